@@ -1,0 +1,80 @@
+"""Small tensor helpers that every layer uses."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+Params: TypeAlias = dict[str, Tensor]
+"""Parameter values by name, each ``[..., *event]``."""
+
+
+def as_float64(value: Any) -> Tensor:
+    """A float64 tensor from a number, list, array or tensor. Gradients and device are kept."""
+    if isinstance(value, Tensor):
+        return value.to(torch.float64)
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor | list | tuple) for item in value):
+        return torch.stack(torch.broadcast_tensors(*map(as_float64, value)))
+    return torch.from_numpy(np.array(value, dtype=np.float64))
+
+
+def take(params: Mapping[str, Tensor], rows: Any) -> Params:
+    """Index the first axis of every parameter."""
+    return {name: value[rows] for name, value in params.items()}
+
+
+def join(first: Mapping[str, Tensor], second: Mapping[str, Tensor]) -> Params:
+    """Concatenate two batches of parameters."""
+    return {name: torch.cat([value, second[name]]) for name, value in first.items()}
+
+
+def as_rows(values: Tensor) -> Tensor:
+    """``[N, ...]`` as ``[N, F]``."""
+    return values.reshape(len(values), values.shape[1:].numel())
+
+
+def as_matrix(params: Mapping[str, Tensor]) -> Tensor:
+    """Parameters ``[N, *event]`` side by side as float64 columns, ``[N, P]``."""
+    return torch.cat([as_rows(value).double() for value in params.values()], dim=1)
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """Which rows of ``[N, ...]`` hold no NaN or infinity, ``[N]``."""
+    return as_rows(values).isfinite().all(1)
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Run under a private random stream, or under the global one if ``seed`` is None."""
+    if seed is None:
+        yield
+        return
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        yield
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless ``value`` is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if value not in list(choices):
+        raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, choices))}.")
+
+
+def check_memory(what: str, num_floats: float) -> None:
+    """Refuse work whose float64 arrays could not fit in this machine's memory."""
+    needed, total = 8 * num_floats, psutil.virtual_memory().total
+    if needed > total:
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.0f} GB, and this machine has {total / 1e9:.0f} GB. "
+            "Lower the budget."
+        )
