@@ -1,0 +1,79 @@
+"""Polyharmonic splines, monomials, and the linear system that joins them."""
+
+import math
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+Monomials = list[tuple[int, ...]]
+"""Each monomial as the axes it multiplies, lowest degree first: x₀²x₂ is ``(0, 0, 2)``."""
+
+
+def monomials(dimension: int, degree: int) -> Monomials:
+    """All monomials up to ``degree``."""
+    return [term for d in range(degree + 1) for term in combinations_with_replacement(range(dimension), d)]
+
+
+def default_neighbors(num_terms: int) -> int:
+    """The stencil size 2m + ⌊ln 2m⌋ for m polynomial terms."""
+    return 2 * num_terms + int(math.log(2 * num_terms))
+
+
+def vandermonde(x: Tensor, terms: Monomials) -> Tensor:
+    """The monomials at points ``[..., P]``, as ``[..., m]``."""
+    axes = x.unbind(-1)
+    columns: dict[tuple[int, ...], Tensor] = {(): x.new_ones(x.shape[:-1])}
+
+    def column(term: tuple[int, ...]) -> Tensor:
+        if term not in columns:
+            columns[term] = column(term[:-1]) * axes[term[-1]]
+        return columns[term]
+
+    return torch.stack([column(term) for term in terms], -1)
+
+
+def independent_monomials(x: Tensor, degree: int) -> Monomials:
+    """The monomials that nodes ``[B, P]`` can tell apart. Two levels of a grid cannot see x², say."""
+    terms, kept = monomials(x.shape[1], degree), []
+    basis = x.new_zeros(len(x), 0)
+    for term, column in zip(terms, vandermonde(x, terms).T):
+        rest = column
+        for _ in range(2):  # Gram–Schmidt needs a second pass to be orthogonal to rounding
+            rest = rest - basis @ (basis.T @ rest)
+        if rest.norm() > 1e-9 * column.norm():
+            kept.append(term)
+            basis = torch.cat([basis, (rest / rest.norm())[:, None]], 1)
+    return kept
+
+
+def spline(squared_distance: Tensor, order: int) -> Tensor:
+    """rᵏ for odd order k and rᵏ·log r for even, from r². Its gradient is finite at r = 0."""
+    r2 = squared_distance.clamp_min(1e-100)
+    tail = r2.sqrt() if order % 2 else r2.log() / 2
+    return tail if order == 1 else tail * (r2 if order < 4 else r2 ** (order // 2))
+
+
+def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
+    """``[[A, P], [Pᵀ, 0]]`` for centred nodes ``[..., n, P]``, as ``[..., n + m, n + m]``."""
+    n, norms = nodes.shape[-2], nodes.square().sum(-1, keepdim=True)
+    ones = torch.ones_like(norms)
+    squared = torch.cat([nodes, norms, ones], -1) @ torch.cat([-2 * nodes, ones, norms], -1).mT
+    squared.diagonal(dim1=-2, dim2=-1).zero_()
+    polynomial = vandermonde(nodes, terms)
+    matrix = nodes.new_zeros(*nodes.shape[:-2], n + len(terms), n + len(terms))
+    matrix[..., :n, :n] = spline(squared, order)
+    matrix[..., :n, n:], matrix[..., n:, :n] = polynomial, polynomial.mT
+    return matrix
+
+
+def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Tensor:
+    """The splines about ``nodes`` [..., n, P] and the monomials, at ``points`` [..., P]: ``[..., n + m]``."""
+    squared = (points[..., None, :] - nodes).square().sum(-1)
+    return torch.cat([spline(squared, order), vandermonde(points, terms)], -1)
+
+
+def leave_one_out_residuals(nodes: Tensor, values: Tensor, terms: Monomials, order: int) -> Tensor:
+    """Value minus the global interpolant of the other nodes, ``[B, F]``, by Rippa's closed form."""
+    inverse = torch.linalg.inv_ex(system_matrix(nodes, terms, order))[0][: len(nodes), : len(nodes)]
+    return inverse @ values / inverse.diagonal()[:, None]

@@ -1,0 +1,196 @@
+"""Local polyharmonic-spline interpolation with polynomial augmentation."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ..tensors import as_float64, as_rows, check_count, finite_rows
+from . import basis
+from .fast import stencil_weights
+from .frame import Frame, merge_duplicates
+
+_CHUNK_FLOATS = 2**21
+_LARGE_BATCH = 1000
+
+
+class LocalRBF:
+    """Interpolates each point from its nearest nodes: ``ŷ(x) = Σⱼ wⱼ yⱼ`` with
+
+        [A  P] [w]   [ψ(‖x − xⱼ‖)]
+        [Pᵀ 0] [c] = [p(x)       ]
+
+    where ψ(r) = rᵏ for odd ``order`` k and rᵏ·log r for even, and p holds the m monomials up to
+    ``degree``, which it reproduces exactly. The result is differentiable in points, nodes and values.
+    Duplicate nodes are averaged, and a stencil too flat to fix a polynomial, as on a grid, is widened.
+
+    Args:
+        nodes: ``[B, P]``.
+        values: ``[B, ...]``.
+        neighbors: the stencil size, by default 2m + ⌊ln 2m⌋. B or more gives one global interpolant.
+
+    >>> nodes = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+    >>> round(LocalRBF(nodes, nodes[:, 0] ** 2)([0.3]).item(), 12)
+    0.09
+    """
+
+    def __init__(self, nodes: Any, values: Any, degree: int = 2, order: int = 3, neighbors: int | None = None) -> None:
+        check_count("degree", degree, 0)
+        check_count("order", order)
+        nodes, values = as_float64(nodes), as_float64(values)
+        if nodes.dim() != 2 or 0 in nodes.shape or values.shape[:1] != nodes.shape[:1]:
+            raise ValueError(
+                f"Expected nodes [B, P] and values [B, ...], got {list(nodes.shape)} and {list(values.shape)}."
+            )
+        _check_finite("nodes", nodes)
+        _check_finite("values", values)
+        self.degree, self.order, self.output_shape = degree, order, values.shape[1:]
+        self._frame = Frame(nodes.detach())
+        self._nodes, self._values, self._group = merge_duplicates(self._frame(nodes), as_rows(values.to(nodes)))
+
+        count, dimension = self._nodes.shape
+        needed = math.comb(dimension + degree, degree)
+        if count < needed:
+            full = math.comb(nodes.shape[1] + degree, degree)
+            raise ValueError(
+                f"Too few nodes: degree {degree} in {nodes.shape[1]} dimensions needs at least {full} "
+                f"distinct nodes, and there are {count}. Add nodes or lower the degree."
+            )
+        if neighbors is not None:
+            check_count(f"For degree {degree} in {dimension} dimensions, neighbors", neighbors, needed)
+        self.neighbors = min(count, neighbors or basis.default_neighbors(needed))
+        self._terms = basis.independent_monomials(self._nodes.detach(), degree)
+        self._tree = KDTree(self._nodes.detach().cpu().numpy())
+
+    def __call__(self, points: Any) -> Tensor:
+        """The interpolant at ``points`` [..., P], as ``[..., *output_shape]``."""
+        return self._map(points, self._interpolate)
+
+    def jacobian(self, points: Any) -> Tensor:
+        """RBF-FD derivatives at ``points`` [..., P], as ``[..., *output_shape, P]``."""
+        points = as_float64(points).detach()
+        columns = [
+            torch.autograd.functional.jvp(self, points, direction.expand_as(points))[1]
+            for direction in torch.eye(points.shape[-1]).to(points)
+        ]
+        return torch.stack(columns, -1)
+
+    def leave_one_out(self) -> Tensor:
+        """Each node's value as predicted by the other nodes, ``[B, *output_shape]``."""
+        return (self._values - self._residuals)[self._group].reshape(len(self._group), *self.output_shape)
+
+    def without_nearest(self, points: Any) -> Tensor:
+        """As ``__call__``, had each point's nearest node been missing. The gap gauges the error."""
+
+        def thinned(x: Tensor) -> Tensor:
+            weights, nearest = self._weights(x), self._nearest(x, 1)
+            return weights @ self._values - weights.gather(1, nearest) * self._residuals[nearest[:, 0]]
+
+        return self._map(points, thinned)
+
+    def _map(self, points: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
+        points, dimension = as_float64(points).to(self._nodes.device), len(self._frame.centre)
+        if points.shape[-1:] != (dimension,):
+            raise ValueError(f"Expected points of shape [..., {dimension}], got {list(points.shape)}.")
+        flat = points.reshape(-1, dimension)
+        _check_finite("points", flat)
+        if not len(flat):
+            return flat.new_zeros(*points.shape[:-1], *self.output_shape)
+        size = self.neighbors + len(self._terms)
+        floats = max(size * dimension, len(self._nodes), self._values.shape[1])
+        out = torch.cat([function(x) for x in self._frame(flat).split(max(1, _CHUNK_FLOATS // floats))])
+        return out.reshape(points.shape[:-1] + self.output_shape)
+
+    def _interpolate(self, x: Tensor) -> Tensor:
+        if len(self._nodes) < 32 * self.neighbors:  # one dense product beats gathering
+            return self._weights(x) @ self._values
+        out = x.new_zeros(len(x), self._values.shape[1])
+        for rows, index, weights in self._stencils(x, self.neighbors):
+            out[rows] = sum(w[:, None] * self._values[j] for w, j in zip(weights.T, index.T))
+        return out
+
+    def _weights(self, x: Tensor, skip: int = 0) -> Tensor:
+        """Every node's weight at framed points, [N, B], leaving out the ``skip`` nearest."""
+        if self._is_global:
+            return basis.basis_at(x, self._nodes, self._terms, self.order) @ self._cardinals
+        out = x.new_zeros(len(x), len(self._nodes))
+        for rows, index, weights in self._stencils(x, self.neighbors, skip):
+            out[rows[:, None], index] = weights
+        return out
+
+    def _nearest(self, x: Tensor, count: int) -> Tensor:
+        workers = torch.get_num_threads() if len(x) > 500 else 1
+        index = self._tree.query(x.detach().cpu().numpy(), count, workers=workers)[1]
+        return torch.as_tensor(index, device=x.device).reshape(len(x), count)
+
+    def _stencils(self, x: Tensor, size: int, skip: int = 0) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Groups of (rows of ``x``, their nodes, the weights), each group with its own stencil size."""
+        pending, most = torch.arange(len(x), device=x.device), len(self._nodes) - skip
+        if len(x) >= _LARGE_BATCH and self._suits_compiled(x):
+            index = self._nearest(x, min(size, most) + skip)[:, skip:]
+            weights = stencil_weights(self._nodes, self._terms, self.order, x, index)
+            sound = ~weights[:, 0].isnan()
+            yield pending[sound], index[sound], weights[sound]
+            pending = pending[~sound]
+        while len(pending):
+            size, flat = min(size, most), []
+            for rows in pending.split(max(1, _CHUNK_FLOATS // size**2)):
+                index = self._nearest(x[rows], size + skip)[:, skip:]
+                nodes = self._nodes[index]
+                centre = nodes.detach().mean(1, keepdim=True)
+                reach = (nodes.detach() - centre).abs().amax((1, 2), keepdim=True).clamp_min(1e-10)
+                nodes, local = (nodes - centre) / reach, ((x[rows, None] - centre) / reach)[:, 0]
+                matrix = basis.system_matrix(nodes, self._terms, self.order)
+                sound = _unisolvent(matrix[:, size:, :size].detach()) | (size == most)
+                flat.append(rows[~sound])
+                if not sound.all():
+                    rows, index, nodes, local, matrix = (v[sound] for v in (rows, index, nodes, local, matrix))
+                target = basis.basis_at(local, nodes, self._terms, self.order)
+                yield rows, index, torch.linalg.solve_ex(matrix.mT, target)[0][:, :size]
+            pending, size = torch.cat(flat), 2 * size
+
+    def _suits_compiled(self, x: Tensor) -> bool:
+        # With an even order and a low degree, the weights depend on how each route scales its stencils.
+        scale_free = self.order % 2 == 1 or 2 * self.degree >= self.order
+        complete = len(self._terms) == math.comb(x.shape[1] + self.degree, self.degree)
+        return x.device.type == "cpu" and not x.requires_grad and scale_free and complete
+
+    @property
+    def _is_global(self) -> bool:
+        return self.neighbors == len(self._nodes)
+
+    @cached_property
+    def _fixed_cardinals(self) -> Tensor:
+        return self._invert()
+
+    @property
+    def _cardinals(self) -> Tensor:
+        # A cached graph could be walked backwards only once.
+        return self._invert() if self._nodes.requires_grad else self._fixed_cardinals
+
+    def _invert(self) -> Tensor:
+        matrix = basis.system_matrix(self._nodes, self._terms, self.order)
+        return torch.linalg.inv(matrix)[:, : len(self._nodes)]
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        if self._is_global:
+            return basis.leave_one_out_residuals(self._nodes, self._values, self._terms, self.order)
+        chunks = self._nodes.split(max(1, _CHUNK_FLOATS // len(self._nodes)))
+        return self._values - torch.cat([self._weights(x, skip=1) @ self._values for x in chunks])
+
+
+def _unisolvent(polynomial: Tensor) -> Tensor:
+    """Whether each stencil's monomials, [N, m, n], are independent."""
+    factor, info = torch.linalg.cholesky_ex(polynomial @ polynomial.mT)
+    return (info == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1) > 1e-5)
+
+
+def _check_finite(name: str, values: Tensor) -> None:
+    bad = (~finite_rows(values)).nonzero()[:, 0].tolist()
+    if bad:
+        raise ValueError(f"The {name} hold NaN or infinity in {len(bad)} of their rows, first in row {bad[0]}.")

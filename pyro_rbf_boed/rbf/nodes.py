@@ -1,0 +1,49 @@
+"""Where to put nodes, and whether they surround a point."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+
+def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | None = None) -> Tensor:
+    """Indices of up to ``count`` of the ``candidates`` [M, P] that fill the gaps among ``existing`` [B, P].
+
+    Each pick is the candidate farthest from every node so far. Distances are weighted by ``priority``
+    [M] and by the candidates' density, without which the rare outliers would take most of the budget.
+    """
+    points = candidates.detach().cpu().numpy()
+    crowding = KDTree(points).query(points, [min(20, len(points))])[0][:, 0]
+    weight = (crowding + 1e-3 * crowding.mean() + 1e-300) ** -0.5
+    if priority is not None:
+        weight = weight * priority.cpu().numpy()
+    picks = []
+    if len(existing):
+        gap = KDTree(existing.detach().cpu().numpy()).query(points)[0]
+    else:
+        picks.append(int(np.linalg.norm(points - points.mean(0), axis=1).argmin()))
+        gap = np.linalg.norm(points - points[picks[0]], axis=1)
+    while len(picks) < count and gap.max() > 1e-9:
+        picks.append(int((gap * weight).argmax()))
+        gap = np.minimum(gap, np.linalg.norm(points - points[picks[-1]], axis=1))
+    return torch.tensor(picks, dtype=torch.long)
+
+
+def nearest(points: Tensor, nodes: Tensor) -> Tensor:
+    """The index of the node closest to each of ``points`` [N, P], ``[N]``."""
+    index = KDTree(nodes.detach().cpu().numpy()).query(points.detach().cpu().numpy())[1]
+    return torch.as_tensor(index, device=points.device)
+
+
+def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 30) -> Tensor:
+    """Which ``points`` [N, P] a plane was found to separate from all the ``nodes``, by Gilbert's algorithm."""
+    closest = nodes[nearest(points, nodes)]
+    outside = torch.zeros_like(points[:, 0], dtype=torch.bool)
+    for _ in range(iterations):
+        direction = points - closest
+        reach, support = (direction @ nodes.T).max(1)
+        outside |= (direction * points).sum(1) > reach + 1e-12
+        edge = nodes[support] - closest
+        step = (direction * edge).sum(1) / edge.square().sum(1).clamp_min(1e-300)
+        closest = closest + step.clamp(0, 1)[:, None] * edge
+    return outside

@@ -1,0 +1,65 @@
+"""Learn coordinates in which a function is easy to interpolate."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import basis
+
+
+def identity_warp(dimension: int) -> Tensor:
+    """The coefficients ``[P + 1, P]`` that leave points as they are."""
+    return torch.zeros(dimension + 1, dimension, dtype=torch.float64)
+
+
+def warp(x: Tensor, coefficients: Tensor) -> Tensor:
+    """Bend each axis of standardised points ``[..., P]``, then stretch and shear them. Always invertible."""
+    bend, linear = coefficients[0].to(x), coefficients[1:].to(x)
+    bent = x + 0.9 * bend.tanh() * ((1 + x * x).sqrt() - 1)
+    return (bent * linear.diagonal().exp()) @ (linear.tril(-1) + torch.eye(len(linear)).to(x))
+
+
+def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """The coefficients that minimise ``cost`` of the leave-one-out predictions ``[B, F]``.
+
+    The search runs from ``start``, or from the principal axes of a linear fit if those do better. It
+    shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
+    """
+    terms = basis.independent_monomials(nodes, 1)
+
+    def loss(coefficients: Tensor) -> Tensor:
+        residuals = basis.leave_one_out_residuals(warp(nodes, coefficients), values, terms, 3)
+        # The penalty keeps a few nodes from being explained by an extreme warp.
+        return (cost(values - residuals) + 1e-9).log() + 0.01 * coefficients.square().sum()
+
+    best = min((start, _from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
+    lowest, coefficients = torch.inf, best.clone().requires_grad_()
+    optimiser = torch.optim.LBFGS([coefficients], max_iter=15, tolerance_change=1e-4, line_search_fn="strong_wolfe")
+
+    def closure() -> Tensor:
+        nonlocal best, lowest
+        value = loss(coefficients)
+        if not value.isfinite():
+            coefficients.grad = torch.zeros_like(coefficients)
+            return value.new_tensor(1e3)
+        coefficients.grad = torch.autograd.grad(value, coefficients)[0].nan_to_num(0, 0, 0).contiguous()
+        if value < lowest:
+            best, lowest = coefficients.detach().clone(), value.item()
+        return value.detach()
+
+    with torch.enable_grad():
+        optimiser.step(closure)
+    return best
+
+
+def _from_slopes(nodes: Tensor, values: Tensor) -> Tensor:
+    """The linear warp under which a plane through the values is about equally steep in every direction."""
+    coefficients = identity_warp(nodes.shape[1]).to(nodes)
+    slopes = torch.linalg.pinv(nodes - nodes.mean(0)) @ values
+    metric = slopes @ slopes.T
+    metric = metric / metric.trace().clamp_min(1e-300) + 0.01 * torch.eye(len(metric)).to(nodes)
+    factor = torch.linalg.cholesky(metric)
+    stretch = factor.diagonal().log()
+    coefficients[1:] = (factor / factor.diagonal()[:, None]).tril(-1) + torch.diag(stretch - stretch.mean())
+    return coefficients
