@@ -1,0 +1,143 @@
+"""Call a simulator so that one bad row costs only that row, and is reported."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..errors import SimulationError, SimulationWarning
+from ..tensors import Params, as_float64, finite_rows, take
+
+Simulator: TypeAlias = Callable[[Params, Tensor], Tensor]
+"""``(params, design) -> outputs``: a dict of ``[N, *event]`` and ``[N, D]`` to ``[N, T]``."""
+
+MAX_FAILED_SHARE = 0.1
+"""Past this share of the prior, an EIG would be about a different prior, and is refused."""
+
+_SPLIT = 16
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One simulation that gave no usable result."""
+
+    params: dict[str, Any]
+    design: list[float]
+    reason: str
+
+    def __str__(self) -> str:
+        return f"at {self.params} and design {self.design}, the simulator {self.reason}"
+
+
+class Piece(NamedTuple):
+    """The outcome of some rows: their outputs ``[len(rows), ...]``, or why there are none."""
+
+    rows: Tensor
+    values: Tensor | None
+    reason: str = ""
+    error: Exception | None = None
+
+
+def _call(simulator: Simulator, params: Params, design: Tensor, rows: Tensor) -> Piece:
+    try:
+        values = as_float64(simulator(take(params, rows), design[rows]))
+    except (SimulationError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        return Piece(rows, None, f"raised {type(error).__name__}: {error}", error)
+    if values.shape[:1] != rows.shape or not values.numel():
+        return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]")
+    return Piece(rows, values)
+
+
+def attempt(simulator: Simulator, params: Params, design: Tensor, rows: Tensor | None = None) -> list[Piece]:
+    """Simulate the rows together, and if that raises, in smaller groups until the culprits are alone."""
+    whole = rows is None
+    rows = torch.arange(len(design)) if rows is None else rows
+    piece = _call(simulator, params, design, rows)
+    if piece.values is not None or len(rows) == 1:
+        return [piece]
+    if len(rows) <= _SPLIT**2:
+        return [_call(simulator, params, design, row) for row in rows.split(1)]
+    groups = rows.chunk(_SPLIT)
+    if whole and all(_call(simulator, params, design, group[:1]).values is None for group in groups):
+        return [piece]  # a bug, not a bad row
+    return [piece for group in groups for piece in attempt(simulator, params, design, group)]
+
+
+def assemble(
+    pieces: Sequence[Piece], params: Params, design: Tensor, shape: torch.Size | None = None
+) -> tuple[Tensor, list[Failure]]:
+    """Outputs ``[N, *shape]`` with NaN in the failed rows, and the failures, which are also warned of.
+
+    Without ``shape``, the right one is taken to be the most common.
+    """
+    pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
+    shapes: Counter[torch.Size] = Counter()
+    for piece in pieces:
+        if piece.values is not None:
+            shapes[piece.values.shape[1:]] += len(piece.rows)
+
+    def failure(row: int, reason: str) -> Failure:
+        return Failure({name: value[row].tolist() for name, value in params.items()}, design[row].tolist(), reason)
+
+    if shape is None and not shapes:
+        message = f"No simulation succeeded. For example, {failure(0, pieces[0].reason)}"
+        raise SimulationError(message) from pieces[0].error
+    shape = shapes.most_common(1)[0][0] if shape is None else shape
+
+    failures, parts = [], []
+    for rows, values, reason, _ in pieces:
+        if values is not None and values.shape[1:] != shape:
+            values, reason = None, f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+        if values is None:
+            values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)
+        bad = ~finite_rows(values)
+        failures += [failure(row, reason or "returned NaN or infinity") for row in rows[bad.cpu()].tolist()]
+        parts.append(values.masked_fill(bad.view(-1, *[1] * len(shape)), torch.nan) if bad.any() else values)
+    if failures:
+        examples = "; ".join(map(str, failures[:3]))
+        warnings.warn(f"{len(failures)} of {len(design)} simulations failed: {examples}.", SimulationWarning, 3)
+    if len(parts) == 1:
+        return parts[0], failures
+    return torch.cat(parts)[torch.cat([piece.rows for piece in pieces]).argsort()], failures
+
+
+def check_failed_share(failed: int, total: int, detail: str = "") -> None:
+    """Refuse to go on when more than ``MAX_FAILED_SHARE`` of the draws failed."""
+    if failed > MAX_FAILED_SHARE * total:
+        raise SimulationError(
+            f"{failed / total:.1%} of the prior failed to simulate ({failed} of {total} draws), and past "
+            f"{MAX_FAILED_SHARE:.0%} the answer would be about a different prior. Narrow the prior or mend "
+            f"the simulator. {detail}".strip()
+        )
+
+
+@contextmanager
+def gather_failures() -> Iterator[list[str]]:
+    """Hold back ``SimulationWarning``s, which a training loop would repeat, for the caller to sum up.
+
+    Other warnings pass through once each when the block ends.
+    """
+    messages: list[str] = []
+    others: dict[str, Warning] = {}
+
+    def hold(message: Any, category: type, *_: Any) -> None:
+        if issubclass(category, SimulationWarning):
+            messages.append(str(message))
+        else:
+            others.setdefault(str(message), message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SimulationWarning)
+            warnings.showwarning = hold  # type: ignore[assignment]
+            yield messages
+    finally:
+        for message in others.values():
+            warnings.warn(message, stacklevel=4)

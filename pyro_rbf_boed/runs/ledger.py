@@ -1,0 +1,36 @@
+"""Counts the true simulations behind a result, through any depth of user code."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class Ledger:
+    """What was simulated, or relied on, while it was open."""
+
+    def __init__(self) -> None:
+        self.sources: dict[object, int] = {}
+
+    @property
+    def total(self) -> int:
+        """True simulations in all."""
+        return sum(self.sources.values())
+
+
+_OPEN: ContextVar[tuple[Ledger, ...]] = ContextVar("ledgers", default=())
+
+
+@contextmanager
+def count_simulations() -> Iterator[Ledger]:
+    """Open a ledger. Ledgers nest."""
+    token = _OPEN.set((*_OPEN.get(), ledger := Ledger()))
+    try:
+        yield ledger
+    finally:
+        _OPEN.reset(token)
+
+
+def record(count: int, fit: object = None) -> None:
+    """Note ``count`` direct simulations, or the use of a ``fit`` built on that many, which counts once."""
+    for ledger in _OPEN.get():
+        ledger.sources[fit] = count + (ledger.sources.get(None, 0) if fit is None else 0)
