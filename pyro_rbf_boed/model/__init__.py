@@ -1,0 +1,1 @@
+"""An experiment as a Pyro model: its priors, its simulator and its noise."""

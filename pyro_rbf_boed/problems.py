@@ -1,0 +1,104 @@
+"""Benchmark problems whose EIG is known."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .model.experiment import Experiment
+from .model.noise import GaussianMixtureNoise, GaussianNoise
+from .tensors import Params, as_float64, check_count
+
+NONLINEAR_3D_EIG = (1.825, 1.992, 2.130, 2.108, 2.099, 2.100, 2.113, 2.134, 2.164, 2.201, 2.244)
+"""In nats at d = 0, 0.1, …, 1, by quadrature."""
+HUAN_MARZOUK_EIG = (3.008, 3.117, 3.242, 3.196, 3.173, 3.171, 3.188, 3.221, 3.265, 3.318, 3.377)
+"""In nats at d = 0, 0.1, …, 1, by quadrature."""
+PHARMACOKINETIC_DESIGN = (
+    *(0.185, 0.439, 0.692, 0.942, 1.216, 4.513, 4.764, 5.015),
+    *(5.890, 12.769, 20.566, 22.067, 23.248, 23.498, 23.949),
+)
+"""The sampling times, in hours, that Overstall and Woods published."""
+
+
+def _normal(loc: Any, scale: Any) -> Any:
+    return dist.Normal(as_float64(loc), as_float64(scale))
+
+
+def _bump(cubed: Tensor, linear: Tensor, d: Tensor) -> Tensor:
+    return cubed[:, None] ** 3 * d**2 + linear[:, None] * torch.exp(-(0.2 - d).abs())
+
+
+def _nonlinear_3d(params: Params, d: Tensor) -> Tensor:
+    return _bump(params["theta1"], params["theta2"], d) + params["theta3"].abs()[:, None] * (2 * d).sqrt()
+
+
+def nonlinear_3d() -> Experiment:
+    """The paper's test problem, y = θ₁³d² + θ₂·exp(−|0.2 − d|) + √(2θ₃²d) + two-peaked noise, d in [0, 1]."""
+    prior = {"theta1": _normal(0.5, 0.3), "theta2": _normal(0.3, 0.7), "theta3": _normal(0.5, 0.8)}
+    return Experiment(prior, _nonlinear_3d, GaussianMixtureNoise([0.5, 0.5], [0.1, -0.1], 0.05), {"d": (0, 1)})
+
+
+def _huan_marzouk(params: Params, d: Tensor) -> Tensor:
+    return _bump(params["theta"], params["theta"], d)
+
+
+def huan_marzouk() -> Experiment:
+    """Huan and Marzouk's y = θ³d² + θ·exp(−|0.2 − d|) + N(0, 0.01²), with θ ~ U(0, 1) and d in [0, 1]."""
+    return Experiment({"theta": dist.Uniform(0.0, 1.0)}, _huan_marzouk, GaussianNoise(0.01), {"d": (0, 1)})
+
+
+@dataclass(frozen=True)
+class _Polynomial:
+    num_parameters: int
+
+    def matrix(self, design: Tensor) -> Tensor:
+        return design[..., None] ** torch.arange(self.num_parameters)
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return (self.matrix(design) @ torch.stack(list(params.values()), 1)[..., None])[..., 0]
+
+
+class LinearGaussian(Experiment):
+    """Polynomial regression, y = Xθ + N(0, σ²I) with Xᵢⱼ = xᵢʲ and θ ~ N(0, I). A design is the points x."""
+
+    def __init__(self, num_parameters: int, num_points: int, noise_scale: float) -> None:
+        check_count("num_parameters", num_parameters)
+        check_count("num_points", num_points)
+        self.polynomial, self.noise_scale = _Polynomial(num_parameters), noise_scale
+        prior = {f"theta{j}": _normal(0.0, 1.0) for j in range(num_parameters)}
+        bounds = {f"x{i}": (-1, 1) for i in range(num_points)}
+        super().__init__(prior, self.polynomial, GaussianNoise(noise_scale), bounds)
+
+    def exact_eig(self, design: Any) -> Tensor:
+        """½ log det(I + XXᵀ/σ²), ``[...]`` for designs ``[..., D]``."""
+        x = self.polynomial.matrix(self.check_design(design)) / self.noise_scale
+        return torch.logdet(torch.eye(x.shape[-2]) + x @ x.mT) / 2
+
+
+def linear_gaussian(num_parameters: int = 2, num_points: int = 2, noise_scale: float = 0.5) -> LinearGaussian:
+    """A regression with a closed-form EIG.
+
+    >>> round(float(linear_gaussian().exact_eig([-1.0, 1.0])), 4)  # log 9
+    2.1972
+    """
+    return LinearGaussian(num_parameters, num_points, noise_scale)
+
+
+def _concentration(params: Params, times: Tensor) -> Tensor:
+    ka, ke, volume = (params[name][:, None] for name in ("ka", "ke", "V"))
+    return 400 / volume * ka / (ka - ke) * (torch.exp(-ke * times) - torch.exp(-ka * times))
+
+
+def _assay_error(concentration: Tensor) -> Tensor:
+    return (0.1 + 0.01 * concentration**2).sqrt()
+
+
+def pharmacokinetic(num_times: int = 15) -> Experiment:
+    """When, within 24 hours of a dose, to draw blood to learn a drug's rates ka and ke (1/h) and volume V."""
+    check_count("num_times", num_times)
+    medians = {"ka": 1.0, "ke": 0.1, "V": 20.0}
+    prior = {name: dist.LogNormal(as_float64(x).log(), as_float64(0.05).sqrt()) for name, x in medians.items()}
+    bounds = {f"t{i + 1}": (0, 24) for i in range(num_times)}
+    return Experiment(prior, _concentration, GaussianNoise(_assay_error), bounds)
