@@ -1,0 +1,1 @@
+"""Estimators of the expected information gain, for any Pyro model."""

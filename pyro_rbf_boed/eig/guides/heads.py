@@ -1,0 +1,86 @@
+"""The distribution of one site, given everything before it."""
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+import zuko
+from torch import Tensor, nn
+
+from .distributions import DiscreteMixture, Mapped
+from .sites import Site
+
+WIDTH = 64
+
+
+def network(inputs: int, outputs: int, width: int = WIDTH) -> nn.Sequential:
+    """Two hidden layers."""
+    return nn.Sequential(
+        nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
+    )
+
+
+def _silence(layer: Any) -> None:
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+
+
+class ContinuousHead(nn.Module):
+    """Starts as the pilot's linear regression, which is exact for a linear Gaussian model.
+
+    A network then corrects the mean and the scale in units of that regression's residual, and with
+    ``flow`` a neural spline flow reshapes the rest.
+    """
+
+    weights: Tensor
+    outer: Tensor
+
+    def __init__(self, site: Site, x: Tensor, y: Tensor, valid: Tensor, context: int, flow: bool) -> None:
+        """Regress standardised values ``y`` [n, ..., k] on ``x`` [n, ..., F], over the ``valid`` rows."""
+        super().__init__()
+        self.site, size = site, y.shape[-1]
+        x, y = (z.mul(valid[..., None]).movedim(0, -2) for z in (x, y))
+        weights = torch.linalg.solve(x.mT @ x + 1e-3 * torch.eye(x.shape[-1]), x.mT @ y)
+        residual, count = y - x @ weights, valid.sum(0)[..., None, None]
+        covariance = residual.mT @ residual / (count - x.shape[-1]).clamp_min(1) + 1e-12 * torch.eye(size)
+        # With too few rows to regress on, start from the standardised marginal.
+        enough = count > 2 * (x.shape[-1] + size)
+        self.register_buffer("weights", weights * enough)
+        self.register_buffer("outer", torch.linalg.cholesky(covariance.where(enough, torch.eye(size))))
+        self.net = network(context + size, 2 * size)
+        _silence(self.net[-1])
+        self.inner = nn.Parameter(torch.zeros(size, size))
+        self.flow = None
+        if flow:
+            self.flow = zuko.flows.NSF(size, context + size, bins=12, transforms=2, hidden_features=(WIDTH, WIDTH))
+            for transform in self.flow.transform.transforms:
+                _silence(transform.hyper[-1])
+
+    def forward(self, x: Tensor, context: Tensor) -> Mapped:
+        linear = (x[..., None, :] @ self.weights)[..., 0, :]
+        context = torch.cat([context, linear], -1)
+        shift, log_scale = self.net(context).chunk(2, -1)
+        loc, size = linear + (shift[..., None, :] @ self.outer.mT)[..., 0, :], shift.shape[-1]
+        if self.flow is None:
+            base = dist.Normal(torch.zeros_like(loc), 1.0, validate_args=False).to_event(1)
+        else:
+            base = self.flow(context)
+        # Many correlations, each as restless as the rest of the network, would add up to a large error.
+        inner = self.inner.tril(-1) / size**0.5 + torch.eye(size)
+        return Mapped(self.site, base, loc, self.outer, (8 * (log_scale / 8).tanh()).exp(), inner)
+
+
+class DiscreteHead(nn.Module):
+    """Categories or counts. The mixture lets a vector's elements be correlated."""
+
+    def __init__(self, site: Site, context: int) -> None:
+        super().__init__()
+        self.site, size = site, site.event_shape.numel()
+        self.shape = (1 if size == 1 and site.categories else 8, size, site.categories or 2)
+        self.net = network(context, self.shape[0] + torch.Size(self.shape).numel())
+
+    def forward(self, x: Tensor, context: Tensor) -> DiscreteMixture:
+        out = self.net(context)
+        return DiscreteMixture(
+            self.site, out[..., : self.shape[0]], out[..., self.shape[0] :].unflatten(-1, self.shape)
+        )

@@ -1,0 +1,127 @@
+"""The guides, with the call signatures that ``pyro.contrib.oed.eig`` expects."""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor, nn
+
+from ...runs.failures import check_failed_share
+from ...tensors import Params, check_count
+from ..problem import Labels, Problem, values
+from .chain import Chain
+
+_SERIAL = count()
+
+
+class Guide(nn.Module):
+    """Built from a model and the designs ``[..., D]`` that it will be trained on.
+
+    ``num_pilot`` runs of the model at each design set the scales of all the sites, so parameters may
+    differ by many orders of magnitude. Every guide has Pyro parameters of its own.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        design: Any,
+        observation_labels: Labels = "y",
+        target_labels: Labels = None,
+        num_pilot: int = 2048,
+    ) -> None:
+        super().__init__()
+        check_count("num_pilot", num_pilot, 2)
+        self.name = f"{type(self).__name__}_{next(_SERIAL)}"
+        problem = Problem(model, design, observation_labels, target_labels)
+        self.observations, self.targets = problem.observations, problem.targets
+        with torch.no_grad():
+            pilot = problem.trace(problem.design, num_pilot)
+            if not problem.batch_shape:
+                check_failed_share(int((~problem.succeeded(pilot)).sum()), num_pilot)
+            self.chain = self._build(problem, pilot)
+
+    def _build(self, problem: Problem, pilot: Any) -> Chain:
+        raise NotImplementedError
+
+    def _sample(self, given: Params, design: Tensor, target_labels: Labels) -> None:
+        if target_labels is not None and set(target_labels) != set(self.targets):
+            raise ValueError(f"This guide was built for the targets {self.targets}, not {target_labels}.")
+        pyro.module(self.name, self)
+        self.chain(given, design, pyro.sample)
+
+
+class GaussianPosterior(Guide):
+    """q(targets | y) for ``posterior_eig`` and ``vnmc_eig``.
+
+    Each target is Gaussian given y and the targets before it, in coordinates that map onto its prior's
+    support. Discrete targets are categorical.
+    """
+
+    flow = False
+
+    def _build(self, problem: Problem, pilot: Any) -> Chain:
+        return Chain(problem, pilot, self.observations, self.targets, self.flow)
+
+    def forward(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
+        """Sample the targets."""
+        self._sample(y_dict, design, target_labels)
+
+
+class FlowPosterior(GaussianPosterior):
+    """As ``GaussianPosterior``, with a neural spline flow for skewed or many-peaked posteriors."""
+
+    flow = True
+
+
+class MarginalGuide(Guide):
+    """q(y) for ``marginal_eig``: Gaussian with a full covariance, or a mixture for discrete outcomes."""
+
+    def _build(self, problem: Problem, pilot: Any) -> Chain:
+        return Chain(problem, pilot, [], self.observations)
+
+    def forward(self, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
+        """Sample the observations."""
+        self._sample({}, design, None)
+
+
+class LikelihoodGuide(Guide):
+    """q(y | targets), the ``cond_guide`` of ``marginal_likelihood_eig``."""
+
+    def _build(self, problem: Problem, pilot: Any) -> Chain:
+        return Chain(problem, pilot, self.targets, self.observations)
+
+    def forward(self, theta_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
+        """Sample the observations."""
+        self._sample(theta_dict, design, target_labels)
+
+
+class Critic(Guide):
+    """T(θ, y) = log q(θ | y) − log q(θ), for ``donsker_varadhan_eig`` and ``lfire_eig``.
+
+    That is the form of the best critic, and it starts out exact for a linear Gaussian model.
+    """
+
+    def _build(self, problem: Problem, pilot: Any) -> Chain:
+        self.marginal = Chain(problem, pilot, [], self.targets)
+        self.held: Params = {}
+        return Chain(problem, pilot, self.observations, self.targets)
+
+    def posterior(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
+        """Its q(θ | y) as a guide for ``posterior_eig``, which is a quick way to warm the critic up."""
+        self._sample(y_dict, design, target_labels)
+
+    def forward(self, design: Tensor, trace: Any, observation_labels: Labels, target_labels: Labels) -> Tensor:
+        """The critic's value ``[...]`` on a trace."""
+        pyro.module(self.name, self)
+        known = values(trace, self.targets + self.observations)
+        # LFIRE shows a trace with the targets held fixed, then a free one whose y is to be scored against them.
+        if trace.nodes[self.targets[0]]["is_observed"]:
+            self.held = values(trace, self.targets)
+        elif any(trace.nodes[label]["is_observed"] for label in self.observations):
+            self.held = {}
+        elif self.held and self.held[self.targets[0]].shape == known[self.targets[0]].shape[1:]:
+            known, self.held = known | self.held, {}
+        ratio = self.chain.log_prob(known, design) - self.marginal.log_prob(known, design)
+        return ratio.where(ratio.isfinite(), 0.0)  # a failed simulation tells nothing

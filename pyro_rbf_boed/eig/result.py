@@ -1,0 +1,90 @@
+"""What every estimator returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Terms(NamedTuple):
+    """An estimator's raw outcome at one design."""
+
+    values: Tensor
+    """Independent terms ``[n]`` whose mean is the estimate. Those that are not finite get dropped."""
+    num_samples: int
+    num_failed: int
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class EIGEstimate:
+    """An expected information gain in nats. The tensors have the designs' batch shape; counts are totals."""
+
+    value: Tensor
+    stderr: Tensor
+    """The Monte Carlo standard error. It leaves out the bias that ``lower`` and ``upper`` bracket."""
+    lower: Tensor
+    """An estimate of a lower bound, or −∞ if the method gives none."""
+    upper: Tensor
+    """An estimate of an upper bound, or +∞."""
+    bound: str
+    """Whether ``value`` is, in expectation, a ``"lower"`` bound, an ``"upper"`` bound or ``"neither"``.
+    On a surrogate these bound the surrogate's EIG; ``certify_eig`` bounds the true one."""
+    method: str
+    num_samples: int
+    """Prior draws in the final average."""
+    num_simulations: int
+    """True simulations behind the estimate, including those of a surrogate fitted earlier."""
+    num_failed: int
+    """Draws whose simulation failed. The estimate is about the rest of the prior."""
+    num_dropped: int
+    """Terms left out for being NaN or infinite, the failed draws' among them."""
+
+    @classmethod
+    def from_terms(cls, terms: Terms, method: str, bound: str, num_simulations: int) -> "EIGEstimate":
+        """Average one design's terms."""
+        kept = terms.values[terms.values.isfinite()].detach().double()
+        value = kept.mean()
+        lower = value.item() if bound == "lower" else -math.inf
+        upper = value.item() if bound == "upper" else math.inf
+        return cls(
+            value=value,
+            stderr=kept.std() / math.sqrt(len(kept)) if len(kept) > 1 else value * math.nan,
+            lower=value.new_tensor(lower if terms.lower is None else terms.lower),
+            upper=value.new_tensor(upper if terms.upper is None else terms.upper),
+            bound=bound,
+            method=method,
+            num_samples=terms.num_samples,
+            num_simulations=num_simulations,
+            num_failed=terms.num_failed,
+            num_dropped=max(len(terms.values) - len(kept), terms.num_failed),
+        )
+
+    @classmethod
+    def stack(cls, estimates: Sequence["EIGEstimate"], shape: torch.Size, num_simulations: int) -> "EIGEstimate":
+        """Estimates of single designs as one, of batch ``shape``."""
+        fields = vars(estimates[0]) | {"num_simulations": num_simulations}
+        for name in ("value", "stderr", "lower", "upper"):
+            fields[name] = torch.stack([getattr(estimate, name) for estimate in estimates]).reshape(shape)
+        for name in ("num_samples", "num_failed", "num_dropped"):
+            fields[name] = sum(getattr(estimate, name) for estimate in estimates)
+        return cls(**fields)
+
+    @property
+    def failed_share(self) -> float:
+        """The share of the prior that failed to simulate."""
+        return self.num_failed / self.num_samples
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        pairs = zip(self.value.flatten().tolist(), self.stderr.flatten().tolist())
+        values = ", ".join(f"{value:.3f} ± {error:.3f}" for value, error in pairs)
+        kind = "" if self.bound == "neither" else f", {self.bound} bound"
+        failed = f", {100 * self.failed_share:.2g}% of the prior failed" if self.num_failed else ""
+        return f"{values} nats ({self.method}{kind}, {self.num_simulations:,} simulations{failed})"

@@ -1,0 +1,117 @@
+"""The table of log p(yᵢ | θⱼ) behind sample-reuse nested Monte Carlo, a block of rows at a time."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, MultivariateNormal, Normal
+
+from ..model.distributions import Guarded
+from ..tensors import as_rows
+
+_BLOCK_FLOATS = 2**19
+_LARGE_TABLE = 20_000
+_NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
+
+
+def _gaussian(fn: Any, y: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Factors [N, K] and [K, M] whose product is the table, if ``fn`` is a Gaussian that allows it."""
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    y = as_rows(y).double()
+    if isinstance(fn, Normal):
+        loc, scale = as_rows(fn.loc).double(), as_rows(fn.scale).double()
+        log_scale = scale.log().sum(1)
+    elif isinstance(fn, MultivariateNormal) and fn.loc.dim() == 2 and fn.scale_tril.stride(0) == 0:
+        tril = fn.scale_tril[0].double()
+        y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
+        scale, log_scale = torch.ones_like(loc), tril.diagonal().log().sum()
+    else:
+        return None
+    # Expanding the square cancels catastrophically unless the data are centred first.
+    centre = loc.detach().nanmedian(0).values
+    y, loc, precision = y - centre, loc - centre, scale**-2
+    squares = (loc * loc * precision).sum(1)
+    if (largest := squares.detach().nan_to_num(0).max()) > 1e12:
+        return None
+    constant = -squares / 2 - log_scale - loc.shape[1] * math.log(2 * math.pi) / 2
+    left = torch.cat([y * y, y, torch.ones_like(y[:, :1])], 1)
+    right = torch.cat([-precision / 2, loc * precision, constant[:, None]], 1).T.contiguous()
+    # Single precision halves the time of a large table. It is used only where it rounds entries by under
+    # about 0.01, and such errors average out over the thousands of rows.
+    if len(loc) >= _LARGE_TABLE and largest < 5e4 and not left.requires_grad:
+        return left.float(), right.float()
+    return left, right
+
+
+def _site_rows(fn: Any, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
+    """A function from rows of ``y`` to their block of the table, and the floats it needs per entry."""
+    factors = _gaussian(fn.base if isinstance(fn, Guarded) else fn, y)
+    if factors is None:
+        return lambda rows: fn.log_prob(y[rows, None]).double(), y[0].numel()
+    return lambda rows: factors[0][rows] @ factors[1], 1
+
+
+def table_blocks(fns: Sequence[Any], ys: Sequence[Tensor], usable: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks ``[rows, M]`` of the table, summed over the observation sites.
+
+    Each of ``fns`` has batch shape ``[M]`` and each of ``ys`` is ``[N, *event]``. Columns that are not
+    ``usable`` [M] are −∞.
+    """
+    sites = [_site_rows(fn, y) for fn, y in zip(fns, ys)]
+    width = max(width for _, width in sites)
+    step = max(64 if width == 1 else 1, _BLOCK_FLOATS // (len(usable) * width))
+    unusable = (~usable).nonzero()[:, 0]
+    for start in range(0, len(ys[0]), step):
+        rows = slice(start, start + step)
+        block = sites[0][0](rows)
+        for site, _ in sites[1:]:
+            block = block + site(rows)
+        yield rows, block.index_fill(1, unusable, -math.inf) if len(unusable) else block
+
+
+class Sums(NamedTuple):
+    """For each usable draw i: log p(yᵢ|θᵢ), and the log of Σ p(yᵢ|θⱼ) over the other draws j."""
+
+    own: Tensor
+    others: Tensor
+    same_group: Tensor
+    """As ``others``, over the draws in i's group alone."""
+
+    @property
+    def lower(self) -> Tensor:
+        """Terms whose mean is a lower bound on the EIG, at most log N."""
+        return self.own - torch.logaddexp(self.own, self.others) + math.log(len(self.own))
+
+    @property
+    def upper(self) -> Tensor:
+        """Terms whose mean is an upper bound: the own draw is left out of the evidence."""
+        return self.own - self.others + math.log(len(self.own) - 1)
+
+
+def _log_sum_exp(block: Tensor) -> Tensor:
+    """Row-wise, and overwriting ``block`` unless it carries gradients."""
+    if block.requires_grad:
+        return block.logsumexp(1)
+    top = block.amax(1, keepdim=True)
+    total = block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE).exp_().sum(1)
+    return top[:, 0] + total.log()
+
+
+def reuse_sums(fns: Sequence[Any], ys: Sequence[Tensor], usable: Tensor, groups: Tensor | None = None) -> Sums:
+    """Sum the table when every ``y[i]`` was drawn from row i of its ``fn``. ``groups`` [N] are labels."""
+    index, kept = usable.nonzero()[:, 0], [y[usable] for y in ys]
+    parts = []
+    for rows, block in table_blocks(fns, kept, usable):
+        diagonal = torch.arange(len(block), device=block.device), index[rows]
+        own = block[diagonal]
+        block[diagonal] = -math.inf
+        if groups is None:
+            same = others = _log_sum_exp(block)
+        else:
+            same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
+            others = _log_sum_exp(block)
+        parts.append(torch.stack([own, others, same]).double())
+    return Sums(*torch.cat(parts, 1))

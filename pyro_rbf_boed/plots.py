@@ -1,0 +1,81 @@
+"""Figures of searches and comparisons. They read in greyscale, and leave pyplot's state alone."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+MARKERS = "osD^vPX<>*"
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_EIG = "expected information gain (nats)"
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
+    """An empty figure of a size in inches."""
+    return _Figure((width, height), dpi=130, layout="constrained")
+
+
+def _plain(text: str) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def plot_search(result: Any, ax: Any = None) -> Figure:
+    """A ``DesignResult``: the GP's landscape over one or two free variables, or else the progress."""
+    ax, space, table = ax or new_figure().subplots(), result.space, result.to_dataframe()
+    free = space.free.nonzero()[:, 0].tolist()
+    designs = torch.stack([design for design, _ in result.history])[:, free]
+    values, errors = (table.iloc[:, len(space.names) + i].to_numpy() for i in range(2))
+    star = {"markersize": 16, "markerfacecolor": "w", "markeredgecolor": "k", "label": "best", "clip_on": False}
+    line = torch.linspace(0, 1, 41, dtype=torch.float64)
+    if len(free) == 1:
+        grid = space.from_unit(line[:, None])
+        ax.plot(grid[:, free[0]], result.landscape(grid), label="Gaussian process")
+        ax.errorbar(designs[:, 0], values, 2 * errors, fmt="ko", markersize=4, label="evaluated, ± 2 s.e.")
+        ax.plot(result.design[free[0]], float(result.eig), "*", zorder=4, **star)
+        ax.set_ylabel(_EIG)
+    elif len(free) == 2:
+        grid = space.from_unit(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1))
+        allowed = space.allows(grid.flatten(0, 1)).view(grid.shape[:2])
+        surface = np.ma.masked_array(result.landscape(grid), ~allowed)
+        ax.figure.colorbar(ax.contourf(*grid[..., free].unbind(-1), surface, 12, cmap="cividis"), ax=ax, label=_EIG)
+        ax.plot(*designs.T, "ko", markeredgecolor="w", label="evaluated", clip_on=False)
+        ax.plot(*result.design[free], "*", **star)
+    else:
+        order = np.arange(1, len(values) + 1)
+        ax.errorbar(order, values, 2 * errors, fmt="ko", markersize=4, label="evaluated, ± 2 s.e.")
+        ax.step(order, np.fmax.accumulate(values), where="post", label="best so far")
+        ax.set(xlabel="evaluation", ylabel=_EIG)
+    for axis, index in zip("xy", free if len(free) <= 2 else ()):
+        ax.set(
+            **{f"{axis}label": _plain(space.names[index]), f"{axis}scale": "log" if space.logged[index] else "linear"}
+        )
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=3, frameon=False)
+    return ax.figure
+
+
+def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Figure:
+    """The rows of a ``Comparison``, side by side at each design, with two standard errors."""
+    ax = ax or new_figure(7.5, 4.2).subplots()
+    designs, groups = list(dict.fromkeys(table["design"])), table.groupby("method", sort=False)
+    for i, (method, rows) in enumerate(groups):
+        x = np.array([designs.index(design) for design in rows["design"]]) + 0.6 * ((i + 0.5) / len(groups) - 0.5)
+        bound = rows["bound"].iloc[0]
+        label = _plain(method) + ("" if bound == "neither" else f" ({bound} bound)")
+        ax.errorbar(x, rows["estimate"], 2 * rows["stderr"], fmt=MARKERS[i % len(MARKERS)], capsize=2, label=label)
+    ax.set_xticks(range(len(designs)), [", ".join(f"{x:.4g}" for x in design) for design in designs])
+    ax.set(xlabel="design", ylabel=_EIG, xlim=(-0.5, len(designs) - 0.5))
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax.figure
