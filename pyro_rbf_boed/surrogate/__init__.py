@@ -1,0 +1,1 @@
+"""A simulator made cheap by RBF interpolation, and how far to trust it."""

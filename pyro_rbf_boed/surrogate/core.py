@@ -1,0 +1,166 @@
+"""The surrogate of an experiment: a fit for each model, at each design that it has met."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..errors import SurrogateWarning
+from ..model.choice import Branch, by_branch
+from ..model.noise import Noise
+from ..runs import ledger
+from ..runs.runner import Job, Runner
+from ..tensors import Params, as_float64, as_rows, check_memory, seeded, take
+from . import budget
+from .accuracy import SurrogateReport, assess
+from .fit import Fit
+from .options import SurrogateOptions
+from .space import Points, draw_pool
+
+TRUSTED_EIG_ERROR = 0.1
+"""Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
+TRUSTED_RELATIVE_ERROR = 0.1
+"""Of the outputs' spread: the same, for a surrogate that was given no noise model."""
+MOST_DIMENSIONS = 8
+"""Beyond this, a surrogate warns that it may save little."""
+
+
+class Surrogate:
+    """A simulator ``(params, design) -> [N, T]`` that runs the true one only at a few nodes."""
+
+    def __init__(
+        self, branches: list[Branch], noise: Noise | None, bounds: Mapping[str, Any], options: SurrogateOptions
+    ) -> None:
+        if options.across_designs and not bounds:
+            raise ValueError("across_designs=True needs the bounds of the design variables.")
+        if options.tolerance is not None and noise is None:
+            raise ValueError("A tolerance on the EIG needs a noise model.")
+        self.branches, self.noise, self.bounds, self.options = branches, noise, bounds, options
+        self.pool_size = max(4000, 2 * options.budget)
+        inputs = sum(event.numel() for branch in branches for event in branch.prior.event_shapes.values())
+        check_memory(f"A surrogate on {options.budget:,} simulations", self.pool_size * (8 * inputs + 200))
+        self.runner = Runner(options.executor, options.store, options.batch_size)
+        self.fits: dict[bytes, list[Fit]] = {}
+
+    @property
+    def num_simulations(self) -> int:
+        """True simulations behind all the fits so far."""
+        return sum(fit.size for fits in self.fits.values() for fit in fits)
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        if self.options.across_designs:
+            self._check_inside(design)
+            return self._predict(params, design)
+        if design.requires_grad and torch.is_grad_enabled():
+            raise ValueError("Only a surrogate built with across_designs=True has gradients in the design.")
+        rounded = design.float()
+        if (rounded == rounded[:1]).all():
+            return self._predict(params, design)
+        groups = torch.as_tensor(np.unique(rounded.cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
+        order, counts = groups.argsort(stable=True), groups.bincount().tolist()
+        check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self.pool_size * 50)
+        return torch.cat([self._predict(take(params, rows), design[rows]) for rows in order.split(counts)])[
+            order.argsort()
+        ]
+
+    def _predict(self, params: Params, design: Tensor) -> Tensor:
+        fits = self.fit(design[0].detach())
+        ledger.record(sum(fit.size for fit in fits), fits[0])
+        return by_branch(self.branches, [fit.predict for fit in fits], params, design)
+
+    def simulate(self, params: Params, design: Tensor) -> Tensor:
+        """The true simulator's outputs ``[N, T]``, through the executor and the store."""
+        if any(branch.simulator is None for branch in self.branches):
+            raise ValueError("There is no simulator to run.")
+        ledger.record(len(design))
+        simulators = [lambda *rows, b=b: self.runner.run([Job(b.simulator, *rows)])[0][0] for b in self.branches]
+        return as_rows(by_branch(self.branches, simulators, params, design))  # type: ignore[arg-type]
+
+    def report(self, design: Any) -> SurrogateReport:
+        """The cross-validated accuracy at one ``design`` [D], which is fitted first if it is new."""
+        design = torch.atleast_1d(as_float64(design)).detach()
+        if design.dim() != 1 or (self.bounds and len(design) != len(self.bounds)):
+            raise ValueError(f"A report is for one design of shape [D], not {list(design.shape)}.")
+        fits = self.fit(design)
+        with self.private():
+            return assess(fits, design, self.noise)
+
+    def key(self, design: Tensor) -> bytes:
+        """Designs that agree in single precision share a fit, whichever dtype they came in."""
+        return b"" if self.options.across_designs else (design.float() + 0.0).cpu().numpy().tobytes()
+
+    @contextmanager
+    def private(self) -> Iterator[None]:
+        """Hide the work from the caller's trace, gradients and random stream."""
+        with poutine.block(), torch.no_grad(), seeded(self.options.seed + 0x5EED):
+            yield
+
+    def empty_fits(self, design: Tensor) -> list[Fit]:
+        """A fit without nodes for each model. Every design gets the same prior draws."""
+        where = None if self.options.across_designs else design
+        with self.private():
+            pools = [draw_pool(branch, self.pool_size, where, self.bounds) for branch in self.branches]
+            return [Fit(branch, pool, self.noise, self.options) for branch, pool in zip(self.branches, pools)]
+
+    def fit(self, design: Tensor) -> list[Fit]:
+        """The fits at ``design`` [D], simulating as the budget and the tolerance allow if it is new."""
+        if self.key(design) not in self.fits:
+            if any(branch.simulator is None for branch in self.branches):
+                known = [fits[0].points.design[0].tolist() for fits in self.fits.values()]
+                raise ValueError(f"There is no simulator, and no results at {design.tolist()}; only at {known}.")
+            fits, tolerance = self.empty_fits(design), self.options.tolerance
+            with self.private():
+                for total in budget.rounds(fits, self.options):
+                    counts = budget.share(fits, total)
+                    self.extend([(fit, fit.propose(count)) for fit, count in zip(fits, counts) if count])
+                    if tolerance is not None and self._worst_report(fits).eig_error <= tolerance:
+                        break
+            self.adopt(fits)
+        return self.fits[self.key(design)]
+
+    def extend(self, additions: Sequence[tuple[Fit, Points]]) -> None:
+        """Simulate the points, all models at once, and refit with them as nodes."""
+        additions = [(fit, points) for fit, points in additions if points.size]
+        outcomes = self.runner.run([fit.job(points) for fit, points in additions])
+        for (fit, points), outcome in zip(additions, outcomes):
+            fit.add(points, *outcome)
+            fit.refit()
+
+    def adopt(self, fits: list[Fit]) -> None:
+        """Remember finished fits, and warn if they are not to be trusted."""
+        design = fits[0].points.design[0]
+        self.fits[self.key(design)] = fits
+        with self.private():
+            report = self._worst_report(fits)
+        where = "across the designs" if self.options.across_designs else f"at {[float(f'{x:.5g}') for x in design]}"
+        limit, problem = self.options.tolerance or TRUSTED_EIG_ERROR, ""
+        if report.eig_error > limit:
+            problem = f"its EIG may be off by {report.eig_error:.2g} nats, more than {limit:g}"
+        elif self.noise is None and report.noise_error > TRUSTED_RELATIVE_ERROR:
+            problem = f"its error is {report.noise_error:.0%} of the outputs' spread"
+        if problem:
+            message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
+            warnings.warn(f"{message}{problem}. Raise num_simulations.", SurrogateWarning, stacklevel=2)
+        if (dimension := max(fit.space.dimension for fit in fits)) > MOST_DIMENSIONS:
+            warnings.warn(
+                f"In {dimension} dimensions an RBF surrogate may need nearly as many simulations as the direct "
+                "estimate. Check its report, supply fewer coordinates, or use method='posterior' without it.",
+                SurrogateWarning,
+                stacklevel=2,
+            )
+
+    def _worst_report(self, fits: list[Fit]) -> SurrogateReport:
+        designs = fits[0].pool.design[: 4 if self.options.across_designs else 1]
+        return max((assess(fits, design, self.noise) for design in designs), key=lambda r: r.eig_error)
+
+    def _check_inside(self, design: Tensor) -> None:
+        low, high = as_float64(list(self.bounds.values())).to(design).T
+        slack = 1e-6 * (high - low)
+        if ((design < low - slack) | (design > high + slack)).any():
+            message = f"The surrogate extrapolates to a design outside its bounds, {dict(self.bounds)}."
+            warnings.warn(message, SurrogateWarning, stacklevel=2)

@@ -1,0 +1,85 @@
+"""The choices behind a surrogate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ..tensors import check_choice, check_count
+from .alignment import Alignment
+
+
+@dataclass(frozen=True)
+class SurrogateOptions:
+    """The keyword arguments of ``Experiment.with_surrogate``, ``RBFSurrogate`` and ``RBFLikelihood``.
+
+    Every ``"auto"`` or None takes its value from ``scheme``, so the improvements can be switched one by one.
+    """
+
+    num_simulations: int | None = None
+    """The budget for each design, over all models: 200 by default, or at most 1000 with a ``tolerance``."""
+    seed: int = 0
+    tolerance: float | None = None
+    """Stop adding simulations once the EIG error is estimated to be under this many nats."""
+    scheme: str = "improved"
+    """Or ``"paper"``: random nodes, standardised parameters, no alignment, degree 2, default stencil."""
+    nodes: str = "auto"
+    """``"spread"`` or ``"random"``."""
+    coordinates: Any = "auto"
+    """A function ``(params, design) -> [N, K]`` to interpolate in, or None for the parameters as they are.
+    ``"auto"`` takes the simulator's ``coordinates`` attribute, or else logs of skewed parameters."""
+    learn_coordinates: bool | None = None
+    """Bend, stretch and shear the coordinates to minimise the cross-validated error."""
+    alignment: Any = "auto"
+    """An ``Alignment``, or None. ``"auto"`` takes the simulator's ``alignment`` attribute, or else uses
+    ``AmplitudePhase`` if it halves the cross-validated error."""
+    degree: int | None = None
+    """Of the polynomials. By default cross-validation chooses 1 or 2."""
+    order: int = 3
+    """Of the spline."""
+    neighbors: int | None = None
+    """The stencil size. By default cross-validation chooses the paper's or, up to 1000 nodes, all."""
+    across_designs: bool = False
+    """Fit once over parameters and design together. The budget is then for the whole design box."""
+    executor: Any = None
+    """A ``concurrent.futures.Executor`` or a Dask ``Client``."""
+    store: Any = None
+    """The path of an SQLite file that keeps every finished simulation."""
+    batch_size: int | None = None
+    """Rows for each call of the simulator: 1 with an executor or a store, and otherwise all."""
+
+    def __post_init__(self) -> None:
+        check_count("num_simulations", self.budget)
+        check_count("seed", self.seed, 0)
+        check_count("order", self.order)
+        check_choice("scheme", self.scheme, ("improved", "paper"))
+        check_choice("nodes", self.nodes, ("auto", "spread", "random"))
+        if self.degree is not None:
+            check_count("degree", self.degree, 0)
+        if self.tolerance is not None and not 0 < self.tolerance < math.inf:
+            raise ValueError(f"tolerance must be a positive number of nats, not {self.tolerance!r}.")
+        if not (self.coordinates in ("auto", None) or callable(self.coordinates)):
+            raise ValueError(f"coordinates must be 'auto', None or a function, not {self.coordinates!r}.")
+        if not (self.alignment in ("auto", None) or isinstance(self.alignment, Alignment)):
+            raise ValueError(f"alignment must be 'auto', None or an Alignment, not {self.alignment!r}.")
+
+    @property
+    def budget(self) -> int:
+        """The most simulations that one fit may use."""
+        if self.num_simulations is None:
+            return 200 if self.tolerance is None else 1000
+        return self.num_simulations
+
+    @property
+    def improved(self) -> bool:
+        """Whether the automatic choices are ours rather than the paper's."""
+        return self.scheme == "improved"
+
+    @property
+    def spreads(self) -> bool:
+        """Whether nodes are spread out rather than random."""
+        return self.nodes == "spread" or (self.nodes == "auto" and self.improved)
+
+    @property
+    def learns(self) -> bool:
+        """Whether coordinates are learned."""
+        return self.improved if self.learn_coordinates is None else self.learn_coordinates

@@ -1,0 +1,87 @@
+"""The space that one model is interpolated over."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.choice import Branch
+from ..tensors import Params, as_float64, as_matrix, as_rows, join, take
+from .options import SurrogateOptions
+
+
+class Points(NamedTuple):
+    """Inputs of a simulator: parameters ``[N, *event]`` and designs ``[N, D]``."""
+
+    params: Params
+    design: Tensor
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return len(self.design)
+
+    def take(self, rows: Any) -> "Points":
+        """Some of the rows."""
+        return Points(take(self.params, rows), self.design[rows])
+
+    def join(self, other: "Points") -> "Points":
+        """These rows, then the other's."""
+        return Points(join(self.params, other.params), torch.cat([self.design, other.design]))
+
+    def at(self, design: Tensor) -> "Points":
+        """The same parameters, all at one design ``[D]``."""
+        return Points(self.params, design.expand(self.size, -1))
+
+
+def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Mapping[str, Any]) -> Points:
+    """Prior draws at one ``design``, or across the ``bounds`` if it is None."""
+    params = branch.prior.sample(size)
+    if design is not None:
+        return Points(params, design.expand(size, -1))
+    low, high = as_float64(list(bounds.values())).T
+    # Best designs often lie on the bounds, so the draws lean toward them as Chebyshev points do.
+    fraction = (1 - torch.cos(torch.pi * torch.rand(size, len(low), dtype=torch.float64))) / 2
+    return Points(params, low + (high - low) * fraction)
+
+
+def _skew(x: Tensor) -> Tensor:
+    return ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
+
+
+class Space:
+    """Maps ``Points`` to coordinates ``[N, P]`` that have zero mean and unit variance over a ``pool``."""
+
+    def __init__(self, branch: Branch, pool: Points, options: SurrogateOptions) -> None:
+        self.function, self.across_designs = options.coordinates, options.across_designs
+        automatic = self.function == "auto" and options.improved
+        if self.function == "auto":
+            self.function = getattr(branch.simulator, "coordinates", None) if automatic else None
+        self.logged = torch.zeros((), dtype=torch.bool)
+        raw = self._raw(pool)
+        if not raw.isfinite().all():
+            raise ValueError("The coordinates are NaN or infinite for some draws from the prior.")
+        self.logged = torch.zeros_like(raw[0], dtype=torch.bool)
+        if automatic and self.function is None:
+            self.logged = (raw > 0).all(0) & (_skew(raw) > 0.5) & (_skew(raw.log()) < _skew(raw))
+        if automatic and self.across_designs:
+            design = pool.design
+            self.logged[-design.shape[1] :] = (design.amin(0) > 0.01 * design.amax(0)) & (design.amin(0) > 0)
+        raw = self._raw(pool)
+        self.centre, self.varies = raw.mean(0), raw.std(0) > 1e-13 * raw.abs().amax(0)
+        self.scale = raw.std(0).where(self.varies, 1.0)
+
+    @property
+    def dimension(self) -> int:
+        """P."""
+        return int(self.varies.sum())
+
+    def _raw(self, points: Points) -> Tensor:
+        x = as_matrix(points.params) if self.function is None else as_rows(as_float64(self.function(*points)))
+        if self.across_designs:
+            x = torch.cat([x, points.design], 1)
+        return x.where(self.logged, 1.0).log().where(self.logged, x) if self.logged.any() else x
+
+    def __call__(self, points: Points) -> Tensor:
+        return ((self._raw(points) - self.centre) / self.scale)[:, self.varies]
