@@ -1,0 +1,1 @@
+"""Choosing the design: Bayesian optimisation, random search and gradient ascent."""

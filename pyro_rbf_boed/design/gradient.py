@@ -1,0 +1,83 @@
+"""Climb the EIG by stochastic gradient ascent."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..eig.estimate import estimate_eig
+from ..eig.problem import Labels, Problem
+from ..eig.reuse import reuse_nmc
+from ..errors import NotApplicableError
+from ..runs.failures import gather_failures
+from ..runs.ledger import count_simulations
+from ..tensors import check_count, seeded
+from .result import DesignResult, Evaluation
+from .search import design_space
+from .space import DesignSpace, LinearConstraint
+
+
+def ascend_design(
+    model: Callable,
+    num_steps: int = 200,
+    seed: int = 0,
+    *,
+    num_starts: int = 3,
+    batch_size: int = 512,
+    learning_rate: float = 0.05,
+    num_samples: int = 5000,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    log_scale: Sequence[str] = (),
+    constraints: Sequence[LinearConstraint] = (),
+    observation_labels: Labels = "y",
+    target: Labels = None,
+) -> DesignResult:
+    """Maximise the contrastive lower bound with Adam, from ``num_starts`` designs.
+
+    The bound is sample-reuse NMC on ``batch_size`` fresh draws a step. The end points are then compared
+    on ``num_samples`` common draws. The model must be differentiable in the design: a torch simulator,
+    or any simulator behind ``with_surrogate(across_designs=True)``. The learning rate is a fraction of
+    each variable's range. The other arguments are those of ``optimize_design``.
+    """
+    check_count("num_steps", num_steps)
+    check_count("num_starts", num_starts)
+    space = design_space(model, bounds, fixed, log_scale, constraints)
+    history = []
+    with seeded(seed), count_simulations() as spent:
+        for start in space.sample(num_starts):
+            problem = Problem(model, start.tolist(), observation_labels, target)
+            with gather_failures():  # the estimate below reports them
+                end = _climb(problem, space, start, num_steps, batch_size, learning_rate)
+            eig = estimate_eig(
+                model, end.tolist(), "reuse_nmc", num_samples, target, seed, observation_labels=observation_labels
+            )
+            history.append(Evaluation(end, eig))
+    return DesignResult.best_of(history, spent.total, space)
+
+
+def _climb(
+    problem: Problem, space: DesignSpace, design: Tensor, num_steps: int, batch_size: int, learning_rate: float
+) -> Tensor:
+    sites = problem.trace(problem.design, 2).nodes
+    if rigid := [label for label in problem.observations if not sites[label]["fn"].has_rsample]:
+        raise NotApplicableError(f"The draws of {rigid} have no gradient. Use optimize_design.")
+    unit = space.to_unit(design).requires_grad_()
+    optimiser = torch.optim.Adam([unit], learning_rate, maximize=True)
+    for step in range(num_steps if space.dimension else 0):
+        optimiser.param_groups[0]["lr"] = learning_rate * (1 + math.cos(math.pi * step / num_steps)) / 2
+        with torch.enable_grad():
+            bound = reuse_nmc(problem, space.from_unit(unit).to(problem.design), batch_size, warn=False).values.mean()
+        (slope,) = torch.autograd.grad(bound, unit, allow_unused=True) if bound.requires_grad else (None,)
+        if slope is None:
+            raise NotApplicableError(
+                "The model has no gradient in the design. Use with_surrogate(across_designs=True)."
+            )
+        if not slope.isfinite().all():
+            raise ArithmeticError(f"The gradient is not finite at {design.tolist()}. Move the bounds off that point.")
+        unit.grad = slope
+        optimiser.step()
+        design = space.project(space.from_unit(unit.detach().clamp(0, 1)))
+        unit.data = space.to_unit(design)
+    return design

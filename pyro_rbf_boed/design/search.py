@@ -1,0 +1,89 @@
+"""Search for the design with the highest EIG."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ..eig.estimate import estimate_eig
+from ..errors import SimulationError, SimulationWarning
+from ..runs.ledger import count_simulations
+from ..tensors import check_choice, check_count, seeded
+from .acquisition import propose
+from .result import DesignResult, Evaluation, as_tensors
+from .space import DesignSpace, LinearConstraint
+
+
+def optimize_design(
+    model: Callable,
+    num_evaluations: int = 15,
+    seed: int = 0,
+    *,
+    strategy: str = "bayes",
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    log_scale: Sequence[str] = (),
+    constraints: Sequence[LinearConstraint] = (),
+    candidates: Any = None,
+    proposals_per_round: int = 1,
+    callback: Callable[[Evaluation], None] | None = None,
+    **estimator: Any,
+) -> DesignResult:
+    """Evaluate ``num_evaluations`` designs, all on the same random numbers, and return the best.
+
+    Args:
+        model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
+        strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log noisy expected
+            improvement. ``"random"`` is the baseline.
+        bounds: ``{name: (low, high)}`` for every design variable; by default the experiment's.
+        fixed: variables to hold at a value.
+        log_scale: variables to search on a logarithmic scale.
+        constraints: ``LinearConstraint``s that every evaluated design meets.
+        candidates: designs ``[K, D]`` to choose among, in place of the box.
+        proposals_per_round: how many designs to propose from each fit of the GP.
+        callback: is given each ``Evaluation`` as it is finished.
+        estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on.
+    """
+    check_count("num_evaluations", num_evaluations)
+    check_count("proposals_per_round", proposals_per_round)
+    check_choice("strategy", strategy, ("bayes", "random"))
+    space = design_space(model, bounds, fixed, log_scale, constraints, candidates)
+    history: list[Evaluation] = []
+    errors: list[SimulationError] = []
+
+    def evaluate(design: torch.Tensor) -> None:
+        try:
+            # As a list, the design takes whichever dtype a plain model works in.
+            eig = estimate_eig(model, design.tolist(), seed=seed, **estimator)
+        except SimulationError as error:
+            if error.__cause__ is not None and not any(eig for _, eig in history):
+                raise
+            eig = None
+            errors.append(error)
+            warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=3)
+        history.append(Evaluation(design, eig))
+        if callback is not None:
+            callback(history[-1])
+
+    with seeded(seed), count_simulations() as spent:
+        initial = num_evaluations if strategy == "random" else min(num_evaluations, 2 * space.dimension + 1)
+        for design in space.sample(initial):
+            evaluate(design)
+        if not as_tensors(history)[1].isfinite().any():
+            raise errors[0] if errors else SimulationError("The EIG estimate was NaN at every design tried.")
+        while len(history) < num_evaluations and space.dimension and strategy == "bayes":
+            proposals = propose(space, *as_tensors(history), min(proposals_per_round, num_evaluations - len(history)))
+            if not len(proposals):  # every candidate has been tried
+                break
+            for design in proposals:
+                evaluate(design)
+    return DesignResult.best_of(history, spent.total, space)
+
+
+def design_space(model: Callable, bounds: Mapping[str, Sequence[float]] | None, *rest: Any) -> DesignSpace:
+    """The model's own bounds, with any that are given in their place."""
+    own = getattr(model, "bounds", None) or {}
+    for name in bounds or () if own else ():
+        check_choice("design variable", name, own)
+    return DesignSpace({**own, **(bounds or {})}, *rest)
