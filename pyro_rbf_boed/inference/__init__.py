@@ -1,0 +1,1 @@
+"""Posteriors from data, which become the next experiment's prior."""

@@ -1,0 +1,152 @@
+"""The posterior of any experiment, with the surrogate refitted as it narrows."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import SimulationWarning, SurrogateWarning, UnexplainedDataError
+from ..model.choice import Branch
+from ..model.experiment import Experiment, checked
+from ..model.noise import likelihood
+from ..runs import ledger
+from ..runs.failures import gather_failures
+from ..surrogate import budget
+from ..surrogate.fit import Fit
+from ..surrogate.space import Points
+from ..tensors import Params, as_float64, as_rows, check_count, join, seeded, take
+from .posterior import ModelPosterior, Posterior
+from .smc import Particles, temper
+
+_STAGES = (0.4, 0.6, 0.8, 1.0)  # of the budget
+_SURPRISE = 8.0
+
+
+def infer(experiment: Experiment, designs: Any, observations: Any, num_samples: int = 2000, seed: int = 0) -> Posterior:
+    """The posterior given ``observations`` [K, T] at ``designs`` [K, D]; or one pair, [T] and [D].
+
+    With a surrogate, each distinct design gets its budget of new simulations: 40% over the prior, and the
+    rest where the posterior turns out to be. Raises ``UnexplainedDataError`` if no model can account for
+    the data.
+
+    >>> from pyro_rbf_boed import problems
+    >>> posterior = infer(problems.linear_gaussian(), [-1.0, 1.0], [0.0, 2.0])
+    >>> round(posterior.samples["theta1"].mean().item(), 1)  # exactly 8/9
+    0.9
+    """
+    check_count("num_samples", num_samples, 100)
+    designs, observations = experiment.check_design(designs), torch.atleast_1d(as_float64(observations))
+    if designs.dim() == 1:
+        observations = observations.reshape(-1, observations.shape[-1])
+        designs = designs.expand(len(observations), -1)
+    if designs.dim() != 2 or len(observations) != len(designs) or not len(designs):
+        raise ValueError(
+            f"Expected designs [K, D] and observations [K, T], got {list(designs.shape)} and {list(observations.shape)}."
+        )
+    if not observations.isfinite().all():
+        raise ValueError("The observations hold NaN or infinity.")
+    data = _Data(experiment, designs, as_rows(observations))
+    with seeded(seed), torch.no_grad(), ledger.count_simulations() as spent, gather_failures() as failures:
+        if experiment.surrogate is None:
+            predictors = [[checked(branch.simulator)] * len(data.designs) for branch in experiment.branches]
+        else:
+            predictors = _focused_surrogates(data, num_samples // 2)
+        found = [data.sample(*pair, num_samples) for pair in zip(experiment.branches, predictors)]
+        data.check_explained(predictors, found)
+    if failures:
+        warnings.warn(f"Failed simulations counted as impossible. {failures[0]}", SimulationWarning, stacklevel=2)
+    models = {
+        branch.name: ModelPosterior(
+            x.params, x.log_evidence, branch.probability, ModelPosterior.limits_of(branch.prior)
+        )
+        for branch, x in zip(experiment.branches, found)
+    }
+    return Posterior(models, spent.total)
+
+
+class _Data:
+    """The observations, grouped by design."""
+
+    def __init__(self, experiment: Experiment, designs: Tensor, observations: Tensor) -> None:
+        self.experiment = experiment
+        self.designs, group = designs.unique(dim=0, return_inverse=True)
+        self.observations = [observations[group == i] for i in range(len(self.designs))]
+
+    def distributions(self, predictors: list[Callable], params: Params) -> list[Any]:
+        size, fns = len(next(iter(params.values()))), []
+        for predict, design, observed in zip(predictors, self.designs, self.observations):
+            fns.append(likelihood(self.experiment.noise, as_rows(predict(params, design.expand(size, -1)))))
+            if fns[-1].event_shape.numel() != observed.shape[1]:
+                raise ValueError(f"An observation has {fns[-1].event_shape.numel()} values, not {observed.shape[1]}.")
+        return fns
+
+    def sample(self, branch: Branch, predictors: list[Callable], count: int) -> Particles:
+        """One model's posterior. If the data are out of its reach, its evidence is zero."""
+
+        def log_likelihood(params: Params) -> Tensor:
+            pairs = zip(self.distributions(predictors, params), self.observations)
+            return sum(fn.log_prob(y.reshape(-1, 1, *fn.event_shape)).sum(0) for fn, y in pairs)
+
+        try:
+            return temper(branch.prior, log_likelihood, count)
+        except UnexplainedDataError:
+            if len(self.experiment.branches) == 1:
+                raise
+            return Particles(branch.prior.sample(count), torch.full((count,), -math.inf), -math.inf)
+
+    def check_explained(self, predictors: list[list[Callable]], found: list[Particles]) -> None:
+        """Compare the best model's fit with that of data which it makes itself, and its draws with its prior."""
+        index = max(range(len(found)), key=lambda i: found[i].log_evidence)
+        best, prior = found[index], self.experiment.branches[index].prior
+        fns = self.distributions(predictors[index], take(best.params, slice(500)))
+        replicated = sum(fn.log_prob(fn.sample((len(y),))).sum(0) for fn, y in zip(fns, self.observations))
+        typical = prior.log_prob(prior.sample(2000))
+        for what, actual, expected in (
+            ("The best fit leaves residuals far above the noise", best.log_likelihood, replicated),
+            ("Fitting them takes parameters far outside the prior", prior.log_prob(best.params), typical),
+        ):
+            expected = expected[expected.isfinite()]
+            if not actual.median() >= expected.median() - _SURPRISE * expected.std() - 4:
+                raise UnexplainedDataError(
+                    f"No draw from the prior explains the data. {what} (log density {actual.median():.4g}, where "
+                    f"{expected.median():.4g} is usual). Check the data's units, the noise level and the prior."
+                )
+
+
+def _focused_surrogates(data: _Data, count: int) -> list[list[Callable]]:
+    """A predictor for each model and design, with most of its nodes near the posterior."""
+    surrogate, branches = data.experiment.surrogate, data.experiment.branches
+    if surrogate.options.across_designs or any(branch.simulator is None for branch in branches):
+        table = [surrogate.fit(design) for design in data.designs]
+    else:
+        table = [surrogate.empty_fits(design) for design in data.designs]
+        total = budget.rounds(table[0], surrogate.options)[-1]
+        least = sum(fit.least_size for fit in table[0])
+        for stage in _STAGES:
+            for i, branch in enumerate(branches if table[0][0].size else ()):
+                near = data.sample(branch, [fits[i].predict for fits in table], count).params
+                _focus([fits[i] for fits in table], near)
+            additions = []
+            for fits in table:
+                counts = budget.share(fits, max(least, round(stage * total)))
+                additions += [(fit, fit.propose(n)) for fit, n in zip(fits, counts) if n]
+            surrogate.extend(additions)
+        worst = max(float(fit.pool_errors.median()) for fits in table for fit in fits)
+        if worst > 1:
+            message = (
+                f"Near the posterior the surrogate is off by about {worst:.2g} noise units. Raise num_simulations."
+            )
+            warnings.warn(message, SurrogateWarning, stacklevel=3)
+    for fits in table:
+        ledger.record(sum(fit.size for fit in fits), fits[0])
+    return [[fits[i].predict for fits in table] for i in range(len(branches))]
+
+
+def _focus(fits: list[Fit], near: Params) -> None:
+    """Aim each fit at the particles, and at a few prior draws in case it has them in the wrong place."""
+    params = join(near, fits[0].branch.prior.sample(len(next(iter(near.values()))) // 20))
+    for fit in fits:
+        fit.focus(Points(params, fit.pool.design[:1].expand(len(next(iter(params.values()))), -1)))

@@ -1,0 +1,142 @@
+"""A posterior: draws for each model, the evidence, and the way back to a prior."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import pyro.distributions as dist
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..errors import FormatError
+from ..files import check_header, replacing
+from ..model.choice import MODEL
+from ..model.priors import Prior
+from ..tables import read_text
+from ..tensors import Params, as_float64, as_rows, seeded
+from .smoothing import mixture_prior
+
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed posterior", 1
+
+
+@dataclass(frozen=True)
+class ModelPosterior:
+    """The posterior within one model."""
+
+    samples: Params
+    """Equally weighted draws, each ``[N, *event]``."""
+    log_evidence: float
+    prior_probability: float
+    limits: dict[str, tuple[Any, Any]]
+    """Each parameter's support as (low, high), with None for no limit."""
+
+    @staticmethod
+    def limits_of(prior: Prior) -> dict[str, tuple[Any, Any]]:
+        """The ``limits`` under a prior."""
+
+        def limit(support: Any, name: str) -> Any:
+            while hasattr(support, "base_constraint"):
+                support = support.base_constraint
+            return as_float64(getattr(support, name)).tolist() if hasattr(support, name) else None
+
+        return {n: (limit(s, "lower_bound"), limit(s, "upper_bound")) for n, s in prior.supports.items()}
+
+    def _support(self, name: str) -> Any:
+        low, high = (None if x is None else as_float64(x) for x in self.limits[name])
+        if low is None:
+            return constraints.real if high is None else constraints.less_than(high)
+        return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+
+    def as_prior(self) -> dict[str, Any]:
+        """A Gaussian mixture fitted to the draws, within their limits, as a chain of conditional priors."""
+        return mixture_prior(self.samples, {name: self._support(name) for name in self.samples})
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What the data say. ``experiment.with_prior(posterior)`` makes it the next experiment's prior."""
+
+    models: dict[str, ModelPosterior]
+    """By name. An experiment without rival models has one, named ``""``."""
+    num_simulations: int = 0
+    notes: dict[str, Any] = field(default_factory=dict)
+    """Anything in JSON that should be saved with it."""
+
+    @property
+    def _log_joint(self) -> Tensor:
+        return as_float64([model.log_evidence + math.log(model.prior_probability) for model in self.models.values()])
+
+    @property
+    def log_evidence(self) -> float:
+        """log p(data), over all the models."""
+        return float(self._log_joint.logsumexp(0))
+
+    @property
+    def model_probabilities(self) -> dict[str, float]:
+        """The posterior probability of each model."""
+        return dict(zip(self.models, self._log_joint.softmax(0).tolist()))
+
+    @property
+    def samples(self) -> Params:
+        """Draws ``[N, *event]`` by site. With rival models, ``"name.x"`` is given that the model holds."""
+        if len(self.models) == 1:
+            return dict(next(iter(self.models.values())).samples)
+        sites = {f"{name}.{x}": value for name, model in self.models.items() for x, value in model.samples.items()}
+        with seeded(0):
+            return {MODEL: dist.Categorical(logits=self._log_joint).sample((len(next(iter(sites.values()))),)), **sites}
+
+    def as_priors(self) -> dict[str, dict[str, Any]]:
+        """For each model, a prior that approximates its posterior."""
+        return {name: model.as_prior() for name, model in self.models.items()}
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The median and central credible interval of each parameter, and each model's probability."""
+        rows, quantiles = [], as_float64([0.5, (1 - level) / 2, (1 + level) / 2])
+        for (name, model), probability in zip(self.models.items(), self.model_probabilities.values()):
+            for parameter, values in model.samples.items():
+                for i, column in enumerate(as_rows(values).T):
+                    label = f"{parameter}[{i}]" if values.dim() > 1 else parameter
+                    rows.append([name, probability, label, *column.quantile(quantiles).tolist()])
+        return pd.DataFrame(rows, columns=["model", "probability", "parameter", "median", "low", "high"])
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(index=False, float_format="{:.4g}".format)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write it as JSON."""
+        models = {
+            name: vars(model) | {"samples": {x: values.tolist() for x, values in model.samples.items()}}
+            for name, model in self.models.items()
+        }
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self), "models": models}
+        with replacing(path) as file:
+            file.write(json.dumps(content).encode())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Posterior":
+        """Read what ``save`` wrote."""
+        try:
+            content = json.loads(read_text(path))
+            check_header(path, content, FORMAT, FORMAT_VERSION)
+            models = {name: _model(model) for name, model in content["models"].items()}
+            if not models:
+                raise ValueError("it has no models")
+            return cls(models, int(content["num_simulations"]), dict(content["notes"]))
+        except FormatError:
+            raise
+        except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+            raise FormatError(f"{path} is not a saved posterior, or is corrupt ({error}).") from error
+
+
+def _model(content: Mapping[str, Any]) -> ModelPosterior:
+    samples = {name: as_float64(values) for name, values in content["samples"].items()}
+    if len({len(x) for x in samples.values()}) != 1 or not all(
+        len(x) > 1 and x.isfinite().all() for x in samples.values()
+    ):
+        raise ValueError("its samples are missing, uneven or not finite")
+    limits = {name: (content["limits"][name][0], content["limits"][name][1]) for name in samples}
+    return ModelPosterior(samples, float(content["log_evidence"]), float(content["prior_probability"]), limits)
