@@ -1,0 +1,46 @@
+"""Inertial microcavitation rheometry: laser-made bubbles in soft gels.
+
+``simulate`` solves for a bubble's radius, and ``experiment`` is the paper's design problem. ``read_traces``,
+``fit_traces`` and ``Lab`` lead from measured radii to the next shot.
+"""
+
+from .constants import Constants
+from .forward import simulate, solve
+from .grids import Accuracy
+from .lab.figures import plot_fit, plot_marginals, plot_residuals
+from .lab.fitting import GelFit, fit_traces
+from .lab.reading import EXAMPLE, read_traces
+from .lab.setup import Lab
+from .lab.trace import Trace
+from .laws import LAWS, PAPER_LAWS, StressLaw
+from .ops import exp, log, pointwise, sqrt, tanh
+from .paper import experiment
+from .solution import Solution
+from .status import Status
+
+__all__ = [
+    "EXAMPLE",
+    "LAWS",
+    "PAPER_LAWS",
+    "Accuracy",
+    "Constants",
+    "GelFit",
+    "Lab",
+    "Solution",
+    "Status",
+    "StressLaw",
+    "Trace",
+    "exp",
+    "experiment",
+    "fit_traces",
+    "log",
+    "plot_fit",
+    "plot_marginals",
+    "plot_residuals",
+    "pointwise",
+    "read_traces",
+    "simulate",
+    "solve",
+    "sqrt",
+    "tanh",
+]

@@ -1,0 +1,110 @@
+"""Compile the solver and the stress laws, and spread a batch over threads."""
+
+import hashlib
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba import types
+from numba.core import event
+from numba.cpython.unsafe.tuple import tuple_setitem
+from torch import Tensor
+
+from ..grids import Discretisation
+from ..laws import StressLaw
+from .lanes import WIDTH
+from .stepper import solve_batch
+
+_LARGEST_CHUNK = 512  # small enough for Ctrl-C to answer, large enough to keep the lanes full
+_COMPILING = threading.Lock()
+
+
+class _Announcer(event.Listener):
+    """Speaks only if Numba really compiles, not when it reads its cache."""
+
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            print("Compiling the bubble solver, once. This takes under a minute.", file=sys.stderr, flush=True)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@cache
+def _solver() -> Any:
+    # Numba watches only the file that defines a cached function, but it also keys on closure variables.
+    here = Path(__file__).parent
+    shared = [here.parent / f"{name}.py" for name in ("constants", "ops", "physics", "rodas", "status")]
+    sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py")) + shared))
+    version = int(sources.hexdigest()[:8], 16)
+
+    def solve(*args: Any) -> int:
+        solve_batch(*args)
+        return version
+
+    vector, matrix = types.float64[::1], types.float64[:, ::1]
+    grid = types.Tuple([vector, matrix, matrix])
+    arguments = [types.Tuple([grid, grid, vector, vector]), types.intp, matrix, matrix, matrix]
+    arguments += [types.float64[:, :, ::1], types.int64[:, ::1]]
+    with event.install_listener("numba:compile", _Announcer()):
+        return numba.njit([(types.Tuple(arguments),)], cache=True, nogil=True, error_model="numpy")(solve)
+
+
+@lru_cache(maxsize=128)
+def _compile_law(function: Any, count: int) -> Any:
+    """A law as a C function of one buffer, so that the solver needs no recompiling for it."""
+    stress = numba.njit(error_model="numpy", forceinline=True)(getattr(function, "py_func", function))
+    blank = (0.0,) * count
+
+    def on_lanes(buffer: Any) -> None:
+        for lane in range(WIDTH):
+            arguments = blank
+            for i in range(count):
+                arguments = tuple_setitem(arguments, i, buffer[(i + 1) * WIDTH + lane])
+            buffer[lane] = stress(*arguments)
+
+    return numba.cfunc(types.void(types.CPointer(types.float64)), error_model="numpy")(on_lanes)
+
+
+def integrate(
+    law: StressLaw, grids: Discretisation, initial: Tensor, constants: Tensor, times: Tensor, num_outputs: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve from ``initial`` [B, N] with ``constants`` [B, K] to sorted ``times`` [B, T].
+
+    Returns the state's first entries [B, T, num_outputs], and the status and step count [B].
+    It uses as many threads as ``torch.get_num_threads()``.
+    """
+    with _COMPILING:
+        solver = _solver()
+        try:
+            stress = _compile_law(law.stress, 2 + len(law.parameter_names))
+        except numba.core.errors.NumbaError as error:
+            raise ValueError(
+                f"Numba cannot compile the stress law {law.name!r}. Write it in arithmetic and imr.exp, "
+                "imr.log, imr.sqrt and imr.tanh, and mark its helper functions with @imr.pointwise."
+            ) from error
+    inputs = [np.ascontiguousarray(x.detach().cpu().numpy()) for x in (initial, constants, times)]
+    out = np.full((*times.shape, num_outputs), np.nan)
+    end = np.zeros((len(initial), 2), np.int64)
+    plain = (tuple(grids.gas), tuple(grids.medium), grids.atol, grids.rtol)
+
+    def run(rows: slice) -> None:
+        solver(plain, stress.address, *(array[rows] for array in (*inputs, out, end)))
+
+    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+    rounds = max(1, -(-len(initial) // (threads * _LARGEST_CHUNK)))
+    chunk = max(WIDTH, -(-len(initial) // (threads * rounds)))
+    chunks = [slice(start, start + chunk) for start in range(0, len(initial), chunk)]
+    with ThreadPoolExecutor(threads) as pool:
+        list((pool.map if len(chunks) > 1 else map)(run, chunks))
+    states, ends = (torch.from_numpy(array).to(initial.device) for array in (out, end))
+    return states, ends[:, 0], ends[:, 1]

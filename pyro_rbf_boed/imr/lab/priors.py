@@ -1,0 +1,45 @@
+"""Priors for a gel about which little is known, some of whose parameters may be fixed."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ...model.priors import Prior
+from ...tensors import Params, as_float64, check_choice
+from ..laws import StressLaw
+from ..paper import paper_prior
+
+
+def log_normal(median: float, factor: float) -> Distribution:
+    """Two thirds of its mass lie between median/factor and median·factor."""
+    return dist.LogNormal(*as_float64([math.log(median), math.log(factor)]))
+
+
+def gel_prior(law: StressLaw, given: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], dict[str, float]]:
+    """The distributions and the fixed values of a law's parameters: broad ones, unless ``given``."""
+    broad = {
+        "G": log_normal(3e3 if law.name == "qkv" else 1e4, 4),
+        "mu": log_normal(0.1, 4),
+        "alpha": log_normal(0.3, 4),
+    }
+    for name in given or {}:
+        check_choice(f"parameter of {law.name}:", name, law.parameter_names)
+    known = paper_prior(law) | broad | dict(law.prior) | dict(given or {})
+    if missing := [name for name in law.parameter_names if name not in known]:
+        raise ValueError(f"The law {law.name!r} needs priors for {missing}.")
+    entries = {name: known[name] for name in law.parameter_names}
+    fixed = {name: float(x) for name, x in entries.items() if isinstance(x, int | float)}
+    if len(fixed) == len(entries):
+        raise ValueError(f"Every parameter of {law.name} is fixed, which leaves nothing to learn.")
+    return {name: x for name, x in entries.items() if name not in fixed}, fixed
+
+
+def from_scores(prior: Prior, z: Tensor) -> Params:
+    """Parameters ``[...]`` from their normal scores ``[..., P]``, under which the prior is N(0, I)."""
+    quantiles = torch.special.ndtr(z.clamp(-7.5, 7.5)).unbind(-1)
+    return {name: entry.icdf(u) for (name, entry), u in zip(prior.items(), quantiles)}

@@ -1,0 +1,170 @@
+"""A design problem in a laboratory's terms: micrometres, frames, and a stretch that the gel may dictate."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import FormatError, UnexplainedDataError
+from ...inference.posterior import Posterior
+from ...model.experiment import Experiment
+from ...model.noise import GaussianNoise
+from ...tensors import check_choice, check_count
+from ..constants import Constants
+from ..grids import GASES
+from ..laws import PAPER_LAWS, StressLaw
+from ..paper import assemble, get_laws
+from ..simulator import BubbleSimulator
+from .config import read_config
+from .priors import gel_prior
+from .shot import independent_share
+
+NEGLIGIBLE_LAW = 1e-3
+"""A law with a lower posterior probability is left out of the next design."""
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSimulator(BubbleSimulator):
+    """Designs are Rmax in µm and, unless it is fixed, the stretch Rmax/Req. ``times`` are in seconds."""
+
+    stretch: float | None = None
+    micrometres: bool = False
+    """Whether the outputs are in µm rather than in Rmax."""
+
+    def bubble(self, design: Tensor) -> Tensor:
+        stretch = design[:, 1] if self.stretch is None else torch.full_like(design[:, 0], self.stretch)
+        return torch.stack([self.constants.weber(design[:, 0] * 1e-6), 1 / stretch], 1)
+
+    def frames(self, design: Tensor) -> Tensor:
+        return self.times.to(design) / self.constants.time_scale(self.bubble(design)[:, :1])
+
+    def observe(self, log_radius: Tensor, design: Tensor) -> Tensor:
+        return log_radius.exp() * (design[:, :1] if self.micrometres else 1)
+
+
+@dataclass(frozen=True)
+class Lab:
+    """What a laboratory believes about its gel, and what it can shoot and see.
+
+    >>> Lab(laws=["nhkv"], r_max_um=(150, 450), stretch=7.0).experiment().bounds
+    {'r_max_um': (150.0, 450.0)}
+    """
+
+    laws: Sequence[str | StressLaw] = PAPER_LAWS
+    priors: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults."""
+    constants: Constants = field(default_factory=Constants)
+    gas: str = "thermal"
+    r_max_um: tuple[float, float] = (110.0, 1100.0)
+    stretch: float | tuple[float, float] = (3.3, 7.1)
+    """Rmax/Req: a number if the gel dictates it, or a range."""
+    frame_rate: float = 1e6
+    """Per second."""
+    frames: int = 100
+    """Recorded after the maximum."""
+    noise_relative: float = 0.02
+    """The standard deviation of a measured radius, over Rmax."""
+    noise_um: float | None = None
+    """The same in µm, which overrides ``noise_relative``."""
+    correlation_time_us: float = 0.0
+    """Of the noise. Frames closer together than this say less than independent ones would."""
+
+    def __post_init__(self) -> None:
+        get_laws(self.laws)
+        check_choice("gas", self.gas, GASES)
+        check_count("frames", self.frames)
+        for name in ("frame_rate", "noise_relative", "noise_um"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive, not {value}.")
+        if not 0 <= self.correlation_time_us < math.inf:
+            raise ValueError(f"correlation_time_us cannot be {self.correlation_time_us}.")
+        if not 1 <= self.r_max_um[0] < self.r_max_um[1] < math.inf:
+            raise ValueError(f"r_max_um must be [low, high] in µm with 1 ≤ low < high, not {list(self.r_max_um)}.")
+        low, high = self.stretch if isinstance(self.stretch, Sequence) else (self.stretch, math.inf)
+        if not 1 < low < high:
+            raise ValueError(f"stretch is Rmax/Req: a number over 1, or [low, high], not {self.stretch}.")
+
+    @classmethod
+    def from_posterior(cls, posterior: Posterior, laws: Sequence[StressLaw] = ()) -> "Lab":
+        """The laboratory that a result of ``fit_traces`` came from, with Rmax from half to twice its median.
+
+        ``laws`` supplies any laws of the user's own that were fitted.
+        """
+        notes, own = posterior.notes, {law.name: law for law in laws}
+        try:
+            return cls(
+                laws=[own.get(name, name) for name in posterior.models],
+                priors=notes["fixed"],
+                constants=Constants(**notes["constants"]),
+                gas=notes["gas"],
+                r_max_um=(notes["r_max"] * 0.5e6, notes["r_max"] * 2e6),
+                stretch=notes["stretch"],
+                frame_rate=notes["frame_rate"],
+                frames=notes["frames"],
+                noise_relative=notes["residual"],
+                correlation_time_us=notes["correlation_time"] * 1e6,
+            )
+        except (KeyError, TypeError) as error:
+            raise FormatError(f"This posterior does not come from a fit of traces: it lacks {error}.") from error
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike, defaults: "Lab | None" = None) -> "Lab":
+        """The settings in a TOML file, with ``defaults`` for what it leaves out."""
+        defaults = defaults or cls()
+        try:
+            return replace(defaults, **read_config(path, defaults.constants))
+        except FormatError:
+            raise
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def experiment(self, posterior: Posterior | None = None, engine: str = "auto") -> Experiment:
+        """The next shot as an ``Experiment``, under the laboratory's priors or under a ``posterior``."""
+        laws = get_laws(self.laws)
+        if posterior is None:
+            priors, fixed = zip(*(gel_prior(law, self.priors.get(law.name)) for law in laws))
+            return self._assemble(laws, priors, fixed, engine, None)
+        if not posterior.notes.get("fits", True):
+            raise UnexplainedDataError("No law fitted the data behind this posterior, so it cannot guide a design.")
+        for law in laws:
+            check_choice("law in the posterior:", law.name, posterior.models)
+        odds = posterior.model_probabilities
+        laws = [law for law in laws if odds[law.name] >= NEGLIGIBLE_LAW * sum(odds[x.name] for x in laws)]
+        priors = tuple(posterior.models[law.name].as_prior() for law in laws)
+        fixed = tuple(posterior.notes.get("fixed", {}).get(law.name, {}) for law in laws)
+        return self._assemble(laws, priors, fixed, engine, [odds[law.name] + 1e-300 for law in laws])
+
+    def _assemble(
+        self, laws: list[StressLaw], priors: Sequence, fixed: Sequence, engine: str, probabilities: list[float] | None
+    ) -> Experiment:
+        bounds, stretch = {"r_max_um": self.r_max_um}, self.stretch
+        if isinstance(stretch, Sequence):
+            bounds["stretch"] = stretch
+        times = torch.arange(1, self.frames + 1, dtype=torch.float64) / self.frame_rate
+        duration = float(times[-1]) * self.constants.velocity / (self.r_max_um[0] * 1e-6)
+        if not 0.3 < duration < 3000:
+            raise ValueError(
+                f"{self.frames} frames at a frame_rate of {self.frame_rate:g} per second last {duration:.2g} times "
+                "as long as the smallest bubble's collapse. Check both."
+            )
+        simulators = [
+            CameraSimulator(
+                law,
+                times,
+                self.gas,
+                engine,
+                constants=self.constants,
+                fixed=dict(known),
+                reach=duration * (stretch[1] if isinstance(stretch, Sequence) else stretch),
+                stretch=None if isinstance(stretch, Sequence) else stretch,
+                micrometres=self.noise_um is not None,
+            )
+            for law, known in zip(laws, fixed)
+        ]
+        rho = math.exp(-1e6 / (self.frame_rate * self.correlation_time_us)) if self.correlation_time_us else 0.0
+        noise = GaussianNoise((self.noise_um or self.noise_relative) / math.sqrt(independent_share(rho)))
+        return assemble(simulators, priors, noise, bounds, probabilities)

@@ -1,0 +1,100 @@
+"""The bubble as a simulator, with the hints that make it easy to interpolate."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..surrogate.alignment import ClockAlignment
+from ..tensors import Params, as_rows
+from .constants import Constants
+from .forward import PAPER_TIMES, solve, warn_of_failures
+from .grids import Accuracy, discretise
+from .laws import LAWS, StressLaw
+
+SOLVER_VERSION = 1
+"""Part of every stored simulation's key. Raise it when a change to the physics changes results."""
+
+# Phases are spaced as s = knee·(exp(k·step) − 1): finely through the first collapses, coarsely later.
+_PHASE_KNEE, _PHASE_STEP = 6.0, 0.006
+
+
+@dataclass(frozen=True, eq=False)
+class BubbleSimulator:
+    """R/Rmax ``[N, T]`` for parameters ``[N]`` in SI and designs (We, Req) ``[N, 2]``.
+
+    Subclasses change the design variables or the camera by overriding ``bubble`` and ``frames``.
+    """
+
+    law: StressLaw
+    times: Tensor = field(default_factory=lambda: PAPER_TIMES[1:])
+    gas: str = "thermal"
+    engine: str = "auto"
+    accuracy: str | Accuracy = "default"
+    constants: Constants = field(default_factory=Constants)
+    fixed: dict[str, float] = field(default_factory=dict)
+    """Parameters that are known."""
+    reach: float = 3 / 0.14
+    """The last phase. Designs whose last time over Req is within it share one grid, so one surrogate can
+    span them; for others the grid is stretched."""
+    phase_clock: bool = False
+    """Return t and log R on the grid of phases, ``[N, 2·S]``, in place of the frames."""
+
+    batch_size = 64
+
+    def bubble(self, design: Tensor) -> Tensor:
+        """(We, Req) ``[N, 2]`` for designs ``[N, D]``."""
+        return design
+
+    def frames(self, design: Tensor) -> Tensor:
+        """The dimensionless times ``[N, T]`` at which designs ``[N, D]`` are observed."""
+        return self.times.to(design).expand(len(design), -1)
+
+    def observe(self, log_radius: Tensor, design: Tensor) -> Tensor:
+        """The output from log(R/Rmax), both ``[N, T]``."""
+        return log_radius.exp()
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        bubble, times = self.bubble(design), self.frames(design)
+        if self.phase_clock:
+            count = max(64, math.ceil(math.log1p(self.reach / _PHASE_KNEE) / _PHASE_STEP))
+            grid = (_PHASE_STEP * torch.arange(count + 1).to(design)).expm1()
+            # R averages more than Req, so s = ∫dt/R is less than t/Req.
+            times = (times.amax(1) / bubble[:, 1]).clamp_min(self.reach)[:, None] * grid / grid[-1]
+        settings = self.gas, self.engine, self.accuracy, self.constants
+        solution = solve(self.law, {**params, **self.fixed}, bubble, times, *settings, phase_clock=self.phase_clock)
+        warn_of_failures(self.law, solution)
+        if self.phase_clock:
+            return torch.cat([solution.time, solution.radius.log()], 1)
+        return self.observe(solution.radius.log(), design)
+
+    @property
+    def alignment(self) -> ClockAlignment:
+        """In the clock s = ∫dt/R, collapses come at nearly the same phase whatever the gel."""
+        return ClockAlignment(replace(self, phase_clock=True), self.frames, self.observe)
+
+    @property
+    def coordinates(self) -> Any:
+        """The combinations of a built-in law's parameters that the radius follows most evenly."""
+        return self._coordinates if self.law is LAWS.get(self.law.name) else None
+
+    def _coordinates(self, params: Params, design: Tensor) -> Tensor:
+        p = {**self.fixed, **params}
+        columns = dict(params)
+        if "mu" in params:
+            columns["mu"] = p["mu"].sqrt()
+        if "alpha" in params:
+            columns["alpha"] = p["alpha"] * p["G"]
+        if "G1" in params:  # it matters only while the relaxation time is near the collapse time
+            deborah = p["mu"] / p["G1"] / self.constants.time_scale(self.bubble(design)[:, 0])
+            columns["G1"] = deborah / (deborah + 0.3)
+        return torch.cat([as_rows(column) for column in columns.values()], 1)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a store keys this simulator's results by."""
+        settings = {item.name: getattr(self, item.name) for item in fields(self)}
+        law = self.law.name if self.law is LAWS.get(self.law.name) else (self.law.stress, self.law.relaxation_time)
+        return {**settings, "law": law, "grids": discretise(self.gas, self.accuracy).atol, "version": SOLVER_VERSION}

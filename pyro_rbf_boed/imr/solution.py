@@ -1,0 +1,70 @@
+"""What a solve returns."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import physics
+from .constants import Groups
+from .grids import Discretisation
+from .status import Status
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A batch of trajectories, dimensionless: lengths in Rmax, times in Rmax/Uc, pressures in p∞.
+
+    Rows that failed are NaN throughout. Everything after ``steps`` is None unless ``full_state=True``,
+    and a field is None if the gas model lacks it. Fields run from the wall away.
+    """
+
+    time: Tensor
+    """``[..., T]``."""
+    radius: Tensor
+    """``[..., T]``."""
+    status: Tensor
+    """A ``Status`` for each trajectory, ``[...]``."""
+    steps: Tensor
+    """Steps attempted, ``[...]``."""
+    velocity: Tensor | None = None
+    """``[..., T]``, in Uc."""
+    pressure: Tensor | None = None
+    """Inside the bubble, ``[..., T]``."""
+    stress: Tensor | None = None
+    """The stress integral, ``[..., T]``."""
+    gas_nodes: Tensor | None = None
+    """y = r/R, ``[n]``."""
+    temperature: Tensor | None = None
+    """``[..., T, n]``, in T∞."""
+    vapour: Tensor | None = None
+    """Mass fraction, ``[..., T, n]``."""
+    medium_radius: Tensor | None = None
+    """Where the medium's nodes are, ``[..., T, m]``."""
+    medium_temperature: Tensor | None = None
+    """``[..., T, m]``, in T∞."""
+
+    def describe_failures(self) -> str:
+        """Each kind of failure with its count and remedy; empty if there was none."""
+        counts = Counter(Status(code) for code in self.status.flatten().tolist() if code)
+        return "; ".join(f"{count} × {kind.name}: {kind.remedy}" for kind, count in counts.items())
+
+
+def unpack_state(states: Tensor, k: Groups, grids: Discretisation) -> dict[str, Tensor]:
+    """The optional fields of a ``Solution``, from states [..., T, N] and groups [..., 1, 1]."""
+    n, m = grids.sizes
+    log_radius, _, impulse, log_pressure, stress, dryness, heat, vapour, warmth = states.split(
+        [1] * physics.SCALARS + [n, n, m], -1
+    )
+    motion = physics.motion(k, log_radius, impulse, log_pressure, stress)
+    wall = physics.wall_values(k, motion, dryness, m > 0)
+    out = {"velocity": motion.velocity[..., 0], "pressure": motion.pressure[..., 0], "stress": stress[..., 0]}
+    if n:
+        out["gas_nodes"] = states.new_tensor(grids.gas.nodes)
+        out["temperature"] = physics.gas_temperature(k, torch.cat([wall.heat, heat], -1))[0]
+        out["vapour"] = wall.baseline + torch.cat([wall.excess, vapour], -1)
+    if m:
+        out["medium_radius"] = physics.medium_radius(k, motion, states.new_tensor(grids.medium.nodes))
+        out["medium_temperature"] = 1 + torch.cat([wall.warmth, warmth], -1)
+    return out
