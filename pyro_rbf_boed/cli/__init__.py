@@ -1,0 +1,31 @@
+"""The ``pyro-rbf-boed`` command.
+
+Each command imports the library inside its function, so that ``--help`` answers without loading torch.
+"""
+
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from .compare import compare
+from .design import design
+from .fit import fit
+from .simulate import simulate
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (design, fit, compare, simulate):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Design laser-cavitation experiments on soft gels, and fit their results."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main() -> None:
+    """The entry point."""
+    app(prog_name="pyro-rbf-boed")

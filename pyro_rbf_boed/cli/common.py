@@ -1,0 +1,152 @@
+"""What the commands share: options, progress, and the reporting of trouble."""
+
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from ..errors import SimulationError, SimulationWarning
+
+Laws = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="Stress laws, separated by commas: lkv, nhkv, qkv, sls, sns (the default is all five), newtonian, neo_hookean."
+    ),
+]
+Gas = Annotated[str | None, typer.Option(help="thermal (the default), thermal_medium or polytropic.")]
+Engine = Annotated[str, typer.Option(help="compiled or torchdiffeq.")]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+Out = Annotated[Path, typer.Option("--out", "--output", "-o", help="Folder for the results.")]
+Config = Annotated[Path | None, typer.Option(help="A TOML file that describes the gel and the laboratory.")]
+Simulations = Annotated[
+    int | None, typer.Option(min=0, help="True simulations for each design; 0 for no surrogate. Default 100 a law.")
+]
+Target = Annotated[list[str] | None, typer.Option(help="Learn only about these sites; 'model' asks which law holds.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Run the simulations in this many processes.")]
+Scheduler = Annotated[str | None, typer.Option(help="Run them on the Dask scheduler at this address.")]
+Store = Annotated[Path | None, typer.Option(help="Keep finished simulations in this file, and reuse them.")]
+
+_SHOWN_FAILURES = 3
+
+
+def items(values: list[str] | None) -> list[str]:
+    """The values of an option that may be repeated, or given as a list with commas."""
+    return [item for value in values or () for item in value.replace(",", " ").split()]
+
+
+def numbers(text: str, option: str) -> list[float]:
+    """Numbers separated by commas."""
+    try:
+        return [float(item) for item in items([text])]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers separated by commas, not {text!r}.") from None
+
+
+def say(text: Any, error: bool = False) -> None:
+    """Print text, which may hold a user's, with no control character left to act on the terminal."""
+    safe = "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in str(text))
+    stream = sys.stderr if error else sys.stdout
+    print(
+        safe.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"), file=stream, flush=True
+    )
+
+
+@contextmanager
+def reporting(out: Path, store: Path | None = None) -> Iterator[None]:
+    """Make the output folder, show warnings as plain lines, and turn expected errors into messages."""
+    seen: set[str] = set()
+    failures: list[str] = []
+
+    def show(message: Any, category: type, *_: Any) -> None:
+        if issubclass(category, SimulationWarning):
+            failures.append(str(message))
+            if len(failures) > _SHOWN_FAILURES:
+                return
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"Warning: {message}", error=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            yield
+        except KeyboardInterrupt:
+            kept = f"Finished simulations are in {store}. Run the same command to go on."
+            say(
+                f"Interrupted. {kept if store else 'With --store FILE, a search can go on where it stopped.'}",
+                error=True,
+            )
+            raise typer.Exit(130) from None
+        except (ValueError, OSError, MemoryError, SimulationError) as error:
+            say(f"Error: {error}", error=True)
+            raise typer.Exit(1) from None
+        finally:
+            if len(failures) > _SHOWN_FAILURES:
+                say(
+                    f"Warning: {len(failures) - _SHOWN_FAILURES} more reports of failed simulations, like those above.",
+                    error=True,
+                )
+
+
+@contextmanager
+def progress(title: str, total: int) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal. The function that it yields advances it, and prints any line that it is given."""
+    console = Console(stderr=True)
+    columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=total)
+
+        def advance(line: str | None = None) -> None:
+            bar.advance(task)
+            if line is not None:
+                say(f"{int(bar.tasks[0].completed):3}/{total}  {line}", error=True)
+
+        yield advance
+
+
+def _one_thread() -> None:
+    import signal
+
+    import torch
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    torch.set_num_threads(1)
+
+
+@contextmanager
+def executor(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A process pool, a Dask client, or None."""
+    if workers and scheduler:
+        raise ValueError("Give --workers or --scheduler, not both.")
+    if scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError("--scheduler needs Dask: install this package with its [dask] extra.") from None
+        with Client(scheduler, timeout=20) as client:
+            yield client
+    elif workers:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _one_thread) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def with_surrogate(experiment: Any, simulations: int | None, seed: int, **options: Any) -> Any:
+    """The experiment on the surrogate that the flags ask for, or as it is for ``--simulations 0``."""
+    if simulations == 0:
+        if any(value is not None for value in options.values()):
+            raise ValueError("--workers, --scheduler, --store and --tolerance need a surrogate, not --simulations 0.")
+        return experiment
+    if simulations is None and options.get("tolerance") is None:
+        simulations = 100 * len(experiment.branches)
+    return experiment.with_surrogate(simulations, seed=seed, **options)

@@ -1,0 +1,101 @@
+"""``pyro-rbf-boed design``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from . import common
+from .common import items, say
+
+_LABELS = {
+    "We": "Weber number We",
+    "Req": "equilibrium radius Req (Rmax)",
+    "r_max_um": "Rmax (µm)",
+    "stretch": "stretch Rmax/Req",
+}
+
+
+def design(
+    laws: common.Laws = None,
+    posterior: Annotated[Path | None, Option(help="A posterior from 'fit', to serve as the prior.")] = None,
+    config: common.Config = None,
+    designs: Annotated[int, Option("--designs", "--evaluations", min=1, help="Designs to evaluate.")] = 15,
+    samples: Annotated[int | None, Option(min=2, help="Prior draws for each EIG. Default 5000 a law.")] = None,
+    simulations: common.Simulations = None,
+    tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
+    method: Annotated[str, Option(help="The EIG estimator.")] = "reuse_nmc",
+    strategy: Annotated[str, Option(help="bayes or random.")] = "bayes",
+    target: common.Target = None,
+    gas: common.Gas = None,
+    engine: common.Engine = "compiled",
+    seed: common.Seed = 0,
+    workers: common.Workers = None,
+    scheduler: common.Scheduler = None,
+    store: common.Store = None,
+    out: common.Out = Path("results"),
+) -> None:
+    """Find the most informative cavitation experiment.
+
+    With neither --posterior nor --config, this is the paper's five-law problem.
+    """
+    with common.reporting(out, store), common.executor(workers, scheduler) as executor:
+        from .. import optimize_design
+        from ..files import write_table
+
+        experiment = _experiment(items(laws), posterior, config, gas, engine)
+        fast = common.with_surrogate(experiment, simulations, seed, tolerance=tolerance, executor=executor, store=store)
+        samples = samples or (5000 * len(experiment.branches) if method == "reuse_nmc" else None)
+        simulator, names = experiment.branches[0].simulator, list(experiment.bounds)
+        say(
+            f"Searching {designs} designs for {', '.join(b.simulator.law.name for b in experiment.branches)}.",
+            error=True,
+        )
+
+        def line(design: Any, eig: Any) -> str:
+            return (
+                "  ".join(f"{name} {x:<7.4g}" for name, x in zip(names, design.tolist())) + f"  EIG {eig or 'failed'}"
+            )
+
+        with common.progress("Designs", designs) as advance:
+            best = optimize_design(
+                fast,
+                designs,
+                seed,
+                strategy=strategy,
+                callback=lambda evaluation: advance(line(*evaluation)),
+                method=method,
+                num_samples=samples,
+                target=items(target) or None,
+            )
+
+        weber, equilibrium = simulator.bubble(best.design[None])[0].tolist()
+        r_max = simulator.constants.max_radius(weber) * 1e6
+        say(f"Best design   We = {weber:.0f}, Req = {equilibrium:.3f}")
+        say(f"              Rmax = {r_max:.0f} µm, equilibrium radius = {r_max * equilibrium:.1f} µm")
+        say(
+            f"EIG           {float(best.eig):.3f} ± {float(best.eig.stderr):.3f} nats (bounds {best.eig.lower:.3f} to {best.eig.upper:.3f})"
+        )
+        if fast.surrogate is not None:
+            say(f"Surrogate     estimated EIG error {fast.surrogate.report(best.design).eig_error:.3f} nats")
+        say(f"Simulations   {best.num_simulations:,} over {len(best.history)} designs")
+        write_table(best.to_dataframe(), out / "evaluations.csv")
+        figure = best.plot()
+        figure.axes[0].set(**{f"{axis}label": _LABELS[name] for axis, name in zip("xy", names)})
+        figure.savefig(out / "landscape.png")
+        say(f"Wrote         {out / 'evaluations.csv'} and {out / 'landscape.png'}")
+
+
+def _experiment(laws: list[str], path: Path | None, config: Path | None, gas: str | None, engine: str) -> Any:
+    from .. import Posterior, imr
+
+    if path is None and config is None:
+        return imr.experiment(laws or imr.PAPER_LAWS, gas=gas or "thermal", engine=engine)
+    posterior = None if path is None else Posterior.load(path)
+    lab = imr.Lab() if posterior is None else imr.Lab.from_posterior(posterior)
+    if config is not None:
+        fitted, lab = lab, imr.Lab.from_toml(config, lab)
+        if posterior is not None and lab.priors is not fitted.priors:
+            say("The posterior takes the place of the priors in the TOML file.", error=True)
+    return replace(lab, laws=laws or lab.laws, gas=gas or lab.gas).experiment(posterior, engine)

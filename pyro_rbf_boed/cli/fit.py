@@ -1,0 +1,86 @@
+"""``pyro-rbf-boed fit``."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import common
+from .common import items, say
+
+
+def fit(
+    files: Annotated[
+        list[Path] | None, Argument(help="Files of radii, or folders of them.", show_default=False)
+    ] = None,
+    example: Annotated[bool, Option("--example", help="Fit the simulated shots that come with the package.")] = False,
+    laws: common.Laws = None,
+    config: common.Config = None,
+    time: Annotated[str | None, Option(help="The column or variable of times: a name, or a number from 1.")] = None,
+    radius: Annotated[list[str] | None, Option(help="The same for radii. Repeat it, or give 'all'.")] = None,
+    time_unit: Annotated[str | None, Option(help="s, ms, us, ns or frame.")] = None,
+    radius_unit: Annotated[str | None, Option(help="m, cm, mm, um, nm or px.")] = None,
+    pixel_size_um: Annotated[float | None, Option(help="For radii in pixels.")] = None,
+    frame_rate: Annotated[float | None, Option(help="Per second, for times that are frame numbers.")] = None,
+    r_eq_um: Annotated[float | None, Option(help="The equilibrium radius, if the records end too soon.")] = None,
+    max_time: Annotated[float, Option(help="Fit up to this time after the maximum, in Rmax/Uc.")] = 3.0,
+    gas: common.Gas = None,
+    seed: common.Seed = 0,
+    out: common.Out = Path("results"),
+) -> None:
+    """Infer a gel's parameters, and its stress law, from measured radii."""
+    with common.reporting(out):
+        if bool(files) == example:
+            raise ValueError("Give the files to fit, or --example.")
+        from .. import imr
+        from ..files import write_table
+
+        lab = imr.Lab() if config is None else imr.Lab.from_toml(config)
+        names = [name.lower() for name in items(laws) or map(str, lab.laws)]
+        traces = imr.read_traces(
+            files or imr.EXAMPLE,
+            time=time,
+            radius="all" if radius == ["all"] else radius,
+            time_unit=time_unit,
+            radius_unit=radius_unit,
+            pixel_size=pixel_size_um and pixel_size_um * 1e-6,
+            frame_rate=frame_rate,
+            r_eq=r_eq_um and r_eq_um * 1e-6,
+            constants=lab.constants,
+        )
+        sizes, stretches = ([trace.r_max * 1e6 for trace in traces], [trace.r_max / trace.r_eq for trace in traces])
+        say(
+            f"{'Simulated shots' if example else 'Shots'}: {len(traces)}, with Rmax {min(sizes):.0f} to {max(sizes):.0f} µm "
+            f"and stretch {min(stretches):.1f} to {max(stretches):.1f}"
+        )
+        with common.progress("Fitting", 2 * len(traces) * len(names)) as advance:
+            result = imr.fit_traces(
+                traces,
+                names,
+                priors={name: lab.priors[name] for name in names if name in lab.priors},
+                constants=lab.constants,
+                gas=gas or lab.gas,
+                max_time=max_time,
+                seed=seed,
+                callback=advance,
+            )
+
+        table = result.summary()
+        for law, rows in table.sort_values("probability", ascending=False, kind="stable").groupby("law", sort=False):
+            say(f"\n{law}: probability {rows.probability.iloc[0]:.3f}, RMS residual {rows.residual.iloc[0]:.3f} Rmax")
+            for row in rows.itertuples():
+                interval = f"95% interval {row.low:.3g} to {row.high:.3g}"
+                say(
+                    f"  {row.parameter:<5} {row.median:>9.3g} {row.unit:<4}  {interval:<34}  shots scatter by {row.scatter:.2g}"
+                )
+        result.posterior.save(out / "posterior.json")
+        write_table(table, out / "parameters.csv")
+        write_table(result.per_shot(), out / "shots.csv")
+        for name, plot in (("fit", imr.plot_fit), ("residuals", imr.plot_residuals), ("marginals", imr.plot_marginals)):
+            plot(result).savefig(out / f"{name}.png")
+        say(f"\nWrote posterior.json, parameters.csv, shots.csv, fit.png, residuals.png and marginals.png in {out}")
+        if result.fits:
+            say(f"Next: pyro-rbf-boed design --posterior={shlex.quote(str(out / 'posterior.json'))}")
+        else:
+            say("No law fits these data, so do not use the values above.")
