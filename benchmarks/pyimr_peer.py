@@ -11,8 +11,8 @@ import time
 import numpy as np
 import pyimr
 
-NODES = (9, 13, 17, 21, 25, 33, 41, 49, 65)
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
+NODES = (9, 13, 17, 21, 25, 33, 41, 49, 57, 65, 81)
+TOLERANCES = (1e-3, 1e-4, 1e-5)
 
 
 def curve(job, draw, nodes, tolerance):

@@ -17,9 +17,7 @@ from ..errors import SimulationError, SimulationWarning
 
 Laws = Annotated[
     list[str] | None,
-    typer.Option(
-        help="Stress laws, separated by commas: lkv, nhkv, qkv, sls, sns (the default is all five), newtonian, neo_hookean."
-    ),
+    typer.Option(help="Separated by commas: lkv, nhkv, qkv, sls, sns (by default all five), newtonian, neo_hookean."),
 ]
 Gas = Annotated[str | None, typer.Option(help="thermal (the default), thermal_medium or polytropic.")]
 Engine = Annotated[str, typer.Option(help="compiled or torchdiffeq.")]

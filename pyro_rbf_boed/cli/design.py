@@ -71,12 +71,10 @@ def design(
             )
 
         weber, equilibrium = simulator.bubble(best.design[None])[0].tolist()
-        r_max = simulator.constants.max_radius(weber) * 1e6
+        r_max, eig = simulator.constants.max_radius(weber) * 1e6, best.eig
         say(f"Best design   We = {weber:.0f}, Req = {equilibrium:.3f}")
         say(f"              Rmax = {r_max:.0f} µm, equilibrium radius = {r_max * equilibrium:.1f} µm")
-        say(
-            f"EIG           {float(best.eig):.3f} ± {float(best.eig.stderr):.3f} nats (bounds {best.eig.lower:.3f} to {best.eig.upper:.3f})"
-        )
+        say(f"EIG           {eig.value:.3f} ± {eig.stderr:.3f} nats (bounds {eig.lower:.3f} to {eig.upper:.3f})")
         if fast.surrogate is not None:
             say(f"Surrogate     estimated EIG error {fast.surrogate.report(best.design).eig_error:.3f} nats")
         say(f"Simulations   {best.num_simulations:,} over {len(best.history)} designs")

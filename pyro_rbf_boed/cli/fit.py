@@ -10,6 +10,11 @@ from . import common
 from .common import items, say
 
 
+def _rounded(value: float) -> str:
+    """Three figures, without an exponent below a million."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
 def fit(
     files: Annotated[
         list[Path] | None, Argument(help="Files of radii, or folders of them.", show_default=False)
@@ -51,8 +56,8 @@ def fit(
         )
         sizes, stretches = ([trace.r_max * 1e6 for trace in traces], [trace.r_max / trace.r_eq for trace in traces])
         say(
-            f"{'Simulated shots' if example else 'Shots'}: {len(traces)}, with Rmax {min(sizes):.0f} to {max(sizes):.0f} µm "
-            f"and stretch {min(stretches):.1f} to {max(stretches):.1f}"
+            f"{'Simulated shots' if example else 'Shots'}: {len(traces)}, "
+            f"with Rmax {min(sizes):.0f} to {max(sizes):.0f} µm and stretch {min(stretches):.1f} to {max(stretches):.1f}"
         )
         with common.progress("Fitting", 2 * len(traces) * len(names)) as advance:
             result = imr.fit_traces(
@@ -70,10 +75,9 @@ def fit(
         for law, rows in table.sort_values("probability", ascending=False, kind="stable").groupby("law", sort=False):
             say(f"\n{law}: probability {rows.probability.iloc[0]:.3f}, RMS residual {rows.residual.iloc[0]:.3f} Rmax")
             for row in rows.itertuples():
-                interval = f"95% interval {row.low:.3g} to {row.high:.3g}"
-                say(
-                    f"  {row.parameter:<5} {row.median:>9.3g} {row.unit:<4}  {interval:<34}  shots scatter by {row.scatter:.2g}"
-                )
+                value = f"{row.parameter:<5} {_rounded(row.median):>9} {row.unit:<4}"
+                interval = f"95% interval {_rounded(row.low)} to {_rounded(row.high)}"
+                say(f"  {value}  {interval:<34}  shots scatter by {_rounded(row.scatter)}")
         result.posterior.save(out / "posterior.json")
         write_table(table, out / "parameters.csv")
         write_table(result.per_shot(), out / "shots.csv")

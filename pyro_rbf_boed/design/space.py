@@ -76,8 +76,12 @@ class DesignSpace:
             self.candidates = self.candidates[self.allows(self.candidates)]
             if not len(self.candidates):
                 raise ValueError("No candidate meets the fixed values and the constraints.")
-        elif rows and not linprog(0 * self.low, self.matrix, self.limit, bounds=np.c_[self.low, self.high]).success:
+        elif rows and not self._is_feasible():
             raise ValueError("No design within the bounds meets the constraints.")
+
+    def _is_feasible(self) -> bool:
+        low, high, matrix, limit = (x.numpy() for x in (self.low, self.high, self.matrix, self.limit))
+        return linprog(0 * low, matrix, limit, bounds=np.c_[low, high]).success
 
     @property
     def dimension(self) -> int:

@@ -44,7 +44,7 @@ def infer(experiment: Experiment, designs: Any, observations: Any, num_samples: 
         designs = designs.expand(len(observations), -1)
     if designs.dim() != 2 or len(observations) != len(designs) or not len(designs):
         raise ValueError(
-            f"Expected designs [K, D] and observations [K, T], got {list(designs.shape)} and {list(observations.shape)}."
+            f"Expected designs [K, D] and observations [K, T], not {[*designs.shape]} and {[*observations.shape]}."
         )
     if not observations.isfinite().all():
         raise ValueError("The observations hold NaN or infinity.")

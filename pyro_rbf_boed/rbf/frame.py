@@ -9,11 +9,11 @@ class Frame:
     """The affine map from ``[..., P]`` onto the space that nodes ``[B, P]`` span.
 
     Constant coordinates are dropped, and nodes on a line or a plane get that many coordinates. Distances
-    keep their meaning, except that axes whose spreads differ more than tenfold are taken to be in
+    keep their meaning, except that, with ``rescale``, axes whose spreads differ more than tenfold are taken to be in
     different units and are brought together by powers of ten.
     """
 
-    def __init__(self, nodes: Tensor) -> None:
+    def __init__(self, nodes: Tensor, rescale: bool) -> None:
         self.centre = nodes.mean(0)
         spread = nodes.std(0, correction=0)
         varies = spread > 1e-13 * nodes.abs().amax(0)
@@ -21,7 +21,7 @@ class Frame:
         if varies.any():
             widest = spread[varies].max()
             scale = scale * widest
-            if widest > 10 * spread[varies].min():
+            if rescale and widest > 10 * spread[varies].min():
                 scale = scale * 10 ** (spread.where(varies, widest) / widest).log10().round()
         self.matrix = torch.diag(1 / scale)[:, varies]
         if varies.any():

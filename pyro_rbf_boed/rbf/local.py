@@ -31,14 +31,24 @@ class LocalRBF:
     Args:
         nodes: ``[B, P]``.
         values: ``[B, ...]``.
+        degree: at least ⌊order/2⌋ guarantees that the system can be solved.
         neighbors: the stencil size, by default 2m + ⌊ln 2m⌋. B or more gives one global interpolant.
+        rescale: take axes whose spreads differ more than tenfold to be in different units, and even them out.
 
     >>> nodes = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
     >>> round(LocalRBF(nodes, nodes[:, 0] ** 2)([0.3]).item(), 12)
     0.09
     """
 
-    def __init__(self, nodes: Any, values: Any, degree: int = 2, order: int = 3, neighbors: int | None = None) -> None:
+    def __init__(
+        self,
+        nodes: Any,
+        values: Any,
+        degree: int = 2,
+        order: int = 3,
+        neighbors: int | None = None,
+        rescale: bool = True,
+    ) -> None:
         check_count("degree", degree, 0)
         check_count("order", order)
         nodes, values = as_float64(nodes), as_float64(values)
@@ -49,7 +59,7 @@ class LocalRBF:
         _check_finite("nodes", nodes)
         _check_finite("values", values)
         self.degree, self.order, self.output_shape = degree, order, values.shape[1:]
-        self._frame = Frame(nodes.detach())
+        self._frame = Frame(nodes.detach(), rescale)
         self._nodes, self._values, self._group = merge_duplicates(self._frame(nodes), as_rows(values.to(nodes)))
 
         count, dimension = self._nodes.shape

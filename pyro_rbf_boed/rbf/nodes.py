@@ -35,7 +35,7 @@ def nearest(points: Tensor, nodes: Tensor) -> Tensor:
     return torch.as_tensor(index, device=points.device)
 
 
-def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 30) -> Tensor:
+def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 80) -> Tensor:
     """Which ``points`` [N, P] a plane was found to separate from all the ``nodes``, by Gilbert's algorithm."""
     closest = nodes[nearest(points, nodes)]
     outside = torch.zeros_like(points[:, 0], dtype=torch.bool)

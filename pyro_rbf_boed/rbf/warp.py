@@ -1,6 +1,6 @@
 """Learn coordinates in which a function is easy to interpolate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ def warp(x: Tensor, coefficients: Tensor) -> Tensor:
 def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """The coefficients that minimise ``cost`` of the leave-one-out predictions ``[B, F]``.
 
-    The search runs from ``start``, or from the principal axes of a linear fit if those do better. It
+    The search runs from ``start``, or from the principal axes of the slopes if those do better. It
     shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
     """
     terms = basis.independent_monomials(nodes, 1)
@@ -31,9 +31,9 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
     def loss(coefficients: Tensor) -> Tensor:
         residuals = basis.leave_one_out_residuals(warp(nodes, coefficients), values, terms, 3)
         # The penalty keeps a few nodes from being explained by an extreme warp.
-        return (cost(values - residuals) + 1e-9).log() + 0.01 * coefficients.square().sum()
+        return (cost(values - residuals) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
 
-    best = min((start, _from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
+    best = min((start, *_from_slopes(nodes, values, terms)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
     lowest, coefficients = torch.inf, best.clone().requires_grad_()
     optimiser = torch.optim.LBFGS([coefficients], max_iter=15, tolerance_change=1e-4, line_search_fn="strong_wolfe")
 
@@ -53,13 +53,22 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
     return best
 
 
-def _from_slopes(nodes: Tensor, values: Tensor) -> Tensor:
-    """The linear warp under which a plane through the values is about equally steep in every direction."""
-    coefficients = identity_warp(nodes.shape[1]).to(nodes)
-    slopes = torch.linalg.pinv(nodes - nodes.mean(0)) @ values
-    metric = slopes @ slopes.T
-    metric = metric / metric.trace().clamp_min(1e-300) + 0.01 * torch.eye(len(metric)).to(nodes)
-    factor = torch.linalg.cholesky(metric)
-    stretch = factor.diagonal().log()
-    coefficients[1:] = (factor / factor.diagonal()[:, None]).tril(-1) + torch.diag(stretch - stretch.mean())
-    return coefficients
+def _from_slopes(nodes: Tensor, values: Tensor, terms: basis.Monomials) -> Iterator[Tensor]:
+    """Linear warps under which the interpolant is about equally steep in every direction.
+
+    Each gives a better interpolant, and so better slopes for the next.
+    """
+    coefficients, eye = identity_warp(nodes.shape[1]).to(nodes), torch.eye(nodes.shape[1]).to(nodes)
+    for _ in range(4):
+        x = warp(nodes, coefficients)
+        inverse = torch.linalg.inv_ex(basis.system_matrix(x, terms, 3))[0][:, : len(x)]
+        moved = warp(nodes + 1e-4 * eye[:, None], coefficients)
+        slopes = (basis.basis_at(moved, x, terms, 3) @ inverse @ values - values).flatten(1)
+        metric = slopes @ slopes.T
+        factor, failed = torch.linalg.cholesky_ex(metric / metric.trace() + 1e-3 * eye)
+        if failed:
+            return
+        stretch = factor.diagonal().log()
+        linear = (factor / factor.diagonal()[:, None]).tril(-1) + torch.diag(stretch - stretch.mean())
+        coefficients = torch.cat([coefficients[:1], linear])
+        yield coefficients

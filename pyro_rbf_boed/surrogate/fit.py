@@ -110,7 +110,7 @@ class Fit:
             coefficients = self._learn(alignment, points, features, mass)
             x, cost = warp(self.space(points), coefficients), self._cost(alignment, points, features, mass)
             for degree, neighbors, handicap in self._choices(points.size):
-                rbf = LocalRBF(x, features, degree, self.options.order, neighbors)
+                rbf = LocalRBF(x, features, degree, self.options.order, neighbors, rescale=False)
                 error = float(cost(rbf.leave_one_out()).nan_to_num(torch.inf)) + 1e-6
                 trials.append((error * handicap * (1 + index), Setting(index, degree, neighbors), coefficients))
         self.restore(*min(trials, key=lambda trial: trial[0])[1:])
@@ -121,7 +121,7 @@ class Fit:
         self.alignment = self.alignments[setting.alignment]
         features = self.alignment.encode(as_rows(self.results[self.good]))
         x = self.coordinates(self.points.take(self.good))
-        self.rbf = LocalRBF(x, features, setting.degree, self.options.order, setting.neighbors)
+        self.rbf = LocalRBF(x, features, setting.degree, self.options.order, setting.neighbors, rescale=False)
         vars(self).pop("pool_errors", None)
 
     def _choices(self, size: int) -> list[tuple[int, int | None, float]]:

@@ -32,7 +32,7 @@ def pool(shots: Sequence[Particles], count: int) -> Particles:
         centre, variance = params["centre"], scatter(params) ** 2
         # N(z; m, τ²)/N(z; 0, 1) is a multiple of N(z; m/(1 − τ²), τ²/(1 − τ²)).
         shrink = 1 - variance
-        total = len(shots) * (centre**2 / (2 * shrink) - shrink.log() + math.log(2 * math.pi) / 2).sum(1)
+        total = len(shots) * (centre**2 / (2 * shrink) - shrink.log() / 2 + math.log(2 * math.pi) / 2).sum(1)
         mean, covariance = (centre / shrink)[:, None], torch.diag_embed(variance / shrink)[:, None]
         for mixture, shot in zip(mixtures, shots):
             overlap = dist.MultivariateNormal(mixture.means, mixture.covariances + covariance, validate_args=False)

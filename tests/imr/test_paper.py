@@ -1,0 +1,74 @@
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import imr
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.SimulationWarning")
+
+
+@pytest.mark.parametrize("law", imr.PAPER_LAWS)
+@pytest.mark.parametrize("weber", [833, 111])
+def test_direct_eig_matches_the_reference(reference, law, weber):
+    row = reference("imr_eig").query("laws == @law and We == @weber").iloc[0]
+    eig = boed.estimate_eig(imr.experiment(law), [row.We, row.Req])
+    assert float(eig) == pytest.approx(row.lower, abs=0.08)
+    assert eig.num_simulations == 5000
+
+
+def test_five_laws_from_500_simulations(reference):
+    row = reference("imr_eig").query("laws == 'all' and We == 111").iloc[0]
+    experiment, design = imr.experiment(), [row.We, row.Req]
+    fast = experiment.with_surrogate(500)
+    direct, cheap = (boed.estimate_eig(model, design, num_samples=25_000) for model in (experiment, fast))
+    assert float(direct) == pytest.approx(row.lower, abs=0.08)
+    assert float(cheap) == pytest.approx(float(direct), abs=0.05)
+    assert cheap.num_simulations == 500
+    shares = fast.surrogate.report(design).simulations
+    assert shares["sls"] > 1.5 * shares["lkv"]
+    which = boed.estimate_eig(fast, design, num_samples=10_000, target="model")
+    assert float(which) == pytest.approx(row.law_only, abs=0.05)
+
+
+@pytest.mark.parametrize(("law", "design"), [("nhkv", [150, 0.16]), ("lkv", [600, 0.22])])
+def test_one_law_from_40_simulations(law, design):
+    experiment = imr.experiment(law)
+    direct, cheap = (boed.estimate_eig(x, design, seed=3) for x in (experiment, experiment.with_surrogate(40, seed=3)))
+    assert float(cheap) == pytest.approx(float(direct), abs=0.02)
+
+
+def test_a_starved_surrogate_warns_and_its_certificate_holds(reference):
+    starved = imr.experiment("sls").with_surrogate(50, scheme="paper")
+    with pytest.warns(boed.SurrogateWarning, match="may be off"):
+        optimistic = boed.estimate_eig(starved, [111, 0.25])
+    truth = reference("imr_eig").query("laws == 'sls' and We == 111").iloc[0]
+    assert boed.certify_eig(starved, [111, 0.25]).value < truth.lower < truth.upper < optimistic.value
+
+
+def test_posterior_and_vnmc_bracket_the_eig():
+    fast = imr.experiment("nhkv").with_surrogate(100)
+    lower, upper = (boed.estimate_eig(fast, [833, 0.28], method, 4000) for method in ("posterior", "vnmc"))
+    assert 0 < upper.value - lower.value < 0.3
+    assert lower.value < 5.235 and upper.value > 5.109
+    assert upper.num_simulations == 100
+
+
+def test_one_surrogate_spans_the_designs_and_is_differentiable_in_them():
+    experiment = imr.experiment("nhkv")
+    fast = experiment.with_surrogate(600, across_designs=True)
+    designs = torch.tensor([[200.0, 0.17], [900.0, 0.27]]).double()
+    cheap = boed.estimate_eig(fast, designs, num_samples=2000)
+    torch.testing.assert_close(
+        cheap.value, boed.estimate_eig(experiment, designs, num_samples=2000).value, atol=0.03, rtol=0
+    )
+    assert cheap.num_simulations == 600
+    gel = {"G": 15e3, "mu": 0.2}
+    assert torch.autograd.gradcheck(lambda d: fast.predict(gel, d)[:12], designs[0].requires_grad_(), atol=1e-4)
+
+
+def test_a_users_law_goes_through_the_surrogate_and_the_search():
+    law = imr.StressLaw("mine", lambda stretch, rate, eta: -4 * eta * rate, prior={"eta": dist.LogNormal(-1.5, 0.2)})
+    best = boed.optimize_design(imr.experiment([law, "neo_hookean"]).with_surrogate(40), 3, num_samples=3000)
+    direct = boed.estimate_eig(imr.experiment([law, "neo_hookean"]), best.design, num_samples=3000)
+    assert float(best.eig) == pytest.approx(float(direct), abs=0.05)
