@@ -20,8 +20,10 @@ from pyro_rbf_boed import imr, problems
 NHKV, ROWS = imr.experiment("nhkv"), []
 TENFOLD = {
     "50,000 thermal curves": "e = boed.imr.experiment('nhkv'); e.predict(e.prior.sample(50_000), [833, 0.28])",
-    "LocalRBF: 250,000 points, 5000 nodes": "boed.LocalRBF(torch.rand(5000, 3), torch.rand(5000, 60))(torch.rand(250_000, 3))",
-    "surrogate EIG on 50,000 draws": "boed.estimate_eig(boed.imr.experiment('nhkv').with_surrogate(400), [833, 0.28], num_samples=50_000)",
+    "LocalRBF: 250,000 points, 5000 nodes": "r = torch.rand; boed.LocalRBF(r(5000, 3), r(5000, 60))(r(250_000, 3))",
+    "surrogate EIG on 50,000 draws": (
+        "e = boed.imr.experiment('nhkv').with_surrogate(400); boed.estimate_eig(e, [833, 0.28], num_samples=50_000)"
+    ),
 }
 
 

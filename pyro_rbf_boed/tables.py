@@ -114,58 +114,66 @@ def read_tables(path: str | os.PathLike) -> list[Table]:
     return tables
 
 
-def _parse(grid: list[list[Any]], path: Path) -> Table | None:
-    rows = {line: [_clean(cell) for cell in row] for line, row in enumerate(grid, 1)}
-    rows = {line: row for line, row in rows.items() if any(row)}
-    cells = [cell for row in rows.values() for cell in row]
+def _uses_decimal_comma(cells: list[str], path: Path) -> bool:
     comma = any(re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", cell, re.I) for cell in cells)
     if comma and (dotted := next((cell for cell in cells if re.fullmatch(r"[-+]?\d*\.\d+", cell)), None)):
         raise FormatError(
             f"{path} has numbers with a comma and numbers with a point, such as {dotted}, so the comma could "
             "mark decimals or thousands. Save it with one decimal mark and no thousands separators."
         )
+    return comma
+
+
+def _padded(row: list, width: int, filler: Any) -> list:
+    return (row + [filler] * width)[:width]
+
+
+def _names(header: list[list[str]], width: int) -> list[str]:
+    """From the last row above the numbers, or the last two if one gives the units."""
+    names = _padded(header[-1] if header else [], width, "")
+    if len(header) > 1 and _are_units(names):
+        above = _padded(header[-2], width, "")
+        names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip(above, names)]
+    return [name.lstrip("#% ") or str(i + 1) for i, name in enumerate(names)]
+
+
+def _parse(grid: list[list[Any]], path: Path) -> Table | None:
+    """The numbers are the rows that look like the most common row. Titles and notes may surround them."""
+    rows = {line: cells for line, row in enumerate(grid, 1) if any(cells := [_clean(cell) for cell in row])}
+    comma = _uses_decimal_comma([cell for row in rows.values() for cell in row], path)
     numbers = {line: [_number(cell, comma) for cell in row] for line, row in rows.items()}
-
-    def figures(line: int) -> frozenset[int]:
-        return frozenset(i for i, x in enumerate(numbers[line]) if x is not None and not math.isnan(x))
-
-    comments = {line for line, row in rows.items() if row[0].startswith(("#", "%", "//")) and numbers[line][0] is None}
-    patterns = Counter(figures(line) for line in rows if figures(line) and line not in comments)
+    # The columns in which each row, unless it is a comment, has a number.
+    figures = {
+        line: frozenset(i for i, x in enumerate(numbers[line]) if x is not None and not math.isnan(x))
+        for line, row in rows.items()
+        if not (row[0].startswith(("#", "%", "//")) and numbers[line][0] is None)
+    }
+    patterns = Counter(filter(None, figures.values()))
     if not patterns:
         return None
     typical = patterns.most_common(1)[0][0]
-    width = max(len(rows[line]) for line in rows if figures(line) == typical)
+    words = {
+        line: [rows[line][i] for i, x in enumerate(numbers[line]) if x is None and i in typical] for line in figures
+    }
+    data = [line for line in figures if figures[line] & typical and not words[line]]
+    header = [
+        line
+        for line, row in rows.items()
+        if line < data[0] and len(row) > max(typical) and sum(bool(row[i]) for i in typical) >= max(1, len(typical) - 1)
+    ]
+    for line in (line for line in figures if words[line]):
+        among = data[0] < line < data[-1] and not (header and rows[line] == rows[header[-1]])
+        at_an_end = min(typical) in figures[line] and (line > data[-1] or line in header[1:][-1:])
+        if among or at_an_end:  # skipping it would lose a row in silence
+            raise FormatError(
+                f"{path}, line {line}: {words[line][0]!r} is not a number. Correct it, or leave it empty."
+            )
 
-    def is_data(line: int) -> bool:
-        wordy = any(x is None for i, x in enumerate(numbers[line]) if i in typical)
-        return bool(figures(line) & typical) and not wordy and line not in comments
-
-    data = [line for line in rows if is_data(line)]
-    header = [line for line in rows if line < data[0] and all(i < len(rows[line]) for i in typical)]
-    header = [line for line in header if sum(bool(rows[line][i]) for i in typical) >= max(1, len(typical) - 1)]
-    for line in rows:
-        # Below the numbers there may be notes or totals; among them, a stray word would lose a row in silence.
-        repeated_header = header and rows[line] == rows[header[-1]]
-        if data[0] < line < data[-1] and not is_data(line) and line not in comments and not repeated_header:
-            word = next((cell for i, cell in enumerate(rows[line]) if numbers[line][i] is None and i in typical), None)
-            if word is not None:
-                raise FormatError(
-                    f"{path}, line {line}: {word!r} is not a number. Correct it, or leave the cell empty."
-                )
-    width = max(width, *(max(figures(line)) + 1 for line in data))
-
-    def padded(row: list, filler: Any) -> list:
-        return (row + [filler] * width)[:width]
-
-    names = padded(rows[header[-1]], "") if header else [""] * width
-    if len(header) > 1 and _are_units(names):
-        above = padded(rows[header[-2]], "")
-        names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip(above, names)]
-    names = [name.lstrip("#% ") or str(i + 1) for i, name in enumerate(names)]
-    parsed = [padded(numbers[line], math.nan) for line in data]
+    width = max(len(rows[line]) if figures[line] == typical else max(figures[line]) + 1 for line in data)
+    parsed = [_padded(numbers[line], width, math.nan) for line in data]
     texts = {i for row in parsed for i, x in enumerate(row) if x is None}
-    labels = {i: [padded(rows[line], "")[i] for line in data] for i in texts}
-    return Table(names, np.array(parsed, dtype=float), labels, data)
+    labels = {i: [_padded(rows[line], width, "")[i] for line in data] for i in texts}
+    return Table(_names([rows[line] for line in header], width), np.array(parsed, dtype=float), labels, data)
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -57,7 +57,7 @@ def fit(
         sizes, stretches = ([trace.r_max * 1e6 for trace in traces], [trace.r_max / trace.r_eq for trace in traces])
         say(
             f"{'Simulated shots' if example else 'Shots'}: {len(traces)}, "
-            f"with Rmax {min(sizes):.0f} to {max(sizes):.0f} µm and stretch {min(stretches):.1f} to {max(stretches):.1f}"
+            f"Rmax {min(sizes):.0f} to {max(sizes):.0f} µm, stretch {min(stretches):.1f} to {max(stretches):.1f}"
         )
         with common.progress("Fitting", 2 * len(traces) * len(names)) as advance:
             result = imr.fit_traces(

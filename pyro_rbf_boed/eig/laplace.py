@@ -12,7 +12,7 @@ from pyro.contrib.oed import eig as oed
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
-from ..errors import NotApplicableError
+from ..errors import NotApplicableError, SimulationError
 from ..runs.failures import check_failed_share
 from ..tensors import Params, check_count, take
 from .guides.sites import Site
@@ -21,6 +21,7 @@ from .result import Terms
 from .training import Annealed
 
 _PILOT = 2048
+_NEEDS_GRADIENTS = "laplace needs a differentiable simulator. A surrogate of it is one."
 
 
 class _Laplace(torch.nn.Module):
@@ -40,10 +41,13 @@ class _Laplace(torch.nn.Module):
             u = (site.mean + site.std * x).reshape(len(x), *site.inner_shape)
             point[site.name] = site.bijection(u).to(site.dtype)
             volume = volume + _log_volume(site, point[site.name])
-        trace = poutine.trace(poutine.condition(model, data=point)).get_trace(design)
+        try:
+            trace = poutine.trace(poutine.condition(model, data=point)).get_trace(design)
+        except SimulationError as error:  # the pilot ran, so it is the gradients that the simulator refuses
+            raise NotApplicableError(_NEEDS_GRADIENTS) from error
         likelihood = log_prob(trace, self.observations)
         if not likelihood.requires_grad:
-            raise NotApplicableError("laplace needs a differentiable simulator. A surrogate of it is one.")
+            raise NotApplicableError(_NEEDS_GRADIENTS)
         return -likelihood - log_prob(trace, list(point)) - volume
 
     def loss(self, model: Callable, _: Any, design: Tensor) -> Tensor:

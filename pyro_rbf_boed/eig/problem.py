@@ -112,4 +112,5 @@ def values(trace: Any, sites: Sequence[str]) -> Params:
 
 def log_prob(trace: Any, sites: Sequence[str]) -> Tensor:
     """The summed log density of ``sites`` in a trace, with the trace's batch shape."""
-    return sum(trace.nodes[site]["fn"].log_prob(trace.nodes[site]["value"]).double() for site in sites)
+    terms = [trace.nodes[site]["fn"].log_prob(trace.nodes[site]["value"]).double() for site in sites]
+    return torch.stack(torch.broadcast_tensors(*terms)).sum(0)

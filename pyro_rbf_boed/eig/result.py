@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -67,7 +67,7 @@ class EIGEstimate:
     @classmethod
     def stack(cls, estimates: Sequence["EIGEstimate"], shape: torch.Size, num_simulations: int) -> "EIGEstimate":
         """Estimates of single designs as one, of batch ``shape``."""
-        fields = vars(estimates[0]) | {"num_simulations": num_simulations}
+        fields: dict[str, Any] = vars(estimates[0]) | {"num_simulations": num_simulations}
         for name in ("value", "stderr", "lower", "upper"):
             fields[name] = torch.stack([getattr(estimate, name) for estimate in estimates]).reshape(shape)
         for name in ("num_samples", "num_failed", "num_dropped"):

@@ -81,7 +81,7 @@ class BubbleSimulator:
         return self._coordinates if self.law is LAWS.get(self.law.name) else None
 
     def _coordinates(self, params: Params, design: Tensor) -> Tensor:
-        p = {**self.fixed, **params}
+        p: dict[str, Any] = {**self.fixed, **params}
         columns = dict(params)
         if "mu" in params:
             columns["mu"] = p["mu"].sqrt()

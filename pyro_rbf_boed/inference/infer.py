@@ -88,7 +88,7 @@ class _Data:
 
         def log_likelihood(params: Params) -> Tensor:
             pairs = zip(self.distributions(predictors, params), self.observations)
-            return sum(fn.log_prob(y.reshape(-1, 1, *fn.event_shape)).sum(0) for fn, y in pairs)
+            return torch.cat([fn.log_prob(y.reshape(-1, 1, *fn.event_shape)) for fn, y in pairs]).sum(0)
 
         try:
             return temper(branch.prior, log_likelihood, count)
@@ -102,7 +102,7 @@ class _Data:
         index = max(range(len(found)), key=lambda i: found[i].log_evidence)
         best, prior = found[index], self.experiment.branches[index].prior
         fns = self.distributions(predictors[index], take(best.params, slice(500)))
-        replicated = sum(fn.log_prob(fn.sample((len(y),))).sum(0) for fn, y in zip(fns, self.observations))
+        replicated = torch.cat([fn.log_prob(fn.sample((len(y),))) for fn, y in zip(fns, self.observations)]).sum(0)
         typical = prior.log_prob(prior.sample(2000))
         for what, actual, expected in (
             ("The best fit leaves residuals far above the noise", best.log_likelihood, replicated),

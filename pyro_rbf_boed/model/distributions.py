@@ -40,7 +40,7 @@ class TruncatedNormal(dist.TorchDistribution):
     True
     """
 
-    arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    arg_constraints: ClassVar[dict] = {"loc": constraints.real, "scale": constraints.positive}
     has_rsample = True
 
     def __init__(self, loc: Any, scale: Any, low: float = 0.0, validate_args: bool | None = None) -> None:
@@ -97,7 +97,7 @@ class Guarded(dist.TorchDistribution):
     A NaN value has a NaN log density. Neither reaches a gradient.
     """
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, base: Distribution, failed: Tensor) -> None:
         self.base, self.failed = base, failed

@@ -66,7 +66,7 @@ class GaussianMixtureNoise:
 class _ShiftedMixture(dist.TorchDistribution):
     """Unlike ``MixtureSameFamily``, its samples are differentiable in the prediction."""
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.real
     has_rsample = True
 

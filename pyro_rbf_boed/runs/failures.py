@@ -92,9 +92,11 @@ def assemble(
     shape = shapes.most_common(1)[0][0] if shape is None else shape
 
     failures, parts = [], []
-    for rows, values, reason, _ in pieces:
+    for piece in pieces:
+        rows, values, reason = piece.rows, piece.values, piece.reason
         if values is not None and values.shape[1:] != shape:
-            values, reason = None, f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+            reason = f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+            values = None
         if values is None:
             values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)
         bad = ~finite_rows(values)

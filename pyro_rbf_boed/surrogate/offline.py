@@ -65,6 +65,20 @@ def _column(table: Table, name: str, path: Any) -> Tensor:
     return as_float64(table.values[:, names.index(name.lower())])
 
 
+def _output_columns(table: Table, columns: list[int], path: Any) -> list[int]:
+    """The outputs among ``columns``: in the order of their numbers if they are named y1, y2, …"""
+    empty = [i for i in columns if np.isnan(table.values[:, i]).all()]
+    if named := [table.names[i] for i in empty if not table.names[i].isdigit()]:
+        raise FormatError(f"The columns {named} of {path} hold no numbers. Fill them or remove them.")
+    columns = [i for i in columns if i not in empty]
+    if not columns:
+        raise FormatError(f"{path} has no columns of outputs.")
+    stems = {i: table.names[i].lower().rstrip("0123456789") for i in columns}
+    if len(set(stems.values())) == 1 and all(table.names[i][-1].isdigit() for i in columns):
+        return sorted(columns, key=lambda i: int(table.names[i][len(stems[i]) :]))
+    return columns
+
+
 def read_results(
     experiment: Experiment, plan: str | os.PathLike, results: str | os.PathLike, **options: Any
 ) -> Experiment:
@@ -87,10 +101,9 @@ def read_results(
     for name in (name for name in found.names if name.lower() in planned and name.lower() != "format_version"):
         if not torch.allclose(_column(found, name, results), _column(asked, name, plan)[rows], 1e-3, 0, True):
             raise FormatError(f"The column {name!r} of {results} differs from the plan's. Are they from one run?")
-    kept = [i for i, name in enumerate(found.names) if name.lower() not in planned and i not in found.labels]
-    outputs = found.values[:, [i for i in kept if not np.isnan(found.values[:, i]).all()]]
-    if not outputs.size:
-        raise FormatError(f"{results} has no columns of outputs.")
+    kept = [i for i, name in enumerate(found.names) if name.lower() not in planned]
+    kept = [i for i in kept if i not in found.labels or np.isfinite(found.values[:, i]).any()]  # not remarks
+    outputs = found.values[:, _output_columns(found, kept, results)]
 
     first: dict[int, int] = {}
     for index, row in enumerate(rows):

@@ -144,7 +144,9 @@ class RBFSurrogate:
 
         key = repr((describe(settings), call.design_shape))
         if key not in self._surrogates:
-            hints = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
+            hints: dict[str, Any] = {
+                name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")
+            }
             hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
             branches = [Branch("", call, self.prior)]
             self._surrogates[key] = Surrogate(branches, self.noise, self.bounds, replace(self.options, **hints))

@@ -68,7 +68,8 @@ def simulator(params, design):
     with open(sys.argv[2], "a") as log:
         print(params["theta"].item(), design.item(), file=log)
     return params["theta"][:, None] ** 2 * design
-fast = boed.Experiment(problem.prior, simulator, boed.GaussianNoise(0.1), problem.bounds).with_surrogate(12, store=sys.argv[1])
+experiment = boed.Experiment(problem.prior, simulator, boed.GaussianNoise(0.1), problem.bounds)
+fast = experiment.with_surrogate(12, store=sys.argv[1])
 print(boed.optimize_design(fast, 4, num_samples=500).to_dataframe().to_csv())
 """
 

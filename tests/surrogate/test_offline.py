@@ -29,9 +29,10 @@ def test_results_come_back_in_any_order_with_gaps_reported(tmp_path):
     results = run_plan(tmp_path, [[-1, 1], [0, 0.5]], 40).query("id != 7").copy()
     results.loc[results.id == 79, "y1"] = np.nan
     with pytest.warns(boed.SimulationWarning) as caught:
-        fast = read(tmp_path, results, sep=";", decimal=",")
+        fast = read(tmp_path, results[["y1", "id", "y0"]], sep=";", decimal=",")
     assert {"missing", "failed"} <= {word for w in caught for word in str(w.message).split()}
     assert any("ids 7." in str(w.message) for w in caught) and any("ids 79." in str(w.message) for w in caught)
+    assert fast.predict(POINT, [-1, 1]).tolist() == pytest.approx([0.5, 0.1])
     eig = boed.estimate_eig(fast, [-1, 1])
     assert float(eig) == pytest.approx(float(PROBLEM.exact_eig([-1, 1])), abs=0.05) and eig.num_simulations == 39
     with pytest.raises(ValueError, match="no results at"):
@@ -47,6 +48,7 @@ def test_results_of_another_plan_are_refused(tmp_path):
     results = run_plan(tmp_path, [0, 1], 20)
     for wrong, message in (
         (results.assign(id=results.id + 5), "no id"),
+        (results.assign(y1=np.nan), "hold no numbers"),
         (results.assign(theta0=1.0), "differs from the plan"),
         (pd.concat([results, results.assign(y0=9.0)]), "two different results"),
     ):

@@ -29,7 +29,8 @@ class Chain(nn.Module):
         self, problem: Problem, pilot: Any, inputs: Sequence[str], outputs: Sequence[str], flow: bool = False
     ) -> None:
         super().__init__()
-        self.prior, self.design_dims = getattr(problem.model, "prior", None), problem.designs.dim() - 1
+        self.prior: Any = getattr(problem.model, "prior", None)
+        self.design_dims = problem.designs.dim() - 1
         branches = getattr(problem.model, "branches", []) if MODEL in (*inputs, *outputs) else []
         self.owners = {b.site(name): i for i, b in enumerate(branches) if b.name for name in b.prior}
         drawn, shape = (values(pilot, [*inputs, *outputs]), pilot.nodes[problem.observations[0]]["fn"].batch_shape)
@@ -65,16 +66,17 @@ class Chain(nn.Module):
         known, failed = dict(given), torch.tensor(False)
         design = design.double().reshape(*design.shape[: design.dim() - self.design_dims], -1)
         features = [design.new_ones(1)] + [self._features(site, known) for site in self.inputs]
+        site: Any
         for site in self.inputs:
-            failed = failed | site.missing(known[site.name])  # type: ignore[operator, index]
+            failed = failed | site.missing(known[site.name])
         standard = (design - self.design_mean) / self.design_std
         context = [self.trunk(_side_by_side([*features, standard]))]
         for head in self.heads:
-            site: Any = head.site
+            site = head.site
             fn = learned = head(_side_by_side([*features, context[0][..., :0]]), _side_by_side(context))
             active = self._active(site.name, known)
             if site.name in self.owners:
-                fn = Switched(site, active, learned, self.prior.given(site.name, known))  # type: ignore[union-attr]
+                fn = Switched(site, active, learned, self.prior.given(site.name, known))
             known[site.name] = draw(site.name, Guarded(fn, failed))
             if head is not self.heads[-1]:
                 features.append(self._features(site, known))

@@ -11,7 +11,7 @@ from .sites import Site
 
 
 class _OfSite(dist.TorchDistribution):
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, site: Site, batch_shape: torch.Size) -> None:
         self.site = site

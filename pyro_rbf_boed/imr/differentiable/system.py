@@ -1,12 +1,14 @@
 """The discretised right-hand side and its Jacobian, on tensors."""
 
+from typing import NamedTuple
+
 import torch
 import torchdiffeq
 from torch import Tensor
 
 from .. import physics
 from ..constants import Groups
-from ..grids import Discretisation, Grid
+from ..grids import Discretisation
 from ..laws import StressLaw
 from ..physics import LOG_RADIUS, SCALARS
 from ..rodas import NUDGE
@@ -14,6 +16,12 @@ from ..status import LOG_LARGEST_RADIUS, LOG_SMALLEST_RADIUS
 from . import rosenbrock  # noqa: F401 (registers the method)
 
 _CHUNK = 512  # rows at a time, which bounds the Jacobians' memory
+
+
+class _TensorGrid(NamedTuple):
+    nodes: Tensor
+    slope: Tensor
+    curvature: Tensor
 
 
 class Bubble:
@@ -25,7 +33,7 @@ class Bubble:
 
     def __init__(self, law: StressLaw, grids: Discretisation, like: Tensor) -> None:
         self.law, (self.n, self.m) = law, grids.sizes
-        self.gas, self.medium = (Grid(*map(like.new_tensor, grid)) for grid in grids[:2])
+        self.gas, self.medium = (_TensorGrid(*map(like.new_tensor, grid)) for grid in grids[:2])
         self.size = len(grids.atol)
         fields = (self.gas, self.gas, self.medium)
         self.widths = [1] * SCALARS + [self.n, self.n, self.m] + [1] * 3 + [self.n, self.n, self.m] * 2
@@ -58,7 +66,8 @@ class Bubble:
                 torch.addcmul(curvatures[field], grids[field].curvature[1:, 0], wall[field]),
             )
 
-        fields, drying = [], 0.0
+        fields: list[Tensor] = []
+        drying = 0.0
         if self.n:
             pressure_rate = physics.thermal_pressure_rate(k, m, wall, *at_wall[:2])
             nodes = self.gas.nodes[1:]

@@ -96,9 +96,11 @@ def read_config(path: str | os.PathLike, constants: Constants) -> dict[str, Any]
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise FormatError(f"{path} is not valid TOML: {error}.") from error
+    if not content:
+        raise FormatError(f"{path} sets nothing.")
     check_version(path, content.pop("format_version", 1), FORMAT_VERSION)
     _table("the file", content, [*_KEYS, "priors", "constants"])
-    settings = {}
+    settings: dict[str, Any] = {}
     for section, keys in _KEYS.items():
         table = _table(f"[{section}]", content.get(section, {}), keys)
         settings |= {keys[key]: _setting(section, key, value) for key, value in table.items()}

@@ -1,0 +1,55 @@
+# Every target sets up what it needs. Pass flags with ARGS, as in: make design ARGS="--laws nhkv"
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# PyIMR, the peer in `make bench`, needs Python 3.12 or later and gets an environment of its own.
+PEER_PYTHON ?= $(shell for p in python3.12 python3.13 python3.14 $(HOME)/.pyenv/versions/3.1[2-4]*/bin/python; do \
+	$$p -c '' 2>/dev/null && echo $$p && break; done)
+PEER_VENV ?= .venv-pyimr
+
+.PHONY: design test lint tutorials api bench bench-accuracy reproduce
+
+design: $(VENV)/.installed
+	$(BIN)/pyro-rbf-boed design $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS=--inplace saves the new outputs.
+tutorials: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(ARGS) tutorials/*.ipynb
+
+api: $(VENV)/.installed-dev
+	$(BIN)/python docs/build_api.py
+
+bench: $(VENV)/.installed $(PEER_VENV)/.installed
+	$(BIN)/python benchmarks/speed.py $(PEER_VENV)/bin/python
+
+bench-accuracy: $(VENV)/.installed-dev
+	set -e; for name in budget surrogates tolerance sequential intervals cluster; do $(BIN)/python benchmarks/$$name.py; done
+
+reproduce: $(VENV)/.installed
+	$(BIN)/python benchmarks/reproduce.py results/paper $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[dev]"
+	touch $(VENV)/.installed $@
+
+$(PEER_VENV)/.installed:
+	@test -n "$(PEER_PYTHON)" || { echo "PyIMR needs Python 3.12 or later: set PEER_PYTHON." >&2; exit 1; }
+	$(PEER_PYTHON) -m venv $(PEER_VENV)
+	$(PEER_VENV)/bin/python -m pip install --quiet pyimr==0.1.1
+	touch $@

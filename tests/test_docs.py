@@ -1,0 +1,39 @@
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pyro
+import pytest
+from typer.testing import CliRunner
+
+from pyro_rbf_boed.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(p.read_text("utf-8"))], ids=lambda p: p.name)
+def test_the_code_runs_without_warnings_of_ours(page, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    with pyro.get_param_store().scope():
+        exec("\n".join(CODE.findall(page.read_text("utf-8"))), {"__name__": "docs"})
+    assert not [str(w.message) for w in recwarn if w.category.__module__.startswith("pyro_rbf_boed")]
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))]
+    assert links and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_the_api_reference_is_current():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert builder["page"]() == builder["PAGE"].read_text("utf-8"), "run `make api`"
+
+
+def test_the_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^pyro-rbf-boed (.*)", (ROOT / "docs" / "cli.md").read_text("utf-8"), re.M)
+    results = {command: CliRunner().invoke(app, shlex.split(command)) for command in commands}
+    assert results and not {command: result.output for command, result in results.items() if result.exit_code}
