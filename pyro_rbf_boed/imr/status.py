@@ -4,7 +4,7 @@ import math
 from enum import IntEnum
 
 # No gel survives these radii, in units of Rmax; a solution that reaches one is on its way to 0 or ∞.
-LOG_SMALLEST_RADIUS, LOG_LARGEST_RADIUS = math.log(2e-4), math.log(100.0)
+LOG_SMALLEST_RADIUS, LOG_LARGEST_RADIUS = math.log(2e-4), math.log(10.0)
 
 
 class Status(IntEnum):

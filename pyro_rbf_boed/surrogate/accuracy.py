@@ -68,9 +68,11 @@ def assess(fits: Sequence[Fit], design: Tensor, noise: Noise | None) -> Surrogat
     full, thin = full[good], thin[good]
     noise_error = kl_bound = eig_error = math.nan
     if len(full) > 1:
-        noise_error = float(((thin - full) / fits[0].noise_scale(full)).square().mean().sqrt())
+        scale = fits[0].noise_scale(full)
+        noise_error = float(((thin - full) / scale).square().mean().sqrt())
+        unexplained = noise_error**2 / max(float(((full - full.mean(0)) / scale).square().mean()), 1e-12)
         if noise is not None:
-            kl_bound, eig_error = _information_errors(full, thin, noise)
+            kl_bound, eig_error = _information_errors(full, thin, noise, unexplained)
     return SurrogateReport(
         simulations={fit.branch.name: fit.size for fit in fits},
         noise_error=noise_error,
@@ -82,7 +84,7 @@ def assess(fits: Sequence[Fit], design: Tensor, noise: Noise | None) -> Surrogat
     )
 
 
-def _information_errors(full: Tensor, thin: Tensor, noise: Noise) -> tuple[float, float]:
+def _information_errors(full: Tensor, thin: Tensor, noise: Noise, unexplained: float) -> tuple[float, float]:
     """The KL bound, and how far the EIG moves between the two predictions under the same noise draws."""
     if not thin.isfinite().all():
         return math.inf, math.inf
@@ -102,4 +104,6 @@ def _information_errors(full: Tensor, thin: Tensor, noise: Noise) -> tuple[float
     before, after = (reuse_sums([fn], [y], usable).lower for fn, y in zip(fns, ys))
     change = after - before
     error = change.mean().abs() + 2 * change.std() / math.sqrt(len(change))
+    # Two poor predictions can agree on the EIG by chance, so the share of variance missed is in doubt too.
+    error = error + min(unexplained, 1.0) * before.mean().abs()
     return float(divergence.mean().nan_to_num(math.inf)), float(error.nan_to_num(math.inf))

@@ -26,8 +26,8 @@ TRUSTED_EIG_ERROR = 0.1
 """Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
 TRUSTED_RELATIVE_ERROR = 0.1
 """Of the outputs' spread: the same, for a surrogate that was given no noise model."""
-MOST_DIMENSIONS = 8
-"""Beyond this, a surrogate warns that it may save little."""
+MANY_DIMENSIONS, TOO_MANY_DIMENSIONS = 6, 9
+"""From the first, a poor surrogate warns that more nodes may not pay. From the second, every one does."""
 
 
 class Surrogate:
@@ -146,7 +146,8 @@ class Surrogate:
         if problem:
             message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
             warnings.warn(f"{message}{problem}. Raise num_simulations.", SurrogateWarning, stacklevel=2)
-        if (dimension := max(fit.space.dimension for fit in fits)) > MOST_DIMENSIONS:
+        dimension = max(fit.space.dimension for fit in fits)
+        if dimension >= (MANY_DIMENSIONS if problem else TOO_MANY_DIMENSIONS):
             warnings.warn(
                 f"In {dimension} dimensions an RBF surrogate may need nearly as many simulations as the direct "
                 "estimate. Check its report, supply fewer coordinates, or use method='posterior' without it.",

@@ -21,7 +21,7 @@ class SurrogateOptions:
     tolerance: float | None = None
     """Stop adding simulations once the EIG error is estimated to be under this many nats."""
     scheme: str = "improved"
-    """Or ``"paper"``: random nodes, standardised parameters, no alignment, degree 2, default stencil."""
+    """Or ``"paper"``: random nodes, no special coordinates or alignment, degree 2, default stencil."""
     nodes: str = "auto"
     """``"spread"`` or ``"random"``."""
     coordinates: Any = "auto"

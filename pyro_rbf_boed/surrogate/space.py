@@ -55,9 +55,9 @@ class Space:
 
     def __init__(self, branch: Branch, pool: Points, options: SurrogateOptions) -> None:
         self.function, self.across_designs = options.coordinates, options.across_designs
-        automatic = self.function == "auto" and options.improved
-        if self.function == "auto":
-            self.function = getattr(branch.simulator, "coordinates", None) if automatic else None
+        automatic = self.function == "auto"
+        if automatic:
+            self.function = getattr(branch.simulator, "coordinates", None) if options.improved else None
         self.logged = torch.zeros((), dtype=torch.bool)
         raw = self._raw(pool)
         if not raw.isfinite().all():

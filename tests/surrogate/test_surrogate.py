@@ -166,6 +166,14 @@ def test_a_tolerance_stops_early_or_warns():
         experiment.with_surrogate(20, tolerance=1e-4)([1.0])
 
 
+def test_a_hopeless_surrogate_does_not_pass_by_chance():
+    mixing = torch.randn(8, 20).double() / 8**0.5
+    prior = {"x": dist.Normal(torch.zeros(8), 1.0)}
+    waves = boed.Experiment(prior, lambda p, _: torch.sin(1.5 * p["x"] @ mixing), boed.GaussianNoise(0.9))
+    with pytest.warns(boed.SurrogateWarning):
+        assert waves.with_surrogate(55).surrogate.report([0]).eig_error > 0.5
+
+
 def test_the_certificate_is_tight_for_a_good_surrogate():
     bound = boed.certify_eig(problems.linear_gaussian().with_surrogate(20), [-1, 1], 300)
     assert float(bound) == pytest.approx(math.log(9), abs=3 * float(bound.stderr))
