@@ -66,7 +66,7 @@ def toy_posteriors():
                 ax.plot((edges[1:] + edges[:-1]) / 2, density, style, label=label)
                 ax.set(xlabel=name, ylabel="posterior density", title=f"d = {d}, y = {y}")
                 rows.append({"d": d, "site": name, "model": label, "mean": x.mean().item(), "sd": x.std().item()})
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     table = pd.DataFrame(rows)
     return table, figure, table.pivot_table(["mean", "sd"], ["d", "site"], "model")
 
@@ -102,6 +102,8 @@ def convergence():
         bands(ax, pd.DataFrame(found), "simulations", "eig", "scheme")
         ax.axhline(direct, color="k", linewidth=0.8, label="direct")
         ax.set(xscale="log", xlabel="simulations", ylabel="EIG (nats)", title=name)
+        ax.set_xticks(counts := sorted({row["simulations"] for row in found}), counts)
+        ax.minorticks_off()
         rows += found
     figure.axes[0].legend()
     table = pd.DataFrame(rows)

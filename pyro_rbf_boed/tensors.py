@@ -44,7 +44,7 @@ def as_matrix(params: Mapping[str, Tensor]) -> Tensor:
 
 def finite_rows(values: Tensor) -> Tensor:
     """Which rows of ``[N, ...]`` hold no NaN or infinity, ``[N]``."""
-    return as_rows(values).isfinite().all(1)
+    return (as_rows(values) * 0).sum(1) == 0  # several times quicker than isfinite
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def _gaussian(fn: Any, y: Tensor) -> tuple[Tensor, Tensor] | None:
     else:
         return None
     # Expanding the square cancels catastrophically unless the data are centred first.
-    centre = loc.detach().nanmedian(0).values
+    centre = loc.detach()[:256].nanmedian(0).values.nan_to_num(0)
     y, loc, precision = y - centre, loc - centre, scale**-2
     squares = (loc * loc * precision).sum(1)
     if (largest := squares.detach().nan_to_num(0).max()) > 1e12:
@@ -62,7 +62,7 @@ def table_blocks(fns: Sequence[Any], ys: Sequence[Tensor], usable: Tensor) -> It
     """
     sites = [_site_rows(fn, y) for fn, y in zip(fns, ys)]
     width = max(width for _, width in sites)
-    step = max(64 if width == 1 else 1, _BLOCK_FLOATS // (len(usable) * width))
+    step = max(192 if width == 1 else 1, _BLOCK_FLOATS // (len(usable) * width))
     unusable = (~usable).nonzero()[:, 0]
     for start in range(0, len(ys[0]), step):
         rows = slice(start, start + step)

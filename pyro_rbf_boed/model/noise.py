@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..tensors import as_float64
+from ..tensors import as_float64, finite_rows
 from .distributions import Guarded, in_float64
 
 Noise: TypeAlias = Callable[[Tensor], Distribution]
@@ -93,7 +93,7 @@ class _ShiftedMixture(dist.TorchDistribution):
 
 def likelihood(noise: Noise, prediction: Tensor) -> Any:
     """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed."""
-    failed = ~prediction.isfinite().all(-1)
+    failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
     if failed.any():
         stand_in = prediction.detach()[~failed][0] if not failed.all() else prediction.new_ones(())
         prediction = prediction.where(~failed[..., None], stand_in)
@@ -107,7 +107,7 @@ def likelihood(noise: Noise, prediction: Tensor) -> Any:
 
 
 def _positive(scale: Tensor) -> Tensor:
-    if not ((scale > 0) & scale.isfinite()).all():
+    if not 0 < scale.min() <= scale.max() < math.inf:
         raise ValueError(f"The noise scale must be positive and finite, but it reaches {scale.min().item()}.")
     return scale
 
