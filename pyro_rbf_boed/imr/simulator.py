@@ -97,4 +97,5 @@ class BubbleSimulator:
         """What a store keys this simulator's results by."""
         settings = {item.name: getattr(self, item.name) for item in fields(self)}
         law = self.law.name if self.law is LAWS.get(self.law.name) else (self.law.stress, self.law.relaxation_time)
-        return {**settings, "law": law, "grids": discretise(self.gas, self.accuracy).atol, "version": SOLVER_VERSION}
+        tolerances = discretise(self.gas, self.accuracy).atol
+        return {**settings, "class": type(self), "law": law, "tolerances": tolerances, "version": SOLVER_VERSION}

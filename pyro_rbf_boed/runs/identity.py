@@ -54,6 +54,9 @@ def _walk(path: str, value: Any, seen: dict[int, Any]) -> Iterator[tuple[str, st
         yield path, repr(sorted(map(repr, value)))
     elif isinstance(value, types.ModuleType):
         yield path, value.__name__
+    elif hasattr(value, "identity") and not callable(value.identity) and not isinstance(value, type):
+        yield path, "simulator"
+        yield from _walk(f"{path}/identity", value.identity, seen)
     elif id(value) in seen:
         yield path, "(a cycle)"
     else:
@@ -85,8 +88,6 @@ def _parts(value: Any, top: bool) -> Iterator[tuple[Any, Any]]:
         yield "function", value.fget
     elif isinstance(value, type):
         yield from _class_parts(value)
-    elif hasattr(value, "identity") and not callable(value.identity):
-        yield "identity", value.identity
     elif hasattr(value, "__wrapped__"):  # cached, jitted and static functions
         yield "function", value.__wrapped__
     elif type(value).__module__ != "logging":
@@ -118,9 +119,6 @@ def _class_parts(kind: type) -> Iterator[tuple[str, Any]]:
 
 
 def _function_parts(function: types.FunctionType, top: bool) -> Iterator[tuple[str, Any]]:
-    if hasattr(function, "identity"):
-        yield "identity", function.identity
-        return
     yield from (("defaults", function.__defaults__), ("keywords", function.__kwdefaults__))
     yield "attributes", vars(function)
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):

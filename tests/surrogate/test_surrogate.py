@@ -66,14 +66,20 @@ def test_nuts_and_svi_run_through_a_numpy_simulator():
     conditioned = pyro.condition(model, {"y": y})
     chain = MCMC(NUTS(conditioned, max_tree_depth=3), 120, 60, disable_progbar=True)
     chain.run(design)
-    with pyro.get_param_store().scope():
-        guide = AutoNormal(conditioned)
-        svi = SVI(conditioned, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.993, "clip_norm": 1e3}), Trace_ELBO())
-        for _ in range(300):
-            svi.step(design)
-        for name in PRIOR:
-            assert chain.get_samples()[name].mean() == pytest.approx(float(weights @ draws[name]), abs=0.05)
-            assert guide.median()[name] == pytest.approx(float(weights @ draws[name]), abs=0.05)
+    for name in PRIOR:
+        assert chain.get_samples()[name].mean() == pytest.approx(float(weights @ draws[name]), abs=0.05)
+
+    def medians(model):
+        torch.manual_seed(0)
+        with pyro.get_param_store().scope():
+            guide = AutoNormal(model)
+            svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
+            for _ in range(100):
+                svi.step(design)
+            return [float(x) for x in guide.median().values()]
+
+    exact = model_with(lambda rate, capacity, start: capacity / (1 + (capacity / start - 1) * (-rate * TIMES).exp()))
+    assert medians(conditioned) == pytest.approx(medians(pyro.condition(exact, {"y": y})), abs=0.01)
 
 
 def test_other_arguments_get_fits_of_their_own():
