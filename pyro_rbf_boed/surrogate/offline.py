@@ -1,6 +1,7 @@
 """Surrogates of simulators that Python cannot call, from results computed elsewhere."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -67,6 +68,10 @@ def _column(table: Table, name: str, path: Any) -> Tensor:
 
 def _output_columns(table: Table, columns: list[int], path: Any) -> list[int]:
     """The outputs among ``columns``: in the order of their numbers if they are named y1, y2, …"""
+    for i in table.labels.keys() & set(columns):
+        cells = zip(table.lines, table.labels[i], table.values[:, i])
+        if words := [(line, cell) for line, cell, value in cells if np.isnan(value) and re.search(r"\d", cell)]:
+            raise FormatError(f"{path}, line {words[0][0]}: {words[0][1]!r} is not a number.")
     empty = [i for i in columns if np.isnan(table.values[:, i]).all()]
     if named := [table.names[i] for i in empty if not table.names[i].isdigit()]:
         raise FormatError(f"The columns {named} of {path} hold no numbers. Fill them or remove them.")

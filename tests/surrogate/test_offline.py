@@ -49,6 +49,7 @@ def test_results_of_another_plan_are_refused(tmp_path):
     for wrong, message in (
         (results.assign(id=results.id + 5), "no id"),
         (results.assign(y1=np.nan), "hold no numbers"),
+        (results.assign(y1=["(0.5)"] * 15 + ["0.5"] * 5), "not a number"),
         (results.assign(theta0=1.0), "differs from the plan"),
         (pd.concat([results, results.assign(y0=9.0)]), "two different results"),
     ):
