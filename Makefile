@@ -32,7 +32,8 @@ bench: $(VENV)/.installed $(PEER_VENV)/.installed
 	$(BIN)/python benchmarks/speed.py $(PEER_VENV)/bin/python
 
 bench-accuracy: $(VENV)/.installed-dev
-	set -e; for name in budget surrogates tolerance sequential intervals cluster; do $(BIN)/python benchmarks/$$name.py; done
+	$(BIN)/python -m pytest --numprocesses 2 -rP benchmarks/test_trained.py
+	set -e; for name in contract budget surrogates tolerance sequential intervals cluster; do $(BIN)/python benchmarks/$$name.py; done
 
 reproduce: $(VENV)/.installed
 	$(BIN)/python benchmarks/reproduce.py results/paper $(ARGS)

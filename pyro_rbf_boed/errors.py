@@ -1,5 +1,7 @@
 """The warnings and errors that the package raises on purpose."""
 
+import re
+
 
 class BOEDWarning(UserWarning):
     """Base of every warning here, so that one filter covers them all."""
@@ -21,17 +23,33 @@ class DataWarning(BOEDWarning):
     """A measured record was read, but something in it deserves a look."""
 
 
-class SimulationError(RuntimeError):
-    """So many simulations failed that the answer would be about a different prior."""
+class GradientWarning(BOEDWarning):
+    """Something that requires a gradient will get none, or only part of it."""
 
 
-class FormatError(ValueError):
+class _EndsWithRemedy(Exception):
+    """Pyro rebuilds an error that passes through a trace, with a table of shapes after the message."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_shapes(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+def without_shapes(message: str) -> str:
+    """A message less the table that Pyro appends."""
+    return re.sub(r"\s*Trace Shapes:.*", "", message, flags=re.DOTALL)
+
+
+class SimulationError(_EndsWithRemedy, RuntimeError):
+    """The simulator cannot be used, or so many runs failed that the answer would be about a different prior."""
+
+
+class FormatError(_EndsWithRemedy, ValueError):
     """A file is corrupt, foreign, too large, or from a newer release. It was left untouched."""
 
 
-class UnexplainedDataError(ValueError):
+class UnexplainedDataError(_EndsWithRemedy, ValueError):
     """No parameters that the prior allows could have produced the observations."""
 
 
-class NotApplicableError(ValueError):
+class NotApplicableError(_EndsWithRemedy, ValueError):
     """This estimator cannot answer this question about this model."""

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -32,7 +31,7 @@ def replacing(path: str | os.PathLike) -> Iterator[io.BufferedWriter]:
         partial.unlink(missing_ok=True)
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """Keep a spreadsheet from running a user's text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
 
@@ -51,7 +50,7 @@ def check_size(path: str | os.PathLike, size: int | None = None) -> None:
         raise FormatError(f"{path} holds {size / 2**20:,.0f} MiB, over the limit of {MAX_FILE_BYTES // 2**20} MiB.")
 
 
-def check_version(path: str | os.PathLike, version: Any, newest: int) -> None:
+def check_version(path: str | os.PathLike, version: object, newest: int) -> None:
     """Refuse a format version that this release does not know."""
     if isinstance(version, bool) or not isinstance(version, int | float) or version not in range(1, newest + 1):
         raise FormatError(
@@ -60,7 +59,7 @@ def check_version(path: str | os.PathLike, version: Any, newest: int) -> None:
         )
 
 
-def check_header(path: str | os.PathLike, header: Any, kind: str, newest: int) -> None:
+def check_header(path: str | os.PathLike, header: object, kind: str, newest: int) -> None:
     """Refuse a header that is not ``{"format": kind, "format_version": ...}``."""
     if not isinstance(header, Mapping) or header.get("format") != kind:
         raise FormatError(f"{path} is not a {kind} file.")

@@ -1,12 +1,17 @@
 """Figures of searches and comparisons. They read in greyscale, and leave pyplot's state alone."""
 
 import io
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from .design.result import DesignResult
 
 MARKERS = "osD^vPX<>*"
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
@@ -32,19 +37,31 @@ def _plain(text: str) -> str:
     return str(text).replace("$", r"\$")
 
 
-def plot_search(result: Any, ax: Any = None) -> Figure:
+def design_labels(designs: Iterable[tuple[float, ...]]) -> list[str]:
+    """Each design in as few digits, from four up, as tell the distinct ones apart."""
+    designs = list(designs)
+    for digits in range(4, 18):
+        labels = [", ".join(f"{x:.{digits}g}" for x in design) for design in designs]
+        if len(set(labels)) == len(set(designs)):
+            break
+    return labels
+
+
+def plot_search(result: "DesignResult", ax: Axes | None = None) -> Figure:
     """A ``DesignResult``: the GP's landscape over one or two free variables, or else the progress."""
     ax, space, table = ax or new_figure().subplots(), result.space, result.to_dataframe()
     free = space.free.nonzero()[:, 0].tolist()
-    designs = torch.stack([design for design, _ in result.history])[:, free]
+    designs = torch.stack([design.double().flatten() for design, _ in result.history])[:, free]
+    best = result.design.double().flatten()
+    free = [] if space.choices else free  # choices have no landscape
     values, errors = (table.iloc[:, len(space.names) + i].to_numpy() for i in range(2))
-    star = {"markersize": 16, "markerfacecolor": "w", "markeredgecolor": "k", "label": "best", "clip_on": False}
+    star: dict = {"markersize": 16, "markerfacecolor": "w", "markeredgecolor": "k", "label": "best", "clip_on": False}
     line = torch.linspace(0, 1, 41, dtype=torch.float64)
     if len(free) == 1:
         grid = space.from_unit(line[:, None])
         ax.plot(grid[:, free[0]], result.landscape(grid), label="Gaussian process")
         ax.errorbar(designs[:, 0], values, 2 * errors, fmt="ko", markersize=4, label="evaluated, ± 2 s.e.")
-        ax.plot(result.design[free[0]], float(result.eig), "*", zorder=4, **star)
+        ax.plot(best[free[0]], float(result.eig), "*", zorder=4, **star)
         ax.set_ylabel(_EIG)
     elif len(free) == 2:
         grid = space.from_unit(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1))
@@ -52,7 +69,7 @@ def plot_search(result: Any, ax: Any = None) -> Figure:
         surface = np.ma.masked_array(result.landscape(grid), ~allowed)
         ax.figure.colorbar(ax.contourf(*grid[..., free].unbind(-1), surface, 12, cmap="cividis"), ax=ax, label=_EIG)
         ax.plot(*designs.T, "ko", markeredgecolor="w", label="evaluated", clip_on=False)
-        ax.plot(*result.design[free], "*", **star)
+        ax.plot(*best[free], "*", **star)
     else:
         order = np.arange(1, len(values) + 1)
         ax.errorbar(order, values, 2 * errors, fmt="ko", markersize=4, label="evaluated, ± 2 s.e.")
@@ -63,10 +80,10 @@ def plot_search(result: Any, ax: Any = None) -> Figure:
             **{f"{axis}label": _plain(space.names[index]), f"{axis}scale": "log" if space.logged[index] else "linear"}
         )
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=3, frameon=False)
-    return ax.figure
+    return cast(Figure, ax.figure)
 
 
-def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Figure:
+def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
     """The rows of a ``Comparison``, side by side at each design, with two standard errors."""
     ax = ax or new_figure(7.5, 4.2).subplots()
     designs, groups = list(dict.fromkeys(table["design"])), table.groupby("method", sort=False)
@@ -75,7 +92,7 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Figure:
         bound = rows["bound"].iloc[0]
         label = _plain(method) + ("" if bound == "neither" else f" ({bound} bound)")
         ax.errorbar(x, rows["estimate"], 2 * rows["stderr"], fmt=MARKERS[i % len(MARKERS)], capsize=2, label=label)
-    ax.set_xticks(range(len(designs)), [", ".join(f"{x:.4g}" for x in design) for design in designs])
+    ax.set_xticks(range(len(designs)), design_labels(designs))
     ax.set(xlabel="design", ylabel=_EIG, xlim=(-0.5, len(designs) - 0.5))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return ax.figure
+    return cast(Figure, ax.figure)

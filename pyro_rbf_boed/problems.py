@@ -1,7 +1,6 @@
 """Benchmark problems whose EIG is known."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from .model.experiment import Experiment
 from .model.noise import GaussianMixtureNoise, GaussianNoise
-from .tensors import Params, as_float64, check_count
+from .tensors import Numbers, Params, as_float64, check_count
 
 NONLINEAR_3D_EIG = (1.825, 1.992, 2.130, 2.108, 2.099, 2.100, 2.113, 2.134, 2.164, 2.201, 2.244)
 """In nats at d = 0, 0.1, …, 1, by quadrature."""
@@ -22,7 +21,7 @@ PHARMACOKINETIC_DESIGN = (
 """The sampling times, in hours, that Overstall and Woods published."""
 
 
-def _normal(loc: Any, scale: Any) -> Any:
+def _normal(loc: float, scale: float) -> dist.Normal:
     return dist.Normal(as_float64(loc), as_float64(scale))
 
 
@@ -52,6 +51,7 @@ def huan_marzouk() -> Experiment:
 @dataclass(frozen=True)
 class _Polynomial:
     num_parameters: int
+    deterministic = True
 
     def matrix(self, design: Tensor) -> Tensor:
         return design[..., None] ** torch.arange(self.num_parameters)
@@ -71,7 +71,7 @@ class LinearGaussian(Experiment):
         bounds = {f"x{i}": (-1, 1) for i in range(num_points)}
         super().__init__(prior, self.polynomial, GaussianNoise(noise_scale), bounds)
 
-    def exact_eig(self, design: Any) -> Tensor:
+    def exact_eig(self, design: Numbers) -> Tensor:
         """½ log det(I + XXᵀ/σ²), ``[...]`` for designs ``[..., D]``."""
         x = self.polynomial.matrix(self.check_design(design)) / self.noise_scale
         return torch.logdet(torch.eye(x.shape[-2]) + x @ x.mT) / 2

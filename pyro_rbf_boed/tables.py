@@ -8,8 +8,9 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +56,7 @@ def read_text(path: str | os.PathLike) -> str:
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
-def _clean(cell: Any) -> str:
+def _clean(cell: object) -> str:
     text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
     return text.replace("\u200b", "").replace("−", "-").strip().strip("'\"").strip()
 
@@ -70,7 +71,7 @@ def _number(cell: str, comma: bool) -> float | None:
         return None
 
 
-def _split(lines: list[str], path: Any) -> list[list[str]]:
+def _split(lines: list[str], path: Path) -> list[list[str]]:
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return [[], *csv.reader(lines[1:], delimiter=hint[1])]
     body = [line.strip() for line in lines if re.search(r"\d", line)][:200]
@@ -88,7 +89,7 @@ def _split(lines: list[str], path: Any) -> list[list[str]]:
     ]
 
 
-def _sheets(path: Path) -> list[list[list[Any]]]:
+def _sheets(path: Path) -> list[list[list[object]]]:
     import openpyxl  # slow to import, and most files are not workbooks
 
     try:
@@ -124,7 +125,7 @@ def _uses_decimal_comma(cells: list[str], path: Path) -> bool:
     return comma
 
 
-def _padded(row: list, width: int, filler: Any) -> list:
+def _padded(row: list, width: int, filler: object) -> list:
     return (row + [filler] * width)[:width]
 
 
@@ -137,7 +138,7 @@ def _names(header: list[list[str]], width: int) -> list[str]:
     return [name.lstrip("#% ") or str(i + 1) for i, name in enumerate(names)]
 
 
-def _parse(grid: list[list[Any]], path: Path) -> Table | None:
+def _parse(grid: Sequence[Sequence[object]], path: Path) -> Table | None:
     """The numbers are the rows that look like the most common row. Titles and notes may surround them."""
     rows = {line: cells for line, row in enumerate(grid, 1) if any(cells := [_clean(cell) for cell in row])}
     comma = _uses_decimal_comma([cell for row in rows.values() for cell in row], path)

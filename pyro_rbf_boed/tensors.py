@@ -1,19 +1,32 @@
 """Small tensor helpers that every layer uses."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import psutil
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+
+class Array(Protocol):
+    """A NumPy array, a pandas column, or anything else that NumPy can read."""
+
+    def __array__(self) -> NDArray: ...
+
 
 Params: TypeAlias = dict[str, Tensor]
 """Parameter values by name, each ``[..., *event]``."""
+Numbers: TypeAlias = Tensor | Array | float | Sequence["Numbers"]
+"""A number, an array, a tensor, or nested lists of them."""
+Rows: TypeAlias = Tensor | slice
+"""Indices or a mask along the first axis."""
+Shape: TypeAlias = Sequence[int]
 
 
-def as_float64(value: Any) -> Tensor:
+def as_float64(value: Numbers) -> Tensor:
     """A float64 tensor from a number, list, array or tensor. Gradients and device are kept."""
     if isinstance(value, Tensor):
         return value.to(torch.float64)
@@ -22,7 +35,15 @@ def as_float64(value: Any) -> Tensor:
     return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
-def take(params: Mapping[str, Tensor], rows: Any) -> Params:
+def as_integers_or_float64(value: Numbers) -> Tensor:
+    """As ``as_float64``, but integers and booleans stay what they are."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor | list | tuple) for item in value):
+        return torch.stack(torch.broadcast_tensors(*map(as_integers_or_float64, value)))
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def take(params: Mapping[str, Tensor], rows: Rows) -> Params:
     """Index the first axis of every parameter."""
     return {name: value[rows] for name, value in params.items()}
 
@@ -47,6 +68,11 @@ def finite_rows(values: Tensor) -> Tensor:
     return (as_rows(values) * 0).sum(1) == 0  # several times quicker than isfinite
 
 
+def skew(x: Tensor) -> Tensor:
+    """The size of the skewness of ``[N, ...]`` over its first axis."""
+    return ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
+
+
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
     """Run under a private random stream, or under the global one if ``seed`` is None."""
@@ -58,13 +84,13 @@ def seeded(seed: int | None) -> Iterator[None]:
         yield
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Raise unless ``value`` is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if value not in list(choices):
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, choices))}.")

@@ -7,13 +7,18 @@ import pyro_rbf_boed as boed
 
 ROOT = Path(boed.__file__).parent
 # A layer may import only those before it.
-LAYERS = "errors tensors files tables plots rbf runs model problems eig surrogate design inference imr cli".split()  # noqa: SIM905
+LAYERS = [
+    *("errors", "tensors", "files", "tables", "plots", "rbf", "runs", "model", "problems", "sampling", "program"),
+    *("eig", "surrogate", "design", "inference", "imr", "cli"),
+]
 DEFERRED = {("model/experiment.py", "surrogate")}  # Experiment.with_surrogate
 
 
 def imports(path):
     package = path.relative_to(ROOT.parent).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -7,13 +7,18 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Unpack
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from ..errors import SimulationError, SimulationWarning
+
+if TYPE_CHECKING:
+    from ..model.experiment import Experiment
+    from ..runs.runner import Workers as Executor
+    from ..surrogate.options import SurrogateKeywords
 
 Laws = Annotated[
     list[str] | None,
@@ -48,7 +53,7 @@ def numbers(text: str, option: str) -> list[float]:
         raise ValueError(f"{option} takes numbers separated by commas, not {text!r}.") from None
 
 
-def say(text: Any, error: bool = False) -> None:
+def say(text: object, error: bool = False) -> None:
     """Print text, which may hold a user's, with no control character left to act on the terminal."""
     safe = "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in str(text))
     stream = sys.stderr if error else sys.stdout
@@ -63,7 +68,7 @@ def reporting(out: Path, store: Path | None = None) -> Iterator[None]:
     seen: set[str] = set()
     failures: list[str] = []
 
-    def show(message: Any, category: type, *_: Any) -> None:
+    def show(message: Warning, category: type, *_: object) -> None:
         if issubclass(category, SimulationWarning):
             failures.append(str(message))
             if len(failures) > _SHOWN_FAILURES:
@@ -121,7 +126,7 @@ def _one_thread() -> None:
 
 
 @contextmanager
-def executor(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def executor(workers: int | None, scheduler: str | None) -> Iterator["Executor | None"]:
     """A process pool, a Dask client, or None."""
     if workers and scheduler:
         raise ValueError("Give --workers or --scheduler, not both.")
@@ -139,12 +144,14 @@ def executor(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield None
 
 
-def with_surrogate(experiment: Any, simulations: int | None, seed: int, **options: Any) -> Any:
+def with_surrogate(
+    experiment: "Experiment", simulations: int | None, **options: "Unpack[SurrogateKeywords]"
+) -> "Experiment":
     """The experiment on the surrogate that the flags ask for, or as it is for ``--simulations 0``."""
     if simulations == 0:
-        if any(value is not None for value in options.values()):
+        if any(value is not None for name, value in options.items() if name != "seed"):
             raise ValueError("--workers, --scheduler, --store and --tolerance need a surrogate, not --simulations 0.")
         return experiment
     if simulations is None and options.get("tolerance") is None:
         simulations = 100 * len(experiment.branches)
-    return experiment.with_surrogate(simulations, seed=seed, **options)
+    return experiment.with_surrogate(simulations, **options)

@@ -51,7 +51,7 @@ def compare(
         designs = designs or [
             [low + (high - low) * (1 - (i + 1) / (len(bounds) + 1)) for i, (low, high) in enumerate(bounds)]
         ]
-        fast = common.with_surrogate(experiment, simulations, seed, executor=executor, store=store)
+        fast = common.with_surrogate(experiment, simulations, seed=seed, executor=executor, store=store)
         with common.progress("Estimates", len(designs) * len(items(methods) or DEFAULT_METHODS)) as advance:
             table = compare_estimators(
                 fast,

@@ -2,12 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Option
 
 from . import common
 from .common import items, say
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from .. import EIGEstimate, Experiment
+    from ..imr.simulator import BubbleSimulator
 
 _LABELS = {
     "We": "Weber number We",
@@ -45,15 +51,18 @@ def design(
         from ..files import write_table
 
         experiment = _experiment(items(laws), posterior, config, gas, engine)
-        fast = common.with_surrogate(experiment, simulations, seed, tolerance=tolerance, executor=executor, store=store)
+        fast = common.with_surrogate(
+            experiment, simulations, seed=seed, tolerance=tolerance, executor=executor, store=store
+        )
         samples = samples or (5000 * len(experiment.branches) if method == "reuse_nmc" else None)
-        simulator, names = experiment.branches[0].simulator, list(experiment.bounds)
+        simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
+        simulator, names = simulators[0], list(experiment.bounds)
         say(
-            f"Searching {designs} designs for {', '.join(b.simulator.law.name for b in experiment.branches)}.",
+            f"Searching {designs} designs for {', '.join(x.law.name for x in simulators)}.",
             error=True,
         )
 
-        def line(design: Any, eig: Any) -> str:
+        def line(design: "Tensor", eig: "EIGEstimate | None") -> str:
             return (
                 "  ".join(f"{name} {x:<7.4g}" for name, x in zip(names, design.tolist())) + f"  EIG {eig or 'failed'}"
             )
@@ -85,7 +94,7 @@ def design(
         say(f"Wrote         {out / 'evaluations.csv'} and {out / 'landscape.png'}")
 
 
-def _experiment(laws: list[str], path: Path | None, config: Path | None, gas: str | None, engine: str) -> Any:
+def _experiment(laws: list[str], path: Path | None, config: Path | None, gas: str | None, engine: str) -> "Experiment":
     from .. import Posterior, imr
 
     if path is None and config is None:

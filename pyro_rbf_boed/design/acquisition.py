@@ -1,15 +1,16 @@
 """The Gaussian process over designs, and the proposals that BoTorch makes from it."""
 
 import warnings
-from typing import Any
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
+from botorch.models import MixedSingleTaskGP, SingleTaskGP
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from gpytorch.kernels import ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior
@@ -22,19 +23,23 @@ _POOL = 1024
 _SAME = 1e-2  # in the unit cube
 
 
-def fit_gp(unit: Tensor, values: Tensor, errors: Tensor) -> SingleTaskGP:
-    """An ARD Matérn 5/2 GP through ``values`` ± ``errors`` [n] at points ``[n, d]`` of the unit cube.
+def fit_gp(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor) -> SingleTaskGP:
+    """An ARD Matérn 5/2 GP through ``values`` ± ``errors`` [n] at ``designs`` [n, D], over the unit cube.
 
-    A design that could not be evaluated (NaN) counts as the worst seen, which steers the search away.
+    Choices are only alike or unlike. A design that could not be evaluated (NaN) counts as the worst seen,
+    which steers the search away.
     """
-    known = values.isfinite()
+    unit, known = space.to_unit(designs), values.isfinite()
     values, errors = values.where(known, values[known].min()), errors.nan_to_num(0.0)
     variance = errors.square().clamp_min(2e-6 * values.var().nan_to_num(1.0) + 1e-12)
     matern = get_covar_module_with_dim_scaled_prior(unit.shape[1], use_rbf_kernel=False)
     kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
     with warnings.catch_warnings(), torch.enable_grad():
         _ignore_retries()
-        gp = SingleTaskGP(unit, values[:, None], variance[:, None], covar_module=kernel)
+        if space.choices:
+            gp = MixedSingleTaskGP(unit, values[:, None], space.choices, variance[:, None])
+        else:
+            gp = SingleTaskGP(unit, values[:, None], variance[:, None], covar_module=kernel)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
     return gp
 
@@ -49,7 +54,7 @@ def _ignore_retries() -> None:
 def propose(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor, count: int) -> Tensor:
     """Up to ``count`` new feasible designs ``[q, D]``, by log noisy expected improvement."""
     unit = space.to_unit(designs)
-    gp, chosen = fit_gp(unit, values, errors), designs[:0]
+    gp, chosen = fit_gp(space, designs, values, errors), designs[:0]
     for _ in range(count):
         with warnings.catch_warnings(), torch.enable_grad():
             _ignore_retries()
@@ -59,16 +64,24 @@ def propose(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor,
     return chosen
 
 
-def _maximise(acquisition: Any, space: DesignSpace, seen: Tensor) -> Tensor:
+def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor) -> Tensor:
     """The best design ``[1, D]`` that is not yet ``seen``, or none. With common random numbers a repeat is idle."""
 
     def is_new(designs: Tensor) -> Tensor:
-        gap = torch.cdist(space.to_unit(designs), space.to_unit(seen), p=torch.inf).amin(1)
-        return gap > (_SAME if space.candidates is None else 0)
+        gaps = (space.to_unit(designs)[:, None] - space.to_unit(seen)).abs()
+        exact = torch.tensor([space.candidates is not None or i in space.levels for i in range(len(space.names))])
+        return (gaps > _SAME * ~exact[space.free]).any(2).all(1)
 
     if space.candidates is None and not len(space.limit):
         cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, space.dimension)
-        best = space.from_unit(optimize_acqf(acquisition, cube, q=1, num_restarts=8, raw_samples=256)[0].detach())
+        if space.levels:
+            ordered, unordered = _discrete_axes(space)
+            unit = optimize_acqf_mixed_alternating(
+                acquisition, cube, ordered, unordered, num_restarts=8, raw_samples=256
+            )[0]
+        else:
+            unit = optimize_acqf(acquisition, cube, q=1, num_restarts=8, raw_samples=256)[0]
+        best = space.snap(space.from_unit(unit.detach()))
         if is_new(best):
             return best
     pool = space.candidates if space.candidates is not None else _feasible_pool(acquisition, space)
@@ -80,7 +93,17 @@ def _maximise(acquisition: Any, space: DesignSpace, seen: Tensor) -> Tensor:
     return pool[(unit - best).norm(dim=1).argmin()][None]
 
 
-def _feasible_pool(acquisition: Any, space: DesignSpace) -> Tensor:
+def _discrete_axes(space: DesignSpace) -> list[dict[int, list[float]]]:
+    """The values that the integers, and then the choices, take along each axis of the unit cube."""
+    axes: list[dict[int, list[float]]] = [{}, {}]
+    for index, levels in space.levels.items():
+        axis, designs = int(space.free[:index].sum()), space.low.repeat(len(levels), 1)
+        designs[:, index] = levels
+        axes[axis in space.choices][axis] = space.to_unit(designs)[:, axis].tolist()
+    return axes
+
+
+def _feasible_pool(acquisition: AcquisitionFunction, space: DesignSpace) -> Tensor:
     """Feasible designs, with the best few pushed uphill, since an optimum usually lies on a constraint."""
     pool = space.sample(_POOL)
     with torch.no_grad():
@@ -88,6 +111,7 @@ def _feasible_pool(acquisition: Any, space: DesignSpace) -> Tensor:
     for step in 0.2 * 0.75 ** torch.arange(15):
         unit = unit.detach().requires_grad_()
         (slope,) = torch.autograd.grad(acquisition(unit[:, None]).sum(), unit)
+        slope[:, space.choices] = 0
         moved = (unit.detach() + step * torch.nn.functional.normalize(slope.nan_to_num(0))).clamp(0, 1)
         pool = torch.cat([pool, torch.stack([space.project(design) for design in space.from_unit(moved)])])
         unit = space.to_unit(pool[-len(unit) :])

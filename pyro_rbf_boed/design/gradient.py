@@ -1,15 +1,18 @@
 """Climb the EIG by stochastic gradient ascent."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..eig.estimate import estimate_eig
-from ..eig.problem import Labels, Problem
 from ..eig.reuse import reuse_nmc
-from ..errors import NotApplicableError
+from ..errors import GradientWarning, NotApplicableError
+from ..model.variables import Bounds
+from ..program.problem import Labels, Model, Problem
 from ..runs.failures import gather_failures
 from ..runs.ledger import count_simulations
 from ..tensors import check_count, seeded
@@ -19,7 +22,7 @@ from .space import DesignSpace, LinearConstraint
 
 
 def ascend_design(
-    model: Callable,
+    model: Model,
     num_steps: int = 200,
     seed: int = 0,
     *,
@@ -27,8 +30,8 @@ def ascend_design(
     batch_size: int = 512,
     learning_rate: float = 0.05,
     num_samples: int = 5000,
-    bounds: Mapping[str, Sequence[float]] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    fixed: Mapping[str, float | str] | None = None,
     log_scale: Sequence[str] = (),
     constraints: Sequence[LinearConstraint] = (),
     observation_labels: Labels = "y",
@@ -44,32 +47,45 @@ def ascend_design(
     check_count("num_steps", num_steps)
     check_count("num_starts", num_starts)
     space = design_space(model, bounds, fixed, log_scale, constraints)
+    if space.levels:
+        names = [space.names[index] for index in space.levels]
+        raise NotApplicableError(
+            f"{names} takes discrete values, which have no gradient. Fix them, or use optimize_design."
+        )
     history = []
     with seeded(seed), count_simulations() as spent:
         for start in space.sample(num_starts):
-            problem = Problem(model, start.tolist(), observation_labels, target)
+            problem = Problem(model, space.for_model(start), observation_labels, target)
             with gather_failures():  # the estimate below reports them
                 end = _climb(problem, space, start, num_steps, batch_size, learning_rate)
             eig = estimate_eig(
-                model, end.tolist(), "reuse_nmc", num_samples, target, seed, observation_labels=observation_labels
+                model,
+                space.for_model(end),
+                "reuse_nmc",
+                num_samples,
+                target,
+                seed,
+                observation_labels=observation_labels,
             )
-            history.append(Evaluation(end, eig))
+            history.append(Evaluation(space.restore(end), eig))
     return DesignResult.best_of(history, spent.total, space)
 
 
 def _climb(
     problem: Problem, space: DesignSpace, design: Tensor, num_steps: int, batch_size: int, learning_rate: float
 ) -> Tensor:
-    sites = problem.trace(problem.design, 2).nodes
-    if rigid := [label for label in problem.observations if not sites[label]["fn"].has_rsample]:
+    densities = problem.draw(problem.design, 2).densities
+    if rigid := [label for label in problem.observations if not densities[label].has_rsample]:
         raise NotApplicableError(f"The draws of {rigid} have no gradient. Use optimize_design.")
     unit = space.to_unit(design).requires_grad_()
     optimiser = torch.optim.Adam([unit], learning_rate, maximize=True)
     for step in range(num_steps if space.dimension else 0):
         optimiser.param_groups[0]["lr"] = learning_rate * (1 + math.cos(math.pi * step / num_steps)) / 2
-        with torch.enable_grad():
+        slope = None
+        with torch.enable_grad(), warnings.catch_warnings(), suppress(GradientWarning):
+            warnings.filterwarnings("error", "The simulator's outputs", GradientWarning)
             bound = reuse_nmc(problem, space.from_unit(unit).to(problem.design), batch_size, warn=False).values.mean()
-        (slope,) = torch.autograd.grad(bound, unit, allow_unused=True) if bound.requires_grad else (None,)
+            slope = torch.autograd.grad(bound, unit, allow_unused=True)[0] if bound.requires_grad else None
         if slope is None:
             raise NotApplicableError(
                 "The model has no gradient in the design. Use with_surrogate(across_designs=True)."

@@ -2,33 +2,36 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import torch
 
-from ..eig.estimate import estimate_eig
+from ..eig.estimate import EstimatorOptions, estimate_eig
 from ..errors import SimulationError, SimulationWarning
+from ..model.experiment import Experiment
+from ..model.variables import Bounds
+from ..program.problem import Model
 from ..runs.ledger import count_simulations
-from ..tensors import check_choice, check_count, seeded
+from ..tensors import Numbers, as_float64, check_choice, check_count, seeded
 from .acquisition import propose
 from .result import DesignResult, Evaluation, as_tensors
 from .space import DesignSpace, LinearConstraint
 
 
 def optimize_design(
-    model: Callable,
+    model: Model,
     num_evaluations: int = 15,
     seed: int = 0,
     *,
     strategy: str = "bayes",
-    bounds: Mapping[str, Sequence[float]] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    fixed: Mapping[str, float | str] | None = None,
     log_scale: Sequence[str] = (),
     constraints: Sequence[LinearConstraint] = (),
-    candidates: Any = None,
+    candidates: Numbers | None = None,
     proposals_per_round: int = 1,
     callback: Callable[[Evaluation], None] | None = None,
-    **estimator: Any,
+    **estimator: Unpack[EstimatorOptions],
 ) -> DesignResult:
     """Evaluate ``num_evaluations`` designs, all on the same random numbers, and return the best.
 
@@ -36,11 +39,11 @@ def optimize_design(
         model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
         strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log noisy expected
             improvement. ``"random"`` is the baseline.
-        bounds: ``{name: (low, high)}`` for every design variable; by default the experiment's.
+        bounds: each design variable's ``(low, high)``, ``Integer`` or ``Choice``; by default the experiment's.
         fixed: variables to hold at a value.
         log_scale: variables to search on a logarithmic scale.
         constraints: ``LinearConstraint``s that every evaluated design meets.
-        candidates: designs ``[K, D]`` to choose among, in place of the box.
+        candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype.
         proposals_per_round: how many designs to propose from each fit of the GP.
         callback: is given each ``Evaluation`` as it is finished.
         estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on.
@@ -54,15 +57,14 @@ def optimize_design(
 
     def evaluate(design: torch.Tensor) -> None:
         try:
-            # As a list, the design takes whichever dtype a plain model works in.
-            eig = estimate_eig(model, design.tolist(), seed=seed, **estimator)
+            eig = estimate_eig(model, space.for_model(design), seed=seed, **estimator)
         except SimulationError as error:
             if error.__cause__ is not None and not any(eig for _, eig in history):
                 raise
             eig = None
             errors.append(error)
             warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=3)
-        history.append(Evaluation(design, eig))
+        history.append(Evaluation(space.restore(design), eig))
         if callback is not None:
             callback(history[-1])
 
@@ -81,9 +83,19 @@ def optimize_design(
     return DesignResult.best_of(history, spent.total, space)
 
 
-def design_space(model: Callable, bounds: Mapping[str, Sequence[float]] | None, *rest: Any) -> DesignSpace:
+def design_space(
+    model: Model,
+    bounds: Bounds | None,
+    fixed: Mapping[str, float | str] | None,
+    log_scale: Sequence[str],
+    constraints: Sequence[LinearConstraint],
+    candidates: Numbers | None = None,
+) -> DesignSpace:
     """The model's own bounds, with any that are given in their place."""
-    own = getattr(model, "bounds", None) or {}
+    own, shape = getattr(model, "bounds", None) or {}, None
     for name in bounds or () if own else ():
         check_choice("design variable", name, own)
-    return DesignSpace({**own, **(bounds or {})}, *rest)
+    if isinstance(model, Experiment):  # it says what shape its designs have, so candidates cannot
+        size = None if candidates is None else as_float64(candidates).shape[1:].numel()
+        shape = model.design_shape or (size and [size])
+    return DesignSpace({**own, **(bounds or {})}, fixed, log_scale, constraints, candidates, shape or None)

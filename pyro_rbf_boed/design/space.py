@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
-from scipy.optimize import linprog, minimize
+from scipy.optimize import Bounds as Box, LinearConstraint as Inequalities, milp, minimize
 from torch import Tensor
 
-from ..model.experiment import check_bounds
-from ..tensors import as_float64, check_choice
+from ..model.variables import Bounds, Choice, Integer, check_bounds, is_whole, natural
+from ..tensors import Numbers, as_float64, as_integers_or_float64, check_choice
 
 
 @dataclass(frozen=True)
@@ -26,38 +27,45 @@ class LinearConstraint:
 class DesignSpace:
     """Bounds, less the fixed variables and whatever breaks a constraint; or a list of candidates.
 
-    Searches work in the *unit cube* of the free variables, in which log-scaled ones are logarithmic.
+    A design is flat here, ``[D]``, and float64. Searches work in the *unit cube* of the free variables, in
+    which log-scaled ones are logarithmic.
     """
 
     def __init__(
         self,
-        bounds: Mapping[str, Sequence[float]] | None,
-        fixed: Mapping[str, float] | None = None,
+        bounds: Bounds | None,
+        fixed: Mapping[str, float | str] | None = None,
         log_scale: Sequence[str] = (),
         constraints: Sequence[LinearConstraint] = (),
-        candidates: Any = None,
+        candidates: Numbers | None = None,
+        shape: Sequence[int] | None = None,
     ) -> None:
-        self.candidates = None if candidates is None else as_float64(candidates)
-        if self.candidates is not None:
-            if not len(self.candidates) or not self.candidates.isfinite().all():
-                raise ValueError("candidates must be a non-empty list of finite designs, [K, D].")
-            self.candidates = self.candidates.reshape(len(self.candidates), -1).unique(dim=0)
+        self.candidates, self.dtype = None, None
+        if candidates is not None:
+            given = as_integers_or_float64(candidates)
+            if not given.dim() or not given.numel() or not given.isfinite().all():
+                raise ValueError("candidates must be a non-empty list of finite designs, [K, ...].")
+            first = candidates[0] if isinstance(candidates, list | tuple) else candidates
+            if isinstance(first, Tensor) or (hasattr(first, "dtype") and not given.is_floating_point()):
+                self.dtype = first.dtype if isinstance(first, Tensor) else given.dtype
+            self.candidates, shape = given.double().reshape(len(given), -1).unique(dim=0), shape or given.shape[1:]
             bounds = bounds or {f"d{i}": (0, 1) for i in range(self.candidates.shape[1])}
         if not bounds:
             raise ValueError("The search needs bounds={name: (low, high)} or a list of candidates.")
-        self.names, fixed = list(bounds), dict(fixed or {})
+        self.variables, self.names = check_bounds(bounds), list(bounds)
+        self.shape = torch.Size(shape or [len(self.names)])
+        if candidates is None and all(map(is_whole, self.variables.values())):
+            self.dtype = torch.int64
         log_scale = [log_scale] if isinstance(log_scale, str) else log_scale
-        for name in (*fixed, *log_scale, *(name for c in constraints for name in c.coefficients)):
+        for name in (*(fixed or ()), *log_scale, *(name for c in constraints for name in c.coefficients)):
             check_choice("design variable", name, self.names)
-        self.low, self.high = as_float64(list(check_bounds(bounds).values())).T.clone()
+        self.low, self.high = as_float64([tuple(x) for x in self.variables.values()]).T.clone()
+        if self.shape.numel() != len(self.names):
+            raise ValueError(f"Each candidate must give {self.names}, not {self.shape.numel()} values.")
         if self.candidates is not None:
-            if self.candidates.shape[1] != len(self.names):
-                raise ValueError(f"Each candidate must give {self.names}, not {self.candidates.shape[1]} values.")
             self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
-        for name, value in fixed.items():
-            if not math.isfinite(value):
-                raise ValueError(f"The fixed value of {name} must be finite, not {value}.")
-            self.low[self.names.index(name)] = self.high[self.names.index(name)] = value
+        for name, value in (fixed or {}).items():
+            self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
         self.free = self.low < self.high
         self.logged = torch.tensor([name in log_scale for name in self.names])
         if (self.low[self.logged] <= 0).any():
@@ -76,12 +84,73 @@ class DesignSpace:
             self.candidates = self.candidates[self.allows(self.candidates)]
             if not len(self.candidates):
                 raise ValueError("No candidate meets the fixed values and the constraints.")
-        elif rows and not self._is_feasible():
+        elif rows and self._nearest_on_grid(self.low) is None:
             raise ValueError("No design within the bounds meets the constraints.")
 
-    def _is_feasible(self) -> bool:
-        low, high, matrix, limit = (x.numpy() for x in (self.low, self.high, self.matrix, self.limit))
-        return linprog(0 * low, matrix, limit, bounds=np.c_[low, high]).success
+    def _level(self, name: str, value: float | str) -> float:
+        variable = self.variables[name]
+        if isinstance(variable, Choice):
+            check_choice(f"option of {name}:", value, dict.fromkeys([*variable.options, *variable.levels]))
+            return variable.levels[variable.options.index(value)] if value in variable.options else float(value)
+        if isinstance(value, str) or not math.isfinite(value) or (isinstance(variable, Integer) and value % 1):
+            raise ValueError(f"The fixed value of {name} must be finite, and whole for an Integer, not {value!r}.")
+        return value
+
+    def for_model(self, design: Tensor) -> Tensor | list:
+        """A design ``[D]`` in its own shape and dtype; or, with no dtype, as a list, for the model to choose one."""
+        design = design.reshape(self.shape)
+        return design.tolist() if self.dtype is None else design.to(self.dtype)
+
+    def restore(self, design: Tensor) -> Tensor:
+        """A design ``[D]`` in its own shape and dtype, except that a vector of floats stays in float64."""
+        stays = self.dtype is None or (self.dtype.is_floating_point and len(self.shape) == 1)
+        return design.reshape(self.shape).to(design.dtype if stays else self.dtype)
+
+    def named(self, design: Tensor) -> dict[str, object]:
+        """A design's variables in the user's terms: floats, ints and options."""
+        return {name: natural(x, value) for (name, x), value in zip(self.variables.items(), design.flatten().tolist())}
+
+    @cached_property
+    def levels(self) -> dict[int, Tensor]:
+        """The values that each free integer or choice may take, by its index among all the variables."""
+        found = {}
+        for index, variable in enumerate(self.variables.values()):
+            if self.free[index] and self.candidates is None and isinstance(variable, Integer | Choice):
+                whole = torch.arange(variable[0], variable[1] + 1) if isinstance(variable, Integer) else variable.levels
+                found[index] = as_float64(whole).sort().values
+        return found
+
+    @property
+    def choices(self) -> list[int]:
+        """Which axes of the unit cube have no order."""
+        free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
+        return [axis for axis, variable in enumerate(free) if isinstance(variable, Choice)]
+
+    def snap(self, designs: Tensor) -> Tensor:
+        """Designs ``[..., D]`` with each integer or choice moved to its nearest value."""
+        designs = designs.clone()
+        for index, levels in self.levels.items():
+            designs[..., index] = levels[
+                torch.bucketize(designs[..., index].contiguous(), (levels[1:] + levels[:-1]) / 2)
+            ]
+        return designs
+
+    def _nearest_on_grid(self, design: Tensor) -> Tensor | None:
+        """A feasible design with the least summed distance from ``design`` [D], or None if there is none."""
+        size, width = len(design), (self.high - self.low).clamp_min(1e-300).numpy()
+        sets = {i: x.numpy() for i, x in self.levels.items() if isinstance(self.variables[self.names[i]], Choice)}
+        count = 2 * size + sum(map(len, sets.values()))
+        # The unknowns are the design, its distances, and an indicator for each option of each choice.
+        x, gap, start = np.eye(size, count), np.eye(size, count, size), 2 * size
+        rules = [Inequalities(gap + sign * x, sign * design.numpy()) for sign in (1, -1)]
+        rules.append(Inequalities(self.matrix.numpy() @ x, ub=self.limit.numpy()))
+        for index, levels in sets.items():
+            flags, start = np.eye(len(levels), count, start), start + len(levels)
+            rules.append(Inequalities([flags.sum(0), levels @ flags - x[index]], [1, 0], [1, 0]))
+        whole = [i in self.levels and i not in sets for i in range(2 * size)] + [True] * (count - 2 * size)
+        box = Box(self.low.numpy() @ x, np.r_[self.high.numpy(), np.full(count - size, np.inf)])
+        found = milp(self.free.numpy() / width @ gap, integrality=whole, bounds=box, constraints=rules)
+        return self.snap(as_float64(found.x[:size])).clamp(self.low, self.high) if found.success else None
 
     @property
     def dimension(self) -> int:
@@ -118,23 +187,27 @@ class DesignSpace:
 
     def project(self, design: Tensor) -> Tensor:
         """The feasible design nearest to ``design`` [D]."""
+        design = self.snap(design)
+        if self.levels and not self.allows(design[None]):
+            design = cast(Tensor, self._nearest_on_grid(design))
         if self.allows(design[None]):
             return design
         a, b = (x.numpy() for x in self.unit_constraints())
         start = ((design - self.low) / (self.high - self.low))[self.free].numpy()
+        held = [index in self.levels for index in self.free.nonzero()[:, 0].tolist()]
         for margin in (1e-9, 0.0):  # aim just inside, unless an equality leaves no inside
             nearest = minimize(
                 lambda u: (((u - start) ** 2).sum() / 2, u - start),
                 start,
                 jac=True,
                 method="SLSQP",
-                bounds=[(0, 1)] * len(start),
+                bounds=[(u, u) if is_held else (0, 1) for u, is_held in zip(start, held)],
                 constraints={"type": "ineq", "fun": lambda u, m=margin: b - m - a @ u, "jac": lambda u: -a},
                 options={"ftol": 1e-14, "maxiter": 300},
             )
             result = self.low.clone()
             result[self.free] = torch.lerp(self.low[self.free], self.high[self.free], as_float64(nearest.x).clamp(0, 1))
-            if self.allows(result[None]):
+            if self.allows((result := self.snap(result))[None]):
                 return result
         raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
 
@@ -145,12 +218,22 @@ class DesignSpace:
         if not self.dimension:
             return self.low[None]
         sobol = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=int(torch.randint(2**31, ())))
-        draws = self.from_unit(sobol.draw(count * (64 if len(self.limit) else 1), dtype=torch.float64))
-        feasible = draws[self.allows(draws)][:count]
-        if len(feasible) == count:
+        unit = sobol.draw(count * (64 if len(self.limit) or self.levels else 1), dtype=torch.float64)
+        draws = self.from_unit(unit)
+        for index, levels in self.levels.items():
+            if not self.logged[index]:  # rounding would give the ends half their share
+                draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
+        draws = self.snap(draws)
+        feasible = _distinct(draws[self.allows(draws)])[:count]
+        if len(feasible) == count or not len(self.limit):
             return feasible
         # The region is thin. It is also convex, so blends of points on its edge lie within it.
         edge = torch.stack([self.project(draw) for draw in draws[: 16 + 4 * self.dimension]])
         weights = torch.rand(count - len(feasible), len(edge), dtype=torch.float64) ** len(edge)
         blends = (weights / weights.sum(1, keepdim=True) @ edge).clamp(self.low, self.high)
-        return torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])])
+        return _distinct(torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])]))
+
+
+def _distinct(designs: Tensor) -> Tensor:
+    """In their first order."""
+    return designs[np.sort(np.unique(designs.numpy(), axis=0, return_index=True)[1])]

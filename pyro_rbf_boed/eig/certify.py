@@ -1,15 +1,14 @@
 """A lower bound on the true EIG that holds however wrong the surrogate is."""
 
 import math
-from typing import Any
 
 import torch
 
+from ..model.density import Density
 from ..model.experiment import Experiment
-from ..model.noise import likelihood
 from ..runs.failures import check_failed_share
 from ..runs.ledger import count_simulations
-from ..tensors import check_count, finite_rows, seeded
+from ..tensors import Numbers, check_count, finite_rows, seeded
 from .result import EIGEstimate, Terms
 from .table import table_blocks
 
@@ -18,7 +17,7 @@ _REPEATS = 32  # noise is free, so each true simulation is observed this many ti
 
 
 def certify_eig(
-    experiment: Experiment, design: Any, num_simulations: int = 50, num_samples: int = 5000, seed: int = 0
+    experiment: Experiment, design: Numbers, num_simulations: int = 50, num_samples: int = 5000, seed: int = 0
 ) -> EIGEstimate:
     """Bound the true EIG at one ``design`` [D] from below, with ``num_simulations`` held-out simulations.
 
@@ -35,11 +34,12 @@ def certify_eig(
     with seeded(seed), torch.no_grad(), count_simulations() as spent:
         held_out = experiment.prior.sample(num_simulations)
         truth = experiment.surrogate.simulate(held_out, design.expand(num_simulations, -1))
-        good, own = finite_rows(truth), experiment.likelihood(held_out, design)
+        good, own = finite_rows(truth), Density(experiment.likelihood(held_out, design))
         check_failed_share(max(int((~good).sum()) - 1, 0), num_simulations)
-        y = likelihood(experiment.noise, truth).sample((_REPEATS,))
-        contrast = experiment.predict(experiment.prior.sample(num_samples + _FLOOR_DRAWS), design)
-        fn, observed = likelihood(experiment.noise, contrast), y[:, good].flatten(0, 1)
+        y = Density(experiment.observe(truth, held_out)).sample((_REPEATS,))
+        params = experiment.prior.sample(num_samples + _FLOOR_DRAWS)
+        contrast = experiment.predict(params, design)
+        fn, observed = experiment.observe(contrast, params), y[:, good].flatten(0, 1)
         blocks = table_blocks([fn], [observed], finite_rows(contrast))
         sums = [torch.stack([x.logsumexp(1) for x in block.tensor_split([num_samples], 1)]) for _, block in blocks]
         others, evidence = torch.cat(sums, 1).view(2, _REPEATS, -1)

@@ -1,102 +1,123 @@
 """Several estimators on several designs, as one table."""
 
+import html
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TypedDict
 
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..errors import EstimateWarning, NotApplicableError
-from ..plots import plot_comparison
-from ..tensors import seeded
-from .estimate import check_applies, estimate_eig, one_target
-from .problem import Labels, Problem
+from ..plots import design_labels, plot_comparison
+from ..program.problem import Labels, Model, Problem
+from ..tensors import Numbers, seeded
+from .estimate import EstimatorOptions, check_options, estimate_eig, one_target
 
 DEFAULT_METHODS = ("reuse_nmc", "nmc", "posterior", "marginal", "vnmc")
 _FORMATS = {"estimate": "{:.3f}", "stderr": "{:.3f}", "simulations": "{:,}", "seconds": "{:.1f}"}
+
+
+class Row(TypedDict):
+    """One method's estimate at one design."""
+
+    design: tuple[float, ...]
+    method: str
+    estimate: float
+    stderr: float
+    bound: str
+    simulations: int
+    dropped: int
+    seconds: float
 
 
 @dataclass(frozen=True)
 class Comparison:
     """Rows of design, method, estimate, stderr, bound, simulations, dropped (terms) and seconds."""
 
-    rows: list[dict[str, Any]]
+    rows: list[Row]
+    skipped: dict[str, str] = field(default_factory=dict)
+    """The methods that did not apply, at one design or more, and why."""
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
     def to_dataframe(self) -> pd.DataFrame:
         """The rows, with each design as a tuple."""
         return pd.DataFrame(self.rows)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Each estimate with two standard errors. Returns the Matplotlib figure."""
         return plot_comparison(self.to_dataframe(), ax)
 
     def _formatted(self) -> pd.DataFrame:
         table = self.to_dataframe()
-        table["design"] = [", ".join(f"{x:.4g}" for x in design) for design in table["design"]]
+        table["design"] = design_labels(table["design"])
         return table.assign(**{name: table[name].map(style.format) for name, style in _FORMATS.items()})
 
+    def _notes(self) -> list[str]:
+        return [f"Left out {label}: {reason}" for label, reason in self.skipped.items()]
+
     def __repr__(self) -> str:
-        return self._formatted().to_string(index=False)
+        return "\n".join([self._formatted().to_string(index=False), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return self._formatted().to_html(index=False, escape=True)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return self._formatted().to_html(index=False, escape=True) + notes
 
 
 def compare_estimators(
-    model: Callable,
-    designs: Any,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    model: Model,
+    designs: Numbers,
+    methods: Sequence[str] | Mapping[str, EstimatorOptions] | None = None,
     num_samples: int | None = None,
     target: Labels = None,
     seed: int = 0,
     *,
     observation_labels: Labels = "y",
     target_labels: Labels = None,
-    callback: Callable[[dict[str, Any]], None] | None = None,
+    callback: Callable[[Row], None] | None = None,
 ) -> Comparison:
     """Run each method at each of ``designs`` [..., D]. The other arguments are those of ``estimate_eig``.
 
     ``methods`` is a list of names, or ``{label: options}``, where the options may name the ``method`` if
-    the label does not. By default it is those of ``DEFAULT_METHODS`` that apply. The time to fit a
-    surrogate is charged to every method. ``callback`` is given each row as it is finished.
+    the label does not. By default it is ``DEFAULT_METHODS``. One that does not apply is warned of and left out.
+    The time to fit a surrogate is charged to every method. ``callback`` is given each row as it is finished.
     """
     target, start = one_target(target, target_labels), time.perf_counter()
     problem = Problem(model, designs, observation_labels, target)
     shared = (time.perf_counter() - start) / max(len(problem.designs), 1)
     chosen = [methods] if isinstance(methods, str) else methods or DEFAULT_METHODS
-    plans = {}
+    plans: dict[str, EstimatorOptions] = {}
     for label in chosen:
-        options = {"num_samples": num_samples, **(chosen[label] if isinstance(chosen, Mapping) else {})}
-        method = options.pop("method", label)
-        try:
-            check_applies(method, problem, options)
-            plans[label] = method, options
-        except NotApplicableError as error:
-            if methods:
-                raise
-            warnings.warn(f"Left out of the comparison: {error}", EstimateWarning, stacklevel=2)
+        own: EstimatorOptions = chosen[label] if isinstance(chosen, Mapping) else {}
+        plans[label] = {"method": label, "num_samples": num_samples, **own}
+        check_options(plans[label]["method"], {name: x for name, x in own.items() if name != "method"})
+        plans[label].update({"target": target, "observation_labels": observation_labels})
 
-    rows = []
+    table = Comparison([])
     for design in problem.designs:
         start = time.perf_counter()
         with seeded(seed), torch.no_grad():
-            problem.trace(design, 2)  # fits a surrogate, if there is one
+            problem.score(design, [2], {})  # fits a surrogate, if there is one
         fitting = shared + time.perf_counter() - start
-        for label, (method, options) in plans.items():
+        for label, options in plans.items():
             start = time.perf_counter()
-            eig = estimate_eig(
-                model, design, method, target=target, seed=seed, observation_labels=observation_labels, **options
-            )
-            rows.append(
+            try:
+                eig = estimate_eig(model, design, seed=seed, **options)
+            except NotApplicableError as error:
+                if label not in table.skipped:
+                    warnings.warn(f"Left out of the comparison: {error}", EstimateWarning, stacklevel=2)
+                table.skipped[label] = str(error)
+                continue
+            table.rows.append(
                 {
                     "design": tuple(design.flatten().tolist()),
                     "method": label,
@@ -109,5 +130,7 @@ def compare_estimators(
                 }
             )
             if callback is not None:
-                callback(rows[-1])
-    return Comparison(rows)
+                callback(table.rows[-1])
+    if table.skipped and not table.rows:
+        raise NotApplicableError(" ".join(table.skipped.values()))
+    return table

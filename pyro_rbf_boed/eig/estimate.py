@@ -2,23 +2,49 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
-import pyro
 import torch
 from pyro import poutine
 
-from ..errors import EstimateWarning, NotApplicableError, SimulationError, SimulationWarning
+from ..errors import EstimateWarning, SimulationError, SimulationWarning, without_shapes
+from ..program.problem import Labels, Model, Problem
 from ..runs.failures import gather_failures
 from ..runs.ledger import count_simulations
-from ..tensors import check_choice, check_count, check_memory, seeded
-from . import variational
+from ..tensors import Numbers, check_choice, check_count, check_memory, seeded
+from . import critics, variational
+from .applicability import uses_likelihood
 from .laplace import laplace
-from .problem import Labels, Problem
+from .nested import nmc
 from .result import EIGEstimate, Terms
 from .reuse import reuse_nmc
+from .trained import GuideLike
+from .training import private_parameters
+
+
+class MethodOptions(TypedDict, total=False):
+    """The options of the methods. Each takes some of them."""
+
+    num_steps: int
+    batch_size: int
+    learning_rate: float
+    guide: str | GuideLike
+    cond_guide: GuideLike
+    num_inner: int
+    num_nuisance: int
+
+
+class EstimatorOptions(MethodOptions, total=False):
+    """What a search or a comparison passes on to ``estimate_eig``."""
+
+    method: str
+    num_samples: int | None
+    target: Labels
+    observation_labels: Labels
+    target_labels: Labels
 
 
 class Method(NamedTuple):
@@ -27,48 +53,34 @@ class Method(NamedTuple):
     run: Callable[..., Terms]
     num_samples: int
     bound: str
-    bound_with_nuisances: str | None
-    """None if it cannot leave any latent out of the target."""
+    bound_with_nuisances: str = "neither"
 
 
 METHODS = {
-    "reuse_nmc": Method(reuse_nmc, 5000, "lower", "neither"),
-    "nmc": Method(variational.nmc, 10_000, "upper", "neither"),
+    "reuse_nmc": Method(reuse_nmc, 5000, "lower"),
+    "nmc": Method(nmc, 10_000, "upper"),
     "posterior": Method(variational.posterior, 20_000, "lower", "lower"),
     "flow": Method(partial(variational.posterior, guide="flow"), 20_000, "lower", "lower"),
-    "marginal": Method(variational.marginal, 20_000, "upper", None),
-    "marginal_likelihood": Method(variational.marginal_likelihood, 20_000, "neither", "neither"),
-    "vnmc": Method(variational.vnmc, 10_000, "upper", None),
-    "donsker_varadhan": Method(variational.donsker_varadhan, 100_000, "lower", "lower"),
-    "lfire": Method(variational.lfire, 20_000, "neither", "neither"),
-    "laplace": Method(laplace, 256, "neither", "neither"),
+    "marginal": Method(variational.marginal, 20_000, "upper"),
+    "marginal_likelihood": Method(variational.marginal_likelihood, 20_000, "neither"),
+    "vnmc": Method(variational.vnmc, 10_000, "upper"),
+    "donsker_varadhan": Method(critics.donsker_varadhan, 100_000, "lower", "lower"),
+    "lfire": Method(critics.lfire, 20_000, "neither"),
+    "laplace": Method(laplace, 256, "neither"),
 }
 
 
-def check_applies(method: str, problem: Problem, options: dict[str, Any]) -> None:
-    """Raise, before any real work, if ``method`` would ignore the target or cannot handle the model."""
+def check_options(method: str, options: Mapping[str, object]) -> None:
+    """Raise, before any real work, unless ``method`` exists and takes these ``options``."""
     check_choice("method", method, METHODS)
     accepted = [name for name in inspect.signature(METHODS[method].run).parameters if name != "warn"][2:]
     for name in options:
         check_choice(f"option for {method}:", name, accepted)
-    if problem.nuisances and METHODS[method].bound_with_nuisances is None:
-        raise NotApplicableError(
-            f"{method} gives the information about all the latents together, so it would ignore the target "
-            f"{problem.targets}. Use reuse_nmc, posterior or marginal_likelihood."
-        )
-    discrete = [site for site in problem.latents if problem.supports[site].is_discrete]
-    if method == "laplace" and discrete:
-        raise NotApplicableError(f"laplace needs continuous latents, and {discrete} is discrete. Use posterior.")
-    needs_prior_density = problem.nuisances and method in ("nmc", "posterior", "flow", "laplace")
-    if needs_prior_density and problem.depends(problem.designs[0], problem.targets, problem.nuisances):
-        raise NotApplicableError(
-            f"{method} needs the prior of {problem.targets} to be free of the other latents. Use reuse_nmc."
-        )
 
 
 def estimate_eig(
-    model: Callable,
-    design: Any,
+    model: Model,
+    design: Numbers,
     method: str = "reuse_nmc",
     num_samples: int | None = None,
     target: Labels = None,
@@ -76,18 +88,19 @@ def estimate_eig(
     *,
     observation_labels: Labels = "y",
     target_labels: Labels = None,
-    **options: Any,
+    **options: Unpack[MethodOptions],
 ) -> EIGEstimate:
     """The expected information gain, in nats, of designs ``[..., D]``.
 
     Args:
         model: an ``Experiment``, or any Pyro model ``model(design)`` whose sites carry the design's
-            batch dimensions.
+            batch dimensions. Data that it already holds are conditioned on.
+        design: a tensor or an array reaches a plain model in its own shape and dtype.
         method: ``"reuse_nmc"``; ``"nmc"``, ``"posterior"``, ``"marginal"``, ``"marginal_likelihood"``,
             ``"vnmc"``, ``"donsker_varadhan"``, ``"lfire"`` or ``"laplace"``, which call Pyro's function
             of that name; or ``"flow"``, which is ``"posterior"`` with a normalising flow.
         num_samples: prior draws in the final average. Each method has its own default.
-        target: the latent sites to learn about, the rest being nuisances; by default all of them.
+        target: the latent or derived sites to learn about, the rest being nuisances; by default every latent.
         seed: every design gets the same random numbers. None uses, and advances, the global stream.
         observation_labels: the observed sites.
         target_labels: Pyro's name for ``target``.
@@ -98,28 +111,24 @@ def estimate_eig(
     >>> round(float(estimate_eig(problems.huan_marzouk(), [1.0])), 1)
     3.4
     """
-    target = one_target(target, target_labels)
-    store = pyro.get_param_store()
-    # The guides' parameters go into a copy of the store, in which the model still finds its own.
-    with store.scope(store.get_state()), poutine.block(), gather_failures() as failures, count_simulations() as spent:
-        problem = Problem(model, design, observation_labels, target)
+    check_options(method, options)
+    run, default, bound, bound_with_nuisances = METHODS[method]
+    num_samples = default if num_samples is None else num_samples
+    check_count("num_samples", num_samples, 2)
+    # A module that the user hands in is theirs to have trained.
+    spared = [x for guide in options.values() if isinstance(guide, torch.nn.Module) for x in guide.parameters()]
+    with private_parameters(spared), poutine.block(), gather_failures() as failures, count_simulations() as spent:
+        problem = Problem(model, design, observation_labels, one_target(target, target_labels))
         if not len(problem.designs):
             raise ValueError("There is no design to estimate the EIG of.")
-        check_applies(method, problem, options)
-        run, default, bound, bound_with_nuisances = METHODS[method]
-        num_samples = default if num_samples is None else num_samples
-        check_count("num_samples", num_samples, 2)
         check_memory(f"{num_samples:,} samples", 16 * num_samples * (len(problem.latents) + 4))
-        bound = bound_with_nuisances if problem.nuisances and bound_with_nuisances else bound
-        estimates = []
+        bound, found = bound_with_nuisances if problem.nuisances else bound, []
         for one in problem.designs.detach():
-            try:
-                with seeded(seed), torch.no_grad():
-                    estimates.append(
-                        EIGEstimate.from_terms(run(problem, one, num_samples, **options), method, bound, 0)
-                    )
-            except SimulationError as error:
-                raise SimulationError(" ".join([str(error), *failures[:2]])) from error.__cause__
+            with _plain_errors(failures), private_parameters(spared), seeded(seed), torch.no_grad():
+                found.append(run(problem, one, num_samples, **options))
+    if problem.warn_of_doubts(uses_likelihood(method)):
+        found = [terms._replace(is_bound=False) for terms in found]
+    estimates = [EIGEstimate.from_terms(terms, method, bound, 0) for terms in found]
     estimate = EIGEstimate.stack(estimates, problem.batch_shape, spent.total)
     _report(estimate, failures)
     return estimate
@@ -132,6 +141,27 @@ def one_target(target: Labels, target_labels: Labels) -> Labels:
     return target_labels if target is None else target
 
 
+@contextmanager
+def _plain_errors(failures: list[str]) -> Iterator[None]:
+    """Raise an error as it was before Pyro's traces added their tables, with examples of any failed runs."""
+    try:
+        with warnings.catch_warnings():
+            # Pyro remarks on every NaN and infinity. They are counted here, and reported once.
+            warnings.filterwarnings("ignore", r"Encountered (NaN|[+-]inf)", UserWarning)
+            yield
+    except (ValueError, RuntimeError) as raised:
+        error: BaseException = raised
+        while (
+            type(error.__cause__) is type(error)
+            and without_shapes(str(error)).strip() == without_shapes(str(error.__cause__)).strip()
+        ):
+            assert error.__cause__ is not None
+            error = error.__cause__
+        if isinstance(error, SimulationError):
+            raise SimulationError(" ".join([*failures[:2], str(error)])) from error.__cause__
+        raise error from error.__cause__
+
+
 def _report(estimate: EIGEstimate, failures: list[str]) -> None:
     if estimate.num_failed or failures:
         counts = f"{estimate.num_failed} of {estimate.num_samples} draws"
@@ -140,4 +170,4 @@ def _report(estimate: EIGEstimate, failures: list[str]) -> None:
     if estimate.num_dropped > estimate.num_failed:
         dropped = estimate.num_dropped - estimate.num_failed
         message = f"{dropped} of {estimate.num_samples} {estimate.method} terms were NaN or infinite and were left out."
-        warnings.warn(f"{message} The estimate may be biased.", EstimateWarning, stacklevel=3)
+        warnings.warn(f"{message} The estimate may be biased, and is no bound.", EstimateWarning, stacklevel=3)

@@ -1,8 +1,8 @@
 """Pyro's ``laplace_eig``, with the posteriors of many simulated outcomes optimised side by side."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 
 import pyro
 import pyro.distributions as dist
@@ -12,45 +12,48 @@ from pyro.contrib.oed import eig as oed
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
-from ..errors import NotApplicableError, SimulationError
-from ..runs.failures import check_failed_share
+from ..errors import GradientWarning, SimulationError
+from ..program.draws import Draws
+from ..program.pilot import Pilot
+from ..program.problem import Problem
 from ..tensors import Params, check_count, take
+from .applicability import refusal, require
+from .crosscheck import crosschecked
 from .guides.sites import Site
-from .problem import Problem, log_prob, values
 from .result import Terms
 from .training import Annealed
+from .variational import log_evidence
 
 _PILOT = 2048
-_NEEDS_GRADIENTS = "laplace needs a differentiable simulator. A surrogate of it is one."
+_ENTROPY_DRAWS = 50_000  # which stop short of the simulator
+_NEEDS_GRADIENTS = "needs a differentiable simulator, such as a surrogate of this one"
 
 
 class _Laplace(torch.nn.Module):
     """A mode and a covariance for each row, in the sites' standardised, unconstrained coordinates."""
 
-    def __init__(self, sites: Sequence[Site], start: Params, observations: list[str]) -> None:
+    def __init__(self, pilot: Pilot, sites: Sequence[Site], start: Params) -> None:
         super().__init__()
-        self.observations = observations
-        self.sites, self.sizes = sites, [len(site.mean) for site in sites]
+        self.pilot, self.sites, self.sizes = pilot, sites, [len(site.mean) for site in sites]
         self.mode = torch.nn.Parameter(torch.cat([site(start[site.name]) for site in sites], 1))
         self.factors: dict[str, Tensor] = {}
 
-    def energy(self, model: Callable, design: Tensor) -> Tensor:
+    def energy(self, model: Callable[[Tensor], Draws], design: Tensor) -> Tensor:
         """−log p(u, y) at the modes, ``[n]``."""
-        point, volume = {}, torch.zeros(())
-        for site, x in zip(self.sites, self.mode.split(self.sizes, 1)):
-            u = (site.mean + site.std * x).reshape(len(x), *site.inner_shape)
-            point[site.name] = site.bijection(u).to(site.dtype)
-            volume = volume + _log_volume(site, point[site.name])
+        point = {site.name: site.restore(x) for site, x in zip(self.sites, self.mode.split(self.sizes, 1))}
         try:
-            trace = poutine.trace(poutine.condition(model, data=point)).get_trace(design)
-        except SimulationError as error:  # the pilot ran, so it is the gradients that the simulator refuses
-            raise NotApplicableError(_NEEDS_GRADIENTS) from error
-        likelihood = log_prob(trace, self.observations)
-        if not likelihood.requires_grad:
-            raise NotApplicableError(_NEEDS_GRADIENTS)
-        return -likelihood - log_prob(trace, list(point)) - volume
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", GradientWarning)
+                draws = poutine.condition(model, data=point)(design)
+        except (SimulationError, GradientWarning, RuntimeError) as error:  # the pilot ran, without gradients
+            raise refusal("laplace", self.pilot, _NEEDS_GRADIENTS) from error
+        likelihood = draws.log_prob(draws.observations)
+        if not likelihood.requires_grad and not all(draws.densities[x].hidden.all() for x in draws.observations):
+            raise refusal("laplace", self.pilot, _NEEDS_GRADIENTS)
+        volume = sum(site.log_volume(point[site.name]) for site in self.sites)
+        return -likelihood - draws.log_prob(list(point)) - draws.log_weight - volume
 
-    def loss(self, model: Callable, _: Any, design: Tensor) -> Tensor:
+    def loss(self, model: Callable[[Tensor], Draws], _: object, design: Tensor) -> Tensor:
         """The rows are independent, so one sum serves them all. Only the modes get gradients."""
         self.energies = self.energy(model, design)
         (slope,) = torch.autograd.grad(self.energies.sum(), self.mode, retain_graph=True)
@@ -74,56 +77,33 @@ class _Laplace(torch.nn.Module):
             pyro.sample(name, fn, obs=fn.mean)
 
 
-def _log_volume(site: Site, value: Tensor) -> Tensor:
-    """log |∂value/∂x| ``[n]`` for the site's standardised coordinates x."""
-    stretch = site.bijection.log_abs_det_jacobian(site.bijection.inv(value.double()), value.double())
-    return stretch.reshape(len(value), -1).sum(1) + site.std.log().sum()
-
-
 def laplace(
     problem: Problem, design: Tensor, num_samples: int, num_steps: int = 200, learning_rate: float = 0.1
 ) -> Terms:
     """The prior's entropy less that of a Gaussian at each posterior's mode, found from the true θ."""
     check_count("num_steps", num_steps)
-    with torch.no_grad():
-        pilot = problem.trace(design, max(num_samples, _PILOT))
-    good = problem.succeeded(pilot)
-    check_failed_share(int((~good).sum()), len(good))
-    sites = [Site(pilot.nodes[name], good) for name in problem.latents]
-    rows = good[:num_samples].nonzero()[:, 0]
-    outcomes = [y[rows] for y in values(pilot, problem.observations).values()]
-    if len({y.shape for y in outcomes}) > 1:
-        raise NotApplicableError("Pyro's laplace_eig needs all the observation sites to have one shape.")
-
-    guide = _Laplace(sites, take(values(pilot, problem.latents), rows), problem.observations)
+    pilot = require("laplace", Pilot(problem, design, max(num_samples, _PILOT)))
+    if (evidence := log_evidence(pilot)) is None:
+        raise refusal("laplace", pilot, "needs the evidence of the earlier data, which is too hard to estimate")
+    draws, rows = pilot.draws, pilot.usable[:num_samples].nonzero()[:, 0]
+    sites = [Site(name, draws) for name in problem.latents]
+    guide = _Laplace(pilot, sites, take(draws.of(problem.latents), rows))
     optimiser = _PyroOptimiser(Annealed([guide.mode], learning_rate, num_steps))
-    y_dist = dist.Empirical(torch.stack(outcomes)[None], torch.zeros(1))
+    # Pyro would stack the observations, which needs them all of one shape, so they are given to the model here.
+    model = poutine.condition(problem, data=take(draws.of(problem.observations), rows))
+    nothing = dist.Empirical(torch.zeros(1, 1), torch.zeros(1))
     with torch.enable_grad():
-        entropy = oed.laplace_eig(
-            problem,
-            lexpand(design, len(rows)),
-            problem.observations,
-            problem.targets,
-            guide,
-            guide.loss,
-            optimiser,
-            num_steps,
-            len(rows),
-            y_dist,
-            eig=False,
-        )
-    prior = sum(_prior_entropy(site, pilot) for site in sites if site.name in problem.targets)
-    return Terms((prior - entropy).detach(), num_samples, num_samples - len(rows))
+        arguments = guide, guide.loss, optimiser, num_steps, len(rows), nothing
+        entropy = oed.laplace_eig(model, lexpand(design, len(rows)), [], problem.targets, *arguments, eig=False)
+    prior = _prior_entropy(pilot, [site for site in sites if site.name in problem.targets]) + evidence
+    return crosschecked("laplace", pilot, Terms((prior - entropy).detach(), num_samples, num_samples - len(rows)))
 
 
-def _prior_entropy(site: Site, pilot: Any) -> Tensor:
-    """The site's share of the prior entropy in its standardised coordinates."""
-    node = pilot.nodes[site.name]
-    try:
-        entropy = node["fn"].entropy()
-    except NotImplementedError:
-        entropy = -node["fn"].log_prob(node["value"])
-    return (entropy - _log_volume(site, node["value"])).mean()
+def _prior_entropy(pilot: Pilot, sites: Sequence[Site]) -> Tensor:
+    """Of the targets, in their standardised coordinates, less the log evidence of any earlier data."""
+    problem, draws = pilot.problem, pilot.problem.draw_latents(pilot.design, _ENTROPY_DRAWS)
+    volume = sum(site.log_volume(draws.values[site.name]) for site in sites)
+    return -(draws.log_prob(problem.targets) + draws.log_weight + volume).mean()
 
 
 class _PyroOptimiser(pyro.optim.PyroOptim):
@@ -132,5 +112,5 @@ class _PyroOptimiser(pyro.optim.PyroOptim):
     def __init__(self, step: Annealed) -> None:
         self.step_all = step
 
-    def __call__(self, params: Any) -> None:
-        self.step_all(params)
+    def __call__(self, params: Iterable[Tensor]) -> None:
+        self.step_all(())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ class Terms(NamedTuple):
     num_failed: int
     lower: float | None = None
     upper: float | None = None
+    is_bound: bool = True
+    """False if the method has found that, this time, its estimate is no bound."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,9 @@ class EIGEstimate:
     def from_terms(cls, terms: Terms, method: str, bound: str, num_simulations: int) -> "EIGEstimate":
         """Average one design's terms."""
         kept = terms.values[terms.values.isfinite()].detach().double()
-        value = kept.mean()
+        value, dropped = kept.mean(), max(len(terms.values) - len(kept), terms.num_failed)
+        if not terms.is_bound or dropped > terms.num_failed:  # a term left out may have been the one that mattered
+            bound, terms = "neither", terms._replace(lower=None, upper=None)
         lower = value.item() if bound == "lower" else -math.inf
         upper = value.item() if bound == "upper" else math.inf
         return cls(
@@ -61,13 +65,15 @@ class EIGEstimate:
             num_samples=terms.num_samples,
             num_simulations=num_simulations,
             num_failed=terms.num_failed,
-            num_dropped=max(len(terms.values) - len(kept), terms.num_failed),
+            num_dropped=dropped,
         )
 
     @classmethod
     def stack(cls, estimates: Sequence["EIGEstimate"], shape: torch.Size, num_simulations: int) -> "EIGEstimate":
         """Estimates of single designs as one, of batch ``shape``."""
-        fields: dict[str, Any] = vars(estimates[0]) | {"num_simulations": num_simulations}
+        fields: dict = vars(estimates[0]) | {"num_simulations": num_simulations}
+        if len({estimate.bound for estimate in estimates}) > 1:
+            fields["bound"] = "neither"
         for name in ("value", "stderr", "lower", "upper"):
             fields[name] = torch.stack([getattr(estimate, name) for estimate in estimates]).reshape(shape)
         for name in ("num_samples", "num_failed", "num_dropped"):

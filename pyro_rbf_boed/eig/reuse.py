@@ -2,24 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import EstimateWarning, NotApplicableError
-from ..runs.failures import check_failed_share
-from ..tensors import as_matrix, check_count, take
-from .problem import Labels, Problem, log_prob, values
+from ..program.pilot import Pilot
+from ..program.problem import Labels, Model, Problem
+from ..tensors import Numbers, as_matrix, check_count, take
+from .applicability import require
+from .derived import derived_terms
+from .likelihoods import Likelihoods
 from .result import Terms
-from .table import Sums, reuse_sums
+from .table import Sums, sum_blocks
 
 _NESTED_ROWS = 20_000
 
 
 def reuse_nmc_eig(
-    model: Callable, design: Any, observation_labels: Labels, target_labels: Labels = None, N: int = 5000
+    model: Model, design: Numbers, observation_labels: Labels, target_labels: Labels = None, N: int = 5000
 ) -> Tensor:
     """The EIG ``[...]`` of designs ``[..., D]``, called as the estimators of ``pyro.contrib.oed.eig`` are.
 
@@ -29,47 +30,42 @@ def reuse_nmc_eig(
     ``estimate_eig`` gives the same with its standard error and both bounds.
     """
     problem = Problem(model, design, observation_labels, target_labels)
-    return torch.stack([reuse_nmc(problem, one, N).values.mean() for one in problem.designs]).reshape(
-        problem.batch_shape
-    )
-
-
-def check_reusable(problem: Problem, design: Tensor) -> None:
-    """The table needs each observation's distribution to be free of the other observations."""
-    if len(problem.observations) > 1 and problem.depends(design, problem.observations, problem.observations):
-        raise NotApplicableError("reuse_nmc needs observations that are independent given the latents; use 'nmc'.")
+    values = [reuse_nmc(problem, one, N).values.mean() for one in problem.designs]
+    problem.warn_of_doubts(True)
+    return torch.stack(values).reshape(problem.batch_shape)
 
 
 def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100, warn: bool = True) -> Terms:
-    """The terms at one design. A continuous target costs ``num_nuisance`` more simulations for each draw."""
+    """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw."""
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
-    check_reusable(problem, design)
-    trace = problem.trace(design, num_samples)
-    usable = problem.succeeded(trace)
-    failed = int((~usable).sum())
-    check_failed_share(failed, num_samples)
-
-    groups = None
-    if problem.nuisances and all(problem.supports[site].is_discrete for site in problem.targets):
-        groups = as_matrix(values(trace, problem.targets)).unique(dim=0, return_inverse=True)[1]
-        groups = groups if groups.max() < num_samples / 20 else None
-    sites = [trace.nodes[label] for label in problem.observations]
-    sums = reuse_sums([site["fn"] for site in sites], [site["value"] for site in sites], usable, groups)
+    pilot = require("reuse_nmc", Pilot(problem, design, num_samples))
+    usable, failed, table, groups = pilot.usable, pilot.num_failed, Likelihoods(pilot), _groups(pilot)
+    if not table.broadcasts:
+        raise NotApplicableError(
+            f"reuse_nmc would run this model N² times, because {pilot.listeners} depends on another observation in "
+            "a way that does not broadcast. Use nmc or posterior."
+        )
+    sums = sum_blocks(table.blocks(take(pilot.draws.of(problem.observations), usable)), usable, groups)
 
     joint, cap = sums.lower.mean().item(), math.log(len(sums.own))
-    if warn and joint > cap - 2:
+    by_neighbours = problem.derived and groups is None
+    if warn and joint > cap - (4 if by_neighbours else 2):
+        subject = "The information about all the latents" if problem.nuisances else "The EIG estimate"
         warnings.warn(
-            f"The EIG estimate, {joint:.2f} nats, is near its cap of log N = {cap:.2f}, so the true EIG may be "
+            f"{subject}, {joint:.2f} nats, is near its cap of log N = {cap:.2f}, so the true EIG may be "
             "much higher. Raise num_samples, or use method='posterior'.",
             EstimateWarning,
             stacklevel=2,
         )
     if not problem.nuisances:
         return Terms(sums.lower, num_samples, failed, upper=sums.upper.mean().item())
+    if by_neighbours:
+        terms = derived_terms(pilot)
+        return Terms(terms, num_samples, failed, terms.mean().item(), sums.upper.mean().item())
 
     if groups is None:
-        with_own, without_own = _nested(problem, design, trace, usable, sums, num_nuisance)
+        with_own, without_own = _nested(pilot, sums, num_nuisance)
     else:
         size = groups[usable].bincount()[groups[usable]].double()
         with_own = torch.logaddexp(sums.own, sums.same_group) - size.log()
@@ -83,18 +79,28 @@ def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: 
     return Terms(terms, num_samples, failed, max(lower.item(), 0.0), upper.item())
 
 
-def _nested(
-    problem: Problem, design: Tensor, trace: Any, usable: Tensor, sums: Sums, count: int
-) -> tuple[Tensor, Tensor]:
+def _groups(pilot: Pilot) -> Tensor | None:
+    """A label ``[N]`` for each value of the targets, if those recur often enough to average the nuisances within."""
+    if not pilot.problem.nuisances:
+        return None
+    values = as_matrix(pilot.draws.of(pilot.problem.targets)).detach().nan_to_num(0)
+    _, groups, sizes = values.unique(dim=0, return_inverse=True, return_counts=True)
+    return groups if len(sizes) <= pilot.count / 20 and (sizes == 1).sum() <= pilot.count / 200 else None
+
+
+def _nested(pilot: Pilot, sums: Sums, count: int) -> tuple[Tensor, Tensor]:
     """log p(y | targets), averaged over fresh nuisances with and without the draw that made y."""
-    known = take(values(trace, problem.targets + problem.observations), usable)
+    problem, draws = pilot.problem, pilot.draws
+    known = take(draws.of(problem.targets + problem.observations), pilot.usable)
     totals, weights = [], []
     for rows in torch.arange(len(sums.own)).split(max(1, _NESTED_ROWS // count)):
         given = {site: x[rows].expand(count, len(rows), *x.shape[1:]) for site, x in known.items()}
-        inner = problem.trace(design, count, len(rows), given=given)
-        # A nuisance upstream of a target is drawn without regard to it, so it is reweighted.
-        weight = log_prob(inner, problem.targets)
-        totals.append((weight + log_prob(inner, problem.observations).nan_to_num(-math.inf)).logsumexp(0))
+        inner = problem.score(pilot.design, [count, len(rows)], given)
+        # The nuisances are drawn without regard to the targets or to earlier data, so they are reweighted.
+        weight = inner.log_prob(problem.targets) + inner.log_weight
+        totals.append((weight + inner.log_prob(problem.observations).nan_to_num(-math.inf)).logsumexp(0))
         weights.append(weight.logsumexp(0))
-    total, weight, own_weight = (torch.cat(totals), torch.cat(weights), log_prob(trace, problem.targets)[usable])
-    return torch.logaddexp(total, own_weight + sums.own) - torch.logaddexp(weight, own_weight), total - weight
+    total, weight = torch.cat(totals), torch.cat(weights)
+    own_weight = (draws.log_prob(problem.targets) + draws.log_weight)[pilot.usable]
+    with_own = torch.logaddexp(total, own_weight + sums.own) - torch.logaddexp(weight, own_weight)
+    return with_own, (total - weight).nan_to_num(-math.inf)

@@ -1,30 +1,37 @@
 """The table of log p(yᵢ | θⱼ) behind sample-reuse nested Monte Carlo, a block of rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from ..model.distributions import Guarded
+from ..model.density import Density
+from ..model.distributions import is_stock
 from ..tensors import as_rows
 
 _BLOCK_FLOATS = 2**19
 _LARGE_TABLE = 20_000
 _NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
 
+Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
+"""Rows of the table, and their entries ``[rows, M]``."""
 
-def _gaussian(fn: Any, y: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Factors [N, K] and [K, M] whose product is the table, if ``fn`` is a Gaussian that allows it."""
-    while isinstance(fn, Independent):
-        fn = fn.base_dist
-    y = as_rows(y).double()
-    if isinstance(fn, Normal):
+
+def _gaussian(density: Density, y: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Factors [N, K] and [K, M] whose product is the table, if ``density`` is certainly a plain Gaussian."""
+    fn, y = density.core, as_rows(y).double()
+    if not density.is_plain:
+        return None
+    if is_stock(fn, Normal, dist.Normal):
         loc, scale = as_rows(fn.loc).double(), as_rows(fn.scale).double()
         log_scale = scale.log().sum(1)
-    elif isinstance(fn, MultivariateNormal) and fn.loc.dim() == 2 and fn.scale_tril.stride(0) == 0:
+    elif (
+        is_stock(fn, MultivariateNormal, dist.MultivariateNormal) and fn.loc.dim() == 2 and not fn.scale_tril.stride(0)
+    ):
         tril = fn.scale_tril[0].double()
         y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
         scale, log_scale = torch.ones_like(loc), tril.diagonal().log().sum()
@@ -46,15 +53,16 @@ def _gaussian(fn: Any, y: Tensor) -> tuple[Tensor, Tensor] | None:
     return left, right
 
 
-def _site_rows(fn: Any, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
+def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
     """A function from rows of ``y`` to their block of the table, and the floats it needs per entry."""
-    factors = _gaussian(fn.base if isinstance(fn, Guarded) else fn, y)
+    density = fn if isinstance(fn, Density) else Density(fn)
+    factors = _gaussian(density, y)
     if factors is None:
-        return lambda rows: fn.log_prob(y[rows, None]).double(), y[0].numel()
+        return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()
     return lambda rows: factors[0][rows] @ factors[1], 1
 
 
-def table_blocks(fns: Sequence[Any], ys: Sequence[Tensor], usable: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def table_blocks(fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Blocks ``[rows, M]`` of the table, summed over the observation sites.
 
     Each of ``fns`` has batch shape ``[M]`` and each of ``ys`` is ``[N, *event]``. Columns that are not
@@ -100,11 +108,15 @@ def _log_sum_exp(block: Tensor) -> Tensor:
     return top[:, 0] + total.log()
 
 
-def reuse_sums(fns: Sequence[Any], ys: Sequence[Tensor], usable: Tensor, groups: Tensor | None = None) -> Sums:
+def reuse_sums(fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor, groups: Tensor | None = None) -> Sums:
     """Sum the table when every ``y[i]`` was drawn from row i of its ``fn``. ``groups`` [N] are labels."""
-    index, kept = usable.nonzero()[:, 0], [y[usable] for y in ys]
-    parts = []
-    for rows, block in table_blocks(fns, kept, usable):
+    return sum_blocks(table_blocks(fns, [y[usable] for y in ys], usable), usable, groups)
+
+
+def sum_blocks(blocks: Blocks, usable: Tensor, groups: Tensor | None = None) -> Sums:
+    """The same, from the blocks of the usable rows."""
+    index, parts = usable.nonzero()[:, 0], []
+    for rows, block in blocks:
         diagonal = torch.arange(len(block), device=block.device), index[rows]
         own = block[diagonal]
         block[diagonal] = -math.inf

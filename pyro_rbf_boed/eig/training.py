@@ -1,43 +1,60 @@
 """Train guides through Pyro's estimators, and read single terms back out of them."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
+import pyro
 import torch
-from pyro import poutine
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
+from ..program.draws import Draws
+from ..program.problem import Problem
 from ..runs.failures import check_failed_share
-from .problem import Problem
 from .result import Terms
 
 
 class Annealed:
     """Adam with clipping, a warm-up and a cosine decay, called as a Pyro optimiser is.
 
-    It moves only ``parameters``, whatever else the trace holds.
+    It moves ``parameters``, and those that the guides go on to declare with ``pyro.param``.
     """
 
     def __init__(self, parameters: Iterable[Tensor], learning_rate: float, num_steps: int) -> None:
-        self.parameters = list(parameters)
-        self.adam = torch.optim.Adam(self.parameters, learning_rate, fused=True)
-        self.schedule = torch.optim.lr_scheduler.LambdaLR(
-            self.adam, lambda i: min(1, (i + 1) / 20) * (1 + math.cos(math.pi * i / max(num_steps, 1))) / 2
-        )
+        self.parameters, self.learning_rate, self.num_steps = dict.fromkeys(parameters), learning_rate, num_steps
+        self.adam: torch.optim.Adam | None = None
+        self.steps = 0
 
-    def __call__(self, _: Any) -> None:
-        if not torch.nn.utils.clip_grad_norm_(self.parameters, 10.0, foreach=True).isfinite():
-            for parameter in self.parameters:
+    def __call__(self, declared: Iterable[Tensor]) -> None:
+        self.parameters |= dict.fromkeys(x for x in declared if x.requires_grad)
+        parameters = list(self.parameters)
+        self.adam = self.adam or torch.optim.Adam(parameters, fused=True)
+        decay = (1 + math.cos(math.pi * self.steps / max(self.num_steps, 1))) / 2
+        self.steps += 1
+        self.adam.param_groups[0].update(params=parameters, lr=self.learning_rate * min(1, self.steps / 20) * decay)
+        if not torch.nn.utils.clip_grad_norm_(parameters, 10.0, foreach=True).isfinite():
+            for parameter in parameters:
                 if parameter.grad is not None:
                     parameter.grad.nan_to_num_(0, 0, 0)
         self.adam.step()
-        self.schedule.step()
         self.adam.zero_grad()
 
 
-def without_gradients(problem: Problem) -> Callable:
+@contextmanager
+def private_parameters(spared: Iterable[Tensor] = ()) -> Iterator[None]:
+    """Let the block see, train and add to Pyro's parameters, and then put back all but the ``spared``."""
+    store, kept = pyro.get_param_store(), set(spared)
+    saved = [(x, x.detach().clone()) for _, x in store.named_parameters() if x not in kept]
+    try:
+        with store.scope(store.get_state()):
+            yield
+    finally:
+        for parameter, value in saved:
+            parameter.data.copy_(value)
+
+
+def without_gradients(problem: Problem) -> Callable[[Tensor], Draws]:
     """The model as a source of training data. The guides learn without the simulator's gradients."""
     return torch.no_grad()(problem.__call__)
 
@@ -47,26 +64,26 @@ def collect_terms(
     design: Tensor,
     num_samples: int,
     chunk: int,
-    estimator: Callable[[Callable, Tensor], Tensor],
-    adjust: Callable[[Tensor, Any], Tensor] | None = None,
+    estimator: Callable[[Callable[[Tensor], Draws], Tensor], Tensor],
+    adjust: Callable[[Tensor, Draws], Tensor] | None = None,
 ) -> Terms:
     """Run ``estimator(model, designs)`` with one sample at each of ``num_samples`` copies of the design.
 
     Pyro returns only means, and leaves bad terms out of them in silence. A mean of one term is the term
-    itself, or NaN if it was left out. ``adjust`` may amend the terms from the model's first trace.
+    itself, or NaN if it was left out. ``adjust`` may amend the terms from the model's first draws.
     """
     terms, failed = [], 0
-    for size in (len(rows) for rows in torch.arange(num_samples).split(max(1, chunk))):
-        traces: list[Any] = []
+    for rows in torch.arange(num_samples).tensor_split(math.ceil(num_samples / max(1, chunk))):
+        runs: list[Draws] = []
 
-        def model(designs: Tensor, traces: list[Any] = traces) -> None:
-            traces.append(poutine.trace(problem).get_trace(designs) if not traces else problem(designs))
+        def model(designs: Tensor, runs: list[Draws] = runs) -> Draws:
+            runs.append(problem(designs))
+            return runs[-1]
 
         with torch.no_grad():
-            part = estimator(model, lexpand(design, size)).double()
-            part = part if adjust is None else adjust(part, traces[0])
-        observed = [traces[0].nodes[label]["value"].reshape(size, -1) for label in problem.observations]
-        good = torch.cat(observed, 1).isfinite().all(1)
+            part = estimator(model, lexpand(design, len(rows))).double()
+            part = part if adjust is None else adjust(part, runs[0])
+        good = runs[0].usable.reshape(len(rows))
         failed += int((~good).sum())
         terms.append(part.where(good, math.nan))
     check_failed_share(failed, num_samples)

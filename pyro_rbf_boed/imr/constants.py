@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from .ops import Real
+from .ops import Coefficient, Real
+
+_Size = TypeVar("_Size", float, Real)
 
 _MAY_BE_ZERO = {"gas_conductivity_slope", "latent_heat"}
 
@@ -69,15 +71,15 @@ class Constants:
         """Vapour pressure at the far-field temperature, Pa."""
         return self.saturation_pressure_scale * math.exp(-self.saturation_temperature / self.temperature)
 
-    def max_radius(self, weber: Real) -> Real:
+    def max_radius(self, weber: _Size) -> _Size:
         """Rmax in metres at a Weber number."""
         return 2 * self.surface_tension * weber / self.pressure
 
-    def weber(self, max_radius: Real) -> Real:
+    def weber(self, max_radius: _Size) -> _Size:
         """The Weber number at an Rmax in metres."""
         return max_radius / self.max_radius(1.0)
 
-    def time_scale(self, weber: Real) -> Real:
+    def time_scale(self, weber: _Size) -> _Size:
         """Seconds per unit of dimensionless time, Rmax/Uc."""
         return self.max_radius(weber) / self.velocity
 
@@ -87,23 +89,23 @@ class Groups(NamedTuple):
 
     equilibrium: Real  # Req
     tension: Real  # 1/We
-    mach: Real  # Uc/c
-    kappa: Real
-    saturation: Real  # p_sat(T∞)
-    pressure_floor: Real  # the state holds log(p − floor)
+    mach: Coefficient  # Uc/c
+    kappa: Coefficient
+    saturation: Coefficient  # p_sat(T∞)
+    pressure_floor: Coefficient  # the state holds log(p − floor)
     conduction: Real  # χ
-    conductivity_slope: Real  # A
+    conductivity_slope: Coefficient  # A
     diffusion: Real  # Fo
-    gas_ratio: Real  # Rv/Ra
-    volatility: Real  # saturation_temperature/T∞
+    gas_ratio: Coefficient  # Rv/Ra
+    volatility: Coefficient  # saturation_temperature/T∞
     layer: Real  # √Foh
-    wall_conductivity: Real  # K_m/K(T∞)
-    evaporation: Real  # p∞ D L/(Ra T∞² K(T∞))
-    heating: Real  # 12 Br/Re
-    relaxation: Real  # De
+    wall_conductivity: Coefficient  # K_m/K(T∞)
+    evaporation: Coefficient  # p∞ D L/(Ra T∞² K(T∞))
+    heating: Coefficient  # 12 Br/Re
+    relaxation: Coefficient  # De
     rate_scale: Real  # Uc/Rmax, 1/s
-    stress_scale: Real  # 1/p∞, 1/Pa
-    phase_clock: Real  # 1 to advance in s = ∫dt/R, 0 to advance in t
+    stress_scale: Coefficient  # 1/p∞, 1/Pa
+    phase_clock: Coefficient  # 1 to advance in s = ∫dt/R, 0 to advance in t
 
 
 INSTANT = 1e-10
@@ -115,8 +117,8 @@ def groups(
     weber: Real,
     equilibrium: Real,
     *,
-    viscosity: Real,
-    relaxation_time: Real,
+    viscosity: Coefficient,
+    relaxation_time: Coefficient,
     medium: bool,
     phase_clock: bool,
 ) -> Groups:

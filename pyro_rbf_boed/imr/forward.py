@@ -1,14 +1,13 @@
 """The forward model: from a law, its parameters and a design to the bubble's radius."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
 from ..errors import SimulationWarning
-from ..tensors import as_float64, check_choice, check_memory
+from ..tensors import Numbers, as_float64, check_choice, check_memory
 from . import compiled, differentiable, physics
 from .constants import Constants, Groups, groups
 from .grids import Accuracy, discretise
@@ -23,9 +22,9 @@ _BUILT_IN_NAMES = {"G", "mu", "alpha", "G1"}
 
 def simulate(
     law: str | StressLaw,
-    params: Mapping[str, Any],
-    design: Any,
-    times: Any = None,
+    params: Mapping[str, Numbers],
+    design: Numbers,
+    times: Numbers | None = None,
     gas: str = "thermal",
     engine: str = "auto",
     accuracy: str | Accuracy = "default",
@@ -55,9 +54,9 @@ def warn_of_failures(law: StressLaw, solution: Solution) -> None:
 
 def solve(
     law: str | StressLaw,
-    params: Mapping[str, Any],
-    design: Any,
-    times: Any = None,
+    params: Mapping[str, Numbers],
+    design: Numbers,
+    times: Numbers | None = None,
     gas: str = "thermal",
     engine: str = "auto",
     accuracy: str | Accuracy = "default",
@@ -100,13 +99,14 @@ def solve(
         medium=gas == "thermal_medium",
         phase_clock=phase_clock,
     )
-    k = Groups(*(value + torch.zeros_like(weber) for value in k))
+    columns = [torch.zeros_like(weber) + value for value in k]
+    k = Groups._make(columns)
     scalars = physics.initial_state(k, _initial_stress(law, 1 / equilibrium, parameters), gas == "polytropic")
     (n, m), zero = grids.sizes, torch.zeros_like(weber)
     _, _, *mechanical, dryness = scalars
     wall = physics.wall_values(k, physics.motion(k, zero, *mechanical), dryness, m > 0)
     initial = torch.stack([*scalars, *[zero] * n, *[wall.excess] * n, *[zero] * m], 1)
-    row_constants = torch.stack([*k, *parameters], 1)
+    row_constants = torch.stack([*columns, *parameters], 1)
     rows = (valid & initial.isfinite().all(1) & row_constants.isfinite().all(1)).nonzero()[:, 0]
 
     states = times.new_full((*times.shape, num_outputs), torch.nan)
@@ -121,7 +121,7 @@ def solve(
         states = states.index_put((rows[good, None], order[good]), solved[good])
 
     states = states.reshape(*batch, *states.shape[1:])
-    extras = unpack_state(states, Groups(*(g.reshape(*batch, 1, 1) for g in k)), grids) if full_state else {}
+    extras = unpack_state(states, Groups(*(g.reshape(*batch, 1, 1) for g in columns)), grids) if full_state else {}
     time = states[..., physics.TIME] if phase_clock else times.reshape(states.shape[:-1])
     radius = states[..., physics.LOG_RADIUS].exp()
     return Solution(time, radius, status.reshape(batch), steps.reshape(batch), **extras)
@@ -137,14 +137,17 @@ def _initial_stress(law: StressLaw, stretch: Tensor, parameters: list[Tensor]) -
         ) from error
 
 
-def _broadcast(law: StressLaw, params: Mapping[str, Any], design: Any, times: Any) -> tuple[Tensor, Tensor, torch.Size]:
+def _broadcast(
+    law: StressLaw, params: Mapping[str, Numbers], design: Numbers, times: Numbers | None
+) -> tuple[Tensor, Tensor, torch.Size]:
     """We, Req and the parameters as columns [B, 2 + P], the times [B, T], and the batch shape."""
     names = law.parameter_names
     missing, unknown = set(names) - set(params), set(params) - set(names) - _BUILT_IN_NAMES
     if missing or unknown:
         problems = [f"{what}: {sorted(x)}" for what, x in (("Missing", missing), ("Unknown", unknown)) if x]
         raise ValueError(f"The law {law.name!r} takes the parameters {list(names)}. {'. '.join(problems)}.")
-    design, times = as_float64(design), torch.atleast_1d(as_float64(PAPER_TIMES if times is None else times))
+    design, times = as_float64(design), as_float64(PAPER_TIMES if times is None else times)
+    times = times if times.dim() else times[None]
     if design.shape[-1:] != (2,):
         raise ValueError(f"A design is (We, Req), of shape [..., 2], not {list(design.shape)}.")
     if times.shape[-1] == 0 or not (times.isfinite() & (times >= 0)).all():
@@ -161,7 +164,7 @@ def _broadcast(law: StressLaw, params: Mapping[str, Any], design: Any, times: An
     return values, times.to(device).expand(*batch, -1).reshape(len(values), times.shape[-1]), batch
 
 
-def _choose_engine(engine: str, values: Tensor, times: Tensor) -> Any:
+def _choose_engine(engine: str, values: Tensor, times: Tensor) -> Callable[..., tuple[Tensor, Tensor, Tensor]]:
     check_choice("engine", engine, ENGINES)
     gradients = torch.is_grad_enabled() and (values.requires_grad or times.requires_grad)
     if engine == "compiled" and gradients:

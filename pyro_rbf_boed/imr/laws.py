@@ -1,10 +1,10 @@
 """Stress laws: how the gel around the bubble pushes back."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
+from ..model.priors import Priors
 from ..tensors import check_choice
 from .ops import Real, pointwise
 
@@ -28,7 +28,7 @@ class StressLaw:
     name: str
     stress: Callable[..., Real]
     relaxation_time: Callable[..., Real] | None = None
-    prior: Mapping[str, Any] = field(default_factory=dict)
+    prior: Priors = field(default_factory=dict)
     signed: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

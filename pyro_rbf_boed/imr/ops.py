@@ -5,17 +5,19 @@ engine calls them on tensors, and the compiled engine hands the same source to N
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numba import types
 from numba.extending import overload, register_jitable
 from torch import Tensor
 
-Real: TypeAlias = Any
-"""A float, a tensor, or a vector of lanes."""
+Real: TypeAlias = Tensor
+"""Or, in compiled code, a float or a vector of lanes, which have the same arithmetic."""
+Coefficient: TypeAlias = Real | float
+"""Something that may also be the same for every bubble."""
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def pointwise(function: Function) -> Function:

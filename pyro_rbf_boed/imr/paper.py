@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ..model.distributions import TruncatedNormal
-from ..model.experiment import Experiment, check_bounds
+from ..model.experiment import Experiment
 from ..model.noise import GaussianNoise, Noise
-from ..tensors import as_float64, check_choice
+from ..model.priors import Priors
+from ..model.variables import Bounds, check_bounds
+from ..tensors import Numbers, as_float64, check_choice
 from .constants import Constants
 from .forward import ENGINES, PAPER_TIMES
 from .grids import Accuracy, discretise
@@ -21,9 +22,9 @@ from .simulator import BubbleSimulator
 BOUNDS = {"We": (100.0, 1000.0), "Req": (0.14, 0.3)}
 
 
-def paper_prior(law: StressLaw) -> dict[str, Any]:
+def paper_prior(law: StressLaw) -> dict[str, dist.TorchDistribution]:
     """The law's own prior if it has one, and the paper's for the parameters that it leaves out."""
-    known = {
+    known: dict[str, dist.TorchDistribution] = {
         "G": TruncatedNormal(15090.0, 4350.0),
         "mu": TruncatedNormal(0.209, 0.1),
         "G1": dist.LogNormal(*as_float64([6.0, 2.0]) * math.log(10)),
@@ -58,9 +59,9 @@ def get_laws(laws: str | StressLaw | Sequence[str | StressLaw]) -> list[StressLa
 
 def assemble(
     simulators: Sequence[BubbleSimulator],
-    priors: Sequence[Mapping[str, Any]],
+    priors: Sequence[Priors],
     noise: Noise,
-    bounds: Mapping,
+    bounds: Bounds,
     probabilities: Sequence[float] | None = None,
 ) -> Experiment:
     """An experiment with one law, or with the site ``"model"`` choosing among several."""
@@ -77,10 +78,10 @@ def assemble(
 def experiment(
     laws: str | StressLaw | Sequence[str | StressLaw] = PAPER_LAWS,
     *,
-    priors: Mapping[str, Mapping[str, Any]] | None = None,
+    priors: Mapping[str, Priors] | None = None,
     noise: Noise | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
-    times: Any = None,
+    times: Numbers | None = None,
     gas: str = "thermal",
     engine: str = "auto",
     accuracy: str | Accuracy = "default",

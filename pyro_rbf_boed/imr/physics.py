@@ -12,7 +12,7 @@ coordinate x = (r³ − R³)/(3√Foh), is the medium's excess temperature T −
 from typing import NamedTuple
 
 from .constants import INSTANT, Groups
-from .ops import Real, exp, log, pointwise, sqrt
+from .ops import Coefficient, Real, exp, log, pointwise, sqrt
 
 # The state is these scalars, then τ, C − baseline and the medium's T − 1 at their interior nodes.
 LOG_RADIUS, TIME, IMPULSE, LOG_PRESSURE, STRESS, DRYNESS = range(6)
@@ -41,7 +41,7 @@ class Wall(NamedTuple):
 
 
 @pointwise
-def net_load(k: Groups, inverse_radius: Real, pressure: Real, stress: Real) -> Real:
+def net_load(k: Groups, inverse_radius: Coefficient, pressure: Real, stress: Real) -> Real:
     """P, the pressure that drives the wall outwards."""
     return pressure - k.tension * inverse_radius + stress - 1
 
@@ -66,7 +66,7 @@ def law_arguments(k: Groups, m: Motion) -> tuple[Real, Real]:
 
 @pointwise
 def scalar_rates(
-    k: Groups, m: Motion, stress: Real, law_stress: Real, pressure_rate: Real, dryness_rate: Real
+    k: Groups, m: Motion, stress: Real, law_stress: Real, pressure_rate: Real, dryness_rate: Coefficient
 ) -> tuple[Real, Real, Real, Real, Real, Real]:
     """Rates of the scalars on the solver's clock. ``law_stress`` is the stress law's value in Pa."""
     u = m.velocity
@@ -183,7 +183,7 @@ def medium_radius(k: Groups, m: Motion, x: Real) -> Real:
 
 
 @pointwise
-def medium_rate(k: Groups, m: Motion, r: Real, warmth_x: Real, warmth_xx: Real) -> Real:
+def medium_rate(k: Groups, m: Motion, r: Real, warmth_x: Coefficient, warmth_xx: Coefficient) -> Real:
     """Rate of the medium's temperature at radius r: conduction and viscous heating."""
     volume = r * r * r
     strain_rate = m.velocity * m.radius * m.radius / volume

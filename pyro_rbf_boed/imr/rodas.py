@@ -7,7 +7,7 @@ Hairer and Wanner, *Solving Ordinary Differential Equations II*.
 
 import numpy as np
 
-from .ops import Real, pointwise, sqrt
+from .ops import Coefficient, Real, pointwise, sqrt
 
 STAGES = 6
 GAMMA = 0.25
@@ -47,7 +47,7 @@ NUDGE = 1e-7
 
 
 @pointwise
-def interpolate(fraction: Real, start: Real, end: Real, first: Real, second: Real) -> Real:
+def interpolate(fraction: Real, start: Real, end: Real, first: Coefficient, second: Coefficient) -> Real:
     """The state a ``fraction`` of the way through a step; ``first`` and ``second`` are ``DENSE @ k``."""
     return start + fraction * (end - start + (1 - fraction) * (first + fraction * second))
 

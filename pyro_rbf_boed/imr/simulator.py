@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..runs.failures import Predictor
 from ..surrogate.alignment import ClockAlignment
 from ..tensors import Params, as_rows
 from .constants import Constants
@@ -43,6 +43,7 @@ class BubbleSimulator:
     """Return t and log R on the grid of phases, ``[N, 2·S]``, in place of the frames."""
 
     batch_size = 64
+    deterministic = True
 
     def bubble(self, design: Tensor) -> Tensor:
         """(We, Req) ``[N, 2]`` for designs ``[N, D]``."""
@@ -76,12 +77,12 @@ class BubbleSimulator:
         return ClockAlignment(replace(self, phase_clock=True), self.frames, self.observe)
 
     @property
-    def coordinates(self) -> Any:
+    def coordinates(self) -> Predictor | None:
         """The combinations of a built-in law's parameters that the radius follows most evenly."""
         return self._coordinates if self.law is LAWS.get(self.law.name) else None
 
     def _coordinates(self, params: Params, design: Tensor) -> Tensor:
-        p: dict[str, Any] = {**self.fixed, **params}
+        p = {name: design.new_tensor(x) for name, x in self.fixed.items()} | params
         columns = dict(params)
         if "mu" in params:
             columns["mu"] = p["mu"].sqrt()
@@ -93,7 +94,7 @@ class BubbleSimulator:
         return torch.cat([as_rows(column) for column in columns.values()], 1)
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """What a store keys this simulator's results by."""
         settings = {item.name: getattr(self, item.name) for item in fields(self)}
         law = self.law.name if self.law is LAWS.get(self.law.name) else (self.law.stress, self.law.relaxation_time)

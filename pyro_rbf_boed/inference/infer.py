@@ -2,30 +2,32 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import SimulationWarning, SurrogateWarning, UnexplainedDataError
 from ..model.choice import Branch
-from ..model.experiment import Experiment, checked
+from ..model.density import Density
+from ..model.experiment import Experiment
 from ..model.noise import likelihood
 from ..runs import ledger
-from ..runs.failures import gather_failures
+from ..runs.failures import Predictor, gather_failures
+from ..sampling.smc import Particles, temper
 from ..surrogate import budget
-from ..surrogate.fit import Fit
+from ..surrogate.core import Surrogate
+from ..surrogate.emulator import Emulator
 from ..surrogate.space import Points
-from ..tensors import Params, as_float64, as_rows, check_count, join, seeded, take
+from ..tensors import Numbers, Params, as_float64, as_rows, check_count, join, seeded, take
 from .posterior import ModelPosterior, Posterior
-from .smc import Particles, temper
 
 _STAGES = (0.4, 0.6, 0.8, 1.0)  # of the budget
 _SURPRISE = 8.0
 
 
-def infer(experiment: Experiment, designs: Any, observations: Any, num_samples: int = 2000, seed: int = 0) -> Posterior:
+def infer(
+    experiment: Experiment, designs: Numbers, observations: Numbers, num_samples: int = 2000, seed: int = 0
+) -> Posterior:
     """The posterior given ``observations`` [K, T] at ``designs`` [K, D]; or one pair, [T] and [D].
 
     With a surrogate, each distinct design gets its budget of new simulations: 40% over the prior, and the
@@ -38,7 +40,8 @@ def infer(experiment: Experiment, designs: Any, observations: Any, num_samples: 
     0.9
     """
     check_count("num_samples", num_samples, 100)
-    designs, observations = experiment.check_design(designs), torch.atleast_1d(as_float64(observations))
+    designs, observations = experiment.check_design(designs), as_float64(observations)
+    observations = observations if observations.dim() else observations[None]
     if designs.dim() == 1:
         observations = observations.reshape(-1, observations.shape[-1])
         designs = designs.expand(len(observations), -1)
@@ -51,9 +54,9 @@ def infer(experiment: Experiment, designs: Any, observations: Any, num_samples: 
     data = _Data(experiment, designs, as_rows(observations))
     with seeded(seed), torch.no_grad(), ledger.count_simulations() as spent, gather_failures() as failures:
         if experiment.surrogate is None:
-            predictors = [[checked(branch.simulator)] * len(data.designs) for branch in experiment.branches]
+            predictors: list[list[Predictor]] = [[branch.run] * len(data.designs) for branch in experiment.branches]
         else:
-            predictors = _focused_surrogates(data, num_samples // 2)
+            predictors = _focused_surrogates(experiment.surrogate, data, num_samples // 2)
         found = [data.sample(*pair, num_samples) for pair in zip(experiment.branches, predictors)]
         data.check_explained(predictors, found)
     if failures:
@@ -75,19 +78,20 @@ class _Data:
         self.designs, group = designs.unique(dim=0, return_inverse=True)
         self.observations = [observations[group == i] for i in range(len(self.designs))]
 
-    def distributions(self, predictors: list[Callable], params: Params) -> list[Any]:
+    def distributions(self, branch: Branch, predictors: list[Predictor], params: Params) -> list[Density]:
         size, fns = len(next(iter(params.values()))), []
         for predict, design, observed in zip(predictors, self.designs, self.observations):
-            fns.append(likelihood(self.experiment.noise, as_rows(predict(params, design.expand(size, -1)))))
+            outputs = as_rows(predict(params, design.expand(size, -1)))
+            fns.append(Density(likelihood(self.experiment.noise, outputs, branch.of_noise(params))))
             if fns[-1].event_shape.numel() != observed.shape[1]:
                 raise ValueError(f"An observation has {fns[-1].event_shape.numel()} values, not {observed.shape[1]}.")
         return fns
 
-    def sample(self, branch: Branch, predictors: list[Callable], count: int) -> Particles:
+    def sample(self, branch: Branch, predictors: list[Predictor], count: int) -> Particles:
         """One model's posterior. If the data are out of its reach, its evidence is zero."""
 
         def log_likelihood(params: Params) -> Tensor:
-            pairs = zip(self.distributions(predictors, params), self.observations)
+            pairs = zip(self.distributions(branch, predictors, params), self.observations)
             return torch.cat([fn.log_prob(y.reshape(-1, 1, *fn.event_shape)) for fn, y in pairs]).sum(0)
 
         try:
@@ -97,11 +101,11 @@ class _Data:
                 raise
             return Particles(branch.prior.sample(count), torch.full((count,), -math.inf), -math.inf)
 
-    def check_explained(self, predictors: list[list[Callable]], found: list[Particles]) -> None:
+    def check_explained(self, predictors: list[list[Predictor]], found: list[Particles]) -> None:
         """Compare the best model's fit with that of data which it makes itself, and its draws with its prior."""
         index = max(range(len(found)), key=lambda i: found[i].log_evidence)
         best, prior = found[index], self.experiment.branches[index].prior
-        fns = self.distributions(predictors[index], take(best.params, slice(500)))
+        fns = self.distributions(self.experiment.branches[index], predictors[index], take(best.params, slice(500)))
         replicated = torch.cat([fn.log_prob(fn.sample((len(y),))) for fn, y in zip(fns, self.observations)]).sum(0)
         typical = prior.log_prob(prior.sample(2000))
         for what, actual, expected in (
@@ -116,9 +120,9 @@ class _Data:
                 )
 
 
-def _focused_surrogates(data: _Data, count: int) -> list[list[Callable]]:
+def _focused_surrogates(surrogate: Surrogate, data: _Data, count: int) -> list[list[Predictor]]:
     """A predictor for each model and design, with most of its nodes near the posterior."""
-    surrogate, branches = data.experiment.surrogate, data.experiment.branches
+    branches = data.experiment.branches
     if surrogate.options.across_designs or any(branch.simulator is None for branch in branches):
         table = [surrogate.fit(design) for design in data.designs]
     else:
@@ -145,7 +149,7 @@ def _focused_surrogates(data: _Data, count: int) -> list[list[Callable]]:
     return [[fits[i].predict for fits in table] for i in range(len(branches))]
 
 
-def _focus(fits: list[Fit], near: Params) -> None:
+def _focus(fits: list[Emulator], near: Params) -> None:
     """Aim each fit at the particles, and at a few prior draws in case it has them in the wrong place."""
     params = join(near, fits[0].branch.prior.sample(len(next(iter(near.values()))) // 20))
     for fit in fits:

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 import pyro.distributions as dist
@@ -15,12 +15,13 @@ from torch.distributions import constraints
 from ..errors import FormatError
 from ..files import check_header, replacing
 from ..model.choice import MODEL
-from ..model.priors import Prior
+from ..model.priors import Prior, PriorEntry
 from ..tables import read_text
 from ..tensors import Params, as_float64, as_rows, seeded
 from .smoothing import mixture_prior
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed posterior", 1
+Limit: TypeAlias = float | list | None
 
 
 @dataclass(frozen=True)
@@ -31,27 +32,25 @@ class ModelPosterior:
     """Equally weighted draws, each ``[N, *event]``."""
     log_evidence: float
     prior_probability: float
-    limits: dict[str, tuple[Any, Any]]
+    limits: dict[str, tuple[Limit, Limit]]
     """Each parameter's support as (low, high), with None for no limit."""
 
     @staticmethod
-    def limits_of(prior: Prior) -> dict[str, tuple[Any, Any]]:
+    def limits_of(prior: Prior) -> dict[str, tuple[Limit, Limit]]:
         """The ``limits`` under a prior."""
 
-        def limit(support: Any, name: str) -> Any:
-            while hasattr(support, "base_constraint"):
-                support = support.base_constraint
+        def limit(support: constraints.Constraint, name: str) -> Limit:
             return as_float64(getattr(support, name)).tolist() if hasattr(support, name) else None
 
         return {n: (limit(s, "lower_bound"), limit(s, "upper_bound")) for n, s in prior.supports.items()}
 
-    def _support(self, name: str) -> Any:
+    def _support(self, name: str) -> constraints.Constraint:
         low, high = (None if x is None else as_float64(x) for x in self.limits[name])
         if low is None:
             return constraints.real if high is None else constraints.less_than(high)
         return constraints.greater_than(low) if high is None else constraints.interval(low, high)
 
-    def as_prior(self) -> dict[str, Any]:
+    def as_prior(self) -> dict[str, PriorEntry]:
         """A Gaussian mixture fitted to the draws, within their limits, as a chain of conditional priors."""
         return mixture_prior(self.samples, {name: self._support(name) for name in self.samples})
 
@@ -63,7 +62,7 @@ class Posterior:
     models: dict[str, ModelPosterior]
     """By name. An experiment without rival models has one, named ``""``."""
     num_simulations: int = 0
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: dict = field(default_factory=dict)
     """Anything in JSON that should be saved with it."""
 
     @property
@@ -89,7 +88,7 @@ class Posterior:
         with seeded(0):
             return {MODEL: dist.Categorical(logits=self._log_joint).sample((len(next(iter(sites.values()))),)), **sites}
 
-    def as_priors(self) -> dict[str, dict[str, Any]]:
+    def as_priors(self) -> dict[str, dict[str, PriorEntry]]:
         """For each model, a prior that approximates its posterior."""
         return {name: model.as_prior() for name, model in self.models.items()}
 
@@ -132,7 +131,7 @@ class Posterior:
             raise FormatError(f"{path} is not a saved posterior, or is corrupt ({error}).") from error
 
 
-def _model(content: Mapping[str, Any]) -> ModelPosterior:
+def _model(content: Mapping) -> ModelPosterior:
     samples = {name: as_float64(values) for name, values in content["samples"].items()}
     if len({len(x) for x in samples.values()}) != 1 or not all(
         len(x) > 1 and x.isfinite().all() for x in samples.values()

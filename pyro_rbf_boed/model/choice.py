@@ -1,15 +1,16 @@
 """Rival models of one experiment, as a single simulator."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import SimulationError
-from ..runs.failures import Simulator
+from ..runs.failures import Predictor, Simulator
 from ..tensors import Params, as_rows
 from .priors import Prior
+from .simulators import checked
 
 MODEL = "model"
 """The categorical site that says which model holds."""
@@ -19,9 +20,11 @@ class Branch(NamedTuple):
     """One of the rival models. A lone simulator is a single branch with an empty name."""
 
     name: str
-    simulator: Any
+    simulator: Simulator | None
     prior: Prior
     probability: float = 1.0
+    noise_parameters: tuple[str, ...] = ()
+    """Those in the prior that belong to the noise. The simulator never sees them."""
 
     def site(self, parameter: str) -> str:
         """What the experiment calls this model's ``parameter``."""
@@ -31,8 +34,22 @@ class Branch(NamedTuple):
         """This model's parameters, under its own names for them."""
         return {name: params[self.site(name)] for name in self.prior}
 
+    def simulated(self, params: Mapping[str, Tensor]) -> Params:
+        """Of this model's parameters, the simulator's."""
+        return {name: x for name, x in params.items() if name not in self.noise_parameters}
 
-def by_branch(branches: list[Branch], simulators: list[Simulator], params: Params, design: Tensor) -> Tensor:
+    def of_noise(self, params: Mapping[str, Tensor]) -> Params:
+        """Of this model's parameters, the noise's."""
+        return {name: params[name] for name in self.noise_parameters}
+
+    def run(self, params: Params, design: Tensor) -> Tensor:
+        """The true outputs ``[N, ...]`` for this model's parameters ``[N, *event]``; NaN where a run failed."""
+        if self.simulator is None:
+            raise ValueError("This experiment has no simulator. Give it results with read_results first.")
+        return checked(self.simulator)(self.simulated(params), design)
+
+
+def by_branch(branches: list[Branch], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:
     """Run each row through the simulator of the branch that it chose. The outputs are ``[N, T]``."""
     if not branches[0].name:
         return simulators[0](params, design)
@@ -49,6 +66,15 @@ def by_branch(branches: list[Branch], simulators: list[Simulator], params: Param
     return torch.cat(parts)[torch.cat(order).argsort()]
 
 
+def noise_values(branches: list[Branch], params: Params) -> Params:
+    """The noise's parameters ``[N, *event]``, each row's from the branch that it chose."""
+    if not branches[0].name or not branches[0].noise_parameters:
+        return branches[0].of_noise(params)
+    choice, owned = params[MODEL].long(), [branch.own(params) for branch in branches]
+    rows = torch.arange(len(choice))
+    return {name: torch.stack([own[name] for own in owned])[choice, rows] for name in branches[0].noise_parameters}
+
+
 class ModelChoice:
     """The simulator of an experiment with several models. Only the chosen model is run."""
 
@@ -56,4 +82,4 @@ class ModelChoice:
         self.branches = branches
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
-        return by_branch(self.branches, [branch.simulator for branch in self.branches], params, design)
+        return by_branch(self.branches, [branch.run for branch in self.branches], params, design)

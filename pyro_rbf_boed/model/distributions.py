@@ -1,36 +1,115 @@
-"""Distributions that Pyro lacks, and the conversion of any other to float64."""
+"""Questions that any distribution can be asked, and the truncated normal, which Pyro lacks."""
 
 import copy
 import math
 import weakref
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar, cast
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
 from torch.special import log_ndtr, ndtr, ndtri
 
-from ..tensors import as_float64
+from ..tensors import Numbers, Shape, as_float64, as_rows
+
+_Part = TypeVar("_Part")
 
 
-def in_float64(value: Any) -> Any:
+def in_float64(value: _Part) -> _Part:
     """A copy of a distribution with float64 parameters, and with Pyro's methods if it had only torch's."""
+    return cast(_Part, _in_float64(value))
+
+
+def _in_float64(value: object) -> object:
     if isinstance(value, Tensor):
         return value.double() if value.is_floating_point() else value
-    if type(value) in (list, tuple):
-        return type(value)(map(in_float64, value))
+    if isinstance(value, list | tuple) and type(value) in (list, tuple):
+        return type(value)(map(_in_float64, value))
     if isinstance(value, weakref.ref):  # a transform's cached inverse
         return None
     if not isinstance(value, Distribution | Transform) or isinstance(value, torch.nn.Module):
         return value
     twin = copy.copy(value)
-    twin.__dict__ = {name: in_float64(item) for name, item in vars(value).items()}
+    twin.__dict__ = {name: _in_float64(item) for name, item in vars(value).items()}
     if isinstance(value, Distribution) and type(value).__module__.startswith("torch."):
         if isinstance(twin, torch.distributions.Uniform):  # Pyro's keeps state that its constructor sets
             return dist.Uniform(twin.low, twin.high)
+        if isinstance(twin, torch.distributions.Poisson):
+            return dist.Poisson(twin.rate, validate_args=False)
         twin.__class__ = getattr(dist, type(value).__name__, type(value))
     return twin
+
+
+def is_stock(fn: object, *kinds: type) -> bool:
+    """Whether ``fn`` is exactly one of ``kinds``. A subclass, or a patched instance, may have any density."""
+    return type(fn) in kinds and "log_prob" not in vars(fn)
+
+
+def support_of(fn: object) -> constraints.Constraint:
+    """The support that ``fn`` declares, or else the reals."""
+    try:
+        support = getattr(fn, "support", None)
+    except NotImplementedError:
+        support = None
+    if isinstance(fn, MixtureSameFamily):  # torch has no bijection onto a mixture's own kind of constraint
+        support = support_of(fn.component_distribution)
+        return support if _shared_limits(support) else constraints.real
+    known = isinstance(support, constraints.Constraint) and not constraints.is_dependent(support)
+    return cast(constraints.Constraint, support) if known else constraints.real
+
+
+def elementwise(support: constraints.Constraint) -> constraints.Constraint:
+    """``support`` without the wrappers that only gather elements into an event."""
+    return elementwise(support.base_constraint) if hasattr(support, "base_constraint") else support
+
+
+def _shared_limits(support: constraints.Constraint) -> bool:
+    limits = (getattr(elementwise(support), name, None) for name in ("lower_bound", "upper_bound"))
+    return not any(isinstance(limit, Tensor) and limit.dim() for limit in limits)
+
+
+def _limits(fn: Distribution) -> dict[str, Tensor | float | None]:
+    """The limits of its elements without batch dimensions, or None for one that differs between rows."""
+    support, limits = elementwise(support_of(fn)), {}
+    for name in (name for name in ("lower_bound", "upper_bound") if hasattr(support, name)):
+        limit = limits[name] = getattr(support, name)
+        if isinstance(limit, Tensor):
+            rows = limit.detach().double().reshape(-1, *limit.shape[max(limit.dim() - len(fn.event_shape), 0) :])
+            rows = rows[~as_rows(rows).isnan().any(1)]
+            limits[name] = rows[0] if len(rows) and (rows == rows[0]).all() else None
+    return limits
+
+
+def has_moving_support(fn: Distribution) -> bool:
+    """Whether a limit of ``fn`` differs between rows, as when it follows another site."""
+    return any(limit is None for limit in _limits(fn).values())
+
+
+def common_support(fn: Distribution) -> constraints.Constraint:
+    """An elementwise constraint without batch dimensions, which holds for every row of ``fn``."""
+    support, limits = copy.copy(elementwise(support_of(fn))), _limits(fn)
+    if not has_moving_support(fn):
+        vars(support).update(limits)
+        return support
+    # A limit that moves is left to the density, which is zero past it.
+    low = limits.get("lower_bound")
+    if support.is_discrete:
+        return constraints.integer_interval(-math.inf if low is None else low, math.inf)
+    return constraints.real if low is None else constraints.greater_than(low)
+
+
+def expanded(fn: dist.TorchDistribution, batch_shape: Shape) -> dist.TorchDistribution:
+    """``fn.expand``, also for a subclass that has a constructor of its own and no ``expand``."""
+    if fn.batch_shape == torch.Size(batch_shape):
+        return fn
+    try:
+        return copy.copy(fn).expand(batch_shape)  # some expand in place
+    except NotImplementedError:
+        if isinstance(fn, dist.Independent):
+            dims = fn.reinterpreted_batch_ndims
+            return dist.Independent(expanded(fn.base_dist, (*batch_shape, *fn.event_shape[:dims])), dims)
+        return dist.TorchDistribution.expand(fn, batch_shape)
 
 
 class TruncatedNormal(dist.TorchDistribution):
@@ -43,7 +122,7 @@ class TruncatedNormal(dist.TorchDistribution):
     arg_constraints: ClassVar[dict] = {"loc": constraints.real, "scale": constraints.positive}
     has_rsample = True
 
-    def __init__(self, loc: Any, scale: Any, low: float = 0.0, validate_args: bool | None = None) -> None:
+    def __init__(self, loc: Numbers, scale: Numbers, low: float = 0.0, validate_args: bool | None = None) -> None:
         self.loc, self.scale = torch.broadcast_tensors(as_float64(loc), as_float64(scale))
         self.low = low
         super().__init__(self.loc.shape, validate_args=validate_args)
@@ -68,10 +147,10 @@ class TruncatedNormal(dist.TorchDistribution):
     def variance(self) -> Tensor:
         return self.scale**2 * (1 - self._hazard * (self._margin + self._hazard))
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "TruncatedNormal":
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "TruncatedNormal":
         return TruncatedNormal(self.loc.expand(batch_shape), self.scale, self.low, validate_args=False)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         return self.icdf(torch.rand(shape, dtype=self.loc.dtype, device=self.loc.device).clamp_min(1e-12))
 
@@ -88,45 +167,3 @@ class TruncatedNormal(dist.TorchDistribution):
     def entropy(self) -> Tensor:
         gaussian = (self.scale * math.sqrt(2 * math.pi * math.e)).log()
         return gaussian + log_ndtr(self._margin) - self._margin * self._hazard / 2
-
-
-class Guarded(dist.TorchDistribution):
-    """``base``, for a batch in which the rows marked ``failed`` have no prediction.
-
-    A failed row samples NaN and explains nothing (log density −∞), so it cannot spoil a nested average.
-    A NaN value has a NaN log density. Neither reaches a gradient.
-    """
-
-    arg_constraints: ClassVar[dict] = {}
-
-    def __init__(self, base: Distribution, failed: Tensor) -> None:
-        self.base, self.failed = base, failed
-        self.has_rsample = base.has_rsample
-        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return self.base.support
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "Guarded":
-        return Guarded(self.base.expand(batch_shape), self.failed)
-
-    def _blank(self, value: Tensor) -> Tensor:
-        if not value.is_floating_point():
-            return value
-        return value.masked_fill(self.failed[(..., *[None] * self.event_dim)], math.nan)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self._blank(self.base.sample(sample_shape))
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self._blank(self.base.rsample(sample_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        missing = value.isnan()
-        if missing.any():
-            with torch.random.fork_rng():
-                value = value.where(~missing, self.base.sample())
-        for _ in range(self.event_dim):
-            missing = missing.any(-1)
-        return self.base.log_prob(value).masked_fill(self.failed, -math.inf).masked_fill(missing, math.nan)

@@ -3,33 +3,55 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, Unpack
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..runs import ledger
-from ..runs.failures import Simulator, assemble, attempt
-from ..tensors import Params, as_float64, as_rows
-from .choice import MODEL, Branch, ModelChoice, by_branch
-from .noise import Noise, likelihood
-from .priors import Prior
+from ..runs.failures import Simulator
+from ..tensors import Numbers, Params, Shape, as_float64, as_rows, take
+from .choice import MODEL, Branch, ModelChoice, by_branch, noise_values
+from .distributions import expanded
+from .foreign import AnyDistribution
+from .noise import Noise, likelihood, noise_parameters
+from .priors import Prior, PriorEntry, Priors
+from .simulators import OneAtATime, Shaped, UserFunction
+from .variables import Bounds, check_bounds, is_whole
+
+if TYPE_CHECKING:
+    from ..surrogate.core import Surrogate
+    from ..surrogate.options import SurrogateKeywords
 
 OBSERVATION = "y"
+
+
+class Belief(Protocol):
+    """What can serve as the next prior. A ``Posterior`` does."""
+
+    @property
+    def model_probabilities(self) -> dict[str, float]:
+        """By the name of the model."""
+
+    def as_priors(self) -> Mapping[str, Priors]:
+        """By the name of the model."""
 
 
 class Experiment:
     """A Pyro model ``experiment(design)`` with a site for each parameter, and the observation ``"y"``.
 
     Args:
-        prior: a distribution for each parameter.
+        prior: a distribution for each parameter, from Pyro, torch or SciPy.
         simulator: ``(params, design) -> [N, T]``, for a dict of ``[N]`` tensors (``[N, k]`` for vector
             parameters) and designs ``[N, D]``. None, for results that are computed elsewhere.
         noise: ``GaussianNoise``, ``GaussianMixtureNoise``, or any function from predictions
-            ``[..., T]`` to a distribution.
-        bounds: the name and range of each of the D design variables.
+            ``[..., T]`` to a distribution. Its further arguments name parameters in the prior, which come
+            as ``[..., 1]`` (``[..., k]`` for vectors) and which the simulator never sees.
+        bounds: each of the D design variables by name: its ``(low, high)``, an ``Integer`` or a ``Choice``.
+        vectorized: False for a simulator of one run, in floats and NumPy arrays: ``run(params, design)``,
+            or with an argument of its own for each parameter or for each design variable.
+        design_shape: of one design, if that is not ``[D]``. Any ``bounds`` name its elements row by row.
 
     >>> from pyro_rbf_boed import GaussianNoise
     >>> decay = Experiment(
@@ -44,30 +66,34 @@ class Experiment:
 
     def __init__(
         self,
-        prior: Mapping[str, Any],
-        simulator: Simulator | None,
+        prior: Priors,
+        simulator: UserFunction | None,
         noise: Noise,
-        bounds: Mapping[str, Sequence[float]] | None = None,
+        bounds: Bounds | None = None,
+        *,
+        vectorized: bool = True,
+        design_shape: Shape | None = None,
     ) -> None:
         if not callable(noise):
             raise TypeError(f"noise must be callable, such as GaussianNoise(0.1), not {noise!r}.")
-        if simulator is not None and not callable(simulator):
-            raise TypeError(f"simulator must be a function of (params, design), not {simulator!r}.")
-        self.prior, self.simulator, self.noise = Prior(prior), simulator, noise
-        if OBSERVATION in self.prior:
-            raise ValueError(f"{OBSERVATION!r} names the observation, so no parameter can have that name.")
-        self.bounds = check_bounds(bounds or {})
-        self.branches = [Branch("", simulator, self.prior)]
-        self.surrogate: Any = None
+        self.noise, self.bounds = noise, check_bounds(bounds or {})
+        self.design_shape = None if design_shape is None else tuple(design_shape)
+        if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
+            raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
+        self.surrogate: Surrogate | None = None
         """What stands in for the simulator after ``with_surrogate``, or None."""
+        self._adopt([self._branch("", prior, simulator, 1.0, vectorized)])
 
     @classmethod
     def from_models(
         cls,
-        models: Mapping[str, tuple[Mapping[str, Any], Simulator | None]],
+        models: Mapping[str, tuple[Priors, UserFunction | None]],
         noise: Noise,
-        bounds: Mapping[str, Sequence[float]] | None = None,
+        bounds: Bounds | None = None,
         probabilities: Sequence[float] | None = None,
+        *,
+        vectorized: bool = True,
+        design_shape: Shape | None = None,
     ) -> "Experiment":
         """An experiment with rival ``{name: (prior, simulator)}`` models, equally likely by default.
 
@@ -76,19 +102,36 @@ class Experiment:
         weights = as_float64([1.0] * len(models) if probabilities is None else probabilities)
         if not models or weights.shape != (len(models),) or not (weights > 0).all():
             raise ValueError("Give at least one model, and a positive probability for each.")
-        weights = weights / weights.sum()
-        branches = [
-            Branch(name, simulator, Prior(prior), weight)
-            for (name, (prior, simulator)), weight in zip(models.items(), weights.tolist())
-        ]
-        joint: dict[str, Any] = {MODEL: dist.Categorical(weights)}
-        for branch in branches:
-            for name, entry in branch.prior.items():
-                plain = isinstance(entry, torch.distributions.Distribution)
-                joint[branch.site(name)] = entry if plain else _Renamed(branch, name)
-        experiment = cls(joint, ModelChoice(branches), noise, bounds)
-        experiment.branches = branches
+        experiment = cls(next(iter(models.values()))[0], None, noise, bounds, design_shape=design_shape)
+        shares = zip(models.items(), (weights / weights.sum()).tolist())
+        experiment._adopt([experiment._branch(name, *model, share, vectorized) for (name, model), share in shares])
         return experiment
+
+    def _branch(
+        self, name: str, priors: Priors, function: UserFunction | None, probability: float, vectorized: bool
+    ) -> Branch:
+        if function is not None and not callable(function):
+            raise TypeError(f"simulator must be a function of (params, design), not {function!r}.")
+        prior = Prior(priors)
+        unseen = noise_parameters(self.noise, take(prior.example, slice(1)))
+        if function is not None and not vectorized:
+            function = OneAtATime(function, self.bounds, self.design_shape, prior.without(unseen))
+        elif function is not None and (self.design_shape is not None or any(map(is_whole, self.bounds.values()))):
+            function = function if isinstance(function, Shaped) else Shaped(function, self.bounds, self.design_shape)
+        return Branch(name, function, prior, probability, unseen)
+
+    def _adopt(self, branches: list[Branch]) -> None:
+        self.branches, self.prior = branches, branches[0].prior
+        self.simulator: Simulator | None = branches[0].simulator
+        if branches[0].name:
+            joint: dict[str, PriorEntry] = {MODEL: dist.Categorical(as_float64([b.probability for b in branches]))}
+            for branch in branches:
+                for name, entry in branch.prior.items():
+                    plain = isinstance(entry, torch.distributions.Distribution)
+                    joint[branch.site(name)] = entry if plain else _Renamed(branch, name)
+            self.prior, self.simulator = Prior(joint), ModelChoice(branches)
+        if OBSERVATION in self.prior:
+            raise ValueError(f"{OBSERVATION!r} names the observation, so no parameter can have that name.")
 
     @property
     def parameter_names(self) -> list[str]:
@@ -100,43 +143,61 @@ class Experiment:
         """The rival models that the site ``"model"`` indexes; empty if there is only one."""
         return [branch.name for branch in self.branches if branch.name]
 
-    def __call__(self, design: Any) -> Tensor:
+    def __call__(self, design: Numbers) -> Tensor:
         """Run the model at designs ``[..., D]``, and return y ``[..., T]``."""
         design = self.check_design(design)
         params: Params = {}
         for name in self.prior:
             fn = self.prior.given(name, params)
-            params[name] = pyro.sample(name, fn.expand(torch.broadcast_shapes(fn.batch_shape, design.shape[:-1])))
+            params[name] = pyro.sample(name, expanded(fn, torch.broadcast_shapes(fn.batch_shape, design.shape[:-1])))
         return pyro.sample(OBSERVATION, self.likelihood(params, design))
 
-    def predict(self, params: Mapping[str, Any], design: Any) -> Tensor:
+    def predict(self, params: Mapping[str, Numbers], design: Numbers) -> Tensor:
         """Noise-free outputs ``[..., T]`` for parameters ``[...]`` and designs ``[..., D]``; NaN if failed."""
-        rows, designs, batch = self.prior.flatten(params, self.check_design(design))
+        rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, self.check_design(design))
         if self.surrogate is not None:
             outputs = self.surrogate(rows, designs)
-        elif any(branch.simulator is None for branch in self.branches):
-            raise ValueError("This experiment has no simulator. Give it results with read_results first.")
         else:
-            simulators = [checked(branch.simulator) for branch in self.branches]
-            outputs = by_branch(self.branches, simulators, rows, designs)
+            outputs = by_branch(self.branches, [branch.run for branch in self.branches], rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
-    def likelihood(self, params: Mapping[str, Any], design: Any) -> Any:
+    def likelihood(self, params: Mapping[str, Numbers], design: Numbers) -> dist.TorchDistribution:
         """The distribution of y, with batch shape ``[...]``."""
-        return likelihood(self.noise, self.predict(params, design))
+        return self.observe(self.predict(params, design), params)
 
-    def check_design(self, design: Any) -> Tensor:
-        """``design`` as a float64 tensor ``[..., D]``."""
-        design = torch.atleast_1d(as_float64(design))
-        if self.bounds and design.shape[-1] != len(self.bounds):
+    def observe(self, prediction: Tensor, params: Mapping[str, Numbers]) -> dist.TorchDistribution:
+        """The distribution of y, for the ``prediction`` [..., T] that was made from ``params``."""
+        if not self.branches[0].noise_parameters:
+            return likelihood(self.noise, prediction)
+        rows, _, batch = self.prior.flatten(params, prediction)
+        own = {name: x.reshape(batch + x.shape[1:]) for name, x in noise_values(self.branches, rows).items()}
+        return likelihood(self.noise, prediction, own)
+
+    @property
+    def idle_parameters(self) -> Params:
+        """Some value for each of the noise's parameters, on which no prediction depends."""
+        sites = (branch.site(name) for branch in self.branches for name in branch.noise_parameters)
+        return {site: self.prior.example[site][0] for site in sites}
+
+    def check_design(self, design: Numbers) -> Tensor:
+        """``design`` as a float64 tensor ``[..., D]``. One of a ``design_shape`` is flattened."""
+        design, shape = as_float64(design), self.design_shape
+        design = design if design.dim() else design[None]
+        if shape is not None and design.shape[design.dim() - len(shape) :] == shape and len(shape) > 1:
+            design = design.flatten(-len(shape))
+        size = len(self.bounds) if shape is None else math.prod(shape)
+        if size and design.shape[-1] != size:
+            wanted = ", ".join(map(str, shape or [size]))
             raise ValueError(
-                f"A design is {list(self.bounds)}, of shape [..., {len(self.bounds)}], not {list(design.shape)}."
+                f"A design is {list(self.bounds) or 'an array'}, of shape [..., {wanted}], not {[*design.shape]}."
             )
         if not design.isfinite().all():
             raise ValueError("The design holds NaN or infinity.")
         return design
 
-    def with_surrogate(self, num_simulations: int | None = None, **options: Any) -> "Experiment":
+    def with_surrogate(
+        self, num_simulations: int | None = None, **options: "Unpack[SurrogateKeywords]"
+    ) -> "Experiment":
         """The same experiment, with an RBF surrogate in place of the simulator.
 
         ``num_simulations`` is the budget for each design, over all models together. The surrogate fits
@@ -148,7 +209,9 @@ class Experiment:
         from ..surrogate.options import SurrogateOptions
 
         twin = copy.copy(self)
-        twin.surrogate = Surrogate(self.branches, self.noise, self.bounds, SurrogateOptions(num_simulations, **options))
+        twin.surrogate = Surrogate(
+            self.branches, self.noise, self.bounds, SurrogateOptions(num_simulations, **options), self.design_shape
+        )
         return twin
 
     def without_surrogate(self) -> "Experiment":
@@ -157,11 +220,12 @@ class Experiment:
         twin.surrogate = None
         return twin
 
-    def with_prior(self, prior: Any) -> "Experiment":
+    def with_prior(self, prior: Priors | Belief) -> "Experiment":
         """The same experiment under another prior: a dict of distributions, or a ``Posterior``.
 
         A surrogate keeps its options and starts afresh, with nodes where the new prior is.
         """
+        priors: Mapping[str, Priors]
         if isinstance(prior, Mapping):
             if self.model_names:
                 raise ValueError("Use Experiment.from_models to give several models new priors.")
@@ -169,16 +233,18 @@ class Experiment:
         else:
             priors, probabilities = prior.as_priors(), prior.model_probabilities
             if not self.model_names and len(priors) == 1:
-                priors = {"": next(iter(priors.values()))}
+                priors, probabilities = {"": next(iter(priors.values()))}, {"": 1.0}
         for branch in self.branches:
             if set(priors.get(branch.name, ())) != set(branch.prior):
                 raise ValueError(f"The new prior must cover exactly {[branch.site(x) for x in branch.prior]}.")
-        if self.model_names:
-            models = {branch.name: (priors[branch.name], branch.simulator) for branch in self.branches}
-            weights = [max(probabilities[name], 1e-300) for name in models]
-            twin = Experiment.from_models(models, self.noise, self.bounds, weights)
-        else:
-            twin = Experiment(priors[""], self.simulator, self.noise, self.bounds)
+        weights = {branch.name: max(probabilities[branch.name], 1e-300) for branch in self.branches}
+        twin = Experiment(priors[self.branches[0].name], None, self.noise, self.bounds, design_shape=self.design_shape)
+        twin._adopt(
+            [
+                branch._replace(prior=Prior(priors[name]), probability=weight / sum(weights.values()))
+                for branch, (name, weight) in zip(self.branches, weights.items())
+            ]
+        )
         return twin if self.surrogate is None else twin.with_surrogate(**vars(self.surrogate.options))
 
 
@@ -188,26 +254,6 @@ class _Renamed:
     def __init__(self, branch: Branch, name: str) -> None:
         self.branch, self.name = branch, name
 
-    def __call__(self, earlier: Params) -> Any:
+    def __call__(self, earlier: Params) -> AnyDistribution:
         sites = {name: self.branch.site(name) for name in self.branch.prior}
         return self.branch.prior[self.name]({name: earlier[site] for name, site in sites.items() if site in earlier})
-
-
-def checked(simulator: Any) -> Simulator:
-    """The simulator, counted in the ledger, with bad rows turned to NaN and warned of."""
-    if getattr(simulator, "is_surrogate", False):
-        return simulator
-
-    def run(params: Params, design: Tensor) -> Tensor:
-        ledger.record(len(design))
-        return assemble(attempt(simulator, params, design), params, design)[0]
-
-    return run
-
-
-def check_bounds(bounds: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
-    """Bounds as pairs of floats, each finite and increasing."""
-    for name, pair in bounds.items():
-        if not hasattr(pair, "__len__") or len(pair) != 2 or not -math.inf < pair[0] < pair[1] < math.inf:
-            raise ValueError(f"The bounds of {name!r} must be a finite (low, high) with low < high, not {pair!r}.")
-    return {name: (float(low), float(high)) for name, (low, high) in bounds.items()}

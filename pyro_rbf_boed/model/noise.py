@@ -2,35 +2,42 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from contextlib import suppress
+from typing import ClassVar, TypeAlias, cast
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..tensors import as_float64, finite_rows
-from .distributions import Guarded, in_float64
+from ..tensors import Numbers, Params, Shape, as_float64, finite_rows
+from .density import Density
+from .foreign import AnyDistribution, as_distribution, is_distribution
+from .simulators import required_arguments
 
-Noise: TypeAlias = Callable[[Tensor], Distribution]
+Noise: TypeAlias = Callable[..., AnyDistribution]
+"""``noise(prediction)``; with parameters of its own, ``noise(prediction, sigma)`` or ``noise(prediction, params)``"""
 
 
 class GaussianNoise:
     """y ~ N(prediction, Σ).
 
     Args:
-        scale: the standard deviation, in the outputs' units: a number, one per output ``[T]``, or a
-            function of the prediction ``[..., T]``.
+        scale: the standard deviation, in the outputs' units: a number, one per output ``[T]``, a function
+            of the prediction ``[..., T]``, or the name of a parameter in the prior, if it is unknown.
         covariance: a full Σ, ``[T, T]``, instead of ``scale``.
 
     >>> GaussianNoise(lambda mean: 0.1 * mean)(torch.tensor([1.0, 2.0])).stddev
     tensor([0.1000, 0.2000])
     """
 
-    def __init__(self, scale: Any = None, *, covariance: Any = None) -> None:
+    def __init__(
+        self, scale: Numbers | str | Callable[[Tensor], Numbers] | None = None, *, covariance: Numbers | None = None
+    ) -> None:
         if (scale is None) == (covariance is None):
             raise ValueError("GaussianNoise takes either a scale or a covariance.")
-        self.scale = scale if scale is None or callable(scale) else _positive(as_float64(scale))
+        deferred = scale is None or isinstance(scale, str) or callable(scale)
+        self.scale = scale if deferred else _positive(as_float64(cast(Numbers, scale)))
         self.scale_tril = None
         if covariance is not None:
             covariance = as_float64(covariance)
@@ -39,11 +46,14 @@ class GaussianNoise:
                 raise ValueError("The noise covariance must be a symmetric positive definite [T, T] matrix.")
             self.scale_tril = torch.linalg.cholesky(covariance)
 
-    def __call__(self, prediction: Tensor) -> Distribution:
+    def __call__(self, prediction: Tensor, **params: Tensor) -> Distribution:
         if self.scale_tril is not None:
             _check_width(len(self.scale_tril), prediction)
             return dist.MultivariateNormal(prediction, scale_tril=self.scale_tril.to(prediction), validate_args=False)
-        scale = _positive(as_float64(self.scale(prediction))) if callable(self.scale) else self.scale
+        if callable(self.scale):
+            scale = _positive(as_float64(self.scale(prediction)))
+        else:
+            scale = _positive(params[self.scale]) if isinstance(self.scale, str) else cast(Tensor, self.scale)
         if scale.dim() and scale.shape[-1] > 1:
             _check_width(scale.shape[-1], prediction)
         return dist.Normal(prediction, scale.to(prediction), validate_args=False).to_event(1)
@@ -52,11 +62,11 @@ class GaussianNoise:
 class GaussianMixtureNoise:
     """Adds Σₖ weightsₖ·N(locsₖ, scalesₖ²) to each output independently. All three are ``[K]``."""
 
-    def __init__(self, weights: Any, locs: Any, scales: Any) -> None:
-        weights, self.locs, self.scales = torch.broadcast_tensors(*map(as_float64, (weights, locs, scales)))
-        if weights.dim() != 1 or not (weights > 0).all():
+    def __init__(self, weights: Numbers, locs: Numbers, scales: Numbers) -> None:
+        shares, self.locs, self.scales = torch.broadcast_tensors(*map(as_float64, (weights, locs, scales)))
+        if shares.dim() != 1 or not (shares > 0).all():
             raise ValueError("A mixture needs one positive weight for each component.")
-        self.weights = weights / weights.sum()
+        self.weights = shares / shares.sum()
         _positive(self.scales)
 
     def __call__(self, prediction: Tensor) -> Distribution:
@@ -74,10 +84,10 @@ class _ShiftedMixture(dist.TorchDistribution):
         self.loc, self.noise = loc, noise
         super().__init__(loc.shape, validate_args=False)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_ShiftedMixture":
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "_ShiftedMixture":
         return _ShiftedMixture(self.loc.expand(batch_shape), self.noise)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         k = dist.Categorical(self.noise.weights).sample(shape)
         return self.loc + (self.noise.locs[k] + self.noise.scales[k] * torch.randn(shape).double()).to(self.loc)
@@ -91,19 +101,66 @@ class _ShiftedMixture(dist.TorchDistribution):
         return total
 
 
-def likelihood(noise: Noise, prediction: Tensor) -> Any:
-    """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed."""
+class _Reads(dict[str, Tensor]):
+    """Stand-in parameters that note which of them are read."""
+
+    def __init__(self, example: Params) -> None:
+        super().__init__(example)
+        self.names: list[str] = []
+
+    def __getitem__(self, name: str) -> Tensor:
+        self.names.append(name)
+        return super().__getitem__(name)
+
+
+def noise_parameters(noise: Noise, example: Params) -> tuple[str, ...]:
+    """Which of the parameters ``[1, *event]`` belong to the noise."""
+    if isinstance(noise, GaussianNoise) and isinstance(noise.scale, str):
+        wanted = [noise.scale]
+    else:
+        wanted = required_arguments(noise)[1:]
+        if wanted == ["params"] and "params" not in example:
+            reads = _Reads(example)
+            with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
+                noise(torch.ones(1, 1, dtype=torch.float64), reads)
+            wanted = reads.names
+    if missing := [name for name in wanted if name not in example]:
+        raise ValueError(f"The noise takes {missing}, which the prior {list(example)} lacks. Add a prior for each.")
+    return tuple(dict.fromkeys(wanted))
+
+
+def likelihood(noise: Noise, prediction: Tensor, params: Params | None = None) -> dist.TorchDistribution:
+    """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed.
+
+    ``params`` are the noise's own, each ``[..., *event]``.
+    """
     failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
     if failed.any():
-        stand_in = prediction.detach()[~failed][0] if not failed.all() else prediction.new_ones(())
+        stand_in = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
         prediction = prediction.where(~failed[..., None], stand_in)
-    result: Any = noise(prediction)
-    if not isinstance(result, Distribution):
+    result = _apply(noise, prediction, params or {})
+    if not is_distribution(result):
         raise TypeError(f"The noise must return a distribution, not {type(result).__name__}.")
-    if not isinstance(result, dist.Distribution):
-        result = in_float64(result)
-    result = result.to_event(max(len(result.batch_shape) - failed.dim(), 0))
-    return Guarded(result, failed) if failed.any() else result
+    fn = as_distribution(result)
+    rows, event = failed.shape[-1:], fn.shape()[failed.dim() :]
+    crossed = params and rows.numel() > 1 and event.count(rows[0]) > prediction.shape[-1:].count(rows[0])
+    if fn.batch_shape[: failed.dim()] != failed.shape or crossed:
+        raise ValueError(
+            f"For predictions of shape {list(prediction.shape)} the noise has shape {list(fn.shape())}, which is a "
+            "broadcasting slip. A parameter comes as [..., 1] in an argument of its own, and as [...] in params."
+        )
+    if extra := len(fn.batch_shape) - failed.dim():
+        fn = dist.Independent(fn, extra)
+    return Density(fn, failed=failed) if failed.any() else fn
+
+
+def _apply(noise: Noise, prediction: Tensor, params: Params) -> AnyDistribution:
+    if not params:
+        return noise(prediction)
+    if required_arguments(noise)[1:] == ["params"]:
+        return noise(prediction, params)
+    # A scalar comes as [..., 1], so that it broadcasts over the outputs.
+    return noise(prediction, **{n: x[..., None] if x.dim() < prediction.dim() else x for n, x in params.items()})
 
 
 def _positive(scale: Tensor) -> Tensor:

@@ -1,66 +1,80 @@
 """Priors: a distribution for each named parameter, in the order in which they are sampled."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..tensors import Params, as_float64
-from .distributions import in_float64
+from ..tensors import Numbers, Params, as_float64
+from .density import Density
+from .distributions import common_support, expanded, in_float64
+from .foreign import AnyDistribution, as_distribution, is_distribution
+
+PriorEntry: TypeAlias = AnyDistribution | Callable[[Params], AnyDistribution]
+Priors: TypeAlias = Mapping[str, PriorEntry]
+"""A distribution for each parameter, or a function of the earlier parameters that returns one."""
 
 
-class Prior(dict[str, Any]):
+class Prior(dict[str, dist.TorchDistribution]):
     """Named distributions in float64. A batch of distributions becomes one vector-valued parameter.
 
     An entry may also be a function of the parameters before it (a dict of ``[..., *event]``) that
     returns a distribution of batch shape ``[...]``. That is how correlated priors are written.
     """
 
-    def __init__(self, entries: Mapping[str, Distribution | Callable[[Params], Distribution]]) -> None:
+    def __init__(self, entries: Priors) -> None:
         if not isinstance(entries, Mapping) or not entries:
             raise ValueError("The prior must be a non-empty dict from parameter names to distributions.")
         for name, entry in entries.items():
-            if isinstance(entry, Distribution):
-                entry = in_float64(entry)
-                self[name] = entry.to_event(len(entry.batch_shape)) if entry.batch_shape else entry
+            if is_distribution(entry):
+                fn = in_float64(as_distribution(entry))
+                self[name] = dist.Independent(fn, len(fn.batch_shape)) if fn.batch_shape else fn
             elif callable(entry):
                 self[name] = entry
             else:
                 raise TypeError(f"The prior of {name!r} must be a distribution, not {entry!r}.")
         with torch.random.fork_rng():
-            example = self.sample(1)
-        self.event_shapes = {name: value.shape[1:] for name, value in example.items()}
-        self.supports: dict[str, Any] = {name: _support(self.given(name, example)) for name in self}
+            self.example = self.sample(16)
+        self.event_shapes = {name: value.shape[1:] for name, value in self.example.items()}
+        self.supports = {name: common_support(self.given(name, self.example)) for name in self}
 
-    def given(self, name: str, earlier: Params) -> Any:
+    def given(self, name: str, earlier: Params) -> dist.TorchDistribution:
         """The distribution of ``name``, given the parameters before it."""
         entry = self[name]
-        return entry if isinstance(entry, Distribution) else entry(earlier)
+        return entry if isinstance(entry, Distribution) else as_distribution(entry(earlier))
 
     def sample(self, count: int) -> Params:
         """``count`` joint draws, each parameter ``[count, *event]``."""
         values: Params = {}
         for name in self:
-            values[name] = self.given(name, values).expand((count,)).sample()
+            values[name] = expanded(self.given(name, values), (count,)).sample()
         return values
 
     def log_prob(self, values: Params) -> Tensor:
         """The joint log density, ``[...]``."""
-        return torch.stack([self.given(name, values).log_prob(values[name]) for name in self]).sum(0)
+        known: Params = {}
+        terms = []
+        for name in self:
+            density = Density(self.given(name, known))
+            terms.append(density.log_prob(values[name]))
+            known[name] = density.for_model(values[name])
+        return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
 
-    def flatten(self, params: Mapping[str, Any], design: Tensor) -> tuple[Params, Tensor, torch.Size]:
+    def without(self, names: tuple[str, ...]) -> list[str]:
+        """The parameters other than ``names``."""
+        return [name for name in self if name not in names]
+
+    def flatten(self, params: Mapping[str, Numbers], design: Tensor) -> tuple[Params, Tensor, torch.Size]:
         """Broadcast parameters and a design ``[..., D]`` to rows ``[N, *event]`` and ``[N, D]``.
 
         Also returns the batch shape that the rows came from.
         """
         if missing := [name for name in self if name not in params]:
             raise ValueError(f"No value was given for the parameters {missing}.")
-        values = {name: params[name] for name in self}
-        for name, value in values.items():
-            if not isinstance(value, Tensor) or value.is_floating_point():
-                values[name] = as_float64(value)
+        values = {name: _parameter(params[name]) for name in self}
         shapes = [value.shape[: value.dim() - len(self.event_shapes[name])] for name, value in values.items()]
         batch = torch.broadcast_shapes(design.shape[:-1], *shapes)
         rows = {
@@ -70,6 +84,5 @@ class Prior(dict[str, Any]):
         return rows, design.expand(*batch, design.shape[-1]).reshape(batch.numel(), design.shape[-1]), batch
 
 
-def _support(fn: Any) -> Any:
-    # torch has no bijection onto a mixture's own kind of constraint.
-    return fn.component_distribution.support if isinstance(fn, torch.distributions.MixtureSameFamily) else fn.support
+def _parameter(value: Numbers) -> Tensor:
+    return value if isinstance(value, Tensor) and not value.is_floating_point() else as_float64(value)

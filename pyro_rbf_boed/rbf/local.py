@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..tensors import as_float64, as_rows, check_count, finite_rows
+from ..tensors import Numbers, as_float64, as_rows, check_count, finite_rows
 from . import basis
 from .fast import stencil_weights
 from .frame import Frame, merge_duplicates
@@ -42,8 +41,8 @@ class LocalRBF:
 
     def __init__(
         self,
-        nodes: Any,
-        values: Any,
+        nodes: Numbers,
+        values: Numbers,
         degree: int = 2,
         order: int = 3,
         neighbors: int | None = None,
@@ -76,11 +75,11 @@ class LocalRBF:
         self._terms = basis.independent_monomials(self._nodes.detach(), degree)
         self._tree = KDTree(self._nodes.detach().cpu().numpy())
 
-    def __call__(self, points: Any) -> Tensor:
+    def __call__(self, points: Numbers) -> Tensor:
         """The interpolant at ``points`` [..., P], as ``[..., *output_shape]``."""
         return self._map(points, self._interpolate)
 
-    def jacobian(self, points: Any) -> Tensor:
+    def jacobian(self, points: Numbers) -> Tensor:
         """RBF-FD derivatives at ``points`` [..., P], as ``[..., *output_shape, P]``."""
         points = as_float64(points).detach()
         columns = [
@@ -93,7 +92,7 @@ class LocalRBF:
         """Each node's value as predicted by the other nodes, ``[B, *output_shape]``."""
         return (self._values - self._residuals)[self._group].reshape(len(self._group), *self.output_shape)
 
-    def without_nearest(self, points: Any) -> Tensor:
+    def without_nearest(self, points: Numbers) -> Tensor:
         """As ``__call__``, had each point's nearest node been missing. The gap gauges the error."""
 
         def thinned(x: Tensor) -> Tensor:
@@ -102,7 +101,7 @@ class LocalRBF:
 
         return self._map(points, thinned)
 
-    def _map(self, points: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def _map(self, points: Numbers, function: Callable[[Tensor], Tensor]) -> Tensor:
         points, dimension = as_float64(points).to(self._nodes.device), len(self._frame.centre)
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"Expected points of shape [..., {dimension}], got {list(points.shape)}.")

@@ -1,19 +1,21 @@
 """Call a simulator so that one bad row costs only that row, and is reported."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..errors import SimulationError, SimulationWarning
-from ..tensors import Params, as_float64, finite_rows, take
+from ..tensors import Numbers, Params, as_float64, finite_rows, take
 
-Simulator: TypeAlias = Callable[[Params, Tensor], Tensor]
+Predictor: TypeAlias = Callable[[Params, Tensor], Tensor]
+Simulator: TypeAlias = Callable[[Params, Tensor], Numbers]
 """``(params, design) -> outputs``: a dict of ``[N, *event]`` and ``[N, D]`` to ``[N, T]``."""
 
 MAX_FAILED_SHARE = 0.1
@@ -26,7 +28,7 @@ _SPLIT = 16
 class Failure:
     """One simulation that gave no usable result."""
 
-    params: dict[str, Any]
+    params: dict[str, float | list]
     design: list[float]
     reason: str
 
@@ -45,20 +47,41 @@ class Piece(NamedTuple):
 
 def _call(simulator: Simulator, params: Params, design: Tensor, rows: Tensor) -> Piece:
     try:
-        values = as_float64(simulator(take(params, rows), design[rows]))
+        values = as_float64(_simulate(simulator, take(params, rows), design[rows]))
     except (SimulationError, MemoryError, Warning):
         raise
     except Exception as error:
         return Piece(rows, None, f"raised {type(error).__name__}: {error}", error)
     if values.shape[:1] != rows.shape or not values.numel():
-        return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]")
+        remedy = "A function of one run needs vectorized=False"
+        return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
     return Piece(rows, values)
+
+
+def _simulate(simulator: Simulator, params: Params, design: Tensor) -> Numbers:
+    """Designs travel as float64, so a simulator that indexes or counts with one gets it again as integers."""
+    try:
+        return simulator(params, design)
+    except (IndexError, TypeError, RuntimeError) as error:
+        if not wants_integers(error) or not (design == design.round()).all():
+            raise
+    return simulator(params, design.long())
+
+
+def wants_integers(error: Exception) -> bool:
+    """Whether Python, NumPy or torch is refusing a float as an index or a count."""
+    return bool(re.search(r"integer|int64|\blong\b|index tensor|__index__", str(error), re.IGNORECASE))
 
 
 def attempt(simulator: Simulator, params: Params, design: Tensor, rows: Tensor | None = None) -> list[Piece]:
     """Simulate the rows together, and if that raises, in smaller groups until the culprits are alone."""
     whole = rows is None
     rows = torch.arange(len(design)) if rows is None else rows
+    if getattr(simulator, "batch_size", None) == 1:
+        pieces = [_call(simulator, params, design, row) for row in rows[: _SPLIT**2].split(1)]
+        if all(piece.values is None for piece in pieces):  # a bug, not a bad row
+            return [pieces[0]._replace(rows=rows)] if len(rows) > len(pieces) else pieces
+        return pieces + [_call(simulator, params, design, row[None]) for row in rows[_SPLIT**2 :]]
     piece = _call(simulator, params, design, rows)
     if piece.values is not None or len(rows) == 1:
         return [piece]
@@ -70,6 +93,17 @@ def attempt(simulator: Simulator, params: Params, design: Tensor, rows: Tensor |
     return [piece for group in groups for piece in attempt(simulator, params, design, group)]
 
 
+def check_broadcasting(pieces: Sequence[Piece]) -> None:
+    """Raise if the number of outputs follows the number of rows in the call."""
+    shapes = sorted({piece.values.shape for piece in pieces if piece.values is not None})
+    if len({shape[1:] for shape in shapes}) > 1 and shapes[-1][0] > 1 and all(x[0] in x[1:] for x in shapes):
+        raise SimulationError(
+            f"The simulator returned shape {list(shapes[-1])} for {shapes[-1][0]} rows, and {list(shapes[0])} for "
+            f"{shapes[0][0]}: its [N, N] output is a broadcasting slip. Parameters are [N] and designs [N, D], so "
+            "write params[name][:, None] * design."
+        )
+
+
 def assemble(
     pieces: Sequence[Piece], params: Params, design: Tensor, shape: torch.Size | None = None
 ) -> tuple[Tensor, list[Failure]]:
@@ -78,10 +112,11 @@ def assemble(
     Without ``shape``, the right one is taken to be the most common.
     """
     pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
+    check_broadcasting(pieces)
     shapes: Counter[torch.Size] = Counter()
     for piece in pieces:
-        if piece.values is not None:
-            shapes[piece.values.shape[1:]] += len(piece.rows)
+        if piece.values is not None:  # a run may give up with a bare NaN, which says nothing of the shape
+            shapes[piece.values.shape[1:]] += len(piece.rows) * bool(piece.values.isfinite().any())
 
     def failure(row: int, reason: str) -> Failure:
         return Failure({name: value[row].tolist() for name, value in params.items()}, design[row].tolist(), reason)
@@ -95,7 +130,8 @@ def assemble(
     for piece in pieces:
         rows, values, reason = piece.rows, piece.values, piece.reason
         if values is not None and values.shape[1:] != shape:
-            reason = f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+            if values.isfinite().any():
+                reason = f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
             values = None
         if values is None:
             values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)
@@ -129,7 +165,7 @@ def gather_failures() -> Iterator[list[str]]:
     messages: list[str] = []
     others: dict[str, Warning] = {}
 
-    def hold(message: Any, category: type, *_: Any) -> None:
+    def hold(message: Warning, category: type, *_: object) -> None:
         if issubclass(category, SimulationWarning):
             messages.append(str(message))
         else:

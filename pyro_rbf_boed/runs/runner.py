@@ -3,8 +3,8 @@
 import json
 import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, as_completed
-from typing import Any, NamedTuple
+from concurrent.futures import Executor, Future, as_completed
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import torch
 from numpy.typing import NDArray
@@ -17,6 +17,17 @@ from .failures import Failure, Piece, Simulator, assemble, attempt
 from .store import Store
 
 
+@runtime_checkable
+class DaskClient(Protocol):
+    """The part of ``distributed.Client`` that is used."""
+
+    def get_executor(self, *, pure: bool) -> Executor:
+        """Itself, as an executor."""
+
+
+Workers: TypeAlias = Executor | DaskClient
+
+
 class Job(NamedTuple):
     """Rows for one simulator, and the shape of one row's output if that is known yet."""
 
@@ -24,6 +35,8 @@ class Job(NamedTuple):
     params: Params
     design: Tensor
     shape: torch.Size | None = None
+    apart: int = 0
+    """How many of the last rows must not share a call with the others."""
 
 
 def _work(simulator: Simulator, params: dict[str, NDArray], design: NDArray) -> list[tuple]:
@@ -59,7 +72,7 @@ class _Progress:
             self.missing = self.missing[[values is None for values in saved]]
 
     def arguments(self, rows: Tensor) -> tuple:
-        simulator, params, design, _ = self.job
+        simulator, params, design = self.job[:3]
         return (simulator, {name: x[rows].cpu().numpy() for name, x in params.items()}, design[rows].cpu().numpy())
 
     def receive(self, rows: Tensor, outcome: list[tuple]) -> None:
@@ -84,16 +97,24 @@ class Runner:
     """
 
     def __init__(
-        self, executor: Any = None, store: str | os.PathLike | Store | None = None, batch_size: int | None = None
+        self,
+        executor: Workers | None = None,
+        store: str | os.PathLike | Store | None = None,
+        batch_size: int | None = None,
     ) -> None:
-        if hasattr(executor, "get_executor"):
+        if isinstance(executor, DaskClient):
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.")
         if batch_size is not None:
             check_count("batch_size", batch_size)
-        self.executor, self.batch_size = executor, batch_size
+        self.executor = executor
+        self.batch_size = batch_size
         self.store = store if store is None or isinstance(store, Store) else Store(store)
+
+    def has(self, job: Job) -> bool:
+        """Whether the store holds every row of ``job``."""
+        return self.store is not None and not len(_Progress(job, self.store).missing)
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Tensor, list[Failure]]]:
         """For each job, its outputs ``[N, ...]`` in the order asked, NaN where failed, and the failures."""
@@ -114,15 +135,18 @@ class Runner:
         finally:
             for job in progress:
                 job.note_tallies()
-        return [assemble(job.pieces, *job.job[1:]) for job in progress]
+        return [assemble(job.pieces, *job.job[1:4]) for job in progress]
 
     def _batches(self, job: _Progress) -> Iterator[Tensor]:
         size = self.batch_size or getattr(job.job.simulator, "batch_size", None)
         if len(job.missing):
             alone = self.executor is None and self.store is None
-            yield from job.missing.split(size or (len(job.missing) if alone else 1))
+            last = job.missing >= len(job.job.design) - job.job.apart
+            for rows in filter(len, (job.missing[~last], job.missing[last])):
+                yield from rows.split(size or (len(rows) if alone else 1))
 
     def _scatter(self, tasks: list[tuple[_Progress, Tensor]]) -> None:
+        assert self.executor is not None
         pending: dict[Future, tuple[_Progress, Tensor]] = {}
         try:
             for job, rows in tasks:

@@ -6,7 +6,6 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,7 +71,7 @@ class Store:
         with self._transaction(write=False) as db:
             return db.execute("SELECT count(*) FROM simulations").fetchone()[0]
 
-    def identify(self, description: Mapping[str, Any]) -> int:
+    def identify(self, description: Mapping[str, str | int]) -> int:
         """The number of the simulator so described, which is added if it is new."""
         with self._transaction() as db:
             for number, known, tallies in db.execute("SELECT * FROM simulators ORDER BY id").fetchall():

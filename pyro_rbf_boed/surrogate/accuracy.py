@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.distributions import kl_divergence
 
 from ..eig.table import reuse_sums
+from ..model.density import Density
 from ..model.noise import Noise, likelihood
 from ..rbf.nodes import outside_hull
 from ..runs.failures import Failure
-from ..tensors import as_rows, finite_rows, seeded
-from .fit import Fit
+from ..tensors import Params, as_rows, finite_rows, join, seeded, take
+from .emulator import Emulator
 
 _DRAWS = 4000
 
@@ -55,24 +57,25 @@ class SurrogateReport:
         )
 
 
-def assess(fits: Sequence[Fit], design: Tensor, noise: Noise | None) -> SurrogateReport:
+def assess(fits: Sequence[Emulator], design: Tensor, noise: Noise | None) -> SurrogateReport:
     """Cross-validate the fits of all the models together at ``design`` [D]."""
-    outputs, thinned, outside = [], [], []
+    outputs, thinned, outside, noise_params = [], [], [], []
     for fit in fits:
         points = fit.pool.take(slice(math.ceil(_DRAWS * fit.branch.probability))).at(design)
+        noise_params.append(fit.branch.of_noise(points.params))
         outputs.append(as_rows(fit.predict(*points)))
         thinned.append(as_rows(fit.predict(*points, thinned=True)))
         outside.append(outside_hull(fit.coordinates(points), fit.coordinates(fit.points)))
     full, thin = torch.cat(outputs), torch.cat(thinned)
     good = finite_rows(full)
-    full, thin = full[good], thin[good]
+    full, thin, params = full[good], thin[good], take(reduce(join, noise_params), good)
     noise_error = kl_bound = eig_error = math.nan
     if len(full) > 1:
-        scale = fits[0].noise_scale(full)
+        scale = fits[0].ruler.scale(full, params)
         noise_error = float(((thin - full) / scale).square().mean().sqrt())
         unexplained = noise_error**2 / max(float(((full - full.mean(0)) / scale).square().mean()), 1e-12)
         if noise is not None:
-            kl_bound, eig_error = _information_errors(full, thin, noise, unexplained)
+            kl_bound, eig_error = _information_errors(full, thin, noise, params, unexplained)
     return SurrogateReport(
         simulations={fit.branch.name: fit.size for fit in fits},
         noise_error=noise_error,
@@ -84,19 +87,23 @@ def assess(fits: Sequence[Fit], design: Tensor, noise: Noise | None) -> Surrogat
     )
 
 
-def _information_errors(full: Tensor, thin: Tensor, noise: Noise, unexplained: float) -> tuple[float, float]:
+def _information_errors(
+    full: Tensor, thin: Tensor, noise: Noise, params: Params, unexplained: float
+) -> tuple[float, float]:
     """The KL bound, and how far the EIG moves between the two predictions under the same noise draws."""
     if not thin.isfinite().all():
         return math.inf, math.inf
     try:
-        fns, ys = [likelihood(noise, outputs) for outputs in (full, thin)], []
+        fns, ys = [Density(likelihood(noise, outputs, params)) for outputs in (full, thin)], []
     except ValueError:  # the cruder prediction has left the noise's domain
         return math.inf, math.inf
     for fn in fns:
         with seeded(0):
             ys.append(fn.sample())
     try:
-        divergence = kl_divergence(*fns)
+        if not fns[0].is_plain or not type(fns[0].core).__module__.startswith(("torch.", "pyro.")):
+            raise NotImplementedError  # a subclass would get its parent's formula
+        divergence = as_rows(kl_divergence(fns[0].core, fns[1].core)).sum(1)
     except NotImplementedError:
         ratio = fns[1].log_prob(ys[0]) - fns[0].log_prob(ys[0])
         divergence = ratio.square() / 2  # equal to second order, and far less noisy than −ratio

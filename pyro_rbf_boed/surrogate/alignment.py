@@ -5,14 +5,13 @@ alignment interpolates features that drift slowly instead, and rebuilds the outp
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.signal import hilbert
 from torch import Tensor
 
-from ..tensors import Params, as_float64
+from ..tensors import Numbers, Params, as_float64
 
 
 class Alignment:
@@ -69,7 +68,7 @@ class ClockAlignment(Alignment):
     def __init__(
         self,
         simulator: Callable[[Params, Tensor], Tensor],
-        times: Any,
+        times: Numbers | Callable[[Tensor], Tensor],
         output: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
         self.simulator, self.output = simulator, output

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
-from .fit import Fit
+from .emulator import Emulator
 from .options import SurrogateOptions
 
 _DECAY = 0.7  # the interpolation error falls roughly as nodes to this power
 
 
-def rounds(fits: Sequence[Fit], options: SurrogateOptions) -> list[int]:
+def rounds(fits: Sequence[Emulator], options: SurrogateOptions) -> list[int]:
     """The total number of simulations after each round."""
     least, budget = sum(fit.least_size for fit in fits), options.budget
     if budget < least:
@@ -25,7 +25,7 @@ def rounds(fits: Sequence[Fit], options: SurrogateOptions) -> list[int]:
     return [total for total in (budget // 2, 3 * budget // 4) if total >= 2 * least] + [budget]
 
 
-def share(fits: Sequence[Fit], total: int) -> list[int]:
+def share(fits: Sequence[Emulator], total: int) -> list[int]:
     """How many nodes to add to each fit so that they have ``total``, by where the error is."""
     if not fits[0].options.spreads:
         needs = [fit.branch.probability for fit in fits]

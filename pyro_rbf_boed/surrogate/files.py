@@ -5,7 +5,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import asdict
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -16,24 +16,26 @@ from ..model.experiment import Experiment
 from ..runs.failures import Failure
 from ..tensors import check_memory
 from .alignment import Alignment
-from .fit import Fit, Setting
+from .emulator import Emulator
+from .options import SurrogateKeywords
+from .selection import Setting
 from .space import Points
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 1
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
 _CHECKS = 8
 
 
-def _outline(experiment: Experiment) -> dict[str, Any]:
+def _outline(experiment: Experiment) -> dict[str, object]:
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
     return {"parameters": shapes, "design": list(experiment.bounds)}
 
 
-def _arrays(fit: Fit) -> dict[str, torch.Tensor]:
+def _arrays(fit: Emulator) -> dict[str, torch.Tensor]:
     """The pool is kept too, so that loading does not depend on torch's random stream."""
     arrays = {"results": fit.results, "coefficients": fit.coefficients}
     for prefix, points in (("nodes", fit.points), ("pool", fit.pool)):
         arrays |= {f"{prefix}.{i}": x for i, x in enumerate([points.design, *points.params.values()])}
-    return arrays | {"check": fit.predict(*fit.pool.take(slice(_CHECKS)))}
+    return arrays | {"check": fit.predict(*fit.pool.take(slice(_CHECKS)), limited=False)}
 
 
 def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
@@ -49,16 +51,17 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
         "format_version": FORMAT_VERSION,
         "experiment": _outline(experiment),
         "options": {name: x for name, x in options.items() if isinstance(x, int | float | str | None)},
-        "fits": [{"setting": fit.setting, "failures": list(map(asdict, fit.failures))} for fit in fits],
+        "fits": [
+            {"setting": fit.setting, "repeats": fit.repeats, "failures": list(map(asdict, fit.failures))}
+            for fit in fits
+        ],
     }
-    arrays: dict[str, Any] = {
-        f"{i}/{name}": x.cpu().numpy() for i, fit in enumerate(fits) for name, x in _arrays(fit).items()
-    }
+    arrays: dict = {f"{i}/{name}": x.cpu().numpy() for i, fit in enumerate(fits) for name, x in _arrays(fit).items()}
     with replacing(path) as file:
         np.savez_compressed(file, header=json.dumps(header), **arrays)
 
 
-def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Any) -> Experiment:
+def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Unpack[SurrogateKeywords]) -> Experiment:
     """``experiment`` on the surrogate saved at ``path``. Its simulator, if any, serves new designs.
 
     ``options`` must repeat any ``coordinates`` function or ``alignment`` that the surrogate was built
@@ -81,6 +84,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: A
 
     fast = experiment.with_surrogate(**saved | options)
     surrogate, fits = fast.surrogate, []
+    assert surrogate is not None
     for i, record in enumerate(records):
         branch = experiment.branches[i % len(experiment.branches)]
         try:
@@ -88,8 +92,9 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: A
                 Points({n: arrays[f"{i}/{part}.{j + 1}"] for j, n in enumerate(branch.prior)}, arrays[f"{i}/{part}.0"])
                 for part in ("nodes", "pool")
             )
-            fit = Fit(branch, pool, experiment.noise, surrogate.options)
+            fit = Emulator(branch, pool, experiment.noise, surrogate.options)
             fit.add(nodes, arrays[f"{i}/results"], [Failure(**failure) for failure in record["failures"]])
+            fit.repeats = int(record.get("repeats", 0))  # version 1 has neither these nor links in its setting
             fit.restore(Setting(*record["setting"]), arrays[f"{i}/coefficients"])
             torch.testing.assert_close(
                 _arrays(fit)["check"], arrays[f"{i}/check"], rtol=1e-5, atol=1e-8, equal_nan=True

@@ -3,8 +3,8 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,16 @@ from ..model.choice import MODEL
 from ..model.experiment import Experiment
 from ..runs.failures import Piece, assemble
 from ..tables import Table, read_tables
-from ..tensors import as_float64, as_rows, take
+from ..tensors import Numbers, as_float64, as_rows, take
 from . import budget
 from .alignment import Alignment
+from .options import SurrogateKeywords
 from .space import Points
 
 
 def _columns(experiment: Experiment) -> dict[str, list[str]]:
     """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
-    shapes = experiment.prior.event_shapes
+    shapes = {n: shape for n, shape in experiment.prior.event_shapes.items() if n not in experiment.idle_parameters}
     columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
     names = ["id", "format_version", *experiment.bounds, *(name for group in columns.values() for name in group)]
     if not experiment.bounds or len({name.lower() for name in names}) < len(names):
@@ -34,14 +35,20 @@ def _columns(experiment: Experiment) -> dict[str, list[str]]:
 
 
 def write_plan(
-    experiment: Experiment, designs: Any, path: str | os.PathLike, num_simulations: int = 200, **options: Any
+    experiment: Experiment,
+    designs: Numbers | None,
+    path: str | os.PathLike,
+    num_simulations: int = 200,
+    **options: Unpack[SurrogateKeywords],
 ) -> pd.DataFrame:
     """Write the simulations that a surrogate needs as CSV, to be run elsewhere, and return them.
 
     There is a row for each simulation: its ``id``, parameters and design. ``designs`` is ``[..., D]``,
     with ``num_simulations`` for each, or None to spread that many over the whole design box.
     """
-    surrogate = experiment.with_surrogate(num_simulations, across_designs=designs is None, **options).surrogate
+    options["across_designs"] = designs is None
+    surrogate = experiment.with_surrogate(num_simulations, **options).surrogate
+    assert surrogate is not None
     columns, size, parts = _columns(experiment), len(experiment.bounds), []
     for design in torch.zeros(1, size) if designs is None else experiment.check_design(designs).reshape(-1, size):
         fits = surrogate.empty_fits(design)
@@ -49,7 +56,7 @@ def write_plan(
         for index, (fit, count) in enumerate(zip(fits, counts)):
             params, where = fit.propose(count)
             part = {MODEL: [index] * len(where)} if experiment.model_names else {}
-            for name, value in params.items():
+            for name, value in fit.branch.simulated(params).items():
                 part |= dict(zip(columns[fit.branch.site(name)], as_rows(value).T.tolist()))
             parts.append(pd.DataFrame(part | dict(zip(experiment.bounds, where.T.tolist()))))
     plan = pd.concat(parts, ignore_index=True)
@@ -59,14 +66,14 @@ def write_plan(
     return plan
 
 
-def _column(table: Table, name: str, path: Any) -> Tensor:
+def _column(table: Table, name: str, path: str | os.PathLike) -> Tensor:
     names = [name.lower() for name in table.names]
     if name.lower() not in names:
         raise FormatError(f"{path} has no column {name!r}. Its columns are {table.names}.")
     return as_float64(table.values[:, names.index(name.lower())])
 
 
-def _output_columns(table: Table, columns: list[int], path: Any) -> list[int]:
+def _output_columns(table: Table, columns: list[int], path: str | os.PathLike) -> list[int]:
     """The outputs among ``columns``: in the order of their numbers if they are named y1, y2, …"""
     for i in table.labels.keys() & set(columns):
         cells = zip(table.lines, table.labels[i], table.values[:, i])
@@ -85,7 +92,7 @@ def _output_columns(table: Table, columns: list[int], path: Any) -> list[int]:
 
 
 def read_results(
-    experiment: Experiment, plan: str | os.PathLike, results: str | os.PathLike, **options: Any
+    experiment: Experiment, plan: str | os.PathLike, results: str | os.PathLike, **options: Unpack[SurrogateKeywords]
 ) -> Experiment:
     """The experiment on a surrogate built from the ``results`` of a ``plan`` from ``write_plan``.
 
@@ -126,17 +133,21 @@ def read_results(
 
     order = sorted(first)
 
-    def gather(names: Any) -> Tensor:
+    def gather(names: Iterable[str]) -> Tensor:
         return torch.stack([_column(asked, name, plan) for name in names], 1)[order]
 
-    params = {n: gather(columns[n]).reshape(-1, *shape) for n, shape in experiment.prior.event_shapes.items()}
+    params = {n: gather(names).reshape(-1, *experiment.prior.event_shapes[n]) for n, names in columns.items()}
     return surrogate_from_arrays(
         experiment, params, gather(experiment.bounds), outputs[[first[row] for row in order]], **options
     )
 
 
 def surrogate_from_arrays(
-    experiment: Experiment, params: Mapping[str, Any], design: Any, outputs: Any, **options: Any
+    experiment: Experiment,
+    params: Mapping[str, Numbers],
+    design: Numbers,
+    outputs: Numbers,
+    **options: Unpack[SurrogateKeywords],
 ) -> Experiment:
     """The experiment on a surrogate through simulations that already exist.
 
@@ -146,18 +157,21 @@ def surrogate_from_arrays(
         outputs: ``[N, T]``, with NaN for failed runs.
         options: see ``SurrogateOptions``. The experiment's simulator, if it has one, serves new designs.
     """
-    rows, designs, batch = experiment.prior.flatten(params, experiment.check_design(design))
+    rows, designs, batch = experiment.prior.flatten(
+        {**experiment.idle_parameters, **params}, experiment.check_design(design)
+    )
     outputs = as_float64(outputs)
     if len(batch) != 1 or outputs.shape[:1] != batch:
         raise ValueError(
             f"The inputs have batch shape {list(batch)} and the outputs {list(outputs.shape)}, not [N] and [N, T]."
         )
     distinct, group = designs.unique(dim=0, return_inverse=True)
-    defaults: dict[str, Any] = {"across_designs": len(distinct) > len(designs) / 2}
+    defaults: SurrogateKeywords = {"across_designs": len(distinct) > len(designs) / 2}
     if any(hasattr(branch.simulator, "alignment") for branch in experiment.branches):
         defaults["alignment"] = Alignment()  # these are outputs, not what the simulator's alignment would run
     fast = experiment.with_surrogate(**defaults | options)
     surrogate = fast.surrogate
+    assert surrogate is not None
     for index in [None] if surrogate.options.across_designs else range(len(distinct)):
         fits = surrogate.empty_fits(distinct[index or 0])
         for choice, fit in enumerate(fits):

@@ -1,11 +1,35 @@
 """The choices behind a surrogate."""
 
 import math
+import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias, TypedDict
 
+from ..runs.failures import Simulator
+from ..runs.runner import Workers
 from ..tensors import check_choice, check_count
 from .alignment import Alignment
+
+Coordinates: TypeAlias = Simulator | Literal["auto"] | None
+
+
+class SurrogateKeywords(TypedDict, total=False):
+    """``SurrogateOptions`` as keyword arguments, for editors and type checkers."""
+
+    seed: int
+    tolerance: float | None
+    scheme: str
+    nodes: str
+    coordinates: Coordinates
+    learn_coordinates: bool | None
+    alignment: Alignment | Literal["auto"] | None
+    degree: int | None
+    order: int
+    neighbors: int | None
+    across_designs: bool
+    executor: Workers | None
+    store: str | os.PathLike | None
+    batch_size: int | None
 
 
 @dataclass(frozen=True)
@@ -24,12 +48,12 @@ class SurrogateOptions:
     """Or ``"paper"``: random nodes, no special coordinates or alignment, degree 2, default stencil."""
     nodes: str = "auto"
     """``"spread"`` or ``"random"``."""
-    coordinates: Any = "auto"
+    coordinates: Coordinates = "auto"
     """A function ``(params, design) -> [N, K]`` to interpolate in, or None for the parameters as they are.
     ``"auto"`` takes the simulator's ``coordinates`` attribute, or else logs of skewed parameters."""
     learn_coordinates: bool | None = None
     """Bend, stretch and shear the coordinates to minimise the cross-validated error."""
-    alignment: Any = "auto"
+    alignment: Alignment | Literal["auto"] | None = "auto"
     """An ``Alignment``, or None. ``"auto"`` takes the simulator's ``alignment`` attribute, or else uses
     ``AmplitudePhase`` if it halves the cross-validated error."""
     degree: int | None = None
@@ -40,9 +64,9 @@ class SurrogateOptions:
     """The stencil size. By default cross-validation chooses the paper's or, up to 1000 nodes, all."""
     across_designs: bool = False
     """Fit once over parameters and design together. The budget is then for the whole design box."""
-    executor: Any = None
+    executor: Workers | None = None
     """A ``concurrent.futures.Executor`` or a Dask ``Client``."""
-    store: Any = None
+    store: str | os.PathLike | None = None
     """The path of an SQLite file that keeps every finished simulation."""
     batch_size: int | None = None
     """Rows for each call of the simulator: 1 with an executor or a store, and otherwise all."""

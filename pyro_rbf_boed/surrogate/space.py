@@ -1,13 +1,13 @@
 """The space that one model is interpolated over."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.choice import Branch
-from ..tensors import Params, as_float64, as_matrix, as_rows, join, take
+from ..model.variables import Choice, Integer, Ranges
+from ..tensors import Params, Rows, as_float64, as_matrix, as_rows, join, skew, take
 from .options import SurrogateOptions
 
 
@@ -22,7 +22,7 @@ class Points(NamedTuple):
         """N."""
         return len(self.design)
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: Rows) -> "Points":
         """Some of the rows."""
         return Points(take(self.params, rows), self.design[rows])
 
@@ -35,7 +35,7 @@ class Points(NamedTuple):
         return Points(self.params, design.expand(self.size, -1))
 
 
-def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Mapping[str, Any]) -> Points:
+def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Ranges) -> Points:
     """Prior draws at one ``design``, or across the ``bounds`` if it is None."""
     params = branch.prior.sample(size)
     if design is not None:
@@ -43,28 +43,29 @@ def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Mapping[
     low, high = as_float64(list(bounds.values())).T
     # Best designs often lie on the bounds, so the draws lean toward them as Chebyshev points do.
     fraction = (1 - torch.cos(torch.pi * torch.rand(size, len(low), dtype=torch.float64))) / 2
-    return Points(params, low + (high - low) * fraction)
-
-
-def _skew(x: Tensor) -> Tensor:
-    return ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
+    designs = low + (high - low) * fraction
+    for column, variable in zip(designs.T, bounds.values()):
+        if isinstance(variable, Choice):
+            column.copy_(as_float64(variable.levels)[torch.randint(len(variable.levels), (size,))])
+        elif isinstance(variable, Integer):
+            column.round_()
+    return Points(params, designs)
 
 
 class Space:
     """Maps ``Points`` to coordinates ``[N, P]`` that have zero mean and unit variance over a ``pool``."""
 
     def __init__(self, branch: Branch, pool: Points, options: SurrogateOptions) -> None:
-        self.function, self.across_designs = options.coordinates, options.across_designs
-        automatic = self.function == "auto"
-        if automatic:
-            self.function = getattr(branch.simulator, "coordinates", None) if options.improved else None
+        self.branch, self.across_designs, automatic = branch, options.across_designs, options.coordinates == "auto"
+        own = getattr(branch.simulator, "coordinates", None) if options.improved else None
+        self.function = own if isinstance(options.coordinates, str) else options.coordinates
         self.logged = torch.zeros((), dtype=torch.bool)
         raw = self._raw(pool)
         if not raw.isfinite().all():
             raise ValueError("The coordinates are NaN or infinite for some draws from the prior.")
         self.logged = torch.zeros_like(raw[0], dtype=torch.bool)
         if automatic and self.function is None:
-            self.logged = (raw > 0).all(0) & (_skew(raw) > 0.5) & (_skew(raw.log()) < _skew(raw))
+            self.logged = (raw > 0).all(0) & (skew(raw) > 0.5) & (skew(raw.log()) < skew(raw))
         if automatic and self.across_designs:
             design = pool.design
             self.logged[-design.shape[1] :] = (design.amin(0) > 0.01 * design.amax(0)) & (design.amin(0) > 0)
@@ -78,10 +79,17 @@ class Space:
         return int(self.varies.sum())
 
     def _raw(self, points: Points) -> Tensor:
-        x = as_matrix(points.params) if self.function is None else as_rows(as_float64(self.function(*points)))
+        params = self.branch.simulated(points.params)
+        x = as_matrix(params) if self.function is None else as_rows(as_float64(self.function(params, points.design)))
         if self.across_designs:
             x = torch.cat([x, points.design], 1)
         return x.where(self.logged, 1.0).log().where(self.logged, x) if self.logged.any() else x
+
+    def moves_a_constant(self, points: Points) -> Tensor:
+        """Which ``points`` [N] differ in a coordinate that is left out for being constant over the pool."""
+        if self.varies.all():
+            return torch.zeros(points.size, dtype=torch.bool)
+        return ((self._raw(points) - self.centre).abs() > 1e-6 * self.centre.abs())[:, ~self.varies].any(1)
 
     def __call__(self, points: Points) -> Tensor:
         return ((self._raw(points) - self.centre) / self.scale)[:, self.varies]

@@ -1,55 +1,80 @@
 """The one-line change for a Pyro model that already exists."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Unpack
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ..model.choice import Branch
-from ..model.experiment import check_bounds
-from ..model.noise import Noise, likelihood
-from ..model.priors import Prior
-from ..runs.identity import describe
-from ..tensors import Params, as_float64
+from ..model.noise import Noise, likelihood, noise_parameters
+from ..model.priors import Prior, Priors
+from ..model.simulators import UserFunction, plain, required_arguments, signature_of
+from ..model.variables import Bounds, check_bounds
+from ..runs.identity import summary, walk
+from ..tensors import Params, as_float64, as_integers_or_float64, take
 from .accuracy import SurrogateReport
 from .core import Surrogate
-from .options import SurrogateOptions
+from .options import SurrogateKeywords, SurrogateOptions
 
 
 @dataclass(frozen=True)
 class _Call:
     """Presents a user's function, with its other arguments fixed, as a ``(params, design)`` simulator."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     params_argument: str | None  # None when each parameter is an argument of its own
     design_argument: str | None
     vectorized: bool
-    settings: dict[str, Any]
+    settings: dict[str, object]
     design_shape: tuple[int, ...] = ()
     dtype: torch.dtype = torch.float64
 
+    @property
+    def batch_size(self) -> int | None:
+        return None if self.vectorized else 1
+
+    @property
+    def deterministic(self) -> bool:
+        return getattr(self.function, "deterministic", False)
+
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         params = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in params.items()}
-        design = design.to(self.dtype)
+        design = design.to(self.dtype) if design.is_floating_point() else design
         if self.design_argument is not None:
             design = design.reshape(len(design), *self.design_shape)
         if self.vectorized:
             return self._apply(params, design)
-
-        def plain(x: Tensor) -> Any:
-            return x.item() if x.dim() == 0 else x.cpu().numpy()
-
         rows = [({name: plain(x[i]) for name, x in params.items()}, plain(design[i])) for i in range(len(design))]
         return torch.stack([self._apply(*row) for row in rows])
 
-    def _apply(self, params: dict[str, Any], design: Any) -> Tensor:
+    def _apply(self, params: Mapping[str, object], design: object) -> Tensor:
         arguments = params if self.params_argument is None else {self.params_argument: params}
         if self.design_argument is not None:
             arguments = {**arguments, self.design_argument: design}
         return as_float64(self.function(**arguments, **self.settings))
+
+
+@dataclass(frozen=True)
+class _IntegerCall(_Call):
+    """The same, for a design that came as integers or booleans."""
+
+    design_dtype: torch.dtype = torch.int64
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return super().__call__(params, design.to(self.design_dtype))
+
+
+class _Bound(NamedTuple):
+    """One call, as rows for the surrogate that serves it."""
+
+    surrogate: Surrogate
+    params: Params
+    design: Tensor
+    batch: torch.Size
+    dtype: torch.dtype
 
 
 class RBFSurrogate:
@@ -82,26 +107,26 @@ class RBFSurrogate:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        prior: Mapping[str, Any],
+        function: UserFunction,
+        prior: Priors,
         num_simulations: int | None = None,
         *,
         vectorized: bool = True,
         design_dims: int = 1,
         noise: Noise | None = None,
-        bounds: Mapping[str, Sequence[float]] | None = None,
-        **options: Any,
+        bounds: Bounds | None = None,
+        **options: Unpack[SurrogateKeywords],
     ) -> None:
         self.prior, self.noise, self.bounds = Prior(prior), noise, check_bounds(bounds or {})
         self.options, self.design_dims = SurrogateOptions(num_simulations, **options), design_dims
-        self.__signature__ = inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
-        arguments = self.__signature__.parameters
-        named = [name for name in self.prior if name in arguments]
-        if len(named) != len(self.prior) and (named or not arguments):
-            raise ValueError(f"The prior names {list(self.prior)}, but the function takes {list(arguments)}.")
+        self.unseen = () if noise is None else noise_parameters(noise, take(self.prior.example, slice(1)))
+        self.__signature__ = signature_of(function)
+        arguments, self.names = self.__signature__.parameters, self.prior.without(self.unseen)
+        named = [name for name in self.names if name in arguments]
+        if len(named) != len(self.names) and (named or not arguments):
+            raise ValueError(f"The prior names {self.names}, but the function takes {list(arguments)}.")
         params_argument = None if named else next(iter(arguments))
-        others = (argument for name, argument in arguments.items() if name not in (*named, params_argument))
-        required = [a.name for a in others if a.default is a.empty and a.kind is not a.VAR_KEYWORD]
+        required = [name for name in required_arguments(function) if name not in (*named, params_argument)]
         self._call = _Call(function, params_argument, next(iter(required), None), vectorized, {})
         self._surrogates: dict[str, Surrogate] = {}
 
@@ -110,28 +135,29 @@ class RBFSurrogate:
         """True simulations so far."""
         return sum(surrogate.num_simulations for surrogate in self._surrogates.values())
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+    def __call__(self, *args: object, **kwargs: object) -> Tensor:
         surrogate, params, design, batch, dtype = self._bind(args, kwargs)
         outputs = surrogate(params, design)
         return outputs.reshape(batch + outputs.shape[1:]).to(dtype)
 
-    def report(self, *args: Any, **kwargs: Any) -> SurrogateReport:
+    def report(self, *args: object, **kwargs: object) -> SurrogateReport:
         """The cross-validated accuracy at the design of a call with these arguments."""
         surrogate, _, design, _, _ = self._bind(args, kwargs)
         return surrogate.report(design[0])
 
-    def _bind(self, args: tuple, kwargs: dict) -> tuple[Surrogate, Params, Tensor, torch.Size, torch.dtype]:
+    def _bind(self, args: tuple, kwargs: dict) -> _Bound:
+        of_noise = {name: kwargs.pop(name, self.prior.example[name][0]) for name in self.unseen}
         bound, call = self.__signature__.bind(*args, **kwargs), self._call
         settings = {**bound.arguments}
         for name, argument in self.__signature__.parameters.items():
             if argument.kind is argument.VAR_KEYWORD:
                 settings.update(settings.pop(name, {}))
         if call.params_argument is None:
-            params = {name: settings.pop(name) for name in self.prior if name in settings}
+            params = {name: settings.pop(name) for name in self.names if name in settings}
         else:
             params = settings.pop(call.params_argument)
             if not isinstance(params, Mapping):
-                raise ValueError(f"The prior names {list(self.prior)}, but the function takes {list(bound.arguments)}.")
+                raise ValueError(f"The prior names {self.names}, but the function takes {list(bound.arguments)}.")
         given = settings.pop(call.design_argument) if call.design_argument else torch.zeros(1)
         design, dims = as_float64(given), self.design_dims if call.design_argument else 1
         split = max(design.dim() - dims, 0)
@@ -141,36 +167,63 @@ class RBFSurrogate:
         call = replace(call, settings=settings, design_shape=tuple(design.shape[split:]))
         if call.vectorized:
             call = replace(call, dtype=dtype)
+        if hasattr(given, "dtype") and not (own := as_integers_or_float64(given)).is_floating_point():
+            call = _IntegerCall(**vars(call), design_dtype=own.dtype)
+        rows, designs, batch = self.prior.flatten({**of_noise, **params}, design.reshape(*design.shape[:split], -1))
+        return _Bound(self._surrogate_for(call), rows, designs, batch, dtype)
 
-        key = repr((describe(settings), call.design_shape))
+    def _surrogate_for(self, call: _Call) -> Surrogate:
+        parts = [part for name, setting in call.settings.items() for part in walk(name, setting)]
+        trainable = [path for path, x in parts if isinstance(x, Tensor) and x.requires_grad]
+        if trainable and torch.is_grad_enabled():
+            raise ValueError(
+                f"The argument {trainable[0]!r} requires a gradient, and the surrogate has none in it. Add it to the "
+                "prior, or detach it."
+            )
+        key = repr(([(path, summary(x)) for path, x in parts], call.design_shape, type(call)))
         if key not in self._surrogates:
-            hints: dict[str, Any] = {
-                name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")
-            }
+            hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
             hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
-            branches = [Branch("", call, self.prior)]
+            branches = [Branch("", call, self.prior, noise_parameters=self.unseen)]
             self._surrogates[key] = Surrogate(branches, self.noise, self.bounds, replace(self.options, **hints))
-        rows, designs, batch = self.prior.flatten(params, design.reshape(*design.shape[:split], -1))
-        return self._surrogates[key], rows, designs, batch, dtype
+        return self._surrogates[key]
 
 
 class RBFLikelihood:
     """The distribution for ``pyro.sample("y", ...)``: an ``RBFSurrogate`` of ``function``, then ``noise``.
 
-    It is called as the function was. The outputs of one parameter set are one event.
+    It is called as the function was, with a further keyword for each parameter that only the noise takes.
+    The outputs of one parameter set are one event.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        prior: Mapping[str, Any],
+        function: UserFunction,
+        prior: Priors,
         noise: Noise,
         num_simulations: int | None = None,
-        **options: Any,
+        *,
+        vectorized: bool = True,
+        design_dims: int = 1,
+        bounds: Bounds | None = None,
+        **options: Unpack[SurrogateKeywords],
     ) -> None:
         self.noise = noise
-        self.surrogate = RBFSurrogate(function, prior, num_simulations, noise=noise, **options)
+        self.surrogate = RBFSurrogate(
+            function,
+            prior,
+            num_simulations,
+            vectorized=vectorized,
+            design_dims=design_dims,
+            noise=noise,
+            bounds=bounds,
+            **options,
+        )
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> dist.TorchDistribution:
+        given = {*kwargs, *(name for x in (*args, *kwargs.values()) if isinstance(x, Mapping) for name in x)}
+        if missing := [name for name in self.surrogate.unseen if name not in given]:
+            raise ValueError(f"The noise needs {missing}. Pass each as a keyword, after the function's own arguments.")
         surrogate, params, design, batch, dtype = self.surrogate._bind(args, kwargs)
-        return likelihood(self.noise, surrogate(params, design).reshape(*batch, -1).to(dtype))
+        own = {name: params[name].reshape(batch + params[name].shape[1:]).to(dtype) for name in self.surrogate.unseen}
+        return likelihood(self.noise, surrogate(params, design).reshape(*batch, -1).to(dtype), own)

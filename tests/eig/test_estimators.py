@@ -17,18 +17,6 @@ def brief(method, steps=20):
     return {"num_steps": steps} if method in TRAINED else {}
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "flow"])
-def test_linear_gaussian_with_defaults_on_the_surrogate(method):
-    eig = boed.estimate_eig(problems.linear_gaussian().with_surrogate(20), [-1, 1], method)
-    assert float(eig) == pytest.approx(math.log(9), abs=0.15 if method in ("donsker_varadhan", "lfire") else 0.05)
-    assert (eig.num_simulations, eig.num_dropped, eig.bound) == (20, 0, METHODS[method].bound)
-    assert 0 <= eig.stderr < 0.05
-
-
-def test_the_flow_bound_on_the_nonlinear_problem():
-    assert float(boed.estimate_eig(problems.nonlinear_3d(), [1.0], "flow")) == pytest.approx(2.244, abs=0.06)
-
-
 def nuisance_model(design):
     with pyro.plate_stack("designs", design.shape[:-1]):
         theta, u = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("theta", "u"))

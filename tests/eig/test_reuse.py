@@ -6,8 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
@@ -57,17 +56,18 @@ def test_a_nuisance_upstream_of_the_target_is_reweighted():
 
     # Var y = 6, and Var(y | θ) = 1.5.
     assert float(boed.estimate_eig(model, [0.0], target="theta")) == pytest.approx(math.log(4) / 2, abs=0.04)
-    with pytest.raises(boed.NotApplicableError, match="reuse_nmc"):
-        boed.estimate_eig(model, [0.0], "posterior", target="theta")
+    with pytest.raises(boed.NotApplicableError, match="Use reuse_nmc"):
+        boed.estimate_eig(model, [0.0], "nmc", target="theta")
 
 
-def test_observations_that_depend_on_each_other_are_refused():
+def test_dependent_observations_that_cannot_be_broadcast_are_left_to_nmc():
     def model(design):
         theta = pyro.sample("theta", dist.Normal(torch.zeros(design.shape[:-1]), 1))
-        pyro.sample("z", dist.Normal(theta + pyro.sample("y", dist.Normal(theta, 1)), 1))
+        both = torch.stack([theta, pyro.sample("y", dist.Normal(theta, 1))])
+        pyro.sample("z", dist.Normal(both.sum(0), 1))
 
     with pytest.raises(boed.NotApplicableError, match="nmc"):
-        boed.estimate_eig(model, [0.0], observation_labels=["y", "z"])
+        boed.estimate_eig(model, [0.0], "reuse_nmc", observation_labels=["y", "z"])
     eig = boed.estimate_eig(model, [0.0], "nmc", 3000, observation_labels=["y", "z"], num_inner=500)
     assert float(eig) == pytest.approx(math.log(3) / 2, abs=0.05)
 

@@ -8,7 +8,7 @@ import torch
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr
 from pyro_rbf_boed.imr.lab.pooling import pool
-from pyro_rbf_boed.inference.smc import Particles
+from pyro_rbf_boed.sampling.smc import Particles
 
 TOML = imr.EXAMPLE.with_name("lab.toml")
 

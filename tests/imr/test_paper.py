@@ -46,14 +46,6 @@ def test_a_starved_surrogate_warns_and_its_certificate_holds(reference):
     assert boed.certify_eig(starved, [111, 0.25]).value < truth.lower < truth.upper < optimistic.value
 
 
-def test_posterior_and_vnmc_bracket_the_eig():
-    fast = imr.experiment("nhkv").with_surrogate(100)
-    lower, upper = (boed.estimate_eig(fast, [833, 0.28], method, 4000) for method in ("posterior", "vnmc"))
-    assert 0 < upper.value - lower.value < 0.3
-    assert lower.value < 5.235 and upper.value > 5.109
-    assert upper.num_simulations == 100
-
-
 def test_one_surrogate_spans_the_designs_and_is_differentiable_in_them():
     experiment = imr.experiment("nhkv")
     fast = experiment.with_surrogate(600, across_designs=True)

@@ -3,8 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr

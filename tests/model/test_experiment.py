@@ -5,8 +5,7 @@ import pyro.distributions as dist
 import pytest
 import scipy.stats
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pyro.contrib.oed.eig import nmc_eig
 
 import pyro_rbf_boed as boed

@@ -1,17 +1,21 @@
 """A conditional density over several sites, one after another."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Literal
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
 from ...model.choice import MODEL
-from ...model.distributions import Guarded
+from ...model.density import Density
+from ...model.experiment import Experiment
+from ...program.draws import Draws
+from ...program.problem import Problem
 from ...tensors import Params
-from ..problem import Problem, values
 from .distributions import Mapped, Switched
-from .heads import WIDTH, ContinuousHead, DiscreteHead, network
+from .heads import WIDTH, ContinuousHead, DiscreteHead, HiddenHead, network
+from .patches import PatchHead
 from .sites import Site, moments
 
 
@@ -26,59 +30,72 @@ class Chain(nn.Module):
     design_std: Tensor
 
     def __init__(
-        self, problem: Problem, pilot: Any, inputs: Sequence[str], outputs: Sequence[str], flow: bool = False
+        self,
+        problem: Problem,
+        designs: Tensor,
+        pilot: Draws,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        family: Literal["gaussian", "flow", "patches"] = "gaussian",
     ) -> None:
         super().__init__()
-        self.prior: Any = getattr(problem.model, "prior", None)
-        self.design_dims = problem.designs.dim() - 1
-        branches = getattr(problem.model, "branches", []) if MODEL in (*inputs, *outputs) else []
-        self.owners = {b.site(name): i for i, b in enumerate(branches) if b.name for name in b.prior}
-        drawn, shape = (values(pilot, [*inputs, *outputs]), pilot.nodes[problem.observations[0]]["fn"].batch_shape)
-        observed = values(pilot, problem.observations).values()
-        valid = torch.stack([y.isfinite().reshape(*shape, -1).all(-1) for y in observed]).all(0)
-        self.inputs = nn.ModuleList(Site(pilot.nodes[name], valid) for name in inputs)
-        designs = problem.designs.detach().double().reshape(len(problem.designs), -1)
+        self.design_dims = problem.design_dims
+        self.owners: dict[str, int] = {}
+        if isinstance(problem.model, Experiment) and MODEL in (*inputs, *outputs):
+            self.prior, branches = problem.model.prior, problem.model.branches
+            self.owners = {b.site(name): i for i, b in enumerate(branches) if b.name for name in b.prior}
+        drawn, valid = pilot.values, pilot.usable
+        self.sites = [Site(name, pilot) for name in inputs]
+        self.inputs = nn.ModuleList(self.sites)
+        designs = self._flat(designs.detach()).reshape(valid[0].numel(), -1)
         for name, moment in zip(("design_mean", "design_std"), moments(designs, torch.ones(len(designs)))):
             self.register_buffer(name, moment)
 
-        features = [torch.ones(*shape, 1).double()] + [self._features(site, drawn) for site in self.inputs]
+        features = [torch.ones(*valid.shape, 1).double()] + [self._features(site, drawn) for site in self.sites]
         self.trunk = network(sum(x.shape[-1] for x in features) + designs.shape[1], WIDTH, 2 * WIDTH)
-        self.heads, context = nn.ModuleList(), WIDTH
+        self.steps: list[HiddenHead | DiscreteHead | PatchHead | ContinuousHead] = []
+        context = WIDTH
         for name in outputs:
-            site = Site(pilot.nodes[name], valid)
-            if site.support.is_discrete:
-                self.heads.append(DiscreteHead(site, context))
+            site, x, rows = Site(name, pilot), torch.cat(features, -1), valid & self._active(name, drawn)
+            if not site.size:
+                self.steps.append(HiddenHead(site))
+            elif site.support.is_discrete:
+                self.steps.append(DiscreteHead(site, drawn[name][rows], context))
+            elif family == "patches":
+                self.steps.append(PatchHead(site, x, site(drawn[name]), rows))
             else:
-                rows = valid & self._active(name, drawn)
-                self.heads.append(ContinuousHead(site, torch.cat(features, -1), site(drawn[name]), rows, context, flow))
+                self.steps.append(ContinuousHead(site, x, site(drawn[name]), rows, context, family == "flow"))
             features.append(self._features(site, drawn))
-            context += features[-1].shape[-1] * (1 if site.support.is_discrete else 2)
+            context += features[-1].shape[-1] * (2 if isinstance(self.steps[-1], ContinuousHead) else 1)
+        self.heads = nn.ModuleList(self.steps)
         self.double()
+
+    def _flat(self, design: Tensor) -> Tensor:
+        return design.double().reshape(*design.shape[: design.dim() - self.design_dims], -1)
 
     def _active(self, name: str, known: Params) -> Tensor:
         return known[MODEL] == self.owners[name] if name in self.owners else torch.tensor(True)
 
-    def _features(self, site: Any, known: Params) -> Tensor:
+    def _features(self, site: Site, known: Params) -> Tensor:
         return site(known[site.name]) * self._active(site.name, known)[..., None]
 
-    def forward(self, given: Params, design: Tensor, draw: Callable[[str, Any], Tensor]) -> None:
+    def forward(self, given: Params, design: Tensor, draw: Callable[[str, dist.TorchDistribution], Tensor]) -> None:
         """Call ``draw(name, distribution)`` for each output in turn; it returns the site's value."""
         known, failed = dict(given), torch.tensor(False)
-        design = design.double().reshape(*design.shape[: design.dim() - self.design_dims], -1)
-        features = [design.new_ones(1)] + [self._features(site, known) for site in self.inputs]
-        site: Any
-        for site in self.inputs:
+        design = self._flat(design)
+        features = [design.new_ones(1)] + [self._features(site, known) for site in self.sites]
+        for site in self.sites:
             failed = failed | site.missing(known[site.name])
         standard = (design - self.design_mean) / self.design_std
         context = [self.trunk(_side_by_side([*features, standard]))]
-        for head in self.heads:
+        for head in self.steps:
             site = head.site
             fn = learned = head(_side_by_side([*features, context[0][..., :0]]), _side_by_side(context))
             active = self._active(site.name, known)
             if site.name in self.owners:
                 fn = Switched(site, active, learned, self.prior.given(site.name, known))
-            known[site.name] = draw(site.name, Guarded(fn, failed))
-            if head is not self.heads[-1]:
+            known[site.name] = draw(site.name, Density(fn, failed=failed) if failed.any() else fn)
+            if head is not self.steps[-1]:
                 features.append(self._features(site, known))
                 context.append(features[-1])
                 if isinstance(learned, Mapped):  # resolves a narrow posterior, which the value alone does not
@@ -88,7 +105,7 @@ class Chain(nn.Module):
         """The log density ``[...]`` of the outputs in ``known``, given the inputs in it."""
         terms = []
 
-        def score(name: str, fn: Any) -> Tensor:
+        def score(name: str, fn: dist.TorchDistribution) -> Tensor:
             terms.append(fn.log_prob(known[name]))
             return known[name]
 

@@ -1,16 +1,21 @@
 """The distributions that the guides' networks parameterise."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ...model.density import Density
+from ...model.distributions import expanded
+from ...tensors import Shape
 from .sites import Site
 
 
-class _OfSite(dist.TorchDistribution):
+class OfSite(dist.TorchDistribution):
+    """A distribution with the event and the support of a site."""
+
     arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, site: Site, batch_shape: torch.Size) -> None:
@@ -18,7 +23,7 @@ class _OfSite(dist.TorchDistribution):
         super().__init__(batch_shape, site.event_shape, validate_args=False)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> dist.constraints.Constraint:
         extra = self.event_dim - self.site.support.event_dim
         return dist.constraints.independent(self.site.support, extra) if extra else self.site.support
 
@@ -27,7 +32,7 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
     return (x[..., None, :] @ matrix.mT)[..., 0, :]
 
 
-class Mapped(_OfSite):
+class Mapped(OfSite):
     """The site's value when its standardised features are ``loc + outer·(scale ⊙ inner·z)``, z ~ ``base``.
 
     ``outer`` and ``inner`` are lower triangular, and ``inner`` has a unit diagonal.
@@ -35,14 +40,21 @@ class Mapped(_OfSite):
 
     has_rsample = True
 
-    def __init__(self, site: Site, base: Any, loc: Tensor, outer: Tensor, scale: Tensor, inner: Tensor) -> None:
+    def __init__(
+        self,
+        site: Site,
+        base: torch.distributions.Distribution,
+        loc: Tensor,
+        outer: Tensor,
+        scale: Tensor,
+        inner: Tensor,
+    ) -> None:
         self.base, self.loc, self.outer, self.scale, self.inner = base, loc, outer, scale, inner
         super().__init__(site, loc.shape[:-1])
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         z = self.base.rsample(torch.Size(sample_shape))
-        x = self.site.mean + self.site.std * (self.loc + _times(self.outer, self.scale * _times(self.inner, z)))
-        return self.site.bijection(x.reshape(x.shape[:-1] + self.site.inner_shape)).to(self.site.dtype)
+        return self.site.restore(self.loc + _times(self.outer, self.scale * _times(self.inner, z)))
 
     def innovation(self, value: Tensor) -> Tensor:
         """The z ``[..., k]`` behind ``value``."""
@@ -50,15 +62,11 @@ class Mapped(_OfSite):
         return z if z.shape[-1] == 1 else _times(torch.linalg.inv(self.inner), z)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        site, value = self.site, value.double()
-        stretch = site.bijection.log_abs_det_jacobian(site.bijection.inv(value), value)
-        volume = (self.scale * site.std * self.outer.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
-        return (
-            self.base.log_prob(self.innovation(value)) - volume - stretch.reshape(*site.batch_shape(value), -1).sum(-1)
-        )
+        volume = (self.scale * self.outer.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
+        return self.base.log_prob(self.innovation(value)) - volume - self.site.log_volume(value)
 
 
-class DiscreteMixture(_OfSite):
+class DiscreteMixture(OfSite):
     """A mixture, over ``weights`` [..., K], of products over the site's k elements.
 
     Each factor is categorical with logits ``params`` [..., K, k, C], or, for counts, a logistic that is
@@ -73,36 +81,50 @@ class DiscreteMixture(_OfSite):
         mean, std = self.site.mean[..., None, :], self.site.std[..., None, :]
         return mean + std * self.params[..., 0], std * self.params[..., 1].exp() / 3
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         sample_shape = torch.Size(sample_shape)
         if self.site.categories:
-            draws = dist.Categorical(logits=self.params).sample(sample_shape)
+            draws = dist.Categorical(logits=self.params, validate_args=False).sample(sample_shape) + self.site.low
         else:
-            draws = dist.Logistic(*self._logistic()).sample(sample_shape).round().clamp_min(0)
+            draws = dist.Logistic(*self._logistic()).sample(sample_shape).round().clamp_min(self.site.low)
         chosen = dist.Categorical(logits=self.weights).sample(sample_shape)[..., None, None]
-        return draws.take_along_dim(chosen, -2).reshape(self._extended_shape(sample_shape)).to(self.site.dtype)
+        return self.site.from_elements(draws.take_along_dim(chosen, -2)[..., 0, :])
 
     def log_prob(self, value: Tensor) -> Tensor:
-        x = value.reshape(*self.site.batch_shape(value), 1, -1)
+        x = self.site.elements(value)[..., None, :]
         if self.site.categories:
-            each = dist.Categorical(logits=self.params, validate_args=False).log_prob(x.long())
+            each = dist.Categorical(logits=self.params, validate_args=False).log_prob((x - self.site.low).long())
         else:
             loc, scale = self._logistic()
             above = logsigmoid((loc - x + 0.5) / scale) + (-torch.expm1(-1 / scale)).log()
-            each = logsigmoid((x + 0.5 - loc) / scale) + above * (x > 0)
+            each = logsigmoid((x + 0.5 - loc) / scale) + above * (x > self.site.low)
         return (self.weights + each.sum(-1)).logsumexp(-1)
 
 
-class Switched(_OfSite):
+class Switched(OfSite):
     """``learned`` in the rows that are ``active``, and ``prior`` in the others."""
 
-    def __init__(self, site: Site, active: Tensor, learned: Any, prior: Any) -> None:
-        self.active, self.learned, self.prior = active, learned, prior.expand(learned.batch_shape)
+    def __init__(
+        self, site: Site, active: Tensor, learned: dist.TorchDistribution, prior: dist.TorchDistribution
+    ) -> None:
+        self.active, self.learned, self.prior = active, learned, Density(expanded(prior, learned.batch_shape))
         self.has_rsample = learned.has_rsample and prior.has_rsample
         super().__init__(site, learned.batch_shape)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         return self.learned(sample_shape).where(self.active[(..., *[None] * self.event_dim)], self.prior(sample_shape))
+
+    sample = rsample
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.learned.log_prob(value).where(self.active, self.prior.log_prob(value))
+
+
+class Hidden(OfSite):
+    """A site that a mask hides altogether."""
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return torch.zeros(self._extended_shape(torch.Size(sample_shape)), dtype=self.site.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.zeros(torch.broadcast_shapes(self.batch_shape, self.site.batch_shape(value)), dtype=torch.float64)

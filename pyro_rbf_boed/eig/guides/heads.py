@@ -1,13 +1,11 @@
 """The distribution of one site, given everything before it."""
 
-from typing import Any
-
 import pyro.distributions as dist
 import torch
-import zuko
 from torch import Tensor, nn
 
-from .distributions import DiscreteMixture, Mapped
+from .distributions import DiscreteMixture, Hidden, Mapped
+from .flows import spline_flow
 from .sites import Site
 
 WIDTH = 64
@@ -18,11 +16,6 @@ def network(inputs: int, outputs: int, width: int = WIDTH) -> nn.Sequential:
     return nn.Sequential(
         nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
     )
-
-
-def _silence(layer: Any) -> None:
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
 
 
 class ContinuousHead(nn.Module):
@@ -48,13 +41,10 @@ class ContinuousHead(nn.Module):
         self.register_buffer("weights", weights * enough)
         self.register_buffer("outer", torch.linalg.cholesky(covariance.where(enough, torch.eye(size))))
         self.net = network(context + size, 2 * size)
-        _silence(self.net[-1])
+        for parameter in self.net[-1].parameters():
+            nn.init.zeros_(parameter)
         self.inner = nn.Parameter(torch.zeros(size, size))
-        self.flow = None
-        if flow:
-            self.flow = zuko.flows.NSF(size, context + size, bins=12, transforms=2, hidden_features=(WIDTH, WIDTH))
-            for transform in self.flow.transform.transforms:
-                _silence(transform.hyper[-1])
+        self.flow = spline_flow(size, context + size, WIDTH) if flow else None
 
     def forward(self, x: Tensor, context: Tensor) -> Mapped:
         linear = (x[..., None, :] @ self.weights)[..., 0, :]
@@ -73,14 +63,32 @@ class ContinuousHead(nn.Module):
 class DiscreteHead(nn.Module):
     """Categories or counts. The mixture lets a vector's elements be correlated."""
 
-    def __init__(self, site: Site, context: int) -> None:
+    start: Tensor
+
+    def __init__(self, site: Site, drawn: Tensor, context: int) -> None:
+        """Categories start at their frequencies among the values ``drawn`` [n, *event]."""
         super().__init__()
-        self.site, size = site, site.event_shape.numel()
+        self.site, size = site, site.size
         self.shape = (1 if size == 1 and site.categories else 8, size, site.categories or 2)
         self.net = network(context, self.shape[0] + torch.Size(self.shape).numel())
+        self.register_buffer("start", torch.zeros(self.shape[1:]))
+        if site.categories:
+            counts = (site.elements(drawn)[..., None] - site.low == torch.arange(site.categories)).sum(0) + 0.1
+            self.start = counts.log()
 
     def forward(self, x: Tensor, context: Tensor) -> DiscreteMixture:
         out = self.net(context)
         return DiscreteMixture(
-            self.site, out[..., : self.shape[0]], out[..., self.shape[0] :].unflatten(-1, self.shape)
+            self.site, out[..., : self.shape[0]], out[..., self.shape[0] :].unflatten(-1, self.shape) + self.start
         )
+
+
+class HiddenHead(nn.Module):
+    """For a site that a mask hides altogether."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__()
+        self.site = site
+
+    def forward(self, x: Tensor, context: Tensor) -> Hidden:
+        return Hidden(self.site, x.shape[:-1])

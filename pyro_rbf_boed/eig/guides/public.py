@@ -1,16 +1,19 @@
 """The guides, with the call signatures that ``pyro.contrib.oed.eig`` expects."""
 
-from collections.abc import Callable
 from itertools import count
-from typing import Any
+from typing import ClassVar
 
 import pyro
 import torch
+from pyro.poutine import Trace
 from torch import Tensor, nn
 
+from ...errors import NotApplicableError
+from ...program.draws import Draws
+from ...program.pilot import Pilot
+from ...program.problem import Labels, Model, Problem
 from ...runs.failures import check_failed_share
-from ...tensors import Params, check_count
-from ..problem import Labels, Problem, values
+from ...tensors import Numbers, Params, check_count
 from .chain import Chain
 
 _SERIAL = count()
@@ -23,26 +26,33 @@ class Guide(nn.Module):
     differ by many orders of magnitude. Every guide has Pyro parameters of its own.
     """
 
+    default_pilot: ClassVar[int] = 2048
+
     def __init__(
         self,
-        model: Callable,
-        design: Any,
+        model: Model | Pilot,
+        design: Numbers,
         observation_labels: Labels = "y",
         target_labels: Labels = None,
-        num_pilot: int = 2048,
+        num_pilot: int | None = None,
     ) -> None:
         super().__init__()
-        check_count("num_pilot", num_pilot, 2)
         self.name = f"{type(self).__name__}_{next(_SERIAL)}"
-        problem = Problem(model, design, observation_labels, target_labels)
-        self.observations, self.targets = problem.observations, problem.targets
         with torch.no_grad():
-            pilot = problem.trace(problem.design, num_pilot)
-            if not problem.batch_shape:
-                check_failed_share(int((~problem.succeeded(pilot)).sum()), num_pilot)
-            self.chain = self._build(problem, pilot)
+            if isinstance(model, Pilot):
+                problem, designs, pilot = model.problem, model.design, model.draws
+            else:
+                check_count("num_pilot", num_pilot := self.default_pilot if num_pilot is None else num_pilot, 2)
+                problem = Problem(model, design, observation_labels, target_labels)
+                designs, pilot = problem.design, problem.draw(problem.design, num_pilot, check=False)
+                if not problem.batch_shape:
+                    check_failed_share(int((~pilot.usable).sum()), num_pilot)
+            self.observations, self.targets = problem.observations, problem.targets
+            self.chain = self._build(problem, designs, pilot)
+        if tied := [x.site.name for x in self.chain.steps if x.site.support.is_discrete and x.site.support.event_dim]:
+            raise NotApplicableError(f"The guides cannot model {tied}, whose counts are tied together. Use reuse_nmc.")
 
-    def _build(self, problem: Problem, pilot: Any) -> Chain:
+    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
         raise NotImplementedError
 
     def _sample(self, given: Params, design: Tensor, target_labels: Labels) -> None:
@@ -61,8 +71,8 @@ class GaussianPosterior(Guide):
 
     flow = False
 
-    def _build(self, problem: Problem, pilot: Any) -> Chain:
-        return Chain(problem, pilot, self.observations, self.targets, self.flow)
+    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
+        return Chain(problem, designs, pilot, self.observations, self.targets, "flow" if self.flow else "gaussian")
 
     def forward(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the targets."""
@@ -76,10 +86,12 @@ class FlowPosterior(GaussianPosterior):
 
 
 class MarginalGuide(Guide):
-    """q(y) for ``marginal_eig``: Gaussian with a full covariance, or a mixture for discrete outcomes."""
+    """q(y) for ``marginal_eig``: a mixture of thin Gaussians that tile the outcomes' curved sheet, or one of counts."""
 
-    def _build(self, problem: Problem, pilot: Any) -> Chain:
-        return Chain(problem, pilot, [], self.observations)
+    default_pilot = 32_768
+
+    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
+        return Chain(problem, designs, pilot, [], self.observations, "patches")
 
     def forward(self, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the observations."""
@@ -87,10 +99,12 @@ class MarginalGuide(Guide):
 
 
 class LikelihoodGuide(Guide):
-    """q(y | targets), the ``cond_guide`` of ``marginal_likelihood_eig``."""
+    """q(y | targets), the ``cond_guide`` of ``marginal_likelihood_eig``: a mixture of local linear regressions."""
 
-    def _build(self, problem: Problem, pilot: Any) -> Chain:
-        return Chain(problem, pilot, self.targets, self.observations)
+    default_pilot = 32_768
+
+    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
+        return Chain(problem, designs, pilot, self.targets, self.observations, "patches")
 
     def forward(self, theta_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the observations."""
@@ -103,22 +117,22 @@ class Critic(Guide):
     That is the form of the best critic, and it starts out exact for a linear Gaussian model.
     """
 
-    def _build(self, problem: Problem, pilot: Any) -> Chain:
-        self.marginal = Chain(problem, pilot, [], self.targets)
+    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
+        self.marginal = Chain(problem, designs, pilot, [], self.targets, "patches")
         self.held: Params = {}
-        return Chain(problem, pilot, self.observations, self.targets)
+        return Chain(problem, designs, pilot, self.observations, self.targets)
 
     def posterior(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Its q(θ | y) as a guide for ``posterior_eig``, which is a quick way to warm the critic up."""
         self._sample(y_dict, design, target_labels)
 
-    def forward(self, design: Tensor, trace: Any, observation_labels: Labels, target_labels: Labels) -> Tensor:
+    def forward(self, design: Tensor, trace: Trace, observation_labels: Labels, target_labels: Labels) -> Tensor:
         """The critic's value ``[...]`` on a trace."""
         pyro.module(self.name, self)
-        known = values(trace, self.targets + self.observations)
+        known = {site: trace.nodes[site]["value"] for site in self.targets + self.observations}
         # LFIRE shows a trace with the targets held fixed, then a free one whose y is to be scored against them.
         if trace.nodes[self.targets[0]]["is_observed"]:
-            self.held = values(trace, self.targets)
+            self.held = {site: known[site] for site in self.targets}
         elif any(trace.nodes[label]["is_observed"] for label in self.observations):
             self.held = {}
         elif self.held and self.held[self.targets[0]].shape == known[self.targets[0]].shape[1:]:

@@ -1,30 +1,16 @@
 """One site as a network sees it: unconstrained, flat and standardised."""
 
-import copy
-from typing import Any
+import math
 
 import torch
+from pyro.distributions.util import sum_rightmost
 from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
-from ...errors import NotApplicableError
+from ...program.draws import Draws
+from ...tensors import skew
 
 _MOST_CATEGORIES = 64
-
-
-def _common_support(support: Any, batch_dims: int, event_dims: int) -> Any:
-    """The elementwise ``support`` without batch dimensions, or the reals if it varies over them."""
-    while isinstance(support, constraints.independent) or hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    support = copy.copy(support)
-    for name in ("lower_bound", "upper_bound"):
-        bound = getattr(support, name, None)
-        if isinstance(bound, Tensor):
-            rows = bound.double().reshape(-1, *bound.shape[batch_dims:] if bound.dim() > event_dims else bound.shape)
-            if not (rows == rows[0]).all():
-                return constraints.nonnegative_integer if support.is_discrete else constraints.real
-            setattr(support, name, rows[0])
-    return support
 
 
 def moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,29 +21,38 @@ def moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return mean, std.where(std > 1e-12 * mean.abs(), 1.0)
 
 
+def _is_log_normal_like(x: Tensor) -> bool:
+    return bool((x > 0).all() and (skew(x.log()) < skew(x) / 2).all())
+
+
 class Site(nn.Module):
-    """Describes a site from a pilot trace of batch shape ``[n, *designs]``, whose ``valid`` rows count."""
+    """Describes a site from ``pilot`` draws of batch shape ``[n, *designs]``.
+
+    Its k elements leave out those that a mask always hides.
+    """
 
     mean: Tensor
     std: Tensor
 
-    def __init__(self, node: dict[str, Any], valid: Tensor) -> None:
+    def __init__(self, name: str, pilot: Draws) -> None:
         super().__init__()
-        self.name, self.event_shape, self.dtype = node["name"], node["fn"].event_shape, node["value"].dtype
-        self.support = _common_support(node["fn"].support, valid.dim(), len(self.event_shape))
-        self.categories, self.bijection = 0, biject_to(constraints.real)
-        if not self.support.is_discrete:
-            self.bijection = biject_to(self.support)
-        elif self.support.event_dim:
-            raise NotApplicableError(f"The guides cannot model {self.name!r}. Use Categorical for one-hot values.")
-        else:
-            top = (
-                1 if isinstance(self.support, type(constraints.boolean)) else getattr(self.support, "upper_bound", 1e9)
-            )
-            top = int(torch.as_tensor(top).max())
-            self.categories = top + 1 if top < _MOST_CATEGORIES else 0
+        density, value = pilot.densities[name], pilot.values[name]
+        self.name, self.event_shape, self.dtype = name, density.event_shape, value.dtype
+        # An atom often lies on the edge of the support, which no bijection reaches.
+        self.support = constraints.real if pilot.has_atoms(name) else pilot.support(name)
+        if pilot.is_implicit(name) and _is_log_normal_like(value[pilot.usable].double()):
+            self.support = constraints.positive
+        self.bijection = biject_to(constraints.real if self.support.is_discrete else self.support)
         self.inner_shape = torch.Size(self.bijection.inverse_shape(self.event_shape))
-        mean, std = moments(self.raw(node["value"]), valid.double())
+        self.seen = ~density.hidden.reshape(-1, *self.event_shape).all(0)
+        self.kept = (sum_rightmost(self.seen, self.bijection.codomain.event_dim) > 0).flatten()
+        self.kept = self.kept.repeat_interleave(self.inner_shape.numel() // len(self.kept))
+        self.size = int(self.kept.sum())
+        limits = (0, 1) if isinstance(self.support, type(constraints.boolean)) else (-math.inf, math.inf)
+        self.low = float(torch.as_tensor(getattr(self.support, "lower_bound", limits[0])).min())
+        span = float(torch.as_tensor(getattr(self.support, "upper_bound", limits[1])).max()) - self.low
+        self.categories = int(span) + 1 if self.support.is_discrete and span < _MOST_CATEGORIES else 0
+        mean, std = moments(self._raw(value), pilot.usable.double())
         self.register_buffer("mean", mean)
         self.register_buffer("std", std)
 
@@ -65,17 +60,41 @@ class Site(nn.Module):
         """The dimensions of ``value`` before its event."""
         return value.shape[: value.dim() - len(self.event_shape)]
 
-    def raw(self, value: Tensor) -> Tensor:
-        """Unconstrained or one-hot, ``[..., k]``, with zeros for NaN."""
-        if self.categories:
-            x = nn.functional.one_hot(value.nan_to_num(0).long(), self.categories).double()
-        else:
-            x = self.bijection.inv(value.double()).nan_to_num(0, 0, 0)
-        return x.reshape(*self.batch_shape(value), -1)
+    def elements(self, value: Tensor) -> Tensor:
+        """Unconstrained, ``[..., k]``, with zeros for NaN."""
+        x = self.bijection.inv(value.double()).nan_to_num(0, 0, 0).reshape(*self.batch_shape(value), -1)
+        return x if self.size == len(self.kept) else x[..., self.kept]
+
+    def _raw(self, value: Tensor) -> Tensor:
+        x = self.elements(value)
+        if not self.categories:
+            return x
+        return (
+            nn.functional.one_hot((x - self.low).long().clamp(0, self.categories - 1), self.categories)
+            .flatten(-2)
+            .double()
+        )
 
     def forward(self, value: Tensor) -> Tensor:
-        """Standardised features ``[..., k]``."""
-        return (self.raw(value) - self.mean) / self.std
+        """Standardised features: ``[..., k]``, or one-hot for categories."""
+        return (self._raw(value) - self.mean) / self.std
+
+    def from_elements(self, x: Tensor) -> Tensor:
+        """The inverse of ``elements``."""
+        if self.size < len(self.kept):
+            x = x.new_zeros(*x.shape[:-1], len(self.kept)).masked_scatter(self.kept, x)
+        return (self.bijection(x.reshape(x.shape[:-1] + self.inner_shape)) * self.seen).to(self.dtype)
+
+    def restore(self, features: Tensor) -> Tensor:
+        """The value of a continuous site that has these standardised ``features``."""
+        return self.from_elements(self.mean + self.std * features)
+
+    def log_volume(self, value: Tensor) -> Tensor:
+        """log |∂value/∂features|, ``[...]``."""
+        value, dims = value.double(), self.bijection.codomain.event_dim
+        stretch = self.bijection.log_abs_det_jacobian(self.bijection.inv(value), value)
+        stretch = stretch.where(sum_rightmost(self.seen, dims) > 0, 0.0)
+        return sum_rightmost(stretch, len(self.event_shape) - dims) + self.std.log().sum(-1)
 
     def missing(self, value: Tensor) -> Tensor:
         """Which rows ``[...]`` hold a NaN."""

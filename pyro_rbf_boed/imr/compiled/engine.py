@@ -3,21 +3,23 @@
 import hashlib
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
 import torch
 from numba import types
 from numba.core import event
+from numba.core.ccallback import CFunc
 from numba.cpython.unsafe.tuple import tuple_setitem
 from torch import Tensor
 
 from ..grids import Discretisation
 from ..laws import StressLaw
+from ..ops import Real
 from .lanes import WIDTH
 from .stepper import solve_batch
 
@@ -30,24 +32,24 @@ class _Announcer(event.Listener):
 
     announced = False
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: event.Event) -> None:
         if not self.announced:
             self.announced = True
             print("Compiling the bubble solver, once. This takes under a minute.", file=sys.stderr, flush=True)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: event.Event) -> None:
         pass
 
 
 @cache
-def _solver() -> Any:
+def _solver() -> Callable[..., int]:
     # Numba watches only the file that defines a cached function, but it also keys on closure variables.
     here = Path(__file__).parent
     shared = [here.parent / f"{name}.py" for name in ("constants", "ops", "physics", "rodas", "status")]
     sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py")) + shared))
     version = int(sources.hexdigest()[:8], 16)
 
-    def solve(*args: Any) -> int:
+    def solve(*args: types.Type) -> int:
         solve_batch(*args)
         return version
 
@@ -60,12 +62,12 @@ def _solver() -> Any:
 
 
 @lru_cache(maxsize=128)
-def _compile_law(function: Any, count: int) -> Any:
+def _compile_law(function: Callable[..., Real], count: int) -> CFunc:
     """A law as a C function of one buffer, so that the solver needs no recompiling for it."""
     stress = numba.njit(error_model="numpy", forceinline=True)(getattr(function, "py_func", function))
     blank = (0.0,) * count
 
-    def on_lanes(buffer: Any) -> None:
+    def on_lanes(buffer: types.CPointer) -> None:
         for lane in range(WIDTH):
             arguments = blank
             for i in range(count):

@@ -5,12 +5,14 @@ solver, so the vectors are explicit; LLVM splits them on processors with narrowe
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from .. import ops
@@ -20,8 +22,10 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT = ir.IntType(32)
 
-Pointer = Any
+Pointer: TypeAlias = types.CPointer
 """The address of consecutive vectors; ``p[i]`` reads or writes the i-th."""
+Lowering: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
+"""An intrinsic's signature, and what emits its instructions."""
 
 # Kernels allocate nothing, so they can do without reference counts.
 kernel = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
@@ -38,7 +42,7 @@ lanes = LanesType()
 register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type) -> ir.Value:
     if kind == lanes:
         return value
     first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), _INT(0))
@@ -47,8 +51,10 @@ def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 def _define_operator(instruction: str, *operators: Callable) -> None:
     @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def apply(typing: Context, a: types.Type, b: types.Type) -> Lowering:
+        def emit(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             vectors = (_vector(context, builder, *pair) for pair in zip(args, signature.args))
             return getattr(builder, instruction)(*vectors, flags=["contract"])
 
@@ -60,8 +66,10 @@ def _define_operator(instruction: str, *operators: Callable) -> None:
 
 def _define_function(name: str, function: Callable) -> None:
     @intrinsic
-    def apply(typing: Any, x: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def apply(typing: Context, x: types.Type) -> Lowering:
+        def emit(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             kind = ir.FunctionType(_VECTOR, [_VECTOR])
             declared = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
             return builder.call(declared, args)
@@ -82,37 +90,37 @@ _define_function("log", ops.log)
 
 
 @intrinsic
-def splat(typing: Any, value: Any) -> Any:
+def splat(typing: Context, value: types.Type) -> Lowering:
     """The same number in every lane."""
     return lanes(value), lambda context, builder, _, args: _vector(context, builder, args[0], value)
 
 
 @intrinsic
-def vectors_at(typing: Any, address: Any) -> Any:
+def vectors_at(typing: Context, address: types.Type) -> Lowering:
     """A pointer to vectors, from an address aligned to their size."""
     signature = types.CPointer(lanes)(types.intp)
     return signature, lambda context, builder, _, args: builder.inttoptr(args[0], _VECTOR.as_pointer())
 
 
 @intrinsic
-def shift(typing: Any, pointer: Any, count: Any) -> Any:
+def shift(typing: Context, pointer: types.Type, count: types.Type) -> Lowering:
     """``pointer``, ``count`` elements further on."""
     return pointer(pointer, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
-def doubles(typing: Any, pointer: Any) -> Any:
+def doubles(typing: Context, pointer: types.Type) -> Lowering:
     """The same memory as single numbers: lane ``l`` of vector ``i`` is at ``i * WIDTH + l``."""
     kind = ir.DoubleType().as_pointer()
     return types.CPointer(types.float64)(pointer), lambda c, builder, _, args: builder.bitcast(args[0], kind)
 
 
 @intrinsic
-def load_groups(typing: Any, pointer: Any) -> Any:
+def load_groups(typing: Context, pointer: types.Type) -> Lowering:
     """The ``Groups`` whose fields lie one after another at ``pointer``."""
     kind = types.NamedUniTuple(lanes, len(Groups._fields), Groups)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         fields = [builder.load(builder.gep(args[0], [_INT(i)])) for i in range(kind.count)]
         return context.make_tuple(builder, kind, fields)
 
@@ -120,10 +128,10 @@ def load_groups(typing: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def call(typing: Any, address: Any, pointer: Any) -> Any:
+def call(typing: Context, address: types.Type, pointer: types.Type) -> Lowering:
     """Call the C function ``void f(double *)`` at ``address``."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         kind = ir.FunctionType(ir.VoidType(), [args[1].type])
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1]])
         return context.get_dummy_value()

@@ -121,7 +121,7 @@ def solve_batch(
                 for i in range(count):
                     ys[i * WIDTH + lane] = news[i * WIDTH + lane]
                 if last_step[lane] > 0:
-                    change *= min(1.0, rodas.trend_factor(step, error, last_step[lane], last_error[lane]))
+                    change *= min(1.0, float(rodas.trend_factor(step, error, last_step[lane], last_error[lane])))
                 clock[lane], last_step[lane], last_error[lane] = clock[lane] + step, step, error
             hs[lane] = step * (min(change, rodas.GROW) if change > rodas.SHRINK else rodas.SHRINK)
 

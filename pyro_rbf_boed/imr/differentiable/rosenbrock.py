@@ -5,7 +5,6 @@ torchdiffeq's own methods are explicit and share one step across a batch. Import
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,14 +32,14 @@ class Rosenbrock:
         self,
         func: Callable[[Tensor, Tensor], Tensor],
         y0: Tensor,
-        rtol: Any,
-        atol: Any,
+        rtol: Tensor | float,
+        atol: Tensor | float,
         linearise: Callable[[Tensor], tuple[Tensor, Tensor]],
         row_times: Tensor | None = None,
         num_outputs: int | None = None,
         escaped: Callable[[Tensor], Tensor] | None = None,
         report: dict[str, Tensor] | None = None,
-        **_: Any,
+        **_: object,
     ) -> None:
         self.func, self.y0, self.rtol, self.atol, self.linearise = func, y0, rtol, atol, linearise
         self.row_times, self.num_outputs, self.escaped = row_times, num_outputs, escaped

@@ -10,6 +10,7 @@ from .. import physics
 from ..constants import Groups
 from ..grids import Discretisation
 from ..laws import StressLaw
+from ..ops import Coefficient
 from ..physics import LOG_RADIUS, SCALARS
 from ..rodas import NUDGE
 from ..status import LOG_LARGEST_RADIUS, LOG_SMALLEST_RADIUS
@@ -67,7 +68,7 @@ class Bubble:
             )
 
         fields: list[Tensor] = []
-        drying = 0.0
+        drying: Coefficient = 0.0
         if self.n:
             pressure_rate = physics.thermal_pressure_rate(k, m, wall, *at_wall[:2])
             nodes = self.gas.nodes[1:]

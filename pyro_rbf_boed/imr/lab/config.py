@@ -6,13 +6,13 @@ import os
 import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
-from typing import Any
 
 import pyro.distributions as dist
 
 from ...errors import FormatError
 from ...files import check_version
 from ...model.distributions import TruncatedNormal
+from ...model.priors import PriorEntry
 from ...tables import read_text
 from ...tensors import as_float64
 from ..constants import Constants
@@ -29,7 +29,7 @@ _KEYS = {
 _PARAMETERS = {name for law in LAWS.values() for name in law.parameter_names}
 
 
-def _table(where: str, value: Any, known: Collection[str]) -> Mapping[str, Any]:
+def _table(where: str, value: object, known: Collection[str]) -> Mapping[str, object]:
     if not isinstance(value, dict):
         raise ValueError(f"{where} must be a table, not {value!r}.")
     for key in value.keys() - set(known):
@@ -39,13 +39,13 @@ def _table(where: str, value: Any, known: Collection[str]) -> Mapping[str, Any]:
     return value
 
 
-def _number(where: str, value: Any) -> float:
+def _number(where: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise ValueError(f"{where} must be a number, not {value!r}.")
     return value
 
 
-def _setting(section: str, key: str, value: Any) -> Any:
+def _setting(section: str, key: str, value: object) -> object:
     where = f"{section}.{key}"
     if section == "gel":
         names = [value] if isinstance(value, str) else value
@@ -59,11 +59,11 @@ def _setting(section: str, key: str, value: Any) -> Any:
     return _number(where, value)
 
 
-def _prior(where: str, name: str, value: Any) -> Any:
+def _prior(where: str, name: str, value: object) -> PriorEntry | float:
     """A fixed number, ``{median, factor}``, ``{mean, sd}`` or ``{low, high}``."""
     least = -math.inf if name == "alpha" else 0
     if not isinstance(value, dict):
-        if _number(where, value) < least or (name == "G1" and value == 0):
+        if (value := _number(where, value)) < least or (name == "G1" and value == 0):
             raise ValueError(f"{where} must be positive, not {value}.")
         return float(value)
     table = _table(where, value, ("median", "factor", "mean", "sd", "low", "high"))
@@ -80,7 +80,7 @@ def _prior(where: str, name: str, value: Any) -> Any:
     )
 
 
-def _priors(value: Any) -> dict[str, dict[str, Any]]:
+def _priors(value: object) -> dict[str, dict[str, PriorEntry | float]]:
     """Entries under ``[priors]`` serve every law that has the parameter; ``[priors.law]`` serves one."""
     table, priors = _table("[priors]", value, _PARAMETERS | set(LAWS)), {}
     for name, law in LAWS.items():
@@ -90,7 +90,7 @@ def _priors(value: Any) -> dict[str, dict[str, Any]]:
     return priors
 
 
-def read_config(path: str | os.PathLike, constants: Constants) -> dict[str, Any]:
+def read_config(path: str | os.PathLike, constants: Constants) -> dict:
     """The fields of ``Lab`` that the file sets. Its constants amend ``constants``."""
     try:
         content = tomllib.loads(read_text(path))
@@ -100,7 +100,7 @@ def read_config(path: str | os.PathLike, constants: Constants) -> dict[str, Any]
         raise FormatError(f"{path} sets nothing.")
     check_version(path, content.pop("format_version", 1), FORMAT_VERSION)
     _table("the file", content, [*_KEYS, "priors", "constants"])
-    settings: dict[str, Any] = {}
+    settings: dict = {}
     for section, keys in _KEYS.items():
         table = _table(f"[{section}]", content.get(section, {}), keys)
         settings |= {keys[key]: _setting(section, key, value) for key, value in table.items()}

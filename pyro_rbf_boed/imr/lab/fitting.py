@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,18 @@ from torch import Tensor
 
 from ...errors import EstimateWarning, SimulationWarning
 from ...inference.posterior import ModelPosterior, Posterior
-from ...inference.smc import Particles
 from ...model.priors import Prior
+from ...sampling.smc import Particles
 from ...tensors import check_choice, seeded
 from ..constants import Constants
 from ..laws import PAPER_LAWS, UNITS, StressLaw
 from ..paper import get_laws
 from .pooling import pool, scatter
-from .priors import from_scores, gel_prior
+from .priors import Beliefs, from_scores, gel_prior
 from .shot import NUISANCES, LawModel, Modes, Shot, effective_frames, find_modes, sample_shot
 from .trace import Trace
 
+_Result = TypeVar("_Result")
 WORST_RESIDUAL = 0.06
 """RMS in units of Rmax. Real records fit to 0.02 to 0.04; above this, a law does not describe the shot."""
 
@@ -104,7 +105,7 @@ def fit_traces(
     traces: Sequence[Trace],
     laws: str | StressLaw | Sequence[str | StressLaw] = PAPER_LAWS,
     *,
-    priors: Mapping[str, Mapping[str, Any]] | None = None,
+    priors: Mapping[str, Beliefs] | None = None,
     constants: Constants | None = None,
     gas: str = "thermal",
     max_time: float = 3.0,
@@ -129,7 +130,7 @@ def fit_traces(
         free, fixed = gel_prior(law, priors.get(law.name))
         models[law.name] = LawModel(law, Prior(free), fixed, gas, constants)
 
-    def step(result: Any) -> Any:
+    def step(result: _Result) -> _Result:
         if callback is not None:
             callback()
         return result
@@ -161,7 +162,7 @@ def fit_traces(
     return result
 
 
-def _notes(result: GelFit, correlation: float) -> dict[str, Any]:
+def _notes(result: GelFit, correlation: float) -> dict[str, object]:
     """What a design needs to know about the laboratory that these shots came from."""
     traces, best = [shot.trace for shot in result.shots], result.laws[result.best]
     interval = float(np.median([np.median(np.diff(trace.time)) for trace in traces]))

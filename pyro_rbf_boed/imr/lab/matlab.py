@@ -5,7 +5,6 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -20,7 +19,7 @@ from .trace import LEAST_FRAMES
 from .units import split_unit
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray]]:
+def _flatten(name: str, value: object) -> Iterator[tuple[str, NDArray]]:
     """Numeric arrays, with those inside structs and cells named like ``shots.2.R``."""
     if isinstance(value, dict):
         for key, item in value.items():
@@ -40,7 +39,7 @@ def _variables(path: Path) -> dict[str, NDArray]:
             content = scipy.io.loadmat(path, simplify_cells=True)
             return dict(_flatten("", {name: x for name, x in content.items() if not name.startswith("__")}))
         with h5py.File(path, "r") as file:
-            found: dict[str, Any] = {}
+            found: dict[str, h5py.HLObject] = {}
             file.visititems(found.__setitem__)
             arrays = {
                 name.replace("/", "."): item

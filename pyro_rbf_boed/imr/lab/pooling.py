@@ -7,9 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...inference.mixture import Mixture
-from ...inference.smc import Particles, temper
 from ...model.priors import Prior
+from ...sampling.mixture import Mixture
+from ...sampling.smc import Particles, temper
 from ...tensors import Params
 from .shot import NUISANCES
 

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...model.priors import Prior
+from ...model.priors import Prior, PriorEntry
 from ...tensors import Params, as_float64, check_choice
 from ..laws import StressLaw
 from ..paper import paper_prior
+
+Beliefs: TypeAlias = Mapping[str, PriorEntry | float]
+"""For each of a law's parameters, a distribution or a fixed value."""
 
 
 def log_normal(median: float, factor: float) -> Distribution:
@@ -20,7 +23,7 @@ def log_normal(median: float, factor: float) -> Distribution:
     return dist.LogNormal(*as_float64([math.log(median), math.log(factor)]))
 
 
-def gel_prior(law: StressLaw, given: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], dict[str, float]]:
+def gel_prior(law: StressLaw, given: Beliefs | None = None) -> tuple[dict[str, PriorEntry], dict[str, float]]:
     """The distributions and the fixed values of a law's parameters: broad ones, unless ``given``."""
     broad = {
         "G": log_normal(3e3 if law.name == "qkv" else 1e4, 4),
@@ -36,7 +39,7 @@ def gel_prior(law: StressLaw, given: Mapping[str, Any] | None = None) -> tuple[d
     fixed = {name: float(x) for name, x in entries.items() if isinstance(x, int | float)}
     if len(fixed) == len(entries):
         raise ValueError(f"Every parameter of {law.name} is fixed, which leaves nothing to learn.")
-    return {name: x for name, x in entries.items() if name not in fixed}, fixed
+    return {name: x for name, x in entries.items() if not isinstance(x, int | float)}, fixed
 
 
 def from_scores(prior: Prior, z: Tensor) -> Params:

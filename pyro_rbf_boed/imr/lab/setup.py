@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ from ..laws import PAPER_LAWS, StressLaw
 from ..paper import assemble, get_laws
 from ..simulator import BubbleSimulator
 from .config import read_config
-from .priors import gel_prior
+from .priors import Beliefs, gel_prior
 from .shot import independent_share
 
 NEGLIGIBLE_LAW = 1e-3
@@ -55,7 +54,7 @@ class Lab:
     """
 
     laws: Sequence[str | StressLaw] = PAPER_LAWS
-    priors: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    priors: Mapping[str, Beliefs] = field(default_factory=dict)
     """``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults."""
     constants: Constants = field(default_factory=Constants)
     gas: str = "thermal"

@@ -1,0 +1,36 @@
+"""The trained estimators at their full default length, which is too slow for the test suite. Run it with pytest."""
+
+import math
+
+import pytest
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import imr, problems
+from pyro_rbf_boed.eig.estimate import METHODS
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "flow"])
+def test_linear_gaussian_with_defaults_on_the_surrogate(method):
+    eig = boed.estimate_eig(problems.linear_gaussian().with_surrogate(20), [-1, 1], method)
+    assert float(eig) == pytest.approx(math.log(9), abs=0.15 if method in ("donsker_varadhan", "lfire") else 0.05)
+    assert (eig.num_simulations, eig.num_dropped, eig.bound) == (20, 0, METHODS[method].bound)
+    assert 0 <= eig.stderr < 0.05
+
+
+def test_the_flow_bound_on_the_nonlinear_problem():
+    assert float(boed.estimate_eig(problems.nonlinear_3d(), [1.0], "flow")) == pytest.approx(2.244, abs=0.06)
+
+
+def test_posterior_and_vnmc_bracket_the_eig():
+    fast = imr.experiment("nhkv").with_surrogate(100)
+    lower, upper = (boed.estimate_eig(fast, [833, 0.28], method, 4000) for method in ("posterior", "vnmc"))
+    assert 0 < upper.value - lower.value < 0.3
+    assert lower.value < 5.235 and upper.value > 5.109
+    assert upper.num_simulations == 100
+
+
+@pytest.mark.parametrize("method", ["marginal", "marginal_likelihood"])
+def test_the_marginal_methods_follow_a_bubble_curve(method):
+    eig = boed.estimate_eig(imr.experiment("nhkv").with_surrogate(40), [833, 0.28], method)
+    print(eig)
+    assert float(eig) == pytest.approx(5.16, abs=0.5)

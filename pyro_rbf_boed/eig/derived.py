@@ -1,0 +1,52 @@
+"""Sample reuse for a target that has no density of its own, such as a prediction."""
+
+import torch
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
+from torch import Tensor
+
+from ..program.pilot import Pilot
+from ..tensors import as_float64, as_matrix, take
+from .likelihoods import Likelihoods
+
+_MOST_NEIGHBOURS = 1024
+
+
+def derived_terms(pilot: Pilot) -> Tensor:
+    """Terms ``[N]`` of the contrastive lower bound, log T(fᵢ, yᵢ) − log meanₖ T(fₖ, yᵢ), on the target f.
+
+    Any critic T gives a bound, and p(y | f) a tight one. This T is the mean likelihood of y under those draws
+    of a second sample that are nearest in f, blended over neighbourhoods of 1, 2, 4, … draws and all of them.
+    """
+    problem = pilot.problem
+    other = Pilot(problem, pilot.design, pilot.count, check=False)
+    f, g = (as_matrix(take(x.draws.of(problem.targets), x.usable)).detach() for x in (pilot, other))
+    if not (f.isfinite().all() and g.isfinite().all()):
+        raise ValueError(f"The target {problem.targets} is NaN or infinite for some draws. Narrow the prior.")
+    neighbours = _neighbours(f, g)
+    sizes = 2 ** torch.arange(neighbours.shape[1].bit_length())
+    # How much each draw of the second sample counts in meanₖ T(fₖ, ·), for each size of neighbourhood.
+    shares = torch.stack([neighbours[:, :k].flatten().bincount(minlength=len(g)).double() / k for k in sizes], 1)
+    own, contrast = [], []
+    for rows, block in Likelihoods(other).blocks(take(pilot.draws.of(problem.observations), pilot.usable)):
+        weights = block[:, other.usable].double().softmax(1).nan_to_num(1 / len(g)) * len(g)
+        own.append(weights.gather(1, neighbours[rows].long()).cumsum(1)[:, sizes - 1] / sizes)
+        contrast.append(weights @ shares / len(f))
+    top, bottom = (torch.nn.functional.pad(torch.cat(x), (0, 1), value=1.0) for x in (own, contrast))
+    blend = torch.full_like(top[0], 1 / top.shape[1])
+    for _ in range(200):  # each step raises the bound; a dozen weights cannot overfit thousands of terms
+        gain, cost = ((x / (x @ blend)[:, None]).mean(0).detach() for x in (top, bottom))
+        blend = torch.nn.functional.normalize(blend * gain / cost, 1, 0)
+    return (top @ blend).log() - (bottom @ blend).log()
+
+
+def _neighbours(f: Tensor, g: Tensor) -> Tensor:
+    """For each row of ``f``, the nearest rows of ``g``, in normal scores that are then decorrelated."""
+    both = torch.cat([f, g])
+    scores = torch.special.ndtri(as_float64(rankdata(both.numpy(), axis=0)) / (len(both) + 1))
+    variances, axes = torch.linalg.eigh(scores.T.cov().reshape(both.shape[1], -1))
+    scores = (scores @ axes / (variances + 0.01).sqrt()).numpy()
+    count = 2 ** (min(max(len(g) // 2, 1), _MOST_NEIGHBOURS).bit_length() - 1)
+    tree = KDTree(scores[len(f) :])
+    parts = [tree.query(scores[: len(f)][i : i + 2048], count)[1] for i in range(0, len(f), 2048)]
+    return torch.cat([torch.as_tensor(part, dtype=torch.int32).reshape(-1, count) for part in parts])

@@ -1,0 +1,114 @@
+"""Tile a thin curved sheet with flat Gaussian patches, by splitting them and expectation–maximisation."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_PATCHES = 64
+_ROWS_PER_DIMENSION = 1024
+_STEPS = 5
+_FALLBACK = 1e-3  # the weight of one Gaussian over everything, for outcomes that no patch reaches
+
+
+class Patches(NamedTuple):
+    """K Gaussians over (x, y). With r = (x, y) − centre, ``r @ whitening`` is standard normal.
+
+    The whitening is block triangular, so its first F columns see only x: they weigh the patches, and the
+    others give y given x.
+    """
+
+    log_weights: Tensor  # [..., K]
+    centres: Tensor  # [..., K, F + k]
+    whitening: Tensor  # [..., K, F + k, F + k], upper triangular
+
+    def whiten(self, z: Tensor) -> Tensor:
+        """``[..., K, d]`` for points ``[..., d]``, which may be only the first d coordinates."""
+        size = z.shape[-1]
+        whitening, centres = self.whitening[..., :size, :size], self.centres[..., :size]
+        offsets = torch.einsum("...ki,...kij->...kj", centres, whitening)
+        return torch.einsum("...i,...kij->...kj", z, whitening) - offsets
+
+    def log_joint(self, z: Tensor) -> Tensor:
+        """Of each point ``[..., d]`` and each patch, ``[..., K]``."""
+        volume = self.whitening.diagonal(dim1=-2, dim2=-1)[..., : z.shape[-1]].log().sum(-1)
+        return self.log_weights + volume - self.whiten(z).square().sum(-1) / 2
+
+
+def tile(x: Tensor, y: Tensor) -> Patches:
+    """As many patches as held-out rows bear out, for standardised inputs ``[n, F]`` and outputs ``[n, k]``."""
+    inputs, z = x.shape[1], torch.cat([x, y], 1)
+    z = z[: max(4, z.shape[1]) * _ROWS_PER_DIMENSION]
+    held, rows = z[: len(z) // 10], z[len(z) // 10 :]
+    shares = rows.new_ones(len(rows), 1)
+    whole = best = _maximise(rows, shares, inputs)
+    highest, misses = _held_out(whole, held, inputs), 0
+    while 2 * shares.shape[1] <= min(_MOST_PATCHES, len(rows) / (6 * z.shape[1] + 20)) and misses < 2:
+        count, shares = shares.shape[1], _split(rows, shares)
+        for _ in range(_STEPS):
+            shares = shares[:, shares.sum(0) > 2 * z.shape[1] + 8]
+            patches = _maximise(rows, shares, inputs)
+            shares = torch.cat([patches.log_joint(part).softmax(1) for part in rows.split(1024)])
+        patches = Patches(
+            *map(torch.cat, zip(patches, whole._replace(log_weights=whole.log_weights + math.log(_FALLBACK))))
+        )
+        score = _held_out(patches, held, inputs)
+        if score > highest + 0.003:
+            best, highest, misses = patches, score, 0
+        else:
+            misses += 1
+        misses += 2 * (shares.shape[1] <= count)
+    return best
+
+
+def _held_out(patches: Patches, z: Tensor, inputs: int) -> float:
+    return float((patches.log_joint(z).logsumexp(1) - patches.log_joint(z[:, :inputs]).logsumexp(1)).mean())
+
+
+def _moments(z: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    means, covariances = [], []
+    for share in shares.T:
+        rows = share > 1e-3
+        weights = share[rows] / share[rows].sum()
+        means.append(weights @ z[rows])
+        covariances.append((z[rows] - means[-1]).T * weights @ (z[rows] - means[-1]))
+    return torch.stack(means), torch.stack(covariances)
+
+
+def _split(z: Tensor, shares: Tensor) -> Tensor:
+    """Halve each patch across its longest axis."""
+    means, covariances = _moments(z, shares)
+    axes = torch.linalg.eigh(covariances)[1][..., -1]
+    ahead = z @ axes.T > (means * axes).sum(1)
+    return torch.cat([shares * ahead, shares * ~ahead], 1)
+
+
+def _maximise(z: Tensor, shares: Tensor, inputs: int) -> Patches:
+    (means, covariances), counts = _moments(z, shares), shares.sum(0)
+    x, y = slice(inputs), slice(inputs, None)
+    spread = covariances[:, x, x] + 1e-6 * torch.eye(inputs)
+    explained = covariances[:, y, x] @ torch.linalg.solve(spread, covariances[:, x, y])
+    covariances[:, x, x], covariances[:, y, y] = spread, explained + _denoised(covariances[:, y, y] - explained, counts)
+    root = torch.linalg.cholesky(covariances)
+    whitening = torch.linalg.solve_triangular(root, torch.eye(z.shape[1]).to(z), upper=False).mT
+    return Patches((counts / counts.sum()).log(), means, whitening)
+
+
+def _denoised(covariances: Tensor, counts: Tensor) -> Tensor:
+    """Sample covariances ``[K, k, k]`` as independent noise plus whatever stands out from it.
+
+    In units of the noise, chance alone spreads the eigenvalues over the Marchenko–Pastur band. Those are set to 1.
+    """
+    size = covariances.shape[-1]
+    floor = torch.diag_embed(1e-9 * covariances.diagonal(dim1=1, dim2=2) + 1e-12)
+    ratio = (size / counts[:, None]).clamp_max(0.9)
+    covariances = covariances + floor
+    noise = 1 / torch.linalg.inv(covariances).diagonal(dim1=1, dim2=2) / (1 - ratio)
+    for _ in range(3):
+        scale = (noise[:, :, None] * noise[:, None, :]).sqrt()
+        values, vectors = torch.linalg.eigh(covariances / scale)
+        chance = (values.clamp_min(0).sqrt() - 1).abs() < 1.1 * ratio.sqrt()
+        model = vectors * values.where(~chance, 1.0).clamp_min(1e-3)[:, None] @ vectors.mT * scale
+        noise = (noise + (covariances - model).diagonal(dim1=1, dim2=2)).maximum(noise / 2)
+    return model + floor

@@ -1,0 +1,63 @@
+"""Pyro's nested Monte Carlo, evaluated term by term."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.contrib.oed import eig as oed
+from torch import Tensor
+
+from ..program.draws import Draws
+from ..program.pilot import Pilot
+from ..program.problem import Problem
+from ..tensors import check_count
+from .applicability import require
+from .likelihoods import Likelihoods
+from .result import Terms
+from .training import collect_terms
+
+_TABLE_FLOATS = 2**22
+
+
+class _Tabulated(dist.TorchDistribution):
+    """A site whose log density is known already."""
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(self, scores: Tensor) -> None:
+        self.scores = scores
+        super().__init__(scores.shape, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.scores
+
+
+def nmc(problem: Problem, design: Tensor, num_samples: int, num_inner: int = 5000, num_nuisance: int = 200) -> Terms:
+    """``nmc_eig`` with N = ``num_samples``, M = ``num_inner`` and, for a target, M′ = ``num_nuisance``."""
+    check_count("num_inner", num_inner)
+    check_count("num_nuisance", num_nuisance)
+    inner = require("nmc", Pilot(problem, design, num_inner))
+    table, labels = Likelihoods(inner), problem.observations
+    log_share = inner.usable.double().mean().log()  # the EIG is about the prior that did not fail
+
+    def estimator(model: Callable[[Tensor], Draws], designs: Tensor) -> Tensor:
+        runs: list[Draws] = []
+
+        def sharing_inner(expanded: Tensor) -> None:
+            if len(runs) < (2 if problem.nuisances else 1):
+                runs.append(model(expanded))
+                return
+            # All the chunks share one inner sample, as they would in a single call.
+            blocks = table.blocks({label: y[0] for label, y in runs[0].of(labels).items()})
+            scores = torch.cat([block for _, block in blocks]).T[:, None] - log_share
+            for label in labels:
+                pyro.sample(label, _Tabulated(scores if label == labels[0] else torch.zeros(())))
+
+        nuisance = num_nuisance if problem.nuisances else None
+        return oed.nmc_eig(sharing_inner, designs, labels, problem.targets, 1, num_inner, nuisance)
+
+    return collect_terms(
+        problem, design, num_samples, 100 if problem.nuisances else _TABLE_FLOATS // num_inner, estimator
+    )

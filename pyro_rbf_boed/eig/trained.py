@@ -1,0 +1,102 @@
+"""Guides, ours or the user's, trained and evaluated through one of Pyro's estimators."""
+
+from collections.abc import Callable
+from typing import TypeAlias, cast
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.runtime import Message
+from torch import Tensor
+
+from ..model.distributions import support_of
+from ..model.foreign import as_distribution
+from ..program.draws import Draws
+from ..program.pilot import Pilot
+from ..program.problem import Problem
+from ..tensors import check_count
+from .applicability import refusal, require
+from .guides.public import Guide
+from .result import Terms
+from .training import Annealed, collect_terms, without_gradients
+
+GuideLike: TypeAlias = Callable[..., object]
+"""One of our guide classes, or any guide that Pyro's estimator takes: a module, or a function with ``pyro.param``."""
+Estimator: TypeAlias = Callable[..., Tensor]
+
+_PILOT = 2048
+_ROWS = 4000  # of the model at a time
+
+
+def is_ours(guide: GuideLike) -> bool:
+    """Whether ``guide`` is one of our classes, yet to be built."""
+    return isinstance(guide, type) and issubclass(guide, Guide)
+
+
+class _Matched(poutine.messenger.Messenger):
+    """Gives a user's guide sites the events of the model's, and checks that their densities are comparable."""
+
+    def __init__(self, method: str, pilot: Pilot) -> None:
+        super().__init__()
+        self.method, self.pilot = method, pilot
+        self.discrete = {site: pilot.draws.support(site).is_discrete for site in pilot.draws.values}
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if (name := msg["name"]) not in self.discrete:
+            return
+        fn = as_distribution(msg["fn"])
+        if support_of(fn).is_discrete != self.discrete[name]:
+            reason = f"gives no bound unless {name!r} is discrete in both the guide and the model, or in neither"
+            raise refusal(self.method, self.pilot, reason)
+        extra = self.pilot.draws.densities[name].event_dim - fn.event_dim
+        msg["fn"], msg["cond_indep_stack"] = dist.Independent(fn, extra) if extra > 0 else fn, ()
+
+
+class Trained:
+    """``guides`` for one method at one design. Pyro's estimators all take their arguments in the same order."""
+
+    def __init__(self, method: str, problem: Problem, design: Tensor, *guides: GuideLike) -> None:
+        self.problem, self.design, self.labels = problem, design, (problem.observations, problem.targets)
+        size = max(getattr(guide, "default_pilot", _PILOT) for guide in guides)
+        self.pilot = require(method, Pilot(problem, design, size), not any(map(is_ours, guides)))
+        self.built = [self._build(guide) for guide in guides]
+        self.guides = [x if isinstance(x, Guide) else _Matched(method, self.pilot)(x) for x in self.built]
+
+    def _build(self, guide: GuideLike) -> GuideLike:
+        if not isinstance(guide, type):
+            return guide
+        if issubclass(guide, Guide):
+            return guide(self.pilot, self.design)
+        return cast(Callable[..., GuideLike], guide)(self.problem.model, self.design, *self.labels)
+
+    def optimiser(self, num_steps: int, batch_size: int, learning_rate: float) -> Annealed:
+        """For all the guides together."""
+        check_count("num_steps", num_steps, 0)
+        check_count("batch_size", batch_size, 2)
+        modules = [guide for guide in self.built if isinstance(guide, torch.nn.Module)]
+        return Annealed([x for module in modules for x in module.parameters()], learning_rate, num_steps)
+
+    def train(self, estimator: Estimator, num_steps: int, batch_size: int, learning_rate: float, **extra: bool) -> None:
+        """Guides with nothing to learn are left as they are."""
+        optimiser, model = self.optimiser(num_steps, batch_size, learning_rate), without_gradients(self.problem)
+        with torch.enable_grad():
+            arguments = model, self.design, *self.labels, batch_size
+            if optimiser.parameters or estimator(*arguments, 0, *self.guides, None, **extra).requires_grad:
+                estimator(*arguments, num_steps, *self.guides, optimiser, **extra)
+
+    def terms(
+        self,
+        estimator: Estimator,
+        num_samples: int,
+        inner: int | None = None,
+        adjust: Callable[[Tensor, Draws], Tensor] | None = None,
+        chunk: int = _ROWS,
+        **extra: bool,
+    ) -> Terms:
+        """The estimator's terms, one for each of ``num_samples`` draws."""
+
+        def evaluate(model: Callable[[Tensor], Draws], designs: Tensor) -> Tensor:
+            size = 1 if inner is None else (1, inner)
+            return estimator(model, designs, *self.labels, size, 0, *self.guides, None, **extra)
+
+        return collect_terms(self.problem, self.design, num_samples, chunk // (inner or 1), evaluate, adjust)

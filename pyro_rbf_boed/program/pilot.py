@@ -1,0 +1,78 @@
+"""What depends on what in a model, judged by running a whole sample again with some sites changed."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..runs.failures import check_failed_share
+from ..tensors import Params, as_rows, seeded
+from .draws import Draws
+from .problem import Problem
+from .reader import Instructions
+
+
+def differ(first: Tensor, second: Tensor) -> bool:
+    """Whether two sets of log densities disagree by more than single precision would."""
+    return not torch.allclose(first.double(), second.double(), rtol=1e-4, atol=1e-3, equal_nan=True)
+
+
+class Pilot:
+    """``count`` joint draws at one design, and what they show about the model.
+
+    A test that needs the model run again is made only if the order of the sites leaves room for doubt.
+    """
+
+    def __init__(self, problem: Problem, design: Tensor, count: int, check: bool = True) -> None:
+        self.problem, self.design, self.count = problem, design, count
+        self.draws = problem.draw(design, count, check)
+        self.usable = self.draws.usable
+        self.num_failed = int((~self.usable).sum())
+        check_failed_share(self.num_failed, count)
+
+    def _again(self, given: Params, until: str | None = None) -> Draws:
+        with seeded(0), torch.no_grad():
+            return self.problem.score(self.design, [self.count], given, Instructions(until=until))
+
+    def _changed(self, again: Draws, site: str, rows: Tensor) -> bool:
+        value = self.draws.values[site]
+        with torch.no_grad():
+            try:
+                return differ(*(draws.densities[site].log_prob(value)[rows] for draws in (self.draws, again)))
+            except NotImplementedError:
+                return False
+
+    @cached_property
+    def listeners(self) -> list[str]:
+        """The sites, earlier data among them, whose distribution depends on an observation."""
+        problem = self.problem
+        order = [site for site in problem.layouts if site in (*problem.sites, *problem.data)]
+        later = order[min(map(order.index, problem.observations)) + 1 :]
+        if not later:
+            return []
+        moved = {site: y.roll(1, 0) for site, y in self.draws.of(problem.observations).items()}
+        again, rows = self._again(self.draws.of(problem.latents) | moved), self.usable & self.usable.roll(1)
+        data_moved = differ(again.log_weight[rows], self.draws.log_weight[rows])
+        return [site for site in later if (data_moved if site in problem.data else self._changed(again, site, rows))]
+
+    @cached_property
+    def targets_stand_alone(self) -> bool:
+        """Whether the targets' own densities multiply to their joint one, with no nuisance to average out."""
+        problem = self.problem
+        if not problem.nuisances:
+            return True
+        if problem.derived or problem.posterior(self.design):
+            return False
+        if max(map(problem.sites.index, problem.targets)) < min(map(problem.sites.index, problem.nuisances)):
+            return True
+        again = self._again(self.draws.of(problem.targets + problem.observations), problem.targets[-1])
+        return not any(self._changed(again, site, self.usable) for site in problem.targets)
+
+    @cached_property
+    def masks_follow_latents(self) -> bool:
+        """Whether the latents decide what is observed. Then silence is evidence, which a mask does not score."""
+        hidden = {site: as_rows(self.draws.densities[site].hidden) for site in self.problem.observations}
+        if all((x == x[:1]).all() for x in hidden.values()):
+            return False
+        again = self._again(self.draws.of(self.problem.observations))
+        return any((as_rows(again.densities[site].hidden) != x)[self.usable].any() for site, x in hidden.items())

@@ -1,0 +1,135 @@
+"""Tempered sequential Monte Carlo: batched, free of gradients, and good for many-peaked posteriors."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..errors import NotApplicableError, UnexplainedDataError
+from ..model.priors import Prior
+from ..tensors import Params, take
+from .coordinates import Coordinates
+from .proposal import Proposal
+
+_MOST_STAGES = 60
+
+Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
+"""From parameters ``[N, *event]`` to their log prior density and their log likelihood, each ``[N]``."""
+
+
+class Particles(NamedTuple):
+    """Equally weighted posterior draws, and the log evidence."""
+
+    params: Params
+    log_likelihood: Tensor
+    log_evidence: float
+
+
+def _next_power(log_likelihood: Tensor, room: float) -> float:
+    """The largest step, up to ``room``, that leaves half of the living particles effective."""
+    alive = log_likelihood[log_likelihood.isfinite()]
+
+    def surplus(log_step: float) -> float:
+        weights = (math.exp(log_step) * (alive - alive.max())).softmax(0)
+        return 1 / float(weights.square().sum()) - len(alive) / 2
+
+    return room if surplus(math.log(room)) >= 0 else math.exp(brentq(surplus, -700, math.log(room), xtol=1e-3))
+
+
+class Sampler:
+    """Carries prior ``draws`` to the posterior through the powers of the likelihood.
+
+    After each resampling come ``moves`` Metropolis steps, most of them independent draws from a mixture
+    fitted to the particles, and more while few are accepted. A failed simulation has likelihood zero.
+    """
+
+    def __init__(
+        self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score, moves: int = 4
+    ) -> None:
+        self.space, self.score, self.moves = Coordinates(draws, supports), score, moves
+        self.x = start = self.space.rows(draws)
+        self.log_prior, self.scores = self._evaluate(start)
+        self.power = self.log_evidence = 0.0
+        count = len(start)
+        if self.scores.isfinite().sum() < 2:
+            raise UnexplainedDataError(
+                f"The data are impossible under all {count} draws from the prior. Check how they are coded, and "
+                "their units."
+            )
+        for _ in range(_MOST_STAGES):
+            step = _next_power(self.scores, 1 - self.power)
+            self.power, weights = self.power + step, step * self.scores
+            self.log_evidence += float(weights.logsumexp(0)) - math.log(count)
+            positions = (torch.arange(count) + torch.rand((), dtype=torch.float64)) / count
+            kept = torch.searchsorted(weights.softmax(0).cumsum(0), positions).clamp(max=count - 1)
+            self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
+            self.proposal = Proposal(self.x, self.space.continuous, start)
+            self.move()
+            if self.power >= 1 - 1e-12:
+                return
+        raise UnexplainedDataError(
+            "The data lie so far from anything that the prior predicts that the sampler could not reach them. "
+            "Check their units, the noise level and the prior."
+        )
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        params, log_prior = self.space.params(x)
+        inside, scores = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
+        if inside.any():
+            prior, found = self.score(take(params, inside))
+            log_prior[inside] += prior.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+            scores[inside] = found.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+        return log_prior, scores.where(log_prior.isfinite(), -math.inf)
+
+    def move(self, distance: float = 0.3) -> float:
+        """Step until ``distance`` × ``moves`` steps a particle are accepted, or give up. Returns the share unmoved."""
+        count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
+        for move in range(4 * self.moves):
+            x, balance = self.x, torch.zeros(())
+            if move % 3 < 2:
+                trial = self.proposal.sample(count)
+                balance = self.proposal.log_prob(x) - self.proposal.log_prob(trial)
+            else:  # differential evolution, at scales that suit both thin ridges and far peaks
+                scale = 10 ** (-1.5 * torch.rand(count, 1, dtype=torch.float64))
+                shift = scale * (x[torch.randperm(count)] - x[torch.randperm(count)])
+                shift[:, self.space.continuous :].round_()
+                trial = x + shift
+            log_prior, scores = self._evaluate(trial)
+            ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + balance
+            accept = torch.rand(count, dtype=torch.float64).log() < ratio
+            self.x, stuck = trial.where(accept[:, None], x), stuck & ~accept
+            self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
+            travelled += float(accept.double().mean())
+            if move + 1 >= self.moves and travelled > distance * self.moves:
+                break
+        return float(stuck.double().mean())
+
+    def particles(self) -> Particles:
+        """As they stand, in a random order."""
+        order = torch.randperm(len(self.x))
+        return Particles(self.space.params(self.x[order])[0], self.scores[order], self.log_evidence)
+
+    def refined_evidence(self, count: int) -> tuple[float, float]:
+        """The log evidence and its standard error, by importance sampling on ``count`` draws from the proposal."""
+        x = self.proposal.sample(count)
+        weights = sum(self._evaluate(x), -self.proposal.log_prob(x))
+        return float(weights.logsumexp(0)) - math.log(count), float(weights.softmax(0).std()) * math.sqrt(count)
+
+
+def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int, moves: int = 4) -> Particles:
+    """``count`` draws from the posterior. The likelihood is asked only about what the prior allows."""
+    if discrete := [name for name, support in prior.supports.items() if support.is_discrete]:
+        raise NotApplicableError(f"{discrete} is discrete. Write the choices as Experiment.from_models.")
+
+    def score(params: Params) -> tuple[Tensor, Tensor]:
+        log_prior = prior.log_prob(params).double()
+        inside, scores = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
+        if inside.any():
+            scores[inside] = log_likelihood(take(params, inside)).double()
+        return log_prior, scores
+
+    return Sampler(prior.sample(count), prior.supports, score, moves).particles()

@@ -1,0 +1,119 @@
+"""Choose an interpolant's coordinates, output scales, alignment, degree and stencil by cross-validation."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..rbf import LocalRBF
+from ..rbf.frame import merge_duplicates
+from ..rbf.warp import learn_warp, warp
+from .alignment import Alignment
+from .links import LINKS, Linked
+from .options import SurrogateOptions
+
+_MOST_FOR_ONE_STENCIL = 1000
+_MOST_TO_LEARN_FROM = 300
+_LINK_HANDICAP = 1.2
+
+
+class Setting(NamedTuple):
+    """What cross-validation chose."""
+
+    alignment: int  # index into the candidates
+    degree: int
+    neighbors: int | None
+    links: Sequence[str] = ()  # for each output, if they are not aligned
+
+    def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
+        """What turns results into the features that are interpolated."""
+        return Linked(self.links) if self.links else alignments[self.alignment]
+
+
+class Sample(NamedTuple):
+    """The nodes that succeeded."""
+
+    x: Tensor  # [B, P], standardised and not yet warped
+    design: Tensor  # [B, D]
+    results: Tensor  # [B, R]
+    mass: Tensor  # [B], how much of the prior each stands for
+    scale: Tensor  # [B, T], the unit of error
+    noise_known: bool
+
+    def take(self, rows: Tensor) -> "Sample":
+        """Some of the nodes."""
+        x, design, results, mass, scale, noise_known = self
+        return Sample(x[rows], design[rows], results[rows], mass[rows], scale[rows], noise_known)
+
+
+def select(
+    sample: Sample, alignments: Sequence[Alignment], start: Tensor, options: SurrogateOptions
+) -> tuple[Setting, Tensor]:
+    """The best setting and its warp, which is learned from ``start``."""
+    trials = []
+    for index, alignment in enumerate(alignments if sample.results.shape[1] >= 16 else alignments[:1]):
+        links = _links(sample, start, options) if type(alignment) is Alignment and options.improved else ()
+        alignment = Linked(links) if links else alignment
+        features = alignment.encode(sample.results)
+        coefficients = _learn(sample, alignment, features, start) if options.learns else start
+        x, cost = warp(sample.x, coefficients), _cost(sample, alignment, features)
+        for degree, neighbors, handicap in _stencils(x, options):
+            rbf = LocalRBF(x, features, degree, options.order, neighbors, rescale=False)
+            error = float(cost(rbf.leave_one_out()).nan_to_num(torch.inf)) + 1e-6
+            trials.append((error * handicap * (1 + index), Setting(index, degree, neighbors, links), coefficients))
+    return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def _stencils(x: Tensor, options: SurrogateOptions) -> list[tuple[int, int | None, float]]:
+    """(degree, neighbors, handicap). The single stencil is favoured, being smooth and quick."""
+    (size, dimension), degrees = x.shape, [2 if options.degree is None else options.degree]
+    if options.degree is None and options.improved:
+        terms = math.comb(dimension + 2, 2)
+        degrees = [2, 1] if size >= 1.5 * terms + 2 and (options.neighbors or size) >= terms else [1]
+    stencils: list[tuple[int | None, float]] = [(options.neighbors, 1.25)]
+    if options.neighbors is None and options.improved and size <= _MOST_FOR_ONE_STENCIL:
+        stencils.insert(0, (size, 1.0))
+    return [(degree, neighbors, handicap) for degree, (neighbors, handicap) in product(degrees, stencils)]
+
+
+def _links(sample: Sample, coefficients: Tensor, options: SurrogateOptions) -> tuple[str, ...]:
+    """The link under which each output is best predicted, or nothing if none helps."""
+    y, x = sample.results, warp(sample.x, coefficients)
+    suited = {name: link.suits(y) for name, link in LINKS.items()}
+    if sum(columns.any() for columns in suited.values()) == 1:
+        return ()
+    (degree, neighbors, _), errors = _stencils(x, options)[0], []
+    for name, columns in suited.items():
+        linked = Linked([name if column else "identity" for column in columns])
+        rbf = LocalRBF(x, linked.encode(y), degree, options.order, neighbors, rescale=False)
+        miss = (linked.decode(rbf.leave_one_out(), sample.design) - y).abs()
+        error = sample.mass @ (miss / sample.scale)
+        if not sample.noise_known:  # it may be additive or multiplicative, so both kinds of error count
+            error = (error * (sample.mass @ (miss / (y.abs() + 1e-9 * y.abs().amax(0) + 1e-300)))).sqrt()
+        handicap = 1 if name == "identity" else _LINK_HANDICAP
+        errors.append((handicap * (error.nan_to_num(torch.inf) + 1e-9)).where(columns, torch.inf))
+    best = torch.stack(errors).argmin(0)
+    return tuple(list(LINKS)[i] for i in best) if best.any() else ()
+
+
+def _learn(sample: Sample, alignment: Alignment, features: Tensor, start: Tensor) -> Tensor:
+    group = merge_duplicates(sample.x, features)[2]
+    distinct = group.new_zeros(int(group.max()) + 1).scatter(0, group, torch.arange(len(group)))
+    rows = distinct[sample.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
+    if len(rows) < 4 * (sample.x.shape[1] + 1):
+        return start
+    return learn_warp(sample.x[rows], features[rows], _cost(sample.take(rows), alignment, features[rows]), start)
+
+
+def _cost(sample: Sample, alignment: Alignment, features: Tensor) -> Callable[[Tensor], Tensor]:
+    """The mean distance, in noise units, from predicted features to the true ones."""
+    truth = alignment.decode(features, sample.design)
+
+    def cost(predicted: Tensor) -> Tensor:
+        errors = (alignment.decode(predicted, sample.design) - truth) / sample.scale
+        return (errors.square().sum(1) + 1e-30).sqrt() @ (sample.mass / sample.mass.sum()).to(errors)
+
+    return cost
