@@ -31,7 +31,7 @@ def design(
     samples: Annotated[int | None, Option(min=2, help="Prior draws for each EIG. Default 5000 a law.")] = None,
     simulations: common.Simulations = None,
     tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
-    method: Annotated[str, Option(help="The EIG estimator.")] = "reuse_nmc",
+    method: Annotated[str, Option(help="The EIG estimator.")] = "auto",
     strategy: Annotated[str, Option(help="bayes or random.")] = "bayes",
     target: common.Target = None,
     gas: common.Gas = None,
@@ -54,7 +54,7 @@ def design(
         fast = common.with_surrogate(
             experiment, simulations, seed=seed, tolerance=tolerance, executor=executor, store=store
         )
-        samples = samples or (5000 * len(experiment.branches) if method == "reuse_nmc" else None)
+        samples = samples or (5000 * len(experiment.branches) if method in ("auto", "reuse_nmc") else None)
         simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
         simulator, names = simulators[0], list(experiment.bounds)
         say(

@@ -84,7 +84,7 @@ def _climb(
         slope = None
         with torch.enable_grad(), warnings.catch_warnings(), suppress(GradientWarning):
             warnings.filterwarnings("error", "The simulator's outputs", GradientWarning)
-            bound = reuse_nmc(problem, space.from_unit(unit).to(problem.design), batch_size, warn=False).values.mean()
+            bound = reuse_nmc(problem, space.from_unit(unit).to(problem.design), batch_size).values.mean()
             slope = torch.autograd.grad(bound, unit, allow_unused=True)[0] if bound.requires_grad else None
         if slope is None:
             raise NotApplicableError(

@@ -6,7 +6,9 @@ from typing import Unpack
 
 import torch
 
+from ..eig.auto import as_importance
 from ..eig.estimate import EstimatorOptions, estimate_eig
+from ..eig.result import EIGEstimate
 from ..errors import SimulationError, SimulationWarning
 from ..model.experiment import Experiment
 from ..model.variables import Bounds
@@ -46,7 +48,8 @@ def optimize_design(
         candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype.
         proposals_per_round: how many designs to propose from each fit of the GP.
         callback: is given each ``Evaluation`` as it is finished.
-        estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on.
+        estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on. Once
+            ``"auto"`` turns to importance sampling, it does so for the designs already evaluated too.
     """
     check_count("num_evaluations", num_evaluations)
     check_count("proposals_per_round", proposals_per_round)
@@ -54,16 +57,25 @@ def optimize_design(
     space = design_space(model, bounds, fixed, log_scale, constraints, candidates)
     history: list[Evaluation] = []
     errors: list[SimulationError] = []
+    options: dict = dict(estimator)
 
-    def evaluate(design: torch.Tensor) -> None:
+    def estimate(design: torch.Tensor) -> EIGEstimate | None:
         try:
-            eig = estimate_eig(model, space.for_model(design), seed=seed, **estimator)
+            return estimate_eig(model, space.for_model(design), seed=seed, **options)
         except SimulationError as error:
             if error.__cause__ is not None and not any(eig for _, eig in history):
                 raise
-            eig = None
             errors.append(error)
-            warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=3)
+            warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=4)
+            return None
+
+    def evaluate(design: torch.Tensor) -> None:
+        nonlocal options
+        eig = estimate(design)
+        if eig is not None and eig.method == "importance" and options.get("method", "auto") == "auto":
+            # Estimates compare only if one method made them all. The fits are kept, so this simulates nothing.
+            options = as_importance(options)
+            history[:] = [Evaluation(x, earlier and estimate(x.double().flatten())) for x, earlier in history]
         history.append(Evaluation(space.restore(design), eig))
         if callback is not None:
             callback(history[-1])

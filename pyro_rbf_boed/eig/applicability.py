@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
+from torch.distributions import biject_to, constraints
+
 from ..errors import NotApplicableError
 from ..model.distributions import has_moving_support
 from ..program.pilot import Pilot
@@ -55,6 +57,22 @@ def _continuous_latents(pilot: Pilot) -> str | None:
     return _unless(discrete, "needs continuous latents, and {} is discrete")
 
 
+def _latent_targets(pilot: Pilot) -> str | None:
+    return _unless(pilot.problem.derived, "needs the targets to be latent sites, and {} is derived")
+
+
+def _open_supports(pilot: Pilot) -> str | None:
+    def is_closed(site: str) -> bool:
+        support = pilot.draws.support(site)
+        try:
+            biject_to(constraints.real if support.is_discrete else support)
+        except NotImplementedError:
+            return True
+        return False
+
+    return _unless(filter(is_closed, pilot.problem.latents), "has no coordinates for the support of {}")
+
+
 def _fixed_supports(pilot: Pilot) -> str | None:
     moving = (site for site, density in pilot.draws.densities.items() if has_moving_support(density))
     return _unless(moving, "needs smooth densities, and the edge of {} moves with the latents")
@@ -74,6 +92,7 @@ _outcome_guide = _guidable(lambda pilot: pilot.problem.observations)
 
 NEEDS: dict[str, tuple[Need, ...]] = {
     "reuse_nmc": (_likelihood,),
+    "importance": (_latent_targets, _unscaled, _likelihood, _latent_densities, _open_supports),
     "nmc": (_free_targets, _likelihood),
     "posterior": (_unscaled, _target_guide),
     "flow": (_unscaled, _target_guide),

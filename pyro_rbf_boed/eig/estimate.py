@@ -17,6 +17,8 @@ from ..runs.ledger import count_simulations
 from ..tensors import Numbers, check_choice, check_count, check_memory, seeded
 from . import critics, variational
 from .applicability import uses_likelihood
+from .auto import Outgrown, as_importance, reuse_within_reach
+from .importance.estimator import importance
 from .laplace import laplace
 from .nested import nmc
 from .result import EIGEstimate, Terms
@@ -35,6 +37,7 @@ class MethodOptions(TypedDict, total=False):
     cond_guide: GuideLike
     num_inner: int
     num_nuisance: int
+    num_rounds: int
 
 
 class EstimatorOptions(MethodOptions, total=False):
@@ -57,7 +60,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "auto": Method(reuse_within_reach, 5000, "lower"),
     "reuse_nmc": Method(reuse_nmc, 5000, "lower"),
+    "importance": Method(importance, 1024, "lower", "lower"),
     "nmc": Method(nmc, 10_000, "upper"),
     "posterior": Method(variational.posterior, 20_000, "lower", "lower"),
     "flow": Method(partial(variational.posterior, guide="flow"), 20_000, "lower", "lower"),
@@ -73,7 +78,7 @@ METHODS = {
 def check_options(method: str, options: Mapping[str, object]) -> None:
     """Raise, before any real work, unless ``method`` exists and takes these ``options``."""
     check_choice("method", method, METHODS)
-    accepted = [name for name in inspect.signature(METHODS[method].run).parameters if name != "warn"][2:]
+    accepted = list(inspect.signature(METHODS[method].run).parameters)[2:]
     for name in options:
         check_choice(f"option for {method}:", name, accepted)
 
@@ -81,7 +86,7 @@ def check_options(method: str, options: Mapping[str, object]) -> None:
 def estimate_eig(
     model: Model,
     design: Numbers,
-    method: str = "reuse_nmc",
+    method: str = "auto",
     num_samples: int | None = None,
     target: Labels = None,
     seed: int | None = 0,
@@ -96,24 +101,24 @@ def estimate_eig(
         model: an ``Experiment``, or any Pyro model ``model(design)`` whose sites carry the design's
             batch dimensions. Data that it already holds are conditioned on.
         design: a tensor or an array reaches a plain model in its own shape and dtype.
-        method: ``"reuse_nmc"``; ``"nmc"``, ``"posterior"``, ``"marginal"``, ``"marginal_likelihood"``,
-            ``"vnmc"``, ``"donsker_varadhan"``, ``"lfire"`` or ``"laplace"``, which call Pyro's function
-            of that name; or ``"flow"``, which is ``"posterior"`` with a normalising flow.
+        method: ``"auto"`` is ``"reuse_nmc"`` while its bounds agree at every design, and otherwise, on a
+            surrogate, ``"importance"``. ``"nmc"``, ``"posterior"``, ``"marginal"``, ``"marginal_likelihood"``,
+            ``"vnmc"``, ``"donsker_varadhan"``, ``"lfire"`` and ``"laplace"`` call Pyro's function of that
+            name. ``"flow"`` is ``"posterior"`` with a normalising flow.
         num_samples: prior draws in the final average. Each method has its own default.
         target: the latent or derived sites to learn about, the rest being nuisances; by default every latent.
         seed: every design gets the same random numbers. None uses, and advances, the global stream.
         observation_labels: the observed sites.
         target_labels: Pyro's name for ``target``.
         options: for the method, such as ``num_steps``, ``batch_size``, ``learning_rate``, ``guide``,
-            ``num_inner`` or ``num_nuisance``.
+            ``num_inner``, ``num_nuisance`` or ``num_rounds``.
 
     >>> from pyro_rbf_boed import problems
     >>> round(float(estimate_eig(problems.huan_marzouk(), [1.0])), 1)
     3.4
     """
     check_options(method, options)
-    run, default, bound, bound_with_nuisances = METHODS[method]
-    num_samples = default if num_samples is None else num_samples
+    num_samples = METHODS[method].num_samples if num_samples is None else num_samples
     check_count("num_samples", num_samples, 2)
     # A module that the user hands in is theirs to have trained.
     spared = [x for guide in options.values() if isinstance(guide, torch.nn.Module) for x in guide.parameters()]
@@ -122,10 +127,19 @@ def estimate_eig(
         if not len(problem.designs):
             raise ValueError("There is no design to estimate the EIG of.")
         check_memory(f"{num_samples:,} samples", 16 * num_samples * (len(problem.latents) + 4))
-        bound, found = bound_with_nuisances if problem.nuisances else bound, []
-        for one in problem.designs.detach():
-            with _plain_errors(failures), private_parameters(spared), seeded(seed), torch.no_grad():
-                found.append(run(problem, one, num_samples, **options))
+
+        def run(method: str, **options: object) -> list[Terms]:
+            found = []
+            for one in problem.designs.detach():
+                with _plain_errors(failures), private_parameters(spared), seeded(seed), torch.no_grad():
+                    found.append(METHODS[method].run(problem, one, **options))
+            return [terms.warn() for terms in found]
+
+        try:
+            found, method = run(method, num_samples=num_samples, **options), "reuse_nmc" if method == "auto" else method
+        except Outgrown:
+            found, method = run(**as_importance({"num_samples": num_samples})), "importance"
+    bound = METHODS[method].bound_with_nuisances if problem.nuisances else METHODS[method].bound
     if problem.warn_of_doubts(uses_likelihood(method)):
         found = [terms._replace(is_bound=False) for terms in found]
     estimates = [EIGEstimate.from_terms(terms, method, bound, 0) for terms in found]

@@ -22,7 +22,6 @@ from .crosscheck import crosschecked
 from .guides.sites import Site
 from .result import Terms
 from .training import Annealed
-from .variational import log_evidence
 
 _PILOT = 2048
 _ENTROPY_DRAWS = 50_000  # which stop short of the simulator
@@ -83,7 +82,7 @@ def laplace(
     """The prior's entropy less that of a Gaussian at each posterior's mode, found from the true θ."""
     check_count("num_steps", num_steps)
     pilot = require("laplace", Pilot(problem, design, max(num_samples, _PILOT)))
-    if (evidence := log_evidence(pilot)) is None:
+    if (evidence := pilot.log_evidence) is None:
         raise refusal("laplace", pilot, "needs the evidence of the earlier data, which is too hard to estimate")
     draws, rows = pilot.draws, pilot.usable[:num_samples].nonzero()[:, 0]
     sites = [Site(name, draws) for name in problem.latents]

@@ -1,12 +1,11 @@
 """Sample-reuse nested Monte Carlo: N simulations serve as both the outer and the inner sample."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from ..errors import EstimateWarning, NotApplicableError
+from ..errors import NotApplicableError
 from ..program.pilot import Pilot
 from ..program.problem import Labels, Model, Problem
 from ..tensors import Numbers, as_matrix, check_count, take
@@ -30,12 +29,12 @@ def reuse_nmc_eig(
     ``estimate_eig`` gives the same with its standard error and both bounds.
     """
     problem = Problem(model, design, observation_labels, target_labels)
-    values = [reuse_nmc(problem, one, N).values.mean() for one in problem.designs]
+    values = [reuse_nmc(problem, one, N).warn().values.mean() for one in problem.designs]
     problem.warn_of_doubts(True)
     return torch.stack(values).reshape(problem.batch_shape)
 
 
-def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100, warn: bool = True) -> Terms:
+def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100) -> Terms:
     """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw."""
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
@@ -50,19 +49,18 @@ def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: 
 
     joint, cap = sums.lower.mean().item(), math.log(len(sums.own))
     by_neighbours = problem.derived and groups is None
-    if warn and joint > cap - (4 if by_neighbours else 2):
+    doubts = []
+    if joint > cap - (4 if by_neighbours else 2):
         subject = "The information about all the latents" if problem.nuisances else "The EIG estimate"
-        warnings.warn(
+        doubts.append(
             f"{subject}, {joint:.2f} nats, is near its cap of log N = {cap:.2f}, so the true EIG may be "
-            "much higher. Raise num_samples, or use method='posterior'.",
-            EstimateWarning,
-            stacklevel=2,
+            f"much higher. Raise num_samples, or use method='{'posterior' if problem.derived else 'importance'}'."
         )
     if not problem.nuisances:
-        return Terms(sums.lower, num_samples, failed, upper=sums.upper.mean().item())
+        return Terms(sums.lower, num_samples, failed, upper=sums.upper.mean().item(), doubts=doubts)
     if by_neighbours:
         terms = derived_terms(pilot)
-        return Terms(terms, num_samples, failed, terms.mean().item(), sums.upper.mean().item())
+        return Terms(terms, num_samples, failed, terms.mean().item(), sums.upper.mean().item(), doubts=doubts)
 
     if groups is None:
         with_own, without_own = _nested(pilot, sums, num_nuisance)
@@ -73,10 +71,9 @@ def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: 
     # Counting the own draw biases a likelihood up and leaving it out biases it down, which brackets the ratio.
     terms = with_own - sums.own + sums.lower
     lower, upper = (without_own - sums.own + sums.lower).mean(), (with_own - sums.own + sums.upper).mean()
-    if warn and groups is None and terms.mean() - lower > 0.3:
-        message = f"{num_nuisance} draws of the nuisances are too few to average them out. Raise num_nuisance."
-        warnings.warn(message, EstimateWarning, stacklevel=2)
-    return Terms(terms, num_samples, failed, max(lower.item(), 0.0), upper.item())
+    if groups is None and terms.mean() - lower > 0.3:
+        doubts.append(f"{num_nuisance} draws of the nuisances are too few to average them out. Raise num_nuisance.")
+    return Terms(terms, num_samples, failed, max(lower.item(), 0.0), upper.item(), doubts=doubts)
 
 
 def _groups(pilot: Pilot) -> Tensor | None:

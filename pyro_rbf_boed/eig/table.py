@@ -21,6 +21,14 @@ Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
 """Rows of the table, and their entries ``[rows, M]``."""
 
 
+def shared_factor(density: Density) -> Tensor | None:
+    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same."""
+    fn = density.core
+    if density.is_plain and is_stock(fn, MultivariateNormal, dist.MultivariateNormal) and fn.loc.dim() == 2:
+        return None if fn.scale_tril.stride(0) else fn.scale_tril[0].double()
+    return None
+
+
 def _gaussian(density: Density, y: Tensor) -> tuple[Tensor, Tensor] | None:
     """Factors [N, K] and [K, M] whose product is the table, if ``density`` is certainly a plain Gaussian."""
     fn, y = density.core, as_rows(y).double()
@@ -29,10 +37,7 @@ def _gaussian(density: Density, y: Tensor) -> tuple[Tensor, Tensor] | None:
     if is_stock(fn, Normal, dist.Normal):
         loc, scale = as_rows(fn.loc).double(), as_rows(fn.scale).double()
         log_scale = scale.log().sum(1)
-    elif (
-        is_stock(fn, MultivariateNormal, dist.MultivariateNormal) and fn.loc.dim() == 2 and not fn.scale_tril.stride(0)
-    ):
-        tril = fn.scale_tril[0].double()
+    elif (tril := shared_factor(density)) is not None:
         y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
         scale, log_scale = torch.ones_like(loc), tril.diagonal().log().sum()
     else:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..errors import EstimateWarning
 from ..program.draws import Draws
-from ..program.pilot import Pilot
 from ..program.problem import Problem
 from ..tensors import check_choice, check_count
 from .applicability import refusal
@@ -24,7 +23,6 @@ from .trained import GuideLike, Trained
 
 _POSTERIORS = {"gaussian": GaussianPosterior, "flow": FlowPosterior}
 _CONTRASTS = 1000
-_EVIDENCE_ERROR = 0.02
 
 
 def _rate(learning_rate: float | None, usual: float, *guides: GuideLike) -> float:
@@ -52,14 +50,6 @@ def _trained_posterior(
     return trained
 
 
-def log_evidence(pilot: Pilot) -> float | None:
-    """What normalises the latents' density once earlier data weigh it, or None if that is not known well enough."""
-    posterior = pilot.problem.posterior(pilot.design)
-    if posterior is None:
-        return float(pilot.draws.log_weight[0])
-    return posterior.evidence[0] if posterior.evidence[1] < _EVIDENCE_ERROR else None
-
-
 def posterior(
     problem: Problem,
     design: Tensor,
@@ -74,7 +64,7 @@ def posterior(
     pilot = trained.pilot
     lacks_density = any(pilot.draws.is_implicit(x) or pilot.draws.has_atoms(x) for x in problem.targets)
     fed_back = set(pilot.listeners) - set(problem.observations)
-    if lacks_density or fed_back or not pilot.targets_stand_alone or (evidence := log_evidence(pilot)) is None:
+    if lacks_density or fed_back or not pilot.targets_stand_alone or (evidence := pilot.log_evidence) is None:
         return _contrastive(trained, num_samples)
 
     def gain(entropy: Tensor, draws: Draws) -> Tensor:
@@ -118,7 +108,7 @@ def vnmc(
     """``vnmc_eig``. Its proposal is trained as a posterior, which covers the mass and needs no gradients."""
     check_count("num_inner", num_inner)
     trained = _trained_posterior("vnmc", problem, design, guide, num_steps, batch_size, learning_rate)
-    if (evidence := log_evidence(trained.pilot)) is None:
+    if (evidence := trained.pilot.log_evidence) is None:
         raise refusal("vnmc", trained.pilot, "needs the evidence of the earlier data, which is too hard to estimate")
 
     def weighted(model: Callable[[Tensor], Draws], designs: Tensor) -> None:

@@ -87,6 +87,16 @@ class _ShiftedMixture(dist.TorchDistribution):
     def expand(self, batch_shape: Shape, _instance: object = None) -> "_ShiftedMixture":
         return _ShiftedMixture(self.loc.expand(batch_shape), self.noise)
 
+    @property
+    def mean(self) -> Tensor:
+        return self.loc + float(self.noise.weights @ self.noise.locs)
+
+    @property
+    def variance(self) -> Tensor:
+        noise = self.noise
+        second = noise.weights @ (noise.locs**2 + noise.scales**2)
+        return torch.full_like(self.loc, float(second - (noise.weights @ noise.locs) ** 2))
+
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         k = dist.Categorical(self.noise.weights).sample(shape)

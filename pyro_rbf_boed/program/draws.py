@@ -45,6 +45,10 @@ class Draws:
             good = good if density.failed is None or density.left else good & ~density.failed
         return good
 
+    def succeeded(self, sites: Sequence[str]) -> Tensor:
+        """As ``usable``, for observed ``sites`` whose values were given and not drawn."""
+        return self.usable & ~self.log_prob(sites).isnan()
+
     def support(self, site: str) -> constraints.Constraint:
         """Where the site's elements lie: what it declares, unless the draws show otherwise."""
         declared, x = common_support(self.densities[site]), self.values[site][self.usable]

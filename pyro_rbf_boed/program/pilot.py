@@ -11,6 +11,8 @@ from .draws import Draws
 from .problem import Problem
 from .reader import Instructions
 
+_EVIDENCE_ERROR = 0.02
+
 
 def differ(first: Tensor, second: Tensor) -> bool:
     """Whether two sets of log densities disagree by more than single precision would."""
@@ -41,6 +43,14 @@ class Pilot:
                 return differ(*(draws.densities[site].log_prob(value)[rows] for draws in (self.draws, again)))
             except NotImplementedError:
                 return False
+
+    @property
+    def log_evidence(self) -> float | None:
+        """What normalises the latents' density once earlier data weigh it, or None if that is not known well enough."""
+        posterior = self.problem.posterior(self.design)
+        if posterior is None:
+            return float(self.draws.log_weight[0])
+        return posterior.evidence[0] if posterior.evidence[1] < _EVIDENCE_ERROR else None
 
     @cached_property
     def listeners(self) -> list[str]:

@@ -119,11 +119,13 @@ class Problem:
             self.is_random |= bool(((scores[:twins] - scores[-twins:]).abs() > 0.05).any())
         return draws
 
-    def draw_latents(self, design: Tensor, count: int) -> Draws:
-        """As ``draw``, but the model stops after its last latent or datum."""
+    def draw_latents(self, design: Tensor, count: int, handler: poutine.messenger.Messenger | None = None) -> Draws:
+        """As ``draw``, but the model stops after its last latent or datum. A ``handler`` may supply the values."""
         designs = lexpand(design, count)
         with poutine.block():
-            return self.read(designs, Instructions(self._posterior_draws(designs), until=self.last_known))
+            how = Instructions(self._posterior_draws(designs), until=self.last_known)
+            with handler or nullcontext():
+                return self.read(designs, how)
 
     def score(self, design: Tensor, sizes: Sequence[int], given: Params, how: Instructions | None = None) -> Draws:
         """Runs of batch shape ``sizes`` with some sites ``given``. The others follow the prior, data or no data."""
@@ -150,6 +152,15 @@ class Problem:
                     self.model(designs)
             finally:
                 self.counts_itself |= bool(spent.sources)
+
+    @contextmanager
+    def exploring(self) -> Iterator[None]:
+        """For runs at unlikely latents: a distribution that those make invalid scores NaN, and does not raise."""
+        before, self.lenient = self.lenient, True
+        try:
+            yield
+        finally:
+            self.lenient = before
 
     def _despite_failures(self, run: Callable[[], _Result], has_failures: Callable[[_Result], bool]) -> _Result:
         """A failed simulation is NaN, at which torch's validation would stop a plain model's whole batch."""

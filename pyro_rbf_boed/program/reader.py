@@ -77,6 +77,10 @@ class SiteDensity(Density):
     def hidden(self) -> Tensor:
         return super().hidden if self.inner is None else self._move(self.inner.hidden, True)
 
+    def elements(self, x: Tensor) -> Tensor:
+        """One of the core's own tensors, such as its mean, laid out as a value is."""
+        return self._move(x.expand(self.core.batch_shape + self.core.event_shape), True)
+
     def __call__(self, sample_shape: Shape = ()) -> Tensor:
         value = self.preset
         if value is None:

@@ -54,11 +54,18 @@ def spline(squared_distance: Tensor, order: int) -> Tensor:
     return tail if order == 1 else tail * (r2 if order < 4 else r2 ** (order // 2))
 
 
+def squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
+    """From centred ``points`` [..., N, P] to ``nodes`` [..., n, P], as one matrix product: ``[..., N, n]``."""
+    left, right = (x.square().sum(-1, keepdim=True) for x in (points, nodes))
+    return (
+        torch.cat([points, left, torch.ones_like(left)], -1)
+        @ torch.cat([-2 * nodes, torch.ones_like(right), right], -1).mT
+    )
+
+
 def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
     """``[[A, P], [Pᵀ, 0]]`` for centred nodes ``[..., n, P]``, as ``[..., n + m, n + m]``."""
-    n, norms = nodes.shape[-2], nodes.square().sum(-1, keepdim=True)
-    ones = torch.ones_like(norms)
-    squared = torch.cat([nodes, norms, ones], -1) @ torch.cat([-2 * nodes, ones, norms], -1).mT
+    n, squared = nodes.shape[-2], squared_distances(nodes, nodes)
     squared.diagonal(dim1=-2, dim2=-1).zero_()
     polynomial = vandermonde(nodes, terms)
     matrix = nodes.new_zeros(*nodes.shape[:-2], n + len(terms), n + len(terms))
@@ -69,7 +76,10 @@ def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
 
 def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Tensor:
     """The splines about ``nodes`` [..., n, P] and the monomials, at ``points`` [..., P]: ``[..., n + m]``."""
-    squared = (points[..., None, :] - nodes).square().sum(-1)
+    if nodes.dim() == 2 and order > 2:  # a lower order would magnify the rounding near a node
+        squared = squared_distances(points, nodes)
+    else:
+        squared = (points[..., None, :] - nodes).square().sum(-1)
     return torch.cat([spline(squared, order), vandermonde(points, terms)], -1)
 
 

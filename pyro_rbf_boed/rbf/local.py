@@ -110,11 +110,14 @@ class LocalRBF:
         if not len(flat):
             return flat.new_zeros(*points.shape[:-1], *self.output_shape)
         size = self.neighbors + len(self._terms)
-        floats = max(size * dimension, len(self._nodes), self._values.shape[1])
-        out = torch.cat([function(x) for x in self._frame(flat).split(max(1, _CHUNK_FLOATS // floats))])
+        floats = max(size * (8 if self._is_global else dimension), len(self._nodes), self._values.shape[1])
+        parts = [function(x) for x in self._frame(flat).split(max(1, _CHUNK_FLOATS // floats))]
+        out = parts[0] if len(parts) == 1 else torch.cat(parts)
         return out.reshape(points.shape[:-1] + self.output_shape)
 
     def _interpolate(self, x: Tensor) -> Tensor:
+        if self._is_global and not (self._nodes.requires_grad or self._values.requires_grad):
+            return basis.basis_at(x, self._nodes, self._terms, self.order) @ self._coefficients
         if len(self._nodes) < 32 * self.neighbors:  # one dense product beats gathering
             return self._weights(x) @ self._values
         out = x.new_zeros(len(x), self._values.shape[1])
@@ -175,6 +178,10 @@ class LocalRBF:
     @cached_property
     def _fixed_cardinals(self) -> Tensor:
         return self._invert()
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return self._fixed_cardinals @ self._values
 
     @property
     def _cardinals(self) -> Tensor:

@@ -16,6 +16,11 @@ class Ledger:
         """True simulations in all."""
         return sum(self.sources.values())
 
+    @property
+    def direct(self) -> int:
+        """Those that no surrogate stood in for."""
+        return self.sources.get(None, 0)
+
 
 _OPEN: ContextVar[tuple[Ledger, ...]] = ContextVar("ledgers", default=())
 
@@ -33,4 +38,4 @@ def count_simulations() -> Iterator[Ledger]:
 def record(count: int, fit: object = None) -> None:
     """Note ``count`` direct simulations, or the use of a ``fit`` built on that many, which counts once."""
     for ledger in _OPEN.get():
-        ledger.sources[fit] = count + (ledger.sources.get(None, 0) if fit is None else 0)
+        ledger.sources[fit] = count + (ledger.direct if fit is None else 0)

@@ -81,8 +81,8 @@ class ClockAlignment(Alignment):
         # Interpolation can leave t(s) slightly out of order; any bracketing pair will then do.
         lower = (torch.searchsorted(clock.detach().contiguous(), wanted.detach()) - 1).clamp(0, clock.shape[1] - 2)
         start = (lower - 1).clamp(0, clock.shape[1] - 4)
-        t, value = (_Cubic(*(part.gather(1, start + i) for i in range(4))) for part in (clock, curve))
-        left, right = clock.gather(1, lower), clock.gather(1, lower + 1)
+        t, value = (_Cubic(*(part[:, i:].gather(1, start) for i in range(4))) for part in (clock, curve))
+        left, right = clock.gather(1, lower), clock[:, 1:].gather(1, lower)
         gap, offset = (right - left).clamp_min(1e-12), (lower - start).to(features)
         s = offset + ((wanted - left) / gap).clamp(0, 1)
         for _ in range(2):
@@ -94,12 +94,12 @@ class _Cubic:
     """The cubic through four values at 0, 1, 2 and 3."""
 
     def __init__(self, y0: Tensor, y1: Tensor, y2: Tensor, y3: Tensor) -> None:
-        self.c0, self.c3 = y0, (y3 - y0 + 3 * (y1 - y2)) / 6
-        self.c2 = (y0 + y2) / 2 - y1 - 3 * self.c3
+        self.c0, self.c3 = y0, (y3 - y0).add(y1 - y2, alpha=3) / 6
+        self.c2 = (y0.lerp(y2, 0.5) - y1).sub(self.c3, alpha=3)
         self.c1 = y1 - y0 - self.c2 - self.c3
 
     def __call__(self, s: Tensor) -> Tensor:
-        return self.c0 + s * (self.c1 + s * (self.c2 + s * self.c3))
+        return self.c0.addcmul(s, self.c1.addcmul(s, self.c2.addcmul(s, self.c3)))
 
     def slope(self, s: Tensor) -> Tensor:
-        return self.c1 + s * (2 * self.c2 + 3 * s * self.c3)
+        return self.c1.addcmul(s, self.c2.addcmul(s, self.c3, value=1.5), value=2)

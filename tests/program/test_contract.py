@@ -13,6 +13,7 @@ from .zoo import ZOO
 # benchmarks/contract.py runs the same cells with each method's defaults.
 BRIEF = {
     "reuse_nmc": {"num_samples": 2000},
+    "importance": {"num_samples": 384},
     "nmc": {"num_samples": 2000, "num_inner": 1000},
     "vnmc": {"num_samples": 2000, "num_steps": 3},
     "donsker_varadhan": {"num_samples": 10_000, "num_steps": 1},
@@ -29,7 +30,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("surrogate", [False, True], ids=["direct", "surrogate"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
 @pytest.mark.parametrize("name", ZOO)
 def test_right_or_refused(name, method, surrogate):
     case = ZOO[name]

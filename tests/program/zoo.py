@@ -39,7 +39,7 @@ class Case:
     def faults(self, eig, warnings):
         """What is wrong with an estimate. On a curved posterior a fitted density may be loose, on its own side."""
         slack, error = 0.02 + 3.5 * float(eig.stderr), float(eig) - self.exact
-        approximate = self.curved and eig.method not in ("reuse_nmc", "nmc", "vnmc")
+        approximate = self.curved and eig.method not in ("reuse_nmc", "importance", "nmc", "vnmc")
         excused = approximate and (eig.bound != "neither" or warnings)
         checks = {
             "the bounds miss": eig.lower - slack < self.exact < eig.upper + slack,
@@ -151,14 +151,19 @@ _READINGS = np.diff(stats.norm.cdf(_EDGES, GRID[:, None], 1.0))
 _SIGNS = np.stack([WEIGHTS * side for side in (np.heaviside(GRID.round(9), 0.5), np.heaviside(-GRID.round(9), 0.5))])
 
 
-@case(information(2 * _SIGNS @ _READINGS, np.full(2, 0.5)), "nmc marginal vnmc laplace", True, target="positive")
+@case(
+    information(2 * _SIGNS @ _READINGS, np.full(2, 0.5)),
+    "importance nmc marginal vnmc laplace",
+    True,
+    target="positive",
+)
 @one_parameter
 def discrete_prediction(x, mean, design):
     pyro.deterministic("positive", x > 0)
     pyro.sample("y", dist.Normal(mean, 1.0))
 
 
-@case(-math.log(1 - 0.8 / 2) / 2, "nmc marginal vnmc laplace", True, target="forecast")
+@case(-math.log(1 - 0.8 / 2) / 2, "importance nmc marginal vnmc laplace", True, target="forecast")
 @one_parameter
 def continuous_prediction(x, mean, design):
     pyro.deterministic("forecast", (0.3 * (x + pyro.sample("u", dist.Normal(0.0, 1.0)))).exp())
@@ -208,7 +213,7 @@ def bare_distribution(x, mean, design):
     pyro.sample("y", Bare(mean))
 
 
-@case(gaussian(1), "reuse_nmc nmc marginal vnmc laplace", target="x")
+@case(gaussian(1), "auto reuse_nmc importance nmc marginal vnmc laplace", target="x")
 @one_parameter
 def implicit_likelihood(x, mean, design):
     pyro.deterministic("y", mean + pyro.sample("noise", dist.Normal(0.0, 1.0)))

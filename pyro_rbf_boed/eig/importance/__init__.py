@@ -1,0 +1,1 @@
+"""Nested importance sampling, with a proposal for each outcome that is built from that outcome alone."""

@@ -1,0 +1,74 @@
+"""One integral for every outer draw, estimated again for the riskiest rows until its bounds meet.
+
+A row's own latents are not seen until its proposal is final, and the draws that are averaged are fresh. That is
+what makes both estimates bounds.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .integrand import Bank, Integrand, Points
+from .scouting import scout
+from .tuning import Effort, Tuner
+from .weights import Bracket, Digest, digest, weigh
+
+_MET = 0.028  # nats between the bounds
+_EASY = 0.012  # at first a row gets no proposal if the bank alone leaves this relative variance
+
+
+class Integral:
+    """``bracket`` holds the estimates so far, and ``risk`` [N] how doubtful each looks from its outcome alone.
+
+    Args:
+        own: the outer draws' latents, ``[N, 1]``.
+        bank: draws one of the given multiple of the usual size. Each round's serves the next as its scout.
+    """
+
+    def __init__(self, integrand: Integrand, own: Points, bank: Callable[[float], Bank]) -> None:
+        self.integrand, self.own, self.bank, self.scout = integrand, own, bank, bank(0.5)
+        self.tuner, self.risk = Tuner(integrand, own.x[0, 0]), torch.zeros(integrand.count).double()
+        controls = own.x.new_zeros(integrand.count, 3 + integrand.features(own.x, own.prior).shape[2])
+        self.bracket = Bracket(self.risk.clone(), self.risk.clone(), controls)
+
+    def converge(self, num_rounds: int) -> float:
+        """Work until the bounds meet, and return how far apart they are.
+
+        The gap says how many rows need more work. Which ones is left to their risk, since choosing a row by its
+        own gap would let its latents shape its proposal.
+        """
+        count, (low, high, _) = len(self.risk), self.bracket
+        self._refine(torch.arange(count), Effort.at(0))
+        for done in range(1, num_rounds):
+            order, wanted = self.risk.argsort(descending=True), _MET * 1.3 ** (done - 1)
+            if (gaps := (high - low)[order]).mean() <= wanted:
+                break
+            sizes = (math.ceil(count / parts) for parts in (16, 8, 4, 2))
+            size = next((n for n in sizes if gaps[n:].sum() + gaps[:n].clamp_max(1).sum() / 5 < wanted * count), count)
+            self._refine(order[:size], Effort.at(done + math.log2(count / size) / 2))
+        return max(float((high - low).mean()), 0.0)
+
+    def _refine(self, rows: Tensor, effort: Effort) -> None:
+        bank, seen = self.bank(min(2**effort.level, 4)), scout(self.scout, rows, effort.starts)
+        alone = weigh(self.integrand, rows, self.tuner.proposals.take(rows), seen.digest, 0)
+        risk = torch.cat([weighed.relative_variance for _, weighed in alone]) * self.scout.size / bank.size
+        hard = (risk > _EASY) | (seen.steepness > 5) | (effort.level > 0)
+        if hard.any():
+            risk[hard] = self.tuner.improve(rows[hard], seen.take(hard), effort)
+            self._estimate(rows[hard], bank, seen.digest.floor[hard], effort.draws)
+        if not hard.all():
+            self._estimate(rows[~hard], bank, seen.digest.floor[~hard], 0)
+        self.risk[rows], self.scout = risk, bank
+
+    def _estimate(self, rows: Tensor, bank: Bank, floor: Tensor, count: int) -> None:
+        features, digests = self.integrand.features, []
+        for part, points in bank.blocks(rows):
+            digests.append(
+                digest(points, floor[part], features(*points[:2]) if bank.features is None else bank.features)
+            )
+        for part, weighed in weigh(self.integrand, rows, self.tuner.proposals.take(rows), Digest.join(digests), count):
+            low, high, controls = weighed.bracket(Points(*(x[rows[part]] for x in self.own)), features)
+            for kept, new in zip(self.bracket, (low - bank.log_share, high - bank.log_share, controls)):
+                kept[rows[part]] = new

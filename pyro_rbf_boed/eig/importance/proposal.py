@@ -1,0 +1,131 @@
+"""A mixture of Student t distributions for each outer draw."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_FREEDOM = 8
+
+
+class Proposals(NamedTuple):
+    """n mixtures of K components. Each has one value of the discrete latents; those with no mass are padding."""
+
+    centre: Tensor  # [n, K, P]
+    root: Tensor  # [n, K, C, C]
+    log_mass: Tensor  # [n, K], each component's part of the integral
+
+    @classmethod
+    def empty(cls, count: int, width: int, continuous: int) -> "Proposals":
+        """One component of padding for each of ``count`` rows."""
+        centre, root = torch.zeros(count, 1, width).double(), torch.eye(continuous).double().repeat(count, 1, 1, 1)
+        return cls(centre, root, torch.full_like(centre[..., 0], -math.inf))
+
+    @classmethod
+    def through(cls, centre: Tensor, root: Tensor, height: Tensor) -> "Proposals":
+        """Components that each reach the log density ``height`` [n, K] at their centres."""
+        return cls(centre, root, height + root.slogdet()[1] - _log_t(height.new_zeros(()), root.shape[-1]))
+
+    def take(self, rows: Tensor | slice) -> "Proposals":
+        """Some of the mixtures."""
+        return Proposals(*(part[rows] for part in self))
+
+    def join(self, other: "Proposals") -> "Proposals":
+        """The components of both."""
+        return Proposals(*(torch.cat(pair, 1) for pair in zip(self, other)))
+
+    def heaviest(self, count: int) -> "Proposals":
+        """Up to ``count`` components of each, without padding that no row needs."""
+        count = max(1, min(count, int(self.log_mass.isfinite().sum(1).max())))
+        index = torch.arange(len(self.centre))[:, None], self.log_mass.topk(count, 1).indices
+        return Proposals(*(part[index] for part in self))
+
+    def replaced(self, rows: Tensor, other: "Proposals") -> "Proposals":
+        """With ``other`` in place of the mixtures at ``rows``."""
+        count = max(self.centre.shape[1], other.centre.shape[1])
+        first, second = (x._widened(count) for x in (self, other))
+        return Proposals(*(part.index_copy_(0, rows, new) for part, new in zip(first, second)))
+
+    def _widened(self, count: int) -> "Proposals":
+        index, extra = torch.arange(count).clamp_max(self.centre.shape[1] - 1), count - self.centre.shape[1]
+        return Proposals(self.centre[:, index], self.root[:, index], pad(self.log_mass, (0, extra), value=-math.inf))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """``[n, K]``. Light components get more than their share, in case they are heavier than they seem."""
+        mass = self.log_mass.where(self.log_mass.isfinite().any(1, keepdim=True), 0.0)
+        return torch.logaddexp(mass.log_softmax(1) + math.log(0.8), (mass / 3).log_softmax(1) + math.log(0.2))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """Points ``[n, m, P]`` along each component's axes, ``[n, K, m, C]``."""
+        size = self.root.shape[-1]
+        return (x[:, None, :, :size] - self.centre[:, :, None, :size]) @ torch.linalg.inv_ex(self.root)[0].mT
+
+    def log_components(self, x: Tensor) -> Tensor:
+        """The log density ``[n, K, m]`` of each component at points ``[n, m, P]``."""
+        size = self.root.shape[-1]
+        squares = torch.linalg.vector_norm(self.whiten(x), dim=3).square_()
+        scores = _log_t(squares, size).sub_(self.root.slogdet()[1][..., None])
+        if size < x.shape[2]:
+            scores.masked_fill_((x[:, None, :, size:] != self.centre[:, :, None, size:]).any(3), -math.inf)
+        return scores.nan_to_num_(-math.inf, -math.inf, -math.inf)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """``[n, m]``."""
+        return (self.log_components(x) + self.log_weights[..., None]).logsumexp(1)
+
+    def sample(self, count: int) -> tuple[Tensor, Tensor]:
+        """Draws ``[n, count, P]``; and two measures ``[n, 2]``, of mean zero, of how far out they happened to fall."""
+        size, rows = self.root.shape[-1], torch.arange(len(self.centre))[:, None]
+        chosen = torch.multinomial(self.log_weights.exp(), max(count, 1), True)[:, :count]
+        z = torch.randn(*chosen.shape, size).double()
+        z /= torch.randn(*chosen.shape, _FREEDOM).double().square().mean(2, keepdim=True).sqrt()
+        x, squares = self.centre[rows, chosen], z.square().sum(2)
+        x[..., :size] += (self.root[rows, chosen] @ z[..., None])[..., 0]
+        to_normal = (-(squares + size * math.log(2 * math.pi)) / 2 - _log_t(squares.clone(), size)).exp()
+        return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
+
+    def with_new(self, found: "Proposals") -> "Proposals":
+        """Joined by those of ``found`` whose centres it, or a heavier one of them, does not cover already."""
+        found = found.heaviest(found.centre.shape[1])
+        heights = found.log_components(found.centre) + found.log_mass[..., None]
+        earlier = torch.ones_like(heights, dtype=torch.bool).triu(1)
+        covered = torch.logaddexp(
+            heights.where(earlier, -math.inf).logsumexp(1),
+            (self.log_components(found.centre) + self.log_mass[..., None]).logsumexp(1),
+        )
+        novel = covered < heights.diagonal(dim1=1, dim2=2) - 1
+        return self.join(found._replace(log_mass=found.log_mass.where(novel, -math.inf)))
+
+    def refitted(self, x: Tensor, log_terms: Tensor) -> "Proposals":
+        """One step of expectation–maximisation on points ``[n, m, P]`` whose terms ``[n, m]`` sum to the integral.
+
+        A component moves only as far as its effective number of points bears out.
+        """
+        size, total = self.root.shape[-1], log_terms.logsumexp(1, keepdim=True)
+        owners = (self.log_components(x) + self.log_weights[..., None]).softmax(1).nan_to_num(0)
+        shares = owners * (log_terms - total).exp().nan_to_num(0)[:, None]
+        mass = shares.sum(2)
+        effective = (mass.square() / shares.square().sum(2)).nan_to_num(0) * (mass * x.shape[1] > 1)
+        trust = effective / (effective + 2 * size + 6)
+        z, shares = self.whiten(x).nan_to_num(0, 0, 0), (shares / mass[..., None]).nan_to_num(0, 0, 0)
+        # Far points count for less, as they do in the likelihood of a t distribution.
+        shares = shares * (_FREEDOM + size) / (_FREEDOM + z.square().sum(3)) * trust[..., None]
+        mean = (shares[:, :, None] @ z)[:, :, 0] / (shares.sum(2) + 1 - trust)[..., None]
+        z = (z - mean[:, :, None]) * shares.sqrt()[..., None]
+        spread = 1.15 * z.mT @ z + (1 - trust)[..., None, None] * torch.eye(size).to(z)
+        centre = self.centre.clone()
+        centre[..., :size] += (self.root @ mean[..., None])[..., 0]
+        before = self.log_mass.log_softmax(1).exp().nan_to_num(0)
+        weight = 1 - 1 / (1 + x.shape[1] / 16)
+        log_mass = (weight * mass + (1 - weight) * before).log() + total
+        log_mass = log_mass.where(total.isfinite() & self.log_mass.isfinite(), self.log_mass)
+        return Proposals(centre, self.root @ torch.linalg.cholesky_ex(spread)[0], log_mass)
+
+
+def _log_t(squares: Tensor, size: int) -> Tensor:
+    """The standard log density in ``size`` dimensions, which overwrites the squared radii."""
+    peak = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2) - size * math.log(_FREEDOM * math.pi) / 2
+    return squares.div_(_FREEDOM).log1p_().mul_(-(_FREEDOM + size) / 2).add_(peak)

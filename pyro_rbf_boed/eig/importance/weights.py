@@ -1,0 +1,149 @@
+"""An integral from two kinds of draw, a bank's and a proposal's, by multiple importance sampling.
+
+With M draws from the prior p and m from the proposal q, a point of likelihood L adds
+
+    c = L / (M + m·q/p).
+
+Where L is under a floor, the bank alone counts, with c = L/M, so q is needed at few of its draws.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .integrand import Integrand, Points
+from .proposal import Proposals
+
+_CHUNK_FLOATS = 2**21
+
+
+class Digest(NamedTuple):
+    """A bank, as each of n outer rows sees it."""
+
+    size: int
+    floor: Tensor  # [n]
+    best: Points  # [n, K], those above the floor, padded with likelihoods of −∞
+    rest: Tensor  # [n], log Σ L over the others
+    rest_means: Tensor  # [n, 1 + F], their mean log likelihood and features, weighted by L
+
+    @classmethod
+    def join(cls, parts: Sequence["Digest"]) -> "Digest":
+        """The rows of all the ``parts``."""
+        width, padded = max(part.best.x.shape[1] for part in parts), []
+        for part in parts:
+            columns, last = torch.arange(width), part.best.x.shape[1] - 1
+            x, prior, likelihood = (z[:, columns.clamp_max(last)] for z in part.best)
+            padded.append((x, prior, likelihood.masked_fill(columns > last, -math.inf)))
+        floor, rest, means = map(torch.cat, zip(*((x.floor, x.rest, x.rest_means) for x in parts)))
+        return cls(parts[0].size, floor, Points(*map(torch.cat, zip(*padded))), rest, means)
+
+    def take(self, rows: Tensor | slice) -> "Digest":
+        """For some of the rows."""
+        best = Points(*(part[rows] for part in self.best))
+        return Digest(self.size, self.floor[rows], best, self.rest[rows], self.rest_means[rows])
+
+
+def digest(points: Points, floor: Tensor, features: Tensor | None = None) -> Digest:
+    """Of a block ``[n, M]`` of a bank. The means need its ``features``, ``[M, F]`` or ``[n, M, F]``."""
+    # What lies under the floor is a small part of the sum, for which single precision is enough.
+    base = _finite(floor)[:, None]
+    rest = (points.likelihood - base).float()
+    above = rest > (floor[:, None] - base).float()
+    top, index = rest.topk(max(1, int(above.count_nonzero(1).max())), 1, sorted=False)
+    best, is_above = points.pick(index), above.gather(1, index)
+    best = best._replace(likelihood=best.likelihood.where(is_above, -math.inf))
+    rest.scatter_(1, index, top.masked_fill(is_above, -math.inf))
+    top = rest.amax(1, keepdim=True)
+    weights = rest.sub_(_finite(top)).clamp_min_(-60).exp()  # exp is slow where it underflows
+    total, means = weights.sum(1, keepdim=True), base[:, :0]
+    if features is not None:
+        scores = base + _finite(top) + rest.mul_(weights).sum(1, keepdim=True) / total
+        means = torch.cat([scores, (weights[:, None] @ features.float())[:, 0] / total], 1)
+    return Digest(points.likelihood.shape[1], floor, best, (base + top + total.log())[:, 0], means)
+
+
+def _finite(x: Tensor) -> Tensor:
+    return x.nan_to_num(0, 0, 0)
+
+
+class Bracket(NamedTuple):
+    """Estimates ``[n]`` of a log integral, too low and too high in expectation."""
+
+    low: Tensor
+    high: Tensor
+    controls: Tensor
+    """``[n, 3 + F]``, of mean zero: the luck of the proposal's draws, and then the posterior means of the log
+    likelihood and the features, less the own draw's."""
+
+
+class Weighed:
+    """The terms c of the points ``drawn`` [n, m] from ``proposals``, and of a ``bank``."""
+
+    def __init__(self, proposals: Proposals, drawn: Points, luck: Tensor, bank: Digest) -> None:
+        self.luck = luck
+        self.proposals, self.bank, self.count = proposals, bank, drawn.x.shape[1]
+        drawn = drawn._replace(likelihood=drawn.likelihood.where(self._is_shared(drawn), -math.inf))
+        self.points = Points(*(torch.cat(pair, 1) for pair in zip(drawn, bank.best)))
+        self.log_terms = self.points.likelihood - self._log_count(self.points)
+        self.log_rest = bank.rest - math.log(bank.size)
+        self.log_total = torch.logaddexp(self.log_terms.logsumexp(1), self.log_rest)
+
+    def _is_shared(self, points: Points) -> Tensor:
+        return (points.likelihood > self.bank.floor[:, None]) & points.prior.isfinite()
+
+    def _log_count(self, points: Points) -> Tensor:
+        """log(M + m·q/p)."""
+        banked = torch.full_like(points.prior, math.log(self.bank.size))
+        if not self.count:
+            return banked
+        proposed = math.log(self.count) + self.proposals.log_prob(points.x) - points.prior
+        return torch.logaddexp(banked, proposed.where(self._is_shared(points), -math.inf))
+
+    @property
+    def relative_variance(self) -> Tensor:
+        """Of the integral, ``[n]``. That is about the gap to expect between its two estimates."""
+        shares = (self.log_terms - self.log_total[:, None]).exp()
+        drawn = shares[:, : self.count].sum(1).square() / max(self.count - 1, 1)
+        return (shares.square().sum(1) - drawn).nan_to_num(1.0).clamp(0, 1)
+
+    def bracket(self, own: Points, features: Callable[[Tensor, Tensor], Tensor]) -> Bracket:
+        """The sum is unbiased, so its log is too low. With the ``own`` draw ``[n, 1]`` in it, it is too high.
+
+        The own draw joins the bank with probability M/(M + m·q/p), and otherwise replaces one of the proposal's.
+        """
+        log_count = self._log_count(own)
+        log_own, banked = own.likelihood - log_count, (math.log(self.bank.size) - log_count).exp()
+        chances = torch.cat([banked, ((1 - banked) / max(self.count, 1)).expand(-1, self.count)], 1)
+        scale = torch.maximum(self.log_total[:, None], log_own)
+        terms, rest, mine = ((x - scale).exp() for x in (self.log_terms, self.log_rest[:, None], log_own))
+
+        totals = terms.sum(1, keepdim=True) + rest + mine - pad(terms[:, : self.count], (1, 0))
+        totals = totals.clamp_min(1e-15)
+        # Given the whole set of draws, each is the own one with a probability in proportion to its term.
+        odds = chances / totals
+        shares = terms * (odds.sum(1, keepdim=True) - pad(odds[:, 1:], (0, terms.shape[1] - self.count)))
+        origin, values = (
+            torch.cat([_finite(x.likelihood)[..., None], features(x.x, x.prior)], 2) for x in (own, self.points)
+        )
+        controls = (shares[:, None] @ (values - origin))[:, 0]
+        controls += rest * odds.sum(1, keepdim=True) * (self.bank.rest_means - origin[:, 0])
+        return Bracket(
+            self.log_total, scale[:, 0] + (chances * totals.log()).sum(1), torch.cat([self.luck, controls], 1)
+        )
+
+
+def weigh(
+    integrand: Integrand, rows: Tensor, proposals: Proposals, bank: Digest, count: int
+) -> Iterator[tuple[slice, Weighed]]:
+    """``count`` fresh draws for each of the outer ``rows`` [n], a slice of them at a time."""
+    floats = (count + bank.best.x.shape[1]) * (proposals.centre[0].numel() + proposals.root[0, 0].numel() // 4)
+    step = max(1, _CHUNK_FLOATS // floats)
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        own = proposals.take(part)
+        x, luck = own.sample(count)
+        yield part, Weighed(own, integrand.score(rows[part], x), luck, bank.take(part))
