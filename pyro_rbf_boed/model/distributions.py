@@ -2,13 +2,13 @@
 
 import copy
 import math
-import weakref
 from typing import ClassVar, TypeVar, cast
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
 from torch.special import log_ndtr, ndtr, ndtri
 
 from ..tensors import Numbers, Shape, as_float64, as_rows
@@ -26,12 +26,12 @@ def _in_float64(value: object) -> object:
         return value.double() if value.is_floating_point() else value
     if isinstance(value, list | tuple) and type(value) in (list, tuple):
         return type(value)(map(_in_float64, value))
-    if isinstance(value, weakref.ref):  # a transform's cached inverse
-        return None
     if not isinstance(value, Distribution | Transform) or isinstance(value, torch.nn.Module):
         return value
     twin = copy.copy(value)
-    twin.__dict__ = {name: _in_float64(item) for name, item in vars(value).items()}
+    if isinstance(twin, Transform) and not isinstance(twin, _InverseTransform):
+        twin._inv = None  # a cache, which leads back here
+    twin.__dict__ = {name: _in_float64(item) for name, item in vars(twin).items()}
     if isinstance(value, Distribution) and type(value).__module__.startswith("torch."):
         if isinstance(twin, torch.distributions.Uniform):  # Pyro's keeps state that its constructor sets
             return dist.Uniform(twin.low, twin.high)

@@ -107,6 +107,15 @@ class Experiment:
         experiment._adopt([experiment._branch(name, *model, share, vectorized) for (name, model), share in shares])
         return experiment
 
+    @staticmethod
+    def from_branches(
+        branches: list[Branch], noise: Noise, bounds: Bounds | None = None, design_shape: Shape | None = None
+    ) -> "Experiment":
+        """An experiment on the ``branches`` of another, with their priors or simulators replaced."""
+        experiment = Experiment(branches[0].prior, None, noise, bounds, design_shape=design_shape)
+        experiment._adopt(branches)
+        return experiment
+
     def _branch(
         self, name: str, priors: Priors, function: UserFunction | None, probability: float, vectorized: bool
     ) -> Branch:
@@ -238,13 +247,11 @@ class Experiment:
             if set(priors.get(branch.name, ())) != set(branch.prior):
                 raise ValueError(f"The new prior must cover exactly {[branch.site(x) for x in branch.prior]}.")
         weights = {branch.name: max(probabilities[branch.name], 1e-300) for branch in self.branches}
-        twin = Experiment(priors[self.branches[0].name], None, self.noise, self.bounds, design_shape=self.design_shape)
-        twin._adopt(
-            [
-                branch._replace(prior=Prior(priors[name]), probability=weight / sum(weights.values()))
-                for branch, (name, weight) in zip(self.branches, weights.items())
-            ]
-        )
+        branches = [
+            branch._replace(prior=Prior(priors[name]), probability=weight / sum(weights.values()))
+            for branch, (name, weight) in zip(self.branches, weights.items())
+        ]
+        twin = Experiment.from_branches(branches, self.noise, self.bounds, self.design_shape)
         return twin if self.surrogate is None else twin.with_surrogate(**vars(self.surrogate.options))
 
 

@@ -22,7 +22,8 @@ def differ(first: Tensor, second: Tensor) -> bool:
 class Pilot:
     """``count`` joint draws at one design, and what they show about the model.
 
-    A test that needs the model run again is made only if the order of the sites leaves room for doubt.
+    A test that needs the model run again is made only if the order of the sites leaves room for doubt. Without
+    ``check`` the draws are taken as they come, however random the simulator and however many failed.
     """
 
     def __init__(self, problem: Problem, design: Tensor, count: int, check: bool = True) -> None:
@@ -30,7 +31,8 @@ class Pilot:
         self.draws = problem.draw(design, count, check)
         self.usable = self.draws.usable
         self.num_failed = int((~self.usable).sum())
-        check_failed_share(self.num_failed, count)
+        if check:
+            check_failed_share(self.num_failed, count)
 
     def _again(self, given: Params, until: str | None = None) -> Draws:
         with seeded(0), torch.no_grad():

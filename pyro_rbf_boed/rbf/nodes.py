@@ -29,9 +29,9 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
     return torch.tensor(picks, dtype=torch.long)
 
 
-def nearest(points: Tensor, nodes: Tensor) -> Tensor:
-    """The index of the node closest to each of ``points`` [N, P], ``[N]``."""
-    index = KDTree(nodes.detach().cpu().numpy()).query(points.detach().cpu().numpy())[1]
+def nearest(points: Tensor, nodes: Tensor, rank: int = 1) -> Tensor:
+    """The index of the node closest to each of ``points`` [N, P], ``[N]``; or of the next, for a ``rank`` of 2."""
+    index = KDTree(nodes.detach().cpu().numpy()).query(points.detach().cpu().numpy(), [rank])[1][:, 0]
     return torch.as_tensor(index, device=points.device)
 
 

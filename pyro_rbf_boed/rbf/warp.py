@@ -23,8 +23,7 @@ def warp(x: Tensor, coefficients: Tensor) -> Tensor:
 def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """The coefficients that minimise ``cost`` of the leave-one-out predictions ``[B, F]``.
 
-    The search runs from ``start``, or from the principal axes of the slopes if those do better. It
-    shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
+    It shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
     """
     terms = basis.independent_monomials(nodes, 1)
 
@@ -33,9 +32,16 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
         # The penalty keeps a few nodes from being explained by an extreme warp.
         return (cost(values - residuals) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
 
-    best = min((start, *_from_slopes(nodes, values, terms)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
+    return minimise(loss, nodes, values, start, 15)
+
+
+def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, start: Tensor, num_steps: int) -> Tensor:
+    """The best coefficients found from ``start``, or from the principal axes of the slopes if those do better."""
+    best = min((start, *_from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
     lowest, coefficients = torch.inf, best.clone().requires_grad_()
-    optimiser = torch.optim.LBFGS([coefficients], max_iter=15, tolerance_change=1e-4, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        [coefficients], max_iter=num_steps, tolerance_change=1e-4, line_search_fn="strong_wolfe"
+    )
 
     def closure() -> Tensor:
         nonlocal best, lowest
@@ -53,12 +59,13 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
     return best
 
 
-def _from_slopes(nodes: Tensor, values: Tensor, terms: basis.Monomials) -> Iterator[Tensor]:
+def _from_slopes(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
     """Linear warps under which the interpolant is about equally steep in every direction.
 
     Each gives a better interpolant, and so better slopes for the next.
     """
     coefficients, eye = identity_warp(nodes.shape[1]).to(nodes), torch.eye(nodes.shape[1]).to(nodes)
+    terms = basis.independent_monomials(nodes, 1)
     for _ in range(4):
         x = warp(nodes, coefficients)
         inverse = torch.linalg.inv_ex(basis.system_matrix(x, terms, 3))[0][:, : len(x)]

@@ -114,7 +114,11 @@ class Runner:
 
     def has(self, job: Job) -> bool:
         """Whether the store holds every row of ``job``."""
-        return self.store is not None and not len(_Progress(job, self.store).missing)
+        return self.store is not None and bool(self.stored(job).all())
+
+    def stored(self, job: Job) -> Tensor:
+        """Which rows ``[N]`` of ``job`` the store holds."""
+        return torch.ones(len(job.design), dtype=torch.bool).index_fill(0, _Progress(job, self.store).missing, False)
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Tensor, list[Failure]]]:
         """For each job, its outputs ``[N, ...]`` in the order asked, NaN where failed, and the failures."""

@@ -26,13 +26,12 @@ from .keys import find_key
 from .options import SurrogateOptions
 from .repeats import check_repeats, plan_repeats
 from .space import Points, draw_pool
+from .stored import paid_for
 
 TRUSTED_EIG_ERROR = 0.1
 """Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
 TRUSTED_RELATIVE_ERROR = 0.1
 """Of the outputs' spread: the same, for a surrogate that was given no noise model."""
-MANY_DIMENSIONS, TOO_MANY_DIMENSIONS = 6, 9
-"""From the first, a poor surrogate warns that more nodes may not pay. From the second, every one does."""
 
 
 class Surrogate:
@@ -57,6 +56,7 @@ class Surrogate:
         check_memory(f"A surrogate on {options.budget:,} simulations", self.pool_size * (8 * inputs + 200))
         self.runner = Runner(options.executor, options.store, options.batch_size)
         self.fits: dict[bytes, list[Emulator]] = {}
+        self.reports: dict[Emulator, dict[tuple[bytes, int], SurrogateReport]] = {}
         self.watch, self.discarded = Watch([branch.simulator for branch in branches]), 0
 
     @property
@@ -94,7 +94,7 @@ class Surrogate:
 
     def _check_state(self) -> None:
         if (changes := self.watch.changes()) and self.fits:
-            self.discarded, self.fits = self.num_simulations, {}
+            self.discarded, self.fits, self.reports = self.num_simulations, {}, {}
             warnings.warn(
                 f"The simulator has changed since the surrogate was fitted ({changes[0]}), so it will be simulated "
                 "afresh. To vary a setting freely, make it a parameter or a design variable.",
@@ -122,9 +122,14 @@ class Surrogate:
         if design.dim() != 1 or (self.bounds and len(design) != len(self.bounds)):
             raise ValueError(f"A report is for one design of shape [D], not {list(design.shape)}.")
         self._check_state()
-        fits = self.fit(design)
-        with self.private():
-            return assess(fits, design, self.noise)
+        return self._assess(self.fit(design), design)
+
+    def _assess(self, fits: list[Emulator], design: Tensor) -> SurrogateReport:
+        key = design.numpy().tobytes() if self.options.across_designs else b"", sum(fit.size for fit in fits)
+        if key not in (known := self.reports.setdefault(fits[0], {})):
+            with self.private():
+                known[key] = assess(fits, design, self.noise)
+        return known[key]
 
     def key(self, design: Tensor) -> bytes:
         """What ``fits`` has, or would have, the fits at ``design`` [D] under."""
@@ -153,7 +158,11 @@ class Surrogate:
             with self.private():
                 for total in budget.rounds(fits, self.options):
                     counts = budget.share(fits, total)
-                    self.extend([(fit, fit.propose(count)) for fit, count in zip(fits, counts) if count])
+                    additions = [(fit, fit.propose(count)) for fit, count in zip(fits, counts) if count]
+                    if stored := paid_for(fits, additions, self.runner):
+                        self.extend(stored)
+                        break
+                    self.extend(additions)
                     if tolerance is not None and self._worst_report(fits).eig_error <= tolerance:
                         break
             self.adopt(fits)
@@ -188,8 +197,7 @@ class Surrogate:
         """Remember finished fits, and warn if they are not to be trusted."""
         design = fits[0].points.design[0]
         self.fits[self.key(design)] = fits
-        with self.private():
-            report = self._worst_report(fits)
+        report = self._worst_report(fits)
         where = "across the designs" if self.options.across_designs else f"at {[float(f'{x:.7g}') for x in design]}"
         limit, problem = self.options.tolerance or TRUSTED_EIG_ERROR, ""
         if report.eig_error > limit:
@@ -199,18 +207,10 @@ class Surrogate:
         if problem:
             message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
             warnings.warn(f"{message}{problem}. Raise num_simulations.", SurrogateWarning, stacklevel=2)
-        dimension = max(fit.space.dimension for fit in fits)
-        if dimension >= (MANY_DIMENSIONS if problem else TOO_MANY_DIMENSIONS):
-            warnings.warn(
-                f"In {dimension} dimensions an RBF surrogate may need nearly as many simulations as the direct "
-                "estimate. Check its report, supply fewer coordinates, or use method='posterior' without it.",
-                SurrogateWarning,
-                stacklevel=2,
-            )
 
     def _worst_report(self, fits: list[Emulator]) -> SurrogateReport:
         designs = fits[0].pool.design[: 4 if self.options.across_designs else 1]
-        return max((assess(fits, design, self.noise) for design in designs), key=lambda r: r.eig_error)
+        return max((self._assess(fits, design) for design in designs), key=lambda r: r.eig_error)
 
     def _check_inside(self, design: Tensor) -> None:
         low, high = as_float64(list(self.bounds.values())).to(design).T

@@ -1,5 +1,6 @@
 """One model's nodes, and the interpolant through them."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -123,10 +124,22 @@ class Emulator:
         self.alignment, points = setting.encoding(self.alignments), self.points.take(self.good)
         features = self.alignment.encode(as_rows(self.results[self.good]))
         x, outputs = self.coordinates(points), self.outputs(self.results[self.good], points)
-        self.rbf = LocalRBF(x, features, setting.degree, self.options.order, setting.neighbors, rescale=False)
+        self.rbf = setting.interpolant(x, features, self.options.order)
         errors = (self.alignment.decode(self.rbf.leave_one_out(), points.design) - outputs).abs().amax(0)
         self.limits = self.ruler.limits(outputs, self.branch.of_noise(points.params), errors)
         vars(self).pop("pool_errors", None)
+
+    def without(self, dropped: Tensor, afresh: bool) -> "Emulator":
+        """Less the nodes ``dropped``, a mask over those that succeeded. ``afresh`` makes every choice again."""
+        twin, rows = copy.copy(self), ~self.good.masked_scatter(self.good, dropped)
+        twin.points, twin.results = self.points.take(rows), self.results[rows]
+        if afresh:
+            twin.coefficients = identity_warp(self.space.dimension)
+            twin.refit()
+        else:
+            beyond = [side for side, gone in zip(self.setting.beyond, dropped) if not gone]
+            twin.restore(self.setting._replace(beyond=beyond), self.coefficients)
+        return twin
 
     def predict(self, params: Params, design: Tensor, thinned: bool = False, limited: bool = True) -> Tensor:
         """Outputs ``[N, ...]``. ``thinned`` leaves out each point's nearest node, to gauge the error."""

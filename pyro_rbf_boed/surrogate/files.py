@@ -94,7 +94,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
             )
             fit = Emulator(branch, pool, experiment.noise, surrogate.options)
             fit.add(nodes, arrays[f"{i}/results"], [Failure(**failure) for failure in record["failures"]])
-            fit.repeats = int(record.get("repeats", 0))  # version 1 has neither these nor links in its setting
+            fit.repeats = int(record.get("repeats", 0))  # version 1 has none, and no links or jump in its setting
             fit.restore(Setting(*record["setting"]), arrays[f"{i}/coefficients"])
             torch.testing.assert_close(
                 _arrays(fit)["check"], arrays[f"{i}/check"], rtol=1e-5, atol=1e-8, equal_nan=True

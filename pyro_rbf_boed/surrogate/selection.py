@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from ..rbf import LocalRBF
+from ..rbf.basis import bending_matrix
+from ..rbf.evidence import likeliest_warp
 from ..rbf.frame import merge_duplicates
+from ..rbf.jumps import SteppedRBF, find_jump, jump_size
 from ..rbf.warp import learn_warp, warp
 from .alignment import Alignment
 from .links import LINKS, Linked
@@ -27,6 +30,13 @@ class Setting(NamedTuple):
     degree: int
     neighbors: int | None
     links: Sequence[str] = ()  # for each output, if they are not aligned
+    beyond: Sequence[bool] = ()  # for each node that succeeded, if the outputs jump
+
+    def interpolant(self, x: Tensor, features: Tensor, order: int) -> LocalRBF:
+        """Through ``features`` [B, F] at the warped nodes ``x`` [B, P]."""
+        if self.beyond:
+            return SteppedRBF(x, features, torch.tensor(self.beyond), self.degree, order, self.neighbors)
+        return LocalRBF(x, features, self.degree, order, self.neighbors, rescale=False)
 
     def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
         """What turns results into the features that are interpolated."""
@@ -58,12 +68,14 @@ def select(
         links = _links(sample, start, options) if type(alignment) is Alignment and options.improved else ()
         alignment = Linked(links) if links else alignment
         features = alignment.encode(sample.results)
-        coefficients = _learn(sample, alignment, features, start) if options.learns else start
+        coefficients, beyond = _learn(sample, alignment, features, start) if options.learns else start, None
+        if type(alignment) in (Alignment, Linked) and options.improved and len(features) <= _MOST_FOR_ONE_STENCIL:
+            coefficients, beyond = _past_a_jump(sample, alignment, features, coefficients, options)
         x, cost = warp(sample.x, coefficients), _cost(sample, alignment, features)
         for degree, neighbors, handicap in _stencils(x, options):
-            rbf = LocalRBF(x, features, degree, options.order, neighbors, rescale=False)
-            error = float(cost(rbf.leave_one_out()).nan_to_num(torch.inf)) + 1e-6
-            trials.append((error * handicap * (1 + index), Setting(index, degree, neighbors, links), coefficients))
+            setting = Setting(index, degree, neighbors, links, () if beyond is None else beyond.tolist())
+            error = cost(setting.interpolant(x, features, options.order).leave_one_out()).nan_to_num(torch.inf)
+            trials.append(((float(error) + 1e-6) * handicap * (1 + index), setting, coefficients))
     return min(trials, key=lambda trial: trial[0])[1:]
 
 
@@ -103,9 +115,34 @@ def _learn(sample: Sample, alignment: Alignment, features: Tensor, start: Tensor
     group = merge_duplicates(sample.x, features)[2]
     distinct = group.new_zeros(int(group.max()) + 1).scatter(0, group, torch.arange(len(group)))
     rows = distinct[sample.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
-    if len(rows) < 4 * (sample.x.shape[1] + 1):
+    plain = type(alignment) in (Alignment, Linked)
+    if len(rows) < (2 if plain else 4) * (sample.x.shape[1] + 1):
         return start
+    if plain:
+        return likeliest_warp(sample.x[rows], _in_noise_units(sample, alignment, features)[rows], start)
     return learn_warp(sample.x[rows], features[rows], _cost(sample.take(rows), alignment, features[rows]), start)
+
+
+def _in_noise_units(sample: Sample, alignment: Alignment, features: Tensor) -> Tensor:
+    """Features that are each one output's own, scaled by how far they typically move it."""
+    step = 1e-6 * features.std(0) + 1e-100
+    slopes = (alignment.decode(features + step, sample.design) - alignment.decode(features, sample.design)) / step
+    return (features - features.mean(0)) * (slopes.abs() / sample.scale).nan_to_num(0, 0, 0).quantile(0.7, 0)
+
+
+def _past_a_jump(
+    sample: Sample, alignment: Alignment, features: Tensor, coefficients: Tensor, options: SurrogateOptions
+) -> tuple[Tensor, Tensor | None]:
+    """The warp for what is left without any jump, and the nodes that lie beyond that."""
+    # Without a noise model, a jump counts from a tenth of the outputs' spread.
+    values = _in_noise_units(sample, alignment, features) * (1 if sample.noise_known else 40)
+    for x in (warp(sample.x, coefficients), sample.x):  # a warp that was learned on a jump may have hidden it
+        if (beyond := find_jump(x, values)) is not None:
+            break
+    if beyond is None or not options.learns:
+        return coefficients, beyond
+    smooth = features - beyond[:, None] * jump_size(bending_matrix(x), features, beyond)
+    return _learn(sample, alignment, smooth, torch.zeros_like(coefficients)), beyond
 
 
 def _cost(sample: Sample, alignment: Alignment, features: Tensor) -> Callable[[Tensor], Tensor]:

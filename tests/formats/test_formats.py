@@ -1,13 +1,16 @@
 """Files written by released versions. They must open in every later one."""
 
+import math
 import shutil
+import warnings
 from pathlib import Path
 
+import pyro.distributions as dist
 import pytest
 
 import pyro_rbf_boed as boed
 
-FIRST = Path(__file__).parent / "1"
+FIRST, SECOND = (Path(__file__).parent / version for version in "12")
 PROBLEM = boed.problems.huan_marzouk()
 EXACT = 0.5**3 + 0.5 * 2.718281828**-0.8  # at θ = 0.5 and d = 1
 
@@ -33,6 +36,27 @@ def test_a_version_1_store(tmp_path):
     fast = boed.Experiment(PROBLEM.prior, simulator, PROBLEM.noise).with_surrogate(16, store=store)
     outputs = fast.surrogate.simulate({"theta": PROBLEM.check_design([0.5])}, PROBLEM.check_design([[1.0]]))
     assert float(outputs) == pytest.approx(EXACT)
+
+
+def test_a_version_1_store_pays_for_a_whole_fit_though_the_nodes_are_now_chosen_otherwise(tmp_path):
+    def simulator(params, design):
+        raise AssertionError("the store has every result")
+
+    simulator.identity = "two parameters"  # sin(a·d) + b and exp(a − b)
+    experiment = boed.Experiment({"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 0.5)}, simulator, PROBLEM.noise)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", boed.SurrogateWarning)
+        fast = experiment.with_surrogate(30, store=shutil.copy(FIRST / "rounds.sqlite", tmp_path))
+        assert fast.predict({"a": 0.5, "b": 0.5}, [1.0]).tolist() == pytest.approx([math.sin(0.5) + 0.5, 1], abs=0.02)
+    assert (fast.surrogate.num_simulations, fast.surrogate.report([1.0]).failures) == (30, [])
+
+
+def test_a_version_2_surrogate_with_a_link_and_a_jump():
+    fast = boed.load_surrogate(
+        boed.Experiment({"x": dist.Uniform(0.0, 1.0)}, None, boed.GaussianNoise(0.05)), SECOND / "surrogate.npz"
+    )
+    outputs = fast.predict({"x": [0.2, 0.8]}, [0.0])  # exp(4x), and x − 2 past one half
+    assert outputs.flatten().tolist() == pytest.approx([math.exp(0.8), 0.2, math.exp(3.2), -1.2], abs=1e-6)
 
 
 def test_a_version_1_posterior():

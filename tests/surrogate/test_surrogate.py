@@ -187,8 +187,6 @@ def test_the_certificate_is_tight_for_a_good_surrogate():
 
 
 def test_limits_are_named():
-    with pytest.warns(boed.SurrogateWarning, match="10 dimensions"):
-        problems.linear_gaussian(10).with_surrogate(40)([0.0, 1.0])
     with pytest.raises(ValueError, match="too few"):
         problems.nonlinear_3d().with_surrogate(3)([0.5])
     with pytest.raises(MemoryError, match="GB"):

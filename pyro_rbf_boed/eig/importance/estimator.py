@@ -76,7 +76,7 @@ def importance(problem: Problem, design: Tensor, num_samples: int, num_rounds: i
 def _prior_controls(joint: Integral, pool: Draws, usable: Tensor) -> Tensor:
     """Features of the outer draws, which are the pool's first, less their means over each replicate's share of it."""
     points = joint.integrand.space.rows(pool.values)
-    points[usable.nonzero()[:, 0]] = joint.own.x[:, 0]
+    points[usable.nonzero()[:, 0]] = joint.own.x
     found = joint.integrand.features(points, pool.log_weight)
     found = found.view(len(points) // REPLICATES, REPLICATES, found.shape[1])
     return (found[: len(usable) // REPLICATES] - found.mean(0)).flatten(0, 1)
@@ -89,7 +89,7 @@ def _integrals(
     problem, design, usable = pilot.problem, pilot.design, outer.usable
 
     def own_points(integrand: Integrand) -> Points:
-        return Points(*(part[usable, None] for part in integrand.points(outer)))
+        return Points(*(part[usable] for part in integrand.points(outer)))
 
     def over_nuisances(held: Sequence[str], scored: Sequence[str]) -> Integral:
         integrand = Integrand(problem, design, nuisances, take(outer.of(held), usable), scored)

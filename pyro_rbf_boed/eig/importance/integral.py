@@ -23,14 +23,14 @@ class Integral:
     """``bracket`` holds the estimates so far, and ``risk`` [N] how doubtful each looks from its outcome alone.
 
     Args:
-        own: the outer draws' latents, ``[N, 1]``.
+        own: the outer draws' latents, ``[N]``.
         bank: draws one of the given multiple of the usual size. Each round's serves the next as its scout.
     """
 
     def __init__(self, integrand: Integrand, own: Points, bank: Callable[[float], Bank]) -> None:
         self.integrand, self.own, self.bank, self.scout = integrand, own, bank, bank(0.5)
-        self.tuner, self.risk = Tuner(integrand, own.x[0, 0]), torch.zeros(integrand.count).double()
-        controls = own.x.new_zeros(integrand.count, 3 + integrand.features(own.x, own.prior).shape[2])
+        self.tuner, self.risk = Tuner(integrand, own.x[0]), torch.zeros(integrand.count).double()
+        controls = own.x.new_zeros(integrand.count, 3 + integrand.features(own.x, own.prior).shape[1])
         self.bracket = Bracket(self.risk.clone(), self.risk.clone(), controls)
 
     def converge(self, num_rounds: int) -> float:
@@ -69,6 +69,6 @@ class Integral:
                 digest(points, floor[part], features(*points[:2]) if bank.features is None else bank.features)
             )
         for part, weighed in weigh(self.integrand, rows, self.tuner.proposals.take(rows), Digest.join(digests), count):
-            low, high, controls = weighed.bracket(Points(*(x[rows[part]] for x in self.own)), features)
+            low, high, controls = weighed.bracket(self.own.take(rows[part]), features)
             for kept, new in zip(self.bracket, (low - bank.log_share, high - bank.log_share, controls)):
                 kept[rows[part]] = new

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...program.draws import Draws
 from ...program.pilot import Pilot
 from ...program.problem import Problem
-from ...tensors import Params, take
+from ...tensors import Params, Rows, take
 from ..likelihoods import Likelihoods
 from .space import Space
 
@@ -23,6 +23,10 @@ class Points(NamedTuple):
     x: Tensor
     prior: Tensor
     likelihood: Tensor
+
+    def take(self, rows: Rows) -> "Points":
+        """Of points ``[N]``, some ``rows``, as ``[n, 1]``."""
+        return Points(*(part[rows][:, None] for part in self))
 
     def pick(self, index: Tensor) -> "Points":
         """Of points ``[n, M]``, those at ``index`` [n, K]."""

@@ -33,7 +33,7 @@ class Scouted(NamedTuple):
         return (self.digest.best.likelihood.amax(1) - self.digest.floor).nan_to_num(math.inf, math.inf, math.inf)
 
 
-def scout(bank: Bank, rows: Tensor, count: int) -> Scouted:
+def scout(bank: Bank, rows: Tensor, count: int, features: Tensor | None = None) -> Scouted:
     """With some ``count`` starts for each of the outer ``rows`` [n], and at least two in each of the bank's groups.
 
     Each part of the bank gives its likeliest draw, and the likely one that is farthest from that.
@@ -41,7 +41,8 @@ def scout(bank: Bank, rows: Tensor, count: int) -> Scouted:
     parts, digests, starts = math.ceil(count / 2 / len(bank.groups)), [], []
     cells = [(columns[i::parts], level) for i in range(parts) for columns, level in bank.groups if i < len(columns)]
     for _, points in bank.blocks(rows):
-        digests.append(digest(points, points.likelihood.topk(min(_FLOOR_RANK, bank.size // 2), 1).values[:, -1]))
+        floor = points.likelihood.topk(min(_FLOOR_RANK, bank.size // 2), 1).values[:, -1]
+        digests.append(digest(points, floor, features))
         starts.append(points.pick(torch.cat([_two_starts(points, *cell) for cell in cells], 1)))
     x, prior, likelihood = map(torch.cat, zip(*starts))
     return Scouted(Digest.join(digests), x, prior + likelihood)

@@ -71,14 +71,14 @@ class Tuner:
         wanted &= ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
         if not effort.level:  # at first, leave out a rival whose best draw is far behind
             wanted &= ~(seen.heights < (seen.heights.amax(1) - 8 - 2 * seen.steepness)[:, None])
-        rough = self._descend(rows, starts, wanted, True, effort.steps)
+        rough = self.descend(rows, starts, wanted, True, effort.steps)
         if not self.gaussian:
             reached = self.integrand.score(rows, rough.centre)
             starts = rough.centre.where((reached.prior + reached.likelihood > seen.heights)[..., None], starts)
-            yield self._descend(rows, starts, wanted, False, effort.steps)
+            yield self.descend(rows, starts, wanted, False, effort.steps)
         yield rough
 
-    def _descend(self, rows: Tensor, x: Tensor, wanted: Tensor, rough: bool, num_steps: int) -> Proposals:
+    def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, rough: bool, num_steps: int) -> Proposals:
         """A component for each of the ``wanted`` [n, S] among the starts ``x`` [n, S, P]."""
         centre, root = x.clone(), torch.eye(self.integrand.space.continuous).to(x).repeat(*wanted.shape, 1, 1)
         height, own = x.new_full(wanted.shape, -math.inf), rows[:, None].expand_as(wanted)[wanted]
@@ -98,7 +98,7 @@ class Tuner:
         proposals = Proposals(*map(torch.cat, zip(*parts)))
         x, largest, total, variance = map(torch.cat, zip(*worst))
         if grow:  # a point with a large term shows where the mixture is too thin
-            added = self._descend(rows, x, largest > total[:, None] + math.log(4 / effort.pilot), self.gaussian, 0)
+            added = self.descend(rows, x, largest > total[:, None] + math.log(4 / effort.pilot), self.gaussian, 0)
             proposals = proposals.join(added._replace(log_mass=largest.where(added.log_mass.isfinite(), -math.inf)))
         return proposals, variance
 

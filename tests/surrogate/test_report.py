@@ -1,0 +1,81 @@
+"""The error report against true errors, where sample reuse would be blind to them."""
+
+import math
+
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import problems
+from pyro_rbf_boed.eig.importance.paired import Paired
+from pyro_rbf_boed.rbf.jumps import find_jump
+
+PLANE = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
+quietly = pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.SurrogateWarning")
+
+
+@pytest.mark.parametrize(
+    ("noise", "transform"),
+    [(boed.GaussianNoise(1e-4), lambda x: x), (dist.Poisson, lambda x: (1000 + 100 * x) ** 2)],
+    ids=["normal", "counts"],
+)
+def test_a_paired_difference_is_exact_far_past_the_cap(noise, transform):
+    def stretched(factor):
+        return boed.Experiment(PLANE, lambda p, d: transform(torch.stack([factor * p["a"], p["b"]], 1)), noise)
+
+    with torch.no_grad():
+        paired = Paired(stretched(1.0), torch.zeros(1).double())
+        assert not paired.change(stretched(1.0)).any()
+        assert float(paired.change(stretched(1.1)).mean()) == pytest.approx(math.log(1.1), abs=0.015)
+
+
+@quietly
+@pytest.mark.parametrize("budget", [14, 40])
+def test_the_error_is_seen_past_the_cap_and_beyond_the_nodes(budget):
+    # Each output is monotone in one parameter and the noise is slight, so the EIG follows from the slopes.
+    def simulator(params, design):
+        return torch.stack([params["a"] + 0.3 * (2 * params["a"]).sin(), params["b"].asinh()], 1)
+
+    a, b = torch.randn(2, 10**6).double()
+    exact = float(((1 + 0.6 * (2 * a).cos()).log() - b.square().log1p() / 2).mean()) - 2 * math.log(1e-3)
+    fast = boed.Experiment(PLANE, simulator, boed.GaussianNoise(1e-3)).with_surrogate(budget)
+    error = abs(float(boed.estimate_eig(fast, [0.0], "importance")) - exact)
+    assert error - 0.02 < fast.surrogate.report([0.0]).eig_error < 0.25 + 6 * error
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_jump_is_not_smeared_into_information(seed):
+    step = boed.Experiment(PLANE, lambda p, d: ((p["a"] + p["b"])[:, None] > d).double(), boed.GaussianNoise(0.05))
+    fast = step.with_surrogate(100, seed=seed)
+    assert float(boed.estimate_eig(fast, [0.0])) == pytest.approx(math.log(2), abs=0.01)
+    assert fast.surrogate.report([0.0]).eig_error < 0.1
+
+
+def test_a_jump_is_found_beneath_a_larger_smooth_change_and_nowhere_else():
+    x = torch.randn(60, 3).double()
+    smooth, beyond = 20 * torch.stack([(2 * x[:, 0]).tanh()] * 2 + [x[:, 1]], 1), x[:, 2] > 1.3
+    assert find_jump(x, smooth) is None
+    found = find_jump(x, smooth + beyond[:, None] * torch.tensor([0.0, 10.0, 0.0]))
+    assert torch.equal(found, beyond) or torch.equal(found, ~beyond)
+
+
+def test_many_parameters_alone_are_no_cause_for_a_warning(recwarn):
+    mixing = torch.randn(12, 2).double() / 12**0.5
+    prior = {"x": dist.Normal(torch.zeros(12), 1.0)}
+    gentle = boed.Experiment(prior, lambda p, d: (0.3 * p["x"] @ mixing).exp(), boed.GaussianNoise(0.05))
+    for experiment in (gentle, problems.linear_gaussian(10)):
+        assert experiment.with_surrogate(60).surrogate.report([0.0, 1.0]).eig_error < 0.1
+    assert not recwarn.list
+
+
+def test_a_discrete_prior_that_the_nodes_exhaust_has_no_error():
+    prior = {"k": dist.Categorical(torch.ones(6))}
+    fast = boed.Experiment(prior, lambda p, d: (p["k"] ** 2 % 5).double(), boed.GaussianNoise(0.1)).with_surrogate(20)
+    assert fast.surrogate.report([0.0]).eig_error == 0
+
+
+def test_a_prior_that_has_been_used_can_be_used_again():
+    first = boed.Experiment({"k": dist.LogNormal(0.0, 1.0)}, None, boed.GaussianNoise(1.0))
+    density = first.prior.log_prob({"k": torch.ones(1)})
+    assert boed.Experiment(first.prior, None, first.noise).prior.log_prob({"k": torch.ones(1)}) == density
