@@ -26,7 +26,7 @@ if __name__ == "__main__":
         with cluster, Client(cluster) as client:
             experiment.with_surrogate(max(workers, 6), executor=client)([1, 5, 20])  # the workers import torch
             start = time.perf_counter()
-            eig = boed.estimate_eig(experiment.with_surrogate(SIMULATIONS, executor=client), [1, 5, 20])
+            eig = boed.estimate_eig(experiment.with_surrogate(SIMULATIONS, executor=client), [1, 5, 20], "reuse_nmc")
             rows.append({"workers": workers, "seconds": time.perf_counter() - start, "EIG": f"{float(eig):.12f}"})
             rows[-1]["speed-up"] = rows[0]["seconds"] / rows[-1]["seconds"]
     show(f"{SIMULATIONS} simulations of {SECONDS} s, and the estimate", rows)

@@ -5,6 +5,9 @@ import warnings
 import pandas as pd
 
 import pyro_rbf_boed as boed
+from pyro_rbf_boed import imr
+
+CAMERA = imr.Lab(laws=["nhkv"], r_max_um=(150, 600), stretch=7.0, frame_rate=2e6, frames=160, noise_um=3.0)
 
 
 def quiet():
@@ -19,4 +22,4 @@ def show(title, rows, index=False):
 def eig(model, design, seed=0, **options):
     """Sample-reuse NMC on 5000 draws a model. With one seed, models share their draws and their noise."""
     options.setdefault("num_samples", 5000 * len(model.branches))
-    return float(boed.estimate_eig(model, design, seed=seed, **options))
+    return float(boed.estimate_eig(model, design, "reuse_nmc", seed=seed, **options))

@@ -121,7 +121,9 @@ def landscapes():
         for ax, (label, model) in zip(
             axes, {"surrogate": experiment.with_surrogate(count), "direct": experiment}.items()
         ):
-            result = boed.optimize_design(model, 15, strategy="random", num_samples=5000 * len(experiment.branches))
+            result = boed.optimize_design(
+                model, 15, strategy="random", method="reuse_nmc", num_samples=5000 * len(experiment.branches)
+            )
             result.plot(ax)
             ax.set_title(f"{name}, {label}: {result.num_simulations:,} simulations", pad=30)
             ax.set(xlabel="Weber number We", ylabel="Req (Rmax)")

@@ -22,7 +22,7 @@ TENFOLD = {
     "50,000 thermal curves": "e = boed.imr.experiment('nhkv'); e.predict(e.prior.sample(50_000), [833, 0.28])",
     "LocalRBF: 250,000 points, 5000 nodes": "r = torch.rand; boed.LocalRBF(r(5000, 3), r(5000, 60))(r(250_000, 3))",
     "surrogate EIG on 50,000 draws": (
-        "e = boed.imr.experiment('nhkv').with_surrogate(400); boed.estimate_eig(e, [833, 0.28], num_samples=50_000)"
+        "e = boed.imr.experiment('nhkv').with_surrogate(400); boed.estimate_eig(e, [833, 0.28], 'reuse_nmc', 50_000)"
     ),
 }
 

@@ -13,8 +13,7 @@ from .applicability import applies
 from .result import Terms
 from .reuse import reuse_nmc
 
-_AGREE = 0.05  # nats between the bounds
-_DISAGREE = 0.15
+_AGREE = 0.1  # nats between the bounds
 
 
 class Outgrown(Exception):
@@ -33,8 +32,6 @@ def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_n
         pilot = Pilot(problem, design, 512)
         if applies("importance", pilot) and pilot.log_evidence is not None:
             raise Outgrown
-    if not terms.doubts and terms.upper - lower < _DISAGREE:
-        return terms
     capped = " and near its cap of log N" if float(terms.values.mean()) > math.log(num_samples) - 2 else ""
     remedy = (
         "Use with_surrogate or RBFSurrogate, on which importance sampling takes over at no cost in simulations. If "
@@ -49,7 +46,7 @@ def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_n
 def as_importance(options: Mapping[str, object]) -> dict:
     """The arguments of ``estimate_eig`` with ``"auto"``, as they are once importance sampling has taken over."""
     count = options.get("num_samples")
-    # With its control variates, a fifth as many outer draws are as precise.
-    outer = min(max(2 ** round(math.log2(int(count) / 5)), 256), 2048) if isinstance(count, Integral) else None
+    # With its control variates, far fewer outer draws are as precise.
+    outer = max(min(int(count) // 4, 1024), int(count) // 25, 256) if isinstance(count, Integral) else None
     kept = {name: x for name, x in options.items() if name != "num_nuisance"}
     return kept | {"method": "importance", "num_samples": outer}

@@ -24,13 +24,15 @@ def find_jump(nodes: Tensor, values: Tensor) -> Tensor | None:
         return None
     levels, shapes = torch.linalg.eigh(bending)
     half = shapes * levels.clamp_min(0).sqrt()
-    axes, sizes, _ = torch.linalg.svd(half.T @ values, full_matrices=False)
-    rough = half @ axes[:, sizes.square() > bending.diagonal().median()][:, : freedom // 5]
-    explained, ordered = rough @ rough.T, values.sort(0).values
+    axes, sizes, directions = torch.linalg.svd(half.T @ values, full_matrices=False)
+    kept = min(int((sizes.square() > bending.diagonal().median()).sum()), freedom // 5)
+    rough, columns = half @ axes[:, :kept], torch.cat([values, values @ directions[:kept].T], 1)
+    explained, ordered = rough @ rough.T, columns.sort(0).values
 
     # Climb, a node at a time, from the splits at the widest gaps and from the likeliest single nodes.
     widest, where = ordered.diff(dim=0).max(0)
-    gaps = (values > ordered.gather(0, where[None])).T[widest.topk(min(8, len(widest))).indices]
+    widest = (widest / (ordered[-1] - ordered[0])).nan_to_num(0)
+    gaps = (columns > ordered.gather(0, where[None])).T[widest.topk(min(8, len(widest))).indices]
     likely = (explained.diagonal() / bending.diagonal()).topk(8).indices
     sides = torch.cat([gaps.to(values), torch.eye(len(nodes)).to(values)[likely]])
     for _ in range(12):

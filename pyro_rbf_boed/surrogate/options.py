@@ -52,7 +52,7 @@ class SurrogateOptions:
     """A function ``(params, design) -> [N, K]`` to interpolate in, or None for the parameters as they are.
     ``"auto"`` takes the simulator's ``coordinates`` attribute, or else logs of skewed parameters."""
     learn_coordinates: bool | None = None
-    """Bend, stretch and shear the coordinates to minimise the cross-validated error."""
+    """Bend, stretch and shear the coordinates toward the few directions that the outputs feel."""
     alignment: Alignment | Literal["auto"] | None = "auto"
     """An ``Alignment``, or None. ``"auto"`` takes the simulator's ``alignment`` attribute, or else uses
     ``AmplitudePhase`` if it halves the cross-validated error."""

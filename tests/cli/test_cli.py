@@ -27,6 +27,7 @@ def test_help_does_not_import_torch():
 
 def test_design_is_reproducible_across_engines_and_workers(run, tmp_path):
     small = "design", "--laws", "nhkv", "--designs", 2, "--samples", 2000, "--simulations", 24, "--gas", "polytropic"
+    small += "--method", "reuse_nmc"
     tables = []
     for extra in ((), ("--workers", 1, "--store", tmp_path / "s.db"), ("--engine", "torchdiffeq")):
         assert "µm" in run(*small, *extra)

@@ -70,7 +70,7 @@ def simulator(params, design):
     return params["theta"][:, None] ** 2 * design
 experiment = boed.Experiment(problem.prior, simulator, boed.GaussianNoise(0.1), problem.bounds)
 fast = experiment.with_surrogate(12, store=sys.argv[1])
-print(boed.optimize_design(fast, 4, num_samples=500).to_dataframe().to_csv())
+print(boed.optimize_design(fast, 4, method="reuse_nmc", num_samples=500).to_dataframe().to_csv())
 """
 
 

@@ -1,0 +1,88 @@
+"""Does ``eig_error`` cover the true error, without crying wolf? None of these problems set its weights.
+
+Those were set on the 3D nonlinear and pharmacokinetic problems, sine waves, a decay under broad priors and with
+counts, a step, a kink, NHKV, SLS, the camera at 300 µm, and ignition at (950, 0.8).
+"""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import outside
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from common import CAMERA, quiet, show
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import imr, problems
+
+DOSES = torch.tensor([0.1, 1.0, 10.0]).double()
+
+
+def saturation():
+    prior = {"top": dist.LogNormal(0.0, 1.0), "half": dist.LogNormal(0.0, 2.0), "hill": dist.LogNormal(0.0, 0.5)}
+
+    def response(p, _):
+        return p["top"][:, None] / (1 + (p["half"][:, None] / DOSES) ** p["hill"][:, None])
+
+    return boed.Experiment(prior, response, boed.GaussianNoise(0.03))
+
+
+def threshold():
+    def response(p, _):
+        a, b, c = p["x"].T
+        return torch.stack([a.tanh() + 2 * (b - c > 0.5), (a * b / 2).sin()], 1)
+
+    return boed.Experiment({"x": dist.Normal(torch.zeros(3), 1.0)}, response, boed.GaussianNoise(0.1))
+
+
+# The experiment, a design, budgets from starved to ample, the size of the surrogate that stands for the truth (0 for
+# the simulator itself), and options.
+OWN = {
+    "five laws": (imr.experiment, [708, 0.196], (100, 200, 500), 2000, {}),
+    "camera, 500 µm": (CAMERA.experiment, [500], (20, 50, 120), 600, {}),
+    "qKV": (partial(imr.experiment, "qkv"), [420, 0.16], (12, 30, 80), 500, {}),
+    "SNS": (partial(imr.experiment, "sns"), [240, 0.2], (15, 40, 100), 600, {}),
+    "LKV, across designs": (partial(imr.experiment, "lkv"), [300, 0.2], (30, 80, 200), 200, {"across_designs": True}),
+    "broad priors": (saturation, [0], (20, 60, 200), 0, {}),
+    "discontinuous": (threshold, [0], (25, 70, 200), 0, {}),
+    "Huan–Marzouk": (problems.huan_marzouk, [0.8], (5, 8, 20), 0, {}),
+}
+OUTSIDE = {
+    "battery, 5 mV": (partial(outside.experiment, "battery"), [1.0], (25, 50, 120), 500, {}),
+    **{
+        f"ignition {design}": (partial(outside.experiment, "ignition"), design, (30, 50, 150), 800, {})
+        for design in outside.IGNITION_DESIGNS[1:]
+    },
+}
+
+
+def eig(model, design):
+    """Every call has the same outer draws. The truth lies nearer the lower bound than the upper."""
+    found = boed.estimate_eig(model, design, "importance", 1536, num_rounds=1)
+    return float(found.lower + (found.upper - found.lower).clamp_max(0.1) / 3)
+
+
+def runs(name):
+    quiet()
+    torch.set_num_threads(1)
+    make, design, budgets, ample, options = (OWN | OUTSIDE)[name]
+    experiment, rows = make(), []
+    truth = eig(experiment.with_surrogate(ample) if ample else experiment, design)
+    for budget in budgets:
+        for seed in (30, 31):
+            fast = experiment.with_surrogate(budget, seed=seed, **options)
+            error, reported = eig(fast, design) - truth, fast.surrogate.report(design).eig_error
+            rows.append({"problem": name, "EIG": truth, "simulations": budget, "error": error, "reported": reported})
+    return rows
+
+
+if __name__ == "__main__":
+    names = [*(OUTSIDE if outside.available() else ()), *OWN]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        table = pd.DataFrame(row for rows in pool.map(runs, names) for row in rows)
+    show("Every run", table)
+    ratio = table.reported / table.error.abs()
+    print(f"{(ratio >= 1).sum()} of {len(table)} errors were covered")
+    print(f"The median ratio was {ratio[table.error.abs() > 0.01].median():.1f} where the error passed 0.01")
