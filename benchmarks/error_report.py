@@ -74,7 +74,8 @@ def runs(name):
         for seed in (30, 31):
             fast = experiment.with_surrogate(budget, seed=seed, **options)
             error, reported = eig(fast, design) - truth, fast.surrogate.report(design).eig_error
-            rows.append({"problem": name, "EIG": truth, "simulations": budget, "error": error, "reported": reported})
+            rows.append({"EIG": truth, "simulations": budget, "error": error, "reported": reported})
+    show(name, rows)
     return rows
 
 
@@ -82,7 +83,6 @@ if __name__ == "__main__":
     names = [*(OUTSIDE if outside.available() else ()), *OWN]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         table = pd.DataFrame(row for rows in pool.map(runs, names) for row in rows)
-    show("Every run", table)
     ratio = table.reported / table.error.abs()
     print(f"{(ratio >= 1).sum()} of {len(table)} errors were covered")
     print(f"The median ratio was {ratio[table.error.abs() > 0.01].median():.1f} where the error passed 0.01")

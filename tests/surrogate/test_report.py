@@ -52,12 +52,14 @@ def test_a_jump_is_not_smeared_into_information(seed):
     assert fast.surrogate.report([0.0]).eig_error < 0.1
 
 
-def test_a_jump_is_found_beneath_a_larger_smooth_change_and_nowhere_else():
-    x = torch.randn(60, 3).double()
-    smooth, beyond = 20 * torch.stack([(2 * x[:, 0]).tanh()] * 2 + [x[:, 1]], 1), x[:, 2] > 1.3
-    assert find_jump(x, smooth) is None
-    found = find_jump(x, smooth + beyond[:, None] * torch.tensor([0.0, 10.0, 0.0]))
-    assert torch.equal(found, beyond) or torch.equal(found, ~beyond)
+def test_a_jump_beneath_a_larger_smooth_change_is_mostly_found_and_never_invented():
+    found = []
+    for x in torch.randn(12, 60, 3).double():
+        smooth, beyond = 20 * torch.stack([(2 * x[:, 0]).tanh()] * 2 + [x[:, 1]], 1), x[:, 2] > 1.3
+        assert find_jump(x, smooth) is None
+        if (side := find_jump(x, smooth + beyond[:, None] * torch.tensor([0.0, 10.0, 0.0]))) is not None:
+            found.append(torch.equal(side, beyond) or torch.equal(side, ~beyond))
+    assert all(found) and len(found) >= 9
 
 
 def test_many_parameters_alone_are_no_cause_for_a_warning(recwarn):

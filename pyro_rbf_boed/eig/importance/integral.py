@@ -16,6 +16,7 @@ from .tuning import Effort, Tuner
 from .weights import Bracket, Digest, digest, weigh
 
 _MET = 0.028  # nats between the bounds
+_ROOM = 2**25  # floats for the components of all the rows
 _EASY = 0.012  # at first a row gets no proposal if the bank alone leaves this relative variance
 
 
@@ -40,6 +41,7 @@ class Integral:
         own gap would let its latents shape its proposal.
         """
         count, (low, high, _) = len(self.risk), self.bracket
+        room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)
         self._refine(torch.arange(count), Effort.at(0))
         for done in range(1, num_rounds):
             order, wanted = self.risk.argsort(descending=True), _MET * 1.3 ** (done - 1)
@@ -47,7 +49,7 @@ class Integral:
                 break
             sizes = (math.ceil(count / parts) for parts in (16, 8, 4, 2))
             size = next((n for n in sizes if gaps[n:].sum() + gaps[:n].clamp_max(1).sum() / 5 < wanted * count), count)
-            self._refine(order[:size], Effort.at(done + math.log2(count / size) / 2))
+            self._refine(order[:size], Effort.at(done + math.log2(count / size) / 2, room))
         return max(float((high - low).mean()), 0.0)
 
     def _refine(self, rows: Tensor, effort: Effort) -> None:

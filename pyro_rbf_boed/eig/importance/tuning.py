@@ -29,11 +29,11 @@ class Effort(NamedTuple):
     components: int
 
     @classmethod
-    def at(cls, level: float) -> "Effort":
-        """Each level doubles the starts and the draws."""
+    def at(cls, level: float, room: int = 256) -> "Effort":
+        """Each level doubles the draws, and the starts and components as far as there is ``room`` for them."""
         starts, pilot, draws, components = (round(count * 2**level) for count in (4, 16, 28, 5))
         refits = min(1 + math.ceil(level), 4)
-        return cls(level, starts, round(12 + 8 * level), refits, pilot, draws, min(components, 64))
+        return cls(level, min(starts, room), round(12 + 8 * level), refits, pilot, draws, min(components, room, 64))
 
 
 class Tuner:
