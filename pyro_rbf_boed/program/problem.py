@@ -81,7 +81,8 @@ class Problem:
         if unknown := [label for label in self.observations if label not in free]:
             raise ValueError(f"The model has no site {unknown} to observe. Set observation_labels to some of {free}.")
         free = [site for site in free if site not in self.observations]
-        self.latents = [site for site in free if self.layouts[site].kind == "random"]
+        # With no random site to derive them from, Deltas hold draws that were made some other way.
+        self.latents = [site for site in free if self.layouts[site].kind == "random"] or free
         wanted = self.latents if target is None else _listed(target)
         if not wanted or not set(wanted) <= set(free):
             raise ValueError(f"The target {wanted} must be among the model's latent or derived sites, {free}.")
@@ -176,8 +177,8 @@ class Problem:
 
     @property
     def _is_vouched_for(self) -> bool:
-        if not isinstance(self.model, Experiment):
-            return False
+        if not isinstance(self.model, Experiment):  # draws that were made outside Pyro cannot be repeated
+            return self.layouts[self.latents[0]].kind == "derived"
         simulators = (branch.simulator for branch in self.model.branches)
         return self.model.surrogate is not None or all(getattr(x, "deterministic", False) for x in simulators)
 

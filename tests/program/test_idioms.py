@@ -94,3 +94,15 @@ def test_an_error_inside_a_trace_ends_with_its_remedy():
     for method in ("reuse_nmc", "nmc", "posterior"):
         with pytest.raises(boed.SimulationError, match=r"mend the simulator\.$"):
             boed.estimate_eig(broken, [1.0], method)
+
+
+def test_deltas_that_replay_stored_draws_are_the_latents(recwarn):
+    stored = torch.randn(20_000)
+
+    def replay(design):
+        x = pyro.sample("x", dist.Delta(stored[torch.randint(len(stored), design.shape[:-1])]))
+        pyro.sample("y", dist.Normal(x, 1.0))
+
+    assert boed.GaussianPosterior(replay, [0.0]).targets == ["x"]
+    assert float(boed.estimate_eig(replay, [0.0])) == pytest.approx(math.log(2) / 2, abs=0.04)
+    assert not recwarn.list
