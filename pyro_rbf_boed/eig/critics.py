@@ -1,7 +1,6 @@
 """Pyro's two estimators that learn the ratio of posterior to prior."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -9,7 +8,6 @@ from pyro.contrib.oed import eig as oed
 from pyro.poutine import Trace
 from torch import Tensor
 
-from ..errors import EstimateWarning
 from ..program.draws import Draws
 from ..program.problem import Labels, Problem
 from ..runs.failures import check_failed_share
@@ -58,10 +56,8 @@ def donsker_varadhan(
     check_failed_share(failed, _BATCHES * size)
     # The log of a mean that a batch seldom sees the bulk of is too low, which lifts the estimate past the truth.
     sound = bool(torch.stack(batches).mean() < math.log(size) - 3)
-    if not sound:
-        message = f"Batches of {size} draws are too few for donsker_varadhan to be a bound here. Use posterior."
-        warnings.warn(message, EstimateWarning, stacklevel=2)
-    return Terms(torch.stack(batches), _BATCHES * size, failed, is_bound=sound)
+    doubt = f"Batches of {size} draws are too few for donsker_varadhan to be a bound here. Use posterior."
+    return Terms(torch.stack(batches), _BATCHES * size, failed, is_bound=sound, doubts=[] if sound else [doubt])
 
 
 def lfire(

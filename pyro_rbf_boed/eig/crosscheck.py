@@ -1,9 +1,7 @@
 """Hold an estimate that is no bound against sample reuse, which gives two for almost nothing."""
 
 import math
-import warnings
 
-from ..errors import EstimateWarning
 from ..program.pilot import Pilot
 from ..tensors import take
 from .applicability import applies
@@ -15,7 +13,7 @@ _DRAWS = 2048
 
 
 def crosschecked(method: str, pilot: Pilot, terms: Terms) -> Terms:
-    """``terms``, with a warning if their mean is plainly outside those bounds."""
+    """``terms``, with a doubt if their mean is plainly outside those bounds."""
     problem = pilot.problem
     if problem.nuisances or problem.is_random or not applies("reuse_nmc", pilot):
         return terms
@@ -27,10 +25,9 @@ def crosschecked(method: str, pilot: Pilot, terms: Terms) -> Terms:
     slack = 0.03 + 3.5 * math.sqrt(sum(float(x.var()) / len(x) for x in (sums.lower, kept)))
     low, high, value = (float(x.mean()) for x in (sums.lower, sums.upper, kept))
     if value < low - slack or value > high + slack:
-        warnings.warn(
+        doubt = (
             f"{method} gives {value:.2f} nats, but the EIG lies between about {low:.2f} and {high:.2f}. Its "
-            "approximation does not suit this model, or needs more steps. Use reuse_nmc.",
-            EstimateWarning,
-            stacklevel=2,
+            "approximation does not suit this model, or needs more steps. Use reuse_nmc."
         )
+        return terms._replace(doubts=[doubt])
     return terms

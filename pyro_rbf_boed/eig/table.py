@@ -113,13 +113,8 @@ def _log_sum_exp(block: Tensor) -> Tensor:
     return top[:, 0] + total.log()
 
 
-def reuse_sums(fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor, groups: Tensor | None = None) -> Sums:
-    """Sum the table when every ``y[i]`` was drawn from row i of its ``fn``. ``groups`` [N] are labels."""
-    return sum_blocks(table_blocks(fns, [y[usable] for y in ys], usable), usable, groups)
-
-
 def sum_blocks(blocks: Blocks, usable: Tensor, groups: Tensor | None = None) -> Sums:
-    """The same, from the blocks of the usable rows."""
+    """Sum the table of the ``usable`` [N] draws' own outcomes. ``groups`` [N] are labels."""
     index, parts = usable.nonzero()[:, 0], []
     for rows, block in blocks:
         diagonal = torch.arange(len(block), device=block.device), index[rows]

@@ -1,7 +1,6 @@
 """Pyro's variational estimators, each trained and then evaluated term by term."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -11,7 +10,6 @@ from pyro.contrib.oed import eig as oed
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
-from ..errors import EstimateWarning
 from ..program.draws import Draws
 from ..program.problem import Problem
 from ..tensors import check_choice, check_count
@@ -91,7 +89,7 @@ def _contrastive(trained: Trained, num_samples: int) -> Terms:
     terms = trained.terms(oed.posterior_eig, num_samples, adjust=gain, chunk=_CONTRASTS, eig=False)
     if terms.values.nanmean() > (cap := math.log(min(num_samples, _CONTRASTS))) - 2.5:
         message = f"The bound on a target without a density cannot pass {cap:.1f} nats, so the EIG may be higher."
-        warnings.warn(f"{message} If you can, make the target a latent site.", EstimateWarning, stacklevel=2)
+        return terms._replace(doubts=[f"{message} If you can, make the target a latent site."])
     return terms
 
 
