@@ -34,7 +34,6 @@ from .model.experiment import Experiment as Experiment
 from .model.noise import GaussianMixtureNoise as GaussianMixtureNoise, GaussianNoise as GaussianNoise
 from .model.variables import Choice as Choice, Integer as Integer
 from .rbf.local import LocalRBF as LocalRBF
-from .surrogate.accuracy import SurrogateReport as SurrogateReport
 from .surrogate.alignment import (
     Alignment as Alignment,
     AmplitudePhase as AmplitudePhase,
@@ -47,6 +46,7 @@ from .surrogate.offline import (
     write_plan as write_plan,
 )
 from .surrogate.options import SurrogateOptions as SurrogateOptions
+from .surrogate.report import SurrogateReport as SurrogateReport
 from .surrogate.wrappers import RBFLikelihood as RBFLikelihood, RBFSurrogate as RBFSurrogate
 
 __version__: str

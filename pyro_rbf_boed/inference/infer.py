@@ -14,10 +14,8 @@ from ..model.noise import likelihood
 from ..runs import ledger
 from ..runs.failures import Predictor, gather_failures
 from ..sampling.smc import Particles, temper
-from ..surrogate import budget
 from ..surrogate.core import Surrogate
-from ..surrogate.emulator import Emulator
-from ..surrogate.space import Points
+from ..surrogate.learner import cost
 from ..tensors import Numbers, Params, as_float64, as_rows, check_count, join, seeded, take
 from .posterior import ModelPosterior, Posterior
 
@@ -122,35 +120,26 @@ class _Data:
 
 def _focused_surrogates(surrogate: Surrogate, data: _Data, count: int) -> list[list[Predictor]]:
     """A predictor for each model and design, with most of its nodes near the posterior."""
-    branches = data.experiment.branches
+    branches, total = data.experiment.branches, surrogate.options.budget
+
+    def near_posterior(i: int) -> Params:
+        """With a few prior draws, in case the surrogate has it in the wrong place."""
+        near = data.sample(branches[i], [team[i].emulator for team in teams], count).params
+        return join(near, branches[i].prior.sample(count // 20))
+
     if surrogate.options.across_designs or any(branch.simulator is None for branch in branches):
-        table = [surrogate.fit(design) for design in data.designs]
+        teams = [surrogate.team(design) for design in data.designs]
     else:
-        table = [surrogate.empty_fits(design) for design in data.designs]
-        total = budget.rounds(table[0], surrogate.options)[-1]
-        least = sum(fit.least_size for fit in table[0])
-        for stage in _STAGES:
-            for i, branch in enumerate(branches if table[0][0].size else ()):
-                near = data.sample(branch, [fits[i].predict for fits in table], count).params
-                _focus([fits[i] for fits in table], near)
-            additions = []
-            for fits in table:
-                counts = budget.share(fits, max(least, round(stage * total)))
-                additions += [(fit, fit.propose(n)) for fit, n in zip(fits, counts) if n]
-            surrogate.extend(additions)
-        worst = max(float(fit.pool_errors.median()) for fits in table for fit in fits)
+        focused = surrogate.afresh()
+        teams = focused.aim(round(_STAGES[0] * total), data.designs)
+        for stage in _STAGES[1:]:
+            teams = focused.aim(round(stage * total), data.designs, list(map(near_posterior, range(len(branches)))))
+        worst = max(float(learner.errors.median()) for team in teams for learner in team)
         if worst > 1:
             message = (
                 f"Near the posterior the surrogate is off by about {worst:.2g} noise units. Raise num_simulations."
             )
             warnings.warn(message, SurrogateWarning, stacklevel=3)
-    for fits in table:
-        ledger.record(sum(fit.size for fit in fits), fits[0])
-    return [[fits[i].predict for fits in table] for i in range(len(branches))]
-
-
-def _focus(fits: list[Emulator], near: Params) -> None:
-    """Aim each fit at the particles, and at a few prior draws in case it has them in the wrong place."""
-    params = join(near, fits[0].branch.prior.sample(len(next(iter(near.values()))) // 20))
-    for fit in fits:
-        fit.focus(Points(params, fit.pool.design[:1].expand(len(next(iter(params.values()))), -1)))
+    for team in teams:
+        ledger.record(cost(team), team[0])
+    return [[team[i].emulator for team in teams] for i in range(len(branches))]

@@ -1,104 +1,141 @@
 """How wrong a surrogate may be, judged from its own nodes."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 from torch.distributions import kl_divergence
 
 from ..eig.importance.paired import Paired
+from ..errors import SurrogateWarning
 from ..model.density import Density
 from ..model.experiment import Experiment
 from ..model.noise import Noise, likelihood
 from ..rbf.nodes import outside_hull
 from ..runs import ledger
-from ..runs.failures import Failure
-from ..tensors import Params, as_rows, finite_rows, join, seeded, take
+from ..tensors import Params, Rows, as_rows, finite_rows, join, seeded, take
 from .emulator import Emulator
 from .folds import Folds
+from .learner import Team, cost
+from .report import SurrogateReport
+from .space import Points
+
+TRUSTED_EIG_ERROR = 0.1
+"""Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
+TRUSTED_RELATIVE_ERROR = 0.1
+"""Of the outputs' spread: the same, for a surrogate that was given no noise model."""
 
 _DRAWS = 4000
 # Weights on the folds' mean change, their scatter, and the EIG times the share of variance missed; and a floor.
 _DRIFT, _SCATTER, _MISSED, _FLOOR = 1.25, 2.25, 0.3, 0.003
 
 
-@dataclass(frozen=True)
-class SurrogateReport:
-    """A surrogate's accuracy at one design.
+def eig_error(changes: Tensor, missed: float, eig: float) -> float:
+    """From the ``changes`` [folds] in an ``eig``. Poor predictions can agree on it, as each has ``missed`` the same."""
+    error = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
+    return float(error.nan_to_num(math.inf, math.inf)) + _FLOOR
 
-    Each figure compares it, over the whole prior, with itself on fewer nodes. A feature that falls between all
-    the nodes cannot be seen that way.
-    """
 
-    simulations: dict[str, int]
-    """True simulations, by model."""
-    noise_error: float
-    """RMS error of an output, in standard deviations of the noise (of the outputs, if no noise is known)."""
-    extrapolation: float
-    """Share of the prior outside the convex hull of the nodes."""
-    kl_bound: float
-    """The paper's bound on the EIG error, E[KL(p ‖ p̂)], in nats. NaN if no noise is known."""
-    eig_error: float
-    """What the EIG error stays under in about nine cases out of ten, in nats. NaN if no noise is known."""
-    failed_share: float
-    """Share of the prior that is predicted to fail."""
-    failures: list[Failure]
+class Baseline:
+    """A team's predictions at ``pools``, one for each model, against which others are measured in noise units."""
 
-    @property
-    def num_simulations(self) -> int:
-        """True simulations in all."""
-        return sum(self.simulations.values())
+    def __init__(self, team: Team, pools: Sequence[Points]) -> None:
+        self.pools = pools
+        self.rows: Rows = slice(None)
+        full = self.outputs([learner.emulator for learner in team])
+        self.rows = self.good = finite_rows(full)
+        own = (learner.domain.branch.of_noise(pool.params) for learner, pool in zip(team, pools))
+        self.full, self.params = full[self.good], take(reduce(join, own), self.good)
+        self.scale = team[0].domain.ruler.scale(self.full, self.params) if len(self.full) > 1 else math.nan
 
-    def __str__(self) -> str:
-        return (
-            f"{self.num_simulations} simulations ({len(self.failures)} failed, {self.failed_share:.1%} of the prior)\n"
-            f"cross-validated error  {self.noise_error:.3g} noise units\n"
-            f"extrapolating on       {self.extrapolation:.1%} of the prior\n"
-            f"KL bound               {self.kl_bound:.3g} nats\n"
-            f"estimated EIG error    {self.eig_error:.3g} nats"
+    def outputs(self, emulators: Sequence[Emulator], thinned: bool = False) -> Tensor:
+        """``[N, T]``, where the team does not fail."""
+        return torch.cat([as_rows(x(*pool, thinned=thinned)) for x, pool in zip(emulators, self.pools)])[self.rows]
+
+    def distance(self, outputs: Tensor) -> Tensor:
+        """The RMS over all the draws and outputs."""
+        return ((outputs - self.full) / self.scale).square().nanmean().sqrt()
+
+    def gaps(self, members: Sequence[Sequence[Emulator]]) -> Tensor:
+        """The distance of each of the ``members``."""
+        return torch.stack([self.distance(self.outputs(member)) for member in members])
+
+    def missed(self, gaps: Tensor) -> float:
+        """The share of the outputs' variance that the typical member gets wrong."""
+        return float((gaps.quantile(0.5) / self.distance(self.full.mean(0)).clamp_min(1e-6)).clamp_max(1)) ** 2
+
+
+class Assessor:
+    """Cross-validates all the models of a ``team`` together, as it stands."""
+
+    def __init__(self, team: Team) -> None:
+        self.team, self.cost, self.options = team, cost(team), team[0].domain.options
+        self.noise = team[0].domain.ruler.noise
+        self._reports: dict[bytes, SurrogateReport] = {}
+
+    def report(self, design: Tensor) -> SurrogateReport:
+        """At ``design`` [D]."""
+        key = design.numpy().tobytes() if self.options.across_designs else b""
+        if key not in self._reports:
+            with seeded(self.options.seed + 0x5EED):
+                self._reports[key] = self._assess(design)
+            if not self.options.across_designs:
+                vars(self).pop("_folds", None)  # no other design will want them
+        return self._reports[key]
+
+    def worst(self) -> SurrogateReport:
+        """The report of the team's design, or the worst of a few across the designs."""
+        designs = self.team[0].domain.pool.design[: 4 if self.options.across_designs else 1]
+        return max(map(self.report, designs), key=lambda report: report.eig_error)
+
+    def warn(self) -> None:
+        """Say if the team is not to be trusted."""
+        report, design = self.worst(), self.team[0].nodes.points.design[0]
+        where = "across the designs" if self.options.across_designs else f"at {[float(f'{x:.7g}') for x in design]}"
+        limit, problem = self.options.tolerance or TRUSTED_EIG_ERROR, ""
+        if report.eig_error > limit:
+            problem = f"its EIG may be off by {report.eig_error:.2g} nats, more than {limit:g}"
+        elif self.noise is None and report.noise_error > TRUSTED_RELATIVE_ERROR:
+            problem = f"its error is {report.noise_error:.0%} of the outputs' spread"
+        if problem:
+            message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
+            warnings.warn(f"{message}{problem}. Raise num_simulations.", SurrogateWarning, stacklevel=3)
+
+    @cached_property
+    def _folds(self) -> list[Folds]:
+        return [Folds.of(learner) for learner in self.team]
+
+    def _assess(self, design: Tensor) -> SurrogateReport:
+        emulators = [learner.emulator for learner in self.team]
+        pools = [
+            x.domain.pool.take(slice(math.ceil(_DRAWS * x.domain.branch.probability))).at(design) for x in emulators
+        ]
+        outside = [
+            outside_hull(x.coordinates(pool), x.coordinates(x.nodes.points)) for x, pool in zip(emulators, pools)
+        ]
+        base, noise_error, kl_bound, error = Baseline(self.team, pools), math.nan, math.nan, math.nan
+        if len(base.full) > 1:
+            members = list(zip(*(x.members for x in self._folds)))
+            gaps, thin = base.gaps(members), base.outputs(emulators, thinned=True)
+            # Leaving a node out flatters the choices that were made with it in. One fold shows by how much.
+            optimism = float((gaps[0] / base.gaps([[x.kept for x in self._folds]])[0]).nan_to_num(1).clamp(1, 2.5))
+            noise_error = optimism * float(base.distance(thin))
+            if self.noise is not None:
+                kl_bound = optimism**2 * _divergence(base.full, thin, self.noise, base.params)
+                error = _paired_error(emulators, members, design, self.noise, base.missed(gaps))
+                error *= max(x.leverage for x in self._folds)
+        return SurrogateReport(
+            simulations={x.domain.branch.name: x.nodes.cost for x in emulators},
+            noise_error=noise_error,
+            extrapolation=float(torch.cat(outside).double().mean()),
+            kl_bound=kl_bound,
+            eig_error=error,
+            failed_share=1 - float(base.good.double().mean()),
+            failures=[failure for x in emulators for failure in x.nodes.failures],
         )
-
-
-def assess(fits: Sequence[Emulator], design: Tensor, noise: Noise | None) -> SurrogateReport:
-    """Cross-validate the fits of all the models together at ``design`` [D]."""
-    pools = [fit.pool.take(slice(math.ceil(_DRAWS * fit.branch.probability))).at(design) for fit in fits]
-    outside = [outside_hull(fit.coordinates(pool), fit.coordinates(fit.points)) for fit, pool in zip(fits, pools)]
-
-    def outputs(emulators: Sequence[Emulator], thinned: bool = False) -> Tensor:
-        return torch.cat([as_rows(x.predict(*pool, thinned=thinned)) for x, pool in zip(emulators, pools)])
-
-    good = finite_rows(full := outputs(fits))
-    noise_error = kl_bound = eig_error = math.nan
-    if good.sum() > 1:
-        params = take(reduce(join, (fit.branch.of_noise(pool.params) for fit, pool in zip(fits, pools))), good)
-        full, folds = full[good], [Folds.of(fit) for fit in fits]
-        scale = fits[0].ruler.scale(full, params)
-
-        def distance(other: Tensor) -> Tensor:
-            return ((other - full) / scale).square().nanmean().sqrt()
-
-        members = list(zip(*(x.members for x in folds)))
-        gaps = torch.stack([distance(outputs(member)[good]) for member in members])
-        # Leaving a node out flatters the choices that were made with it in. One fold shows by how much.
-        optimism = float((gaps[0] / distance(outputs([x.kept for x in folds])[good])).nan_to_num(1).clamp(1, 2.5))
-        thin = outputs(fits, thinned=True)[good]
-        noise_error = optimism * float(distance(thin))
-        if noise is not None:
-            kl_bound = optimism**2 * _divergence(full, thin, noise, params)
-            missed = float((gaps.quantile(0.5) / distance(full.mean(0)).clamp_min(1e-6)).clamp_max(1)) ** 2
-            eig_error = max(x.leverage for x in folds) * _eig_error(fits, members, design, noise, missed)
-    return SurrogateReport(
-        simulations={fit.branch.name: fit.size for fit in fits},
-        noise_error=noise_error,
-        extrapolation=float(torch.cat(outside).double().mean()),
-        kl_bound=kl_bound,
-        eig_error=eig_error,
-        failed_share=1 - float(good.double().mean()),
-        failures=[failure for fit in fits for failure in fit.failures],
-    )
 
 
 def _divergence(full: Tensor, thin: Tensor, noise: Noise, params: Params) -> float:
@@ -130,24 +167,22 @@ class _Free:
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         ledger.record(0)
-        return self.emulator.predict(params, design)
+        return self.emulator(params, design)
 
 
-def _eig_error(
-    fits: Sequence[Emulator], members: Sequence[Sequence[Emulator]], design: Tensor, noise: Noise, missed: float
+def _paired_error(
+    emulators: Sequence[Emulator], members: Sequence[Sequence[Emulator]], design: Tensor, noise: Noise, missed: float
 ) -> float:
-    """From how the EIG, by importance sampling, moves as each of the ``members`` takes the place of the ``fits``."""
+    """From how the EIG, by importance sampling, moves as each of the ``members`` takes the ``emulators``' place."""
 
-    def experiment(emulators: Sequence[Emulator]) -> Experiment:
-        return Experiment.from_branches([x.branch._replace(simulator=_Free(x)) for x in emulators], noise)
+    def experiment(member: Sequence[Emulator]) -> Experiment:
+        return Experiment.from_branches([x.domain.branch._replace(simulator=_Free(x)) for x in member], noise)
 
     if missed < 1e-16:  # as for a linear simulator
         return 0.0
-    paired = Paired(experiment(fits), design)
+    paired = Paired(experiment(emulators), design)
     try:
         changes = torch.stack([paired.change(experiment(member)).mean() for member in members])
     except ValueError:  # a cruder prediction has left the noise's domain
         return math.inf
-    # Poor predictions can agree on the EIG, since each misses the same detail.
-    error = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * paired.terms.nanmean().abs()
-    return float(error.nan_to_num(math.inf)) + _FLOOR
+    return eig_error(changes, missed, float(paired.terms.nanmean()))

@@ -17,14 +17,14 @@ class Extent:
     """The box around a ``pool``, along the coordinates and along its own axes, which differ if it is correlated."""
 
     def __init__(self, space: Space, pool: Points) -> None:
-        x = space(pool)
-        self.axes = torch.cat([torch.eye(space.dimension).double(), torch.linalg.eigh(x.T @ x)[1]], 1)
+        x = space(pool)[:, : space.of_parameters]
+        self.axes = torch.cat([torch.eye(x.shape[1]).double(), torch.linalg.eigh(x.T @ x)[1]], 1)
         self.low, self.high = (x @ self.axes).aminmax(dim=0)
         self.space, self.recent = space, 0.0
 
     def _excess(self, points: Points) -> Tensor:
         """How far each point ``[N]`` lies past the box, in widths of it."""
-        x = self.space(points) @ self.axes
+        x = self.space(points)[:, : len(self.axes)] @ self.axes
         excess = (torch.maximum(self.low - x, x - self.high) / (self.high - self.low + 1e-6)).nan_to_num(torch.inf)
         return torch.cat([excess, self.space.moves_a_constant(points)[:, None]], 1).amax(1)
 

@@ -16,7 +16,10 @@ from ..model.experiment import Experiment
 from ..runs.failures import Failure
 from ..tensors import check_memory
 from .alignment import Alignment
+from .domain import Domain
 from .emulator import Emulator
+from .learner import Learner
+from .nodes import Nodes
 from .options import SurrogateKeywords
 from .selection import Setting
 from .space import Points
@@ -30,33 +33,35 @@ def _outline(experiment: Experiment) -> dict[str, object]:
     return {"parameters": shapes, "design": list(experiment.bounds)}
 
 
-def _arrays(fit: Emulator) -> dict[str, torch.Tensor]:
+def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
     """The pool is kept too, so that loading does not depend on torch's random stream."""
-    arrays = {"results": fit.results, "coefficients": fit.coefficients}
-    for prefix, points in (("nodes", fit.points), ("pool", fit.pool)):
+    arrays, pool = {"results": emulator.nodes.results, "coefficients": emulator.coefficients}, emulator.domain.pool
+    for prefix, points in (("nodes", emulator.nodes.points), ("pool", pool)):
         arrays |= {f"{prefix}.{i}": x for i, x in enumerate([points.design, *points.params.values()])}
-    return arrays | {"check": fit.predict(*fit.pool.take(slice(_CHECKS)), limited=False)}
+    return arrays | {"check": emulator(*pool.take(slice(_CHECKS)), limited=False)}
 
 
 def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
-    """Write every fit that the result of ``with_surrogate`` has made so far to an ``.npz`` file."""
-    if experiment.surrogate is None or not experiment.surrogate.fits:
+    """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
+    if experiment.surrogate is None or not experiment.surrogate.teams:
         raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
     options = vars(experiment.surrogate.options) | {"executor": None, "store": None}
     if type(options["alignment"]) is Alignment:
         options["alignment"] = None
-    fits = [fit for group in experiment.surrogate.fits.values() for fit in group]
+    emulators = [learner.emulator for team in experiment.surrogate.teams.values() for learner in team]
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "experiment": _outline(experiment),
         "options": {name: x for name, x in options.items() if isinstance(x, int | float | str | None)},
         "fits": [
-            {"setting": fit.setting, "repeats": fit.repeats, "failures": list(map(asdict, fit.failures))}
-            for fit in fits
+            {"setting": x.setting, "repeats": x.nodes.repeats, "failures": list(map(asdict, x.nodes.failures))}
+            for x in emulators
         ],
     }
-    arrays: dict = {f"{i}/{name}": x.cpu().numpy() for i, fit in enumerate(fits) for name, x in _arrays(fit).items()}
+    arrays: dict = {
+        f"{i}/{name}": x.cpu().numpy() for i, one in enumerate(emulators) for name, x in _arrays(one).items()
+    }
     with replacing(path) as file:
         np.savez_compressed(file, header=json.dumps(header), **arrays)
 
@@ -83,28 +88,30 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
 
     fast = experiment.with_surrogate(**saved | options)
-    surrogate, fits = fast.surrogate, []
+    surrogate, team = fast.surrogate, []
     assert surrogate is not None
     for i, record in enumerate(records):
         branch = experiment.branches[i % len(experiment.branches)]
         try:
-            nodes, pool = (
+            points, pool = (
                 Points({n: arrays[f"{i}/{part}.{j + 1}"] for j, n in enumerate(branch.prior)}, arrays[f"{i}/{part}.0"])
                 for part in ("nodes", "pool")
             )
-            fit = Emulator(branch, pool, experiment.noise, surrogate.options)
-            fit.add(nodes, arrays[f"{i}/results"], [Failure(**failure) for failure in record["failures"]])
-            fit.repeats = int(record.get("repeats", 0))  # version 1 has none, and no links or jump in its setting
-            fit.restore(Setting(*record["setting"]), arrays[f"{i}/coefficients"])
+            domain, failures = Domain(branch, pool, experiment.noise, surrogate.options), record["failures"]
+            # Version 1 has no repeats, and no links or jump in its setting.
+            nodes = Nodes(
+                points, arrays[f"{i}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
+            )
+            emulator = Emulator(domain, nodes, Setting(*record["setting"]), arrays[f"{i}/coefficients"])
             torch.testing.assert_close(
-                _arrays(fit)["check"], arrays[f"{i}/check"], rtol=1e-5, atol=1e-8, equal_nan=True
+                _arrays(emulator)["check"], arrays[f"{i}/check"], rtol=1e-5, atol=1e-8, equal_nan=True
             )
         except (AssertionError, LookupError, RuntimeError) as error:
             raise FormatError(
                 f"The surrogate in {path} does not predict what it did when saved. Load it with the experiment, "
                 "coordinates and alignment that it was built with."
             ) from error
-        fits.append(fit)
-        if len(fits) == len(experiment.branches):
-            surrogate.fits[surrogate.key(nodes.design[0])], fits = fits, []
+        team.append(Learner(domain, emulator))
+        if len(team) == len(experiment.branches):
+            surrogate.teams[surrogate.key(points.design[0])], team = team, []
     return fast

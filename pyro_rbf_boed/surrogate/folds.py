@@ -4,10 +4,13 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..rbf.nodes import nearest
 from ..tensors import seeded
 from .emulator import Emulator
+from .learner import Learner
+from .training import train
 
 _FOLDS = 4
 
@@ -23,9 +26,10 @@ class Folds(NamedTuple):
     """Over 1 if the nodes are too few to spare a whole quarter."""
 
     @classmethod
-    def of(cls, emulator: Emulator) -> "Folds":
-        """The same ones every time."""
-        x, pool = emulator.space(emulator.points.take(emulator.good)), emulator.space(emulator.pool)
+    def of(cls, learner: Learner, afresh: bool = True) -> "Folds":
+        """The same ones every time. Without ``afresh``, which takes longest, the first keeps the choices too."""
+        emulator, domain = learner.emulator, learner.domain
+        x, pool = domain.space(emulator.nodes.succeeded[0]), domain.space(learner.target)
         terms = math.comb(x.shape[1] + emulator.setting.degree, x.shape[1])
         spare = min(math.ceil(len(x) / _FOLDS), len(x.unique(dim=0)) - terms - 1)
         if torch.equal(x[nearest(pool, x)], pool):  # every value of a discrete prior is a node
@@ -33,6 +37,11 @@ class Folds(NamedTuple):
         with seeded(0):
             rank = torch.randperm(len(x))
         masks = [(rank % _FOLDS == fold) & (rank < _FOLDS * max(spare, 1)) for fold in range(_FOLDS)]
-        members = [emulator.without(mask, afresh=False) for mask in masks]
-        first = emulator.without(masks[0], afresh=len(x) - spare >= emulator.least_size)
-        return cls([first, *members[1:]], members[0], math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1)))
+        kept, *others = (_without(emulator, mask) for mask in masks)
+        first = train(domain, kept.nodes, learner.target) if afresh and len(x) - spare >= domain.least_size else kept
+        return cls([first, *others], kept, math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1)))
+
+
+def _without(emulator: Emulator, dropped: Tensor) -> Emulator:
+    setting = emulator.setting._replace(beyond=[x for x, gone in zip(emulator.setting.beyond, dropped) if not gone])
+    return Emulator(emulator.domain, emulator.nodes.without(dropped), setting, emulator.coefficients)

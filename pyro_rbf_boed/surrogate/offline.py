@@ -20,6 +20,7 @@ from ..tables import Table, read_tables
 from ..tensors import Numbers, as_float64, as_rows, take
 from . import budget
 from .alignment import Alignment
+from .nodes import Nodes
 from .options import SurrogateKeywords
 from .space import Points
 
@@ -50,14 +51,12 @@ def write_plan(
     surrogate = experiment.with_surrogate(num_simulations, **options).surrogate
     assert surrogate is not None
     columns, size, parts = _columns(experiment), len(experiment.bounds), []
-    for design in torch.zeros(1, size) if designs is None else experiment.check_design(designs).reshape(-1, size):
-        fits = surrogate.empty_fits(design)
-        counts = budget.share(fits, budget.rounds(fits, surrogate.options)[-1])
-        for index, (fit, count) in enumerate(zip(fits, counts)):
-            params, where = fit.propose(count)
-            part = {MODEL: [index] * len(where)} if experiment.model_names else {}
-            for name, value in fit.branch.simulated(params).items():
-                part |= dict(zip(columns[fit.branch.site(name)], as_rows(value).T.tolist()))
+    for design in [None] if designs is None else experiment.check_design(designs).reshape(-1, 1, size):
+        team = surrogate.new_team(design)
+        for index, (learner, (params, where)) in enumerate(budget.plan(team, budget.rounds(team)[-1])):
+            branch, part = learner.domain.branch, {MODEL: [index] * len(where)} if experiment.model_names else {}
+            for name, value in branch.simulated(params).items():
+                part |= dict(zip(columns[branch.site(name)], as_rows(value).T.tolist()))
             parts.append(pd.DataFrame(part | dict(zip(experiment.bounds, where.T.tolist()))))
     plan = pd.concat(parts, ignore_index=True)
     plan = plan[[*(name for group in columns.values() for name in group), *experiment.bounds]]
@@ -173,16 +172,17 @@ def surrogate_from_arrays(
     surrogate = fast.surrogate
     assert surrogate is not None
     for index in [None] if surrogate.options.across_designs else range(len(distinct)):
-        fits = surrogate.empty_fits(distinct[index or 0])
-        for choice, fit in enumerate(fits):
+        team = surrogate.new_team(None if index is None else distinct[index, None])
+        for choice, learner in enumerate(team):
+            branch, least = learner.domain.branch, learner.domain.least_size
             chosen = torch.ones_like(group, dtype=torch.bool) if index is None else group == index
-            chosen = chosen & (rows[MODEL] == choice) if fit.branch.name else chosen
-            points = Points(take(fit.branch.own(rows), chosen), designs[chosen])
-            if points.size < fit.least_size:
-                what = f"{fit.branch.name or 'The surrogate'} needs at least {fit.least_size} simulations"
+            chosen = chosen & (rows[MODEL] == choice) if branch.name else chosen
+            points = Points(take(branch.own(rows), chosen), designs[chosen])
+            if points.size < least:
+                what = f"{branch.name or 'The surrogate'} needs at least {least} simulations"
                 raise ValueError(f"{what} at the design {distinct[index or 0].tolist()}, and has {points.size}.")
-            fit.add(points, *assemble([Piece(torch.arange(points.size), as_rows(outputs[chosen]))], *points))
+            results, failures = assemble([Piece(torch.arange(points.size), as_rows(outputs[chosen]))], *points)
             with surrogate.private():
-                fit.refit()
-        surrogate.adopt(fits)
+                learner.learn(Nodes(points, results, tuple(failures)))
+        surrogate.adopt(team)
     return fast

@@ -35,11 +35,14 @@ class Points(NamedTuple):
         return Points(self.params, design.expand(self.size, -1))
 
 
-def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Ranges) -> Points:
-    """Prior draws at one ``design``, or across the ``bounds`` if it is None."""
-    params = branch.prior.sample(size)
-    if design is not None:
-        return Points(params, design.expand(size, -1))
+def pair(params: Params, designs: Tensor) -> Points:
+    """Parameters ``[N, *event]`` with each of the ``designs`` [K, D] in turn."""
+    size = len(next(iter(params.values())))
+    return Points(params, designs.expand(size, -1) if len(designs) == 1 else designs[torch.arange(size) % len(designs)])
+
+
+def draw_designs(size: int, bounds: Ranges) -> Tensor:
+    """``[size, D]``, across the ``bounds``."""
     low, high = as_float64(list(bounds.values())).T
     # Best designs often lie on the bounds, so the draws lean toward them as Chebyshev points do.
     fraction = (1 - torch.cos(torch.pi * torch.rand(size, len(low), dtype=torch.float64))) / 2
@@ -49,7 +52,12 @@ def draw_pool(branch: Branch, size: int, design: Tensor | None, bounds: Ranges) 
             column.copy_(as_float64(variable.levels)[torch.randint(len(variable.levels), (size,))])
         elif isinstance(variable, Integer):
             column.round_()
-    return Points(params, designs)
+    return designs
+
+
+def _is_skewed(x: Tensor) -> Tensor:
+    """Which columns of ``[N, P]`` are positive, and more even as logarithms."""
+    return (x > 0).all(0) & (skew(x) > 0.5) & (skew(x.log()) < skew(x))
 
 
 class Space:
@@ -57,21 +65,24 @@ class Space:
 
     def __init__(self, branch: Branch, pool: Points, options: SurrogateOptions) -> None:
         self.branch, self.across_designs, automatic = branch, options.across_designs, options.coordinates == "auto"
-        own = getattr(branch.simulator, "coordinates", None) if options.improved else None
-        self.function = own if isinstance(options.coordinates, str) else options.coordinates
+        hint = getattr(branch.simulator, "coordinates", None) if options.improved else None
+        self.function = hint if isinstance(options.coordinates, str) else options.coordinates
         self.logged = torch.zeros((), dtype=torch.bool)
         raw = self._raw(pool)
         if not raw.isfinite().all():
             raise ValueError("The coordinates are NaN or infinite for some draws from the prior.")
         self.logged = torch.zeros_like(raw[0], dtype=torch.bool)
         if automatic and self.function is None:
-            self.logged = (raw > 0).all(0) & (skew(raw) > 0.5) & (skew(raw.log()) < skew(raw))
+            self.logged = _is_skewed(raw)
+        own = raw.shape[1] - pool.design.shape[1] * self.across_designs
         if automatic and self.across_designs:
-            design = pool.design
-            self.logged[-design.shape[1] :] = (design.amin(0) > 0.01 * design.amax(0)) & (design.amin(0) > 0)
+            low, high = pool.design.aminmax(dim=0)
+            self.logged[own:] = ((low > 0.01 * high) & (low > 0)) | _is_skewed(pool.design)
         raw = self._raw(pool)
         self.centre, self.varies = raw.mean(0), raw.std(0) > 1e-13 * raw.abs().amax(0)
         self.scale = raw.std(0).where(self.varies, 1.0)
+        self.of_parameters = int(self.varies[:own].sum())
+        """How many of the coordinates, the first ones, are not the design's."""
 
     @property
     def dimension(self) -> int:

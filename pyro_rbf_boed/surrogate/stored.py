@@ -4,27 +4,26 @@ from collections.abc import Sequence
 
 from ..rbf.nodes import nearest
 from ..runs.runner import Runner
-from .emulator import Emulator
+from .learner import Learner, Team, cost
 from .space import Points
 
 
-def paid_for(
-    fits: Sequence[Emulator], planned: Sequence[tuple[Emulator, Points]], runner: Runner
-) -> list[tuple[Emulator, Points]]:
+def paid_for(team: Team, planned: Sequence[tuple[Learner, Points]], runner: Runner) -> list[tuple[Learner, Points]]:
     """The rest of a finished run of the same budget, if the store has one and lacks some ``planned`` nodes.
 
     Any other store leaves the choice of nodes, and so the result, as it would be without one.
     """
-    if runner.store is None or all(runner.has(fit.job(points)) for fit, points in planned):
+    if runner.store is None or all(runner.has(learner.domain.job(points)) for learner, points in planned):
         return []
-    stored = [runner.stored(fit.job(fit.pool)) for fit in fits]
-    if sum(int(rows.sum()) for rows in stored) != fits[0].options.budget:
+    stored, budget = [runner.stored(x.domain.job(x.domain.pool)) for x in team], team[0].domain.options.budget
+    if sum(int(rows.sum()) for rows in stored) != budget:
         return []
     rest = []
-    for fit, rows in zip(fits, stored):
-        if rows.sum() < fit.least_size:
+    for learner, rows in zip(team, stored):
+        domain = learner.domain
+        if rows.sum() < domain.least_size:
             return []
-        if fit.size:
-            rows[nearest(fit.space(fit.points), fit.space(fit.pool))] = False
-        rest.append((fit, fit.pool.take(rows)))
-    return rest if sum(fit.size + points.size for fit, points in rest) == fits[0].options.budget else []
+        if learner.nodes.cost:
+            rows[nearest(domain.space(learner.nodes.points), domain.space(domain.pool))] = False
+        rest.append((learner, domain.pool.take(rows)))
+    return rest if cost(team) + sum(points.size for _, points in rest) == budget else []

@@ -15,9 +15,9 @@ from ..model.simulators import UserFunction, plain, required_arguments, signatur
 from ..model.variables import Bounds, check_bounds
 from ..runs.identity import summary, walk
 from ..tensors import Params, as_float64, as_integers_or_float64, take
-from .accuracy import SurrogateReport
 from .core import Surrogate
 from .options import SurrogateKeywords, SurrogateOptions
+from .report import SurrogateReport
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,50 @@
+"""What all the emulators of one model have in common, whatever their nodes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model.choice import Branch
+from ..model.noise import Noise
+from ..runs.runner import Job
+from ..tensors import as_rows
+from .alignment import Alignment, AmplitudePhase
+from .extent import Extent
+from .options import SurrogateOptions
+from .ruler import Ruler
+from .space import Points, Space
+
+
+class Domain:
+    """One branch over a ``pool`` of draws, which stand for its prior and fix its coordinates."""
+
+    def __init__(self, branch: Branch, pool: Points, noise: Noise | None, options: SurrogateOptions) -> None:
+        self.branch, self.pool, self.ruler, self.options = branch, pool, Ruler(noise), options
+        chosen: Alignment | str | None = options.alignment
+        if chosen == "auto":
+            chosen = getattr(branch.simulator, "alignment", "auto") if options.improved else None
+        self.alignments = [Alignment(), AmplitudePhase()] if isinstance(chosen, str) else [chosen or Alignment()]
+        self.space = Space(branch, pool, options)
+        self.extent = Extent(self.space, pool)
+
+    @property
+    def least_size(self) -> int:
+        """The fewest nodes with which an emulator can be cross-validated."""
+        degree = self.options.degree
+        degree = (1 if self.options.improved else 2) if degree is None else degree
+        return math.comb(self.space.dimension + degree, degree) + 2
+
+    def job(self, points: Points, shape: torch.Size | None = None) -> Job:
+        """The simulations that would make ``points`` nodes, each with a result of that ``shape``."""
+        simulator = self.alignments[0].simulator or self.branch.simulator
+        assert simulator is not None
+        return Job(simulator, self.branch.simulated(points.params), points.design, shape)
+
+    def outputs(self, results: Tensor, points: Points) -> Tensor:
+        """What the simulator's ``results`` [N, ...] at some nodes stand for, ``[N, T]``."""
+        return self.alignments[0].decode(self.alignments[0].encode(as_rows(results)), points.design)
+
+    def noise_scale(self, outputs: Tensor, points: Points) -> Tensor:
+        """The unit ``[N, T]`` in which errors in ``outputs`` at ``points`` are measured."""
+        return self.ruler.scale(outputs, self.branch.of_noise(points.params)).expand_as(outputs)

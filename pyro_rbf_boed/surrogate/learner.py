@@ -1,0 +1,69 @@
+"""Where to simulate one model next."""
+
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..rbf.nodes import spread
+from .domain import Domain
+from .emulator import Emulator
+from .nodes import Nodes
+from .space import Points
+from .training import train
+
+
+class Learner:
+    """Holds one model's latest emulator, and the ``target``: draws from where it has to be right."""
+
+    def __init__(self, domain: Domain, emulator: Emulator | None = None) -> None:
+        self.domain, self.target, self.weight = domain, domain.pool, domain.branch.probability
+        self._emulator = emulator
+        self._errors: Tensor | None = None
+
+    @property
+    def emulator(self) -> Emulator:
+        """There is one as soon as there are nodes."""
+        assert self._emulator is not None
+        return self._emulator
+
+    @property
+    def nodes(self) -> Nodes:
+        """So far."""
+        return self._emulator.nodes if self._emulator else Nodes(self.target.take(slice(0)), torch.empty(0))
+
+    @property
+    def errors(self) -> Tensor:
+        """The emulator's, at each draw of the target."""
+        if self._errors is None:
+            self._errors = self.emulator.errors(self.target)
+        return self._errors
+
+    def aim(self, target: Points) -> None:
+        """Stand for another distribution from now on, keeping the nodes and the coordinates."""
+        self.target, self._errors = target, None
+
+    def propose(self, count: int) -> Points:
+        """The next nodes: random draws, or the gaps in the target, the worst predicted first."""
+        if not self.domain.options.spreads:
+            rows = torch.arange(count) + self.nodes.cost * (self.target is self.domain.pool)
+            return self.target.take(rows[rows < self.target.size])
+        if self._emulator is None:
+            return self.target.take(spread(self.domain.space(self.target), count, torch.empty(0)))
+        priority = (self.errors / self.errors.mean().clamp_min(1e-300) + 0.3) ** 0.2
+        candidates, existing = map(self.emulator.coordinates, (self.target, self.nodes.points))
+        return self.target.take(spread(candidates, count, existing, priority))
+
+    def learn(self, new: Nodes) -> None:
+        """Take in ``new`` nodes, and choose the emulator afresh."""
+        start = self._emulator.coefficients if self._emulator else None
+        self._emulator, self._errors = train(self.domain, self.nodes.join(new), self.target, start), None
+
+
+Team: TypeAlias = list[Learner]
+"""A learner for each of the rival models, at one design or across all."""
+
+
+def cost(team: Team) -> int:
+    """True simulations so far."""
+    return sum(learner.nodes.cost for learner in team)

@@ -1,0 +1,28 @@
+"""From nodes to an emulator."""
+
+from torch import Tensor
+
+from ..errors import SimulationError
+from ..rbf.nodes import nearest
+from ..rbf.warp import identity_warp
+from .domain import Domain
+from .emulator import Emulator
+from .nodes import Nodes
+from .selection import Sample, select
+from .space import Points
+
+
+def train(domain: Domain, nodes: Nodes, target: Points, start: Tensor | None = None) -> Emulator:
+    """The emulator that cross-validates best where the ``target`` draws are. Its warp is learned from ``start``."""
+    points, results = nodes.succeeded
+    if points.size < domain.least_size and not nodes.good.all():
+        raise SimulationError(
+            f"Only {points.size} of {nodes.cost} simulations succeeded, too few to interpolate. For example, "
+            f"{nodes.failures[0] if nodes.failures else 'one returned NaN'}. Narrow the prior or mend the simulator."
+        )
+    x, scale = domain.space(points), domain.noise_scale(domain.outputs(results, points), points)
+    # Each node counts for the share of the target that is nearest to it.
+    mass = nearest(domain.space(target), x).bincount(minlength=points.size).double() + 0.01
+    sample = Sample(x, points.design, results, mass, scale, domain.ruler.noise is not None)
+    start = identity_warp(domain.space.dimension) if start is None else start
+    return Emulator(domain, nodes, *select(sample, domain.alignments, start, domain.options))
