@@ -3,7 +3,7 @@
 import warnings
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
 from botorch.fit import fit_gpytorch_mll
@@ -18,6 +18,9 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .space import DesignSpace
+
+SHARED_ERROR = 0.25
+"""What common random numbers leave of a standard error, between neighbouring designs."""
 
 _POOL = 1024
 _SAME = 1e-2  # in the unit cube
@@ -44,6 +47,13 @@ def fit_gp(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor) 
     return gp
 
 
+def bridged(space: DesignSpace, designs: Tensor, values: Tensor) -> Tensor:
+    """``values`` [n] that fall off gently past the designs that have one, where a cliff would spoil the GP."""
+    known, unit = values.isfinite(), space.to_unit(designs)
+    gap, neighbour = torch.cdist(unit, unit[known]).min(1)
+    return values.where(known, values[known][neighbour] - gap * (values[known].max() - values[known].min() + 0.1))
+
+
 def _ignore_retries() -> None:
     # These report jitter and restarts that BoTorch goes on to handle; a proposal is checked afterwards.
     for category in (BotorchWarning, OptimizationWarning, NumericalWarning):
@@ -51,15 +61,24 @@ def _ignore_retries() -> None:
     warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
 
 
-def propose(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor, count: int) -> Tensor:
-    """Up to ``count`` new feasible designs ``[q, D]``, by log noisy expected improvement."""
+def propose(
+    space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor, count: int, noisy: bool = True
+) -> Tensor:
+    """Up to ``count`` new feasible designs ``[q, D]``, by log expected improvement.
+
+    Unless it is ``noisy``, the first takes the closed form, which is several times quicker.
+    """
     unit = space.to_unit(designs)
     gp, chosen = fit_gp(space, designs, values, errors), designs[:0]
     for _ in range(count):
         with warnings.catch_warnings(), torch.enable_grad():
             _ignore_retries()
-            pending = space.to_unit(chosen) if len(chosen) else None
-            acquisition = qLogNoisyExpectedImprovement(gp, unit, X_pending=pending)
+            acquisition: AcquisitionFunction
+            if noisy or len(chosen):
+                pending = space.to_unit(chosen) if len(chosen) else None
+                acquisition = qLogNoisyExpectedImprovement(gp, unit, X_pending=pending)
+            else:
+                acquisition = LogExpectedImprovement(gp, gp.posterior(unit).mean.max().detach())
             chosen = torch.cat([chosen, _maximise(acquisition, space, torch.cat([designs, chosen]))])
     return chosen
 

@@ -13,10 +13,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..eig.result import EIGEstimate
+from ..model.experiment import Experiment
+from ..model.variables import Choice
 from ..plots import plot_search
+from ..runs.failures import MAX_FAILED_SHARE
 from ..tensors import Numbers, as_float64, seeded
-from .acquisition import fit_gp
+from .acquisition import SHARED_ERROR, bridged, fit_gp
+from .contenders import survey
 from .space import DesignSpace
+
+_NINE_IN_TEN = 1.645  # standard errors
+_AT_BOUND = 0.005  # of a variable's range
 
 
 class Evaluation(NamedTuple):
@@ -44,6 +51,10 @@ class DesignResult:
     num_simulations: int
     """True simulations behind the whole search."""
     space: DesignSpace
+    surrogate_error: float | None = None
+    """After a search with a budget, what the surrogate's part of ``error`` stays under in nine cases of ten."""
+    experiment: Experiment | None = None
+    """After such a search of an ``Experiment``, the same on the search's surrogate, which simulates no more."""
 
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
@@ -52,11 +63,54 @@ class DesignResult:
         assert eig is not None
         return cls(design, eig, history, num_simulations, space)
 
+    @property
+    def error(self) -> float:
+        """Of ``eig`` in nats, at about 90%: Monte Carlo error, any ``surrogate_error``, and the gap between bounds."""
+        return self._resolution + float((self.eig.upper - self.eig.lower).nan_to_num(0, 0))
+
+    @property
+    def _resolution(self) -> float:
+        return math.hypot(_NINE_IN_TEN * float(self.eig.stderr), self.surrogate_error or 0.0)
+
+    @cached_property
+    def ties(self) -> dict[str, tuple[object, ...]]:
+        """The designs that cannot be told from the best: each free variable's lowest and highest, or its options."""
+        best, known = self.design.double().reshape(1, -1), [x for x in self.history if x.eig is not None]
+        with seeded(0):
+            designs, mean, sd, _ = survey(self.space, self._gp, torch.cat([best, as_tensors(known)[0]]))
+        tied = designs[(mean + sd >= mean[0] - self._resolution) & self._is_viable(designs)].sort(0).values
+        rows, found = [self.space.named(design) for design in tied], {}
+        for name, is_free in zip(self.space.names, self.space.free):
+            values = tuple(dict.fromkeys(row[name] for row in rows))
+            if is_free:
+                found[name] = values if isinstance(self.space.variables[name], Choice) else (values[0], values[-1])
+        return found
+
+    @property
+    def on_bounds(self) -> dict[str, str]:
+        """The variables that the best design has at their ``"lower"`` or ``"upper"`` bound. Beyond may be better."""
+        space, unit = self.space, self.space.to_unit(self.design.double().flatten()).tolist()
+        free = [name for name, is_free in zip(space.names, space.free) if is_free]
+        ends = [(name, x) for axis, (name, x) in enumerate(zip(free, unit)) if axis not in space.choices]
+        return {name: "lower" if x < 0.5 else "upper" for name, x in ends if min(x, 1 - x) <= _AT_BOUND}
+
+    @property
+    def simulated(self) -> Tensor | None:
+        """The designs ``[N, D]`` of the true simulations behind ``experiment``."""
+        if self.experiment is None or self.experiment.surrogate is None:
+            return None
+        return torch.cat([x.nodes.points.design for team in self.experiment.surrogate.teams.values() for x in team])
+
+    def _is_viable(self, designs: Tensor) -> Tensor:
+        """Whether the evaluation nearest to each of ``designs`` [N, D] has an EIG."""
+        seen, values, _ = as_tensors(self.history)
+        return values.isfinite()[torch.cdist(self.space.to_unit(designs), self.space.to_unit(seen)).argmin(1)]
+
     @cached_property
     def _gp(self) -> SingleTaskGP:
         designs, values, errors = as_tensors(self.history)
         with seeded(0):
-            return fit_gp(self.space, designs, values, errors)
+            return fit_gp(self.space, designs, bridged(self.space, designs, values), SHARED_ERROR * errors)
 
     def landscape(self, designs: Numbers) -> Tensor:
         """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it."""
@@ -81,11 +135,27 @@ class DesignResult:
         """The landscape over one or two free variables, or else the progress. Returns the figure."""
         return plot_search(self, ax)
 
+    def remarks(self) -> list[str]:
+        """Which designs cannot be told from the best, and what it lies against."""
+        spans = [
+            f"{name} {(' or ' if isinstance(self.space.variables[name], Choice) else ' to ').join(map(_text, values))}"
+            for name, values in (self.ties if self.space.dimension else {}).items()
+        ]
+        lines = [f"Designs that cannot be told from it lie within {', '.join(spans)}."] if spans else []
+        if ends := [f"the {side} bound of {name}" for name, side in self.on_bounds.items()]:
+            lines.append(f"It lies on {' and '.join(ends)}, so a wider range may hold a better one.")
+        if self.eig.failed_share > MAX_FAILED_SHARE / 2:
+            lines.append(f"The simulator fails on {self.eig.failed_share:.0%} of the prior there, near the limit.")
+        return lines
+
     def __str__(self) -> str:
-        where = ", ".join(
-            f"{name} = {x:{'.4g' if isinstance(x, float) else ''}}" for name, x in self.space.named(self.design).items()
-        )
-        return (
-            f"{where}: EIG {float(self.eig):.3f} ± {float(self.eig.stderr):.3f} nats "
-            f"({len(self.history)} designs, {self.num_simulations:,} simulations)"
-        )
+        where = ", ".join(f"{name} = {_text(x)}" for name, x in self.space.named(self.design).items())
+        counts = f"({len(self.history)} designs, {self.num_simulations:,} simulations)"
+        if self.surrogate_error is None:
+            return f"{where}: EIG {float(self.eig):.3f} ± {float(self.eig.stderr):.3f} nats {counts}"
+        summary = f"{where}: EIG {float(self.eig):.3f} ± {self.error:.3f} nats, with the surrogate's error {counts}"
+        return "\n".join([summary, *self.remarks()])
+
+
+def _text(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

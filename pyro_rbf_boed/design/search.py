@@ -1,30 +1,34 @@
 """Search for the design with the highest EIG."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-import torch
-
-from ..eig.auto import as_importance
-from ..eig.estimate import EstimatorOptions, estimate_eig
-from ..eig.result import EIGEstimate
-from ..errors import SimulationError, SimulationWarning
+from ..eig.estimate import EstimatorOptions, check_options
 from ..model.experiment import Experiment
 from ..model.variables import Bounds
 from ..program.problem import Model
 from ..runs.ledger import count_simulations
+from ..runs.runner import Workers
+from ..surrogate.options import SurrogateKeywords
+from ..surrogate.study import Study
 from ..tensors import Numbers, as_float64, check_choice, check_count, seeded
 from .acquisition import propose
-from .result import DesignResult, Evaluation, as_tensors
+from .budgeted import on_surrogate, search_within_budget
+from .record import Callback, Record
+from .result import DesignResult, as_tensors
+from .screening import Screening
 from .space import DesignSpace, LinearConstraint
+
+_SHARED_OPTIONS = ("method", "num_samples", "target", "target_labels", "observation_labels")
 
 
 def optimize_design(
     model: Model,
-    num_evaluations: int = 15,
+    num_evaluations: int | None = None,
     seed: int = 0,
     *,
+    budget: int | None = None,
     strategy: str = "bayes",
     bounds: Bounds | None = None,
     fixed: Mapping[str, float | str] | None = None,
@@ -32,66 +36,76 @@ def optimize_design(
     constraints: Sequence[LinearConstraint] = (),
     candidates: Numbers | None = None,
     proposals_per_round: int = 1,
-    callback: Callable[[Evaluation], None] | None = None,
+    callback: Callback | None = None,
+    executor: Workers | None = None,
+    store: str | os.PathLike | None = None,
     **estimator: Unpack[EstimatorOptions],
 ) -> DesignResult:
-    """Evaluate ``num_evaluations`` designs, all on the same random numbers, and return the best.
+    """Evaluate designs, all on the same random numbers, and return the best.
 
     Args:
         model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
-        strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log noisy expected
-            improvement. ``"random"`` is the baseline.
+        num_evaluations: of distinct designs: 15, or with a ``budget`` 10 and 6 more for each free variable.
+        budget: the most true simulations in all. One surrogate then spans the parameters and the design, and is
+            sharpest at the best design. A plain model must call an ``RBFSurrogate`` or ``RBFLikelihood``. Any
+            surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``.
+        strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log expected improvement.
+            ``"random"`` is the baseline.
         bounds: each design variable's ``(low, high)``, ``Integer`` or ``Choice``; by default the experiment's.
         fixed: variables to hold at a value.
         log_scale: variables to search on a logarithmic scale.
         constraints: ``LinearConstraint``s that every evaluated design meets.
         candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype.
         proposals_per_round: how many designs to propose from each fit of the GP.
-        callback: is given each ``Evaluation`` as it is finished.
+        callback: is given each design's first ``Evaluation`` as it is finished.
+        executor: runs the simulations of a ``budget``, as in ``SurrogateOptions``.
+        store: keeps them.
         estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on. Once
             ``"auto"`` turns to importance sampling, it does so for the designs already evaluated too.
+
+    >>> from pyro_rbf_boed import problems
+    >>> best = optimize_design(problems.huan_marzouk(), 6, budget=40)
+    >>> best.design, best.num_simulations, best.on_bounds
+    (tensor([1.], dtype=torch.float64), 40, {'d': 'upper'})
     """
+    space = design_space(model, bounds, fixed, log_scale, constraints, candidates)
+    num_evaluations = default_evaluations(space.dimension, budget) if num_evaluations is None else num_evaluations
     check_count("num_evaluations", num_evaluations)
     check_count("proposals_per_round", proposals_per_round)
     check_choice("strategy", strategy, ("bayes", "random"))
-    space = design_space(model, bounds, fixed, log_scale, constraints, candidates)
-    history: list[Evaluation] = []
-    errors: list[SimulationError] = []
     options: dict = dict(estimator)
+    check_options(options.get("method", "auto"), {k: x for k, x in options.items() if k not in _SHARED_OPTIONS})
+    given: dict = {name: x for name, x in (("executor", executor), ("store", store)) if x is not None}
+    with seeded(seed):
+        if budget is None:
+            if given:
+                raise ValueError(f"{' and '.join(given)} go with a budget. Without one, give them to with_surrogate.")
+            return _search(
+                Record(model, space, seed, options, callback), num_evaluations, strategy, proposals_per_round
+            )
+        check_count("budget", budget)
+        study = Study(budget, SurrogateKeywords(**given))
+        record = Screening(on_surrogate(model, seed), space, seed, options, callback, study)
+        return search_within_budget(record, num_evaluations, strategy, proposals_per_round)
 
-    def estimate(design: torch.Tensor) -> EIGEstimate | None:
-        try:
-            return estimate_eig(model, space.for_model(design), seed=seed, **options)
-        except SimulationError as error:
-            if error.__cause__ is not None and not any(eig for _, eig in history):
-                raise
-            errors.append(error)
-            warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=4)
-            return None
 
-    def evaluate(design: torch.Tensor) -> None:
-        nonlocal options
-        eig = estimate(design)
-        if eig is not None and eig.method == "importance" and options.get("method", "auto") == "auto":
-            # Estimates compare only if one method made them all. The fits are kept, so this simulates nothing.
-            options = as_importance(options)
-            history[:] = [Evaluation(x, earlier and estimate(x.double().flatten())) for x, earlier in history]
-        history.append(Evaluation(space.restore(design), eig))
-        if callback is not None:
-            callback(history[-1])
+def default_evaluations(dimension: int, budget: int | None) -> int:
+    """With a budget they cost no simulations, so there can be more."""
+    return 15 if budget is None else 10 + 6 * dimension
 
-    with seeded(seed), count_simulations() as spent:
-        initial = num_evaluations if strategy == "random" else min(num_evaluations, 2 * space.dimension + 1)
-        for design in space.sample(initial):
-            evaluate(design)
-        if not as_tensors(history)[1].isfinite().any():
-            raise errors[0] if errors else SimulationError("The EIG estimate was NaN at every design tried.")
-        while len(history) < num_evaluations and space.dimension and strategy == "bayes":
-            proposals = propose(space, *as_tensors(history), min(proposals_per_round, num_evaluations - len(history)))
+
+def _search(record: Record, count: int, strategy: str, per_round: int) -> DesignResult:
+    space, history = record.space, record.history
+    with count_simulations() as spent:
+        for design in space.sample(count if strategy == "random" else min(count, 2 * space.dimension + 1)):
+            record.add(design)
+        record.check()
+        while len(history) < count and space.dimension and strategy == "bayes":
+            proposals = propose(space, *as_tensors(history), min(per_round, count - len(history)))
             if not len(proposals):  # every candidate has been tried
                 break
             for design in proposals:
-                evaluate(design)
+                record.add(design)
     return DesignResult.best_of(history, spent.total, space)
 
 

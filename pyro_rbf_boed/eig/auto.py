@@ -28,10 +28,8 @@ def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_n
     lower = float(terms.values.mean()) if terms.lower is None else terms.lower
     if problem.derived or not (terms.doubts or terms.upper - lower > _AGREE):
         return terms
-    if not spent.direct:
-        pilot = Pilot(problem, design, 512)
-        if applies("importance", pilot) and pilot.log_evidence is not None:
-            raise Outgrown
+    if not spent.direct and can_take_over(Pilot(problem, design, 512)):
+        raise Outgrown
     capped = " and near its cap of log N" if float(terms.values.mean()) > math.log(num_samples) - 2 else ""
     remedy = (
         "Use with_surrogate or RBFSurrogate, on which importance sampling takes over at no cost in simulations. If "
@@ -41,6 +39,11 @@ def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_n
     )
     doubt = f"Sample reuse is unsure{capped}: the EIG lies between {lower:.2f} and {terms.upper:.2f} nats. {remedy}"
     return terms._replace(doubts=[doubt])
+
+
+def can_take_over(pilot: Pilot) -> bool:
+    """Whether importance sampling can answer for the pilot's model."""
+    return applies("importance", pilot) and pilot.log_evidence is not None
 
 
 def as_importance(options: Mapping[str, object]) -> dict:

@@ -38,6 +38,7 @@ class MethodOptions(TypedDict, total=False):
     num_inner: int
     num_nuisance: int
     num_rounds: int
+    smooth: bool
 
 
 class EstimatorOptions(MethodOptions, total=False):
@@ -111,7 +112,7 @@ def estimate_eig(
         observation_labels: the observed sites.
         target_labels: Pyro's name for ``target``.
         options: for the method, such as ``num_steps``, ``batch_size``, ``learning_rate``, ``guide``,
-            ``num_inner``, ``num_nuisance`` or ``num_rounds``.
+            ``num_inner``, ``num_nuisance``, ``num_rounds`` or ``smooth``.
 
     >>> from pyro_rbf_boed import problems
     >>> round(float(estimate_eig(problems.huan_marzouk(), [1.0])), 1)

@@ -34,8 +34,14 @@ def reuse_nmc_eig(
     return torch.stack(values).reshape(problem.batch_shape)
 
 
-def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100) -> Terms:
-    """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw."""
+def reuse_nmc(
+    problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100, smooth: bool = False
+) -> Terms:
+    """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw.
+
+    With ``smooth``, log p(yᵢ|θᵢ) gives way to its mean over the draws that could have made yᵢ. The expectation is
+    the same, and differences between designs are several times as precise. It has no effect with nuisances.
+    """
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
     pilot = require("reuse_nmc", Pilot(problem, design, num_samples))
@@ -45,7 +51,7 @@ def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: 
             f"reuse_nmc would run this model N² times, because {pilot.listeners} depends on another observation in "
             "a way that does not broadcast. Use nmc or posterior."
         )
-    sums = sum_blocks(table.blocks(take(pilot.draws.of(problem.observations), usable)), usable, groups)
+    sums = sum_blocks(table.blocks(take(pilot.draws.of(problem.observations), usable)), usable, groups, smooth)
 
     joint, cap = sums.lower.mean().item(), math.log(len(sums.own))
     by_neighbours = problem.derived and groups is None
@@ -57,7 +63,8 @@ def reuse_nmc(problem: Problem, design: Tensor, num_samples: int, num_nuisance: 
             f"much higher. Raise num_samples, or use method='{'posterior' if problem.derived else 'importance'}'."
         )
     if not problem.nuisances:
-        return Terms(sums.lower, num_samples, failed, upper=sums.upper.mean().item(), doubts=doubts)
+        luck = sums.own - sums.typical
+        return Terms(sums.lower - luck, num_samples, failed, upper=(sums.upper - luck).mean().item(), doubts=doubts)
     if by_neighbours:
         terms = derived_terms(pilot)
         return Terms(terms, num_samples, failed, terms.mean().item(), sums.upper.mean().item(), doubts=doubts)

@@ -14,7 +14,7 @@ from ..model.distributions import is_stock
 from ..tensors import as_rows
 
 _BLOCK_FLOATS = 2**19
-_LARGE_TABLE = 20_000
+_LARGE_TABLE = 4000
 _NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
@@ -92,6 +92,8 @@ class Sums(NamedTuple):
     others: Tensor
     same_group: Tensor
     """As ``others``, over the draws in i's group alone."""
+    typical: Tensor
+    """The mean of log p(yᵢ|θⱼ) over all j, weighted by the likelihood; or ``own``, unless that was asked for."""
 
     @property
     def lower(self) -> Tensor:
@@ -113,17 +115,25 @@ def _log_sum_exp(block: Tensor) -> Tensor:
     return top[:, 0] + total.log()
 
 
-def sum_blocks(blocks: Blocks, usable: Tensor, groups: Tensor | None = None) -> Sums:
+def _weighted_mean(block: Tensor) -> Tensor:
+    top = block.amax(1, keepdim=True)
+    below = (block - top).clamp_min_(_NEGLIGIBLE)
+    weights = below.exp()
+    return top[:, 0] + below.mul_(weights).sum(1) / weights.sum(1)
+
+
+def sum_blocks(blocks: Blocks, usable: Tensor, groups: Tensor | None = None, smooth: bool = False) -> Sums:
     """Sum the table of the ``usable`` [N] draws' own outcomes. ``groups`` [N] are labels."""
     index, parts = usable.nonzero()[:, 0], []
     for rows, block in blocks:
         diagonal = torch.arange(len(block), device=block.device), index[rows]
         own = block[diagonal]
+        typical = _weighted_mean(block) if smooth else own
         block[diagonal] = -math.inf
         if groups is None:
             same = others = _log_sum_exp(block)
         else:
             same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
             others = _log_sum_exp(block)
-        parts.append(torch.stack([own, others, same]).double())
+        parts.append(torch.stack([own, others, same, typical]).double())
     return Sums(*torch.cat(parts, 1))

@@ -66,6 +66,7 @@ def nhkv(stretch: Real, rate: Real, G: Real, mu: Real) -> Real:
     return newtonian(stretch, rate, mu) + neo_hookean(stretch, rate, G)
 
 
+@pointwise
 def qkv(stretch: Real, rate: Real, G: Real, mu: Real, alpha: Real) -> Real:
     """Quadratic Kelvin–Voigt: stiffens with strain for α > 0 and softens for α < 0."""
     i = 1 / stretch
@@ -79,11 +80,13 @@ def maxwell_time(G: Real, mu: Real, G1: Real) -> Real:
     return mu / G1
 
 
+@pointwise
 def sls(stretch: Real, rate: Real, G: Real, mu: Real, G1: Real) -> Real:
     """Standard linear solid."""
     return lkv(stretch, rate, G, mu) - 4 * maxwell_time(G, mu, G1) * G * rate
 
 
+@pointwise
 def sns(stretch: Real, rate: Real, G: Real, mu: Real, G1: Real) -> Real:
     """Standard nonlinear solid."""
     i = 1 / stretch

@@ -1,11 +1,18 @@
 """Learn coordinates in which a function is easy to interpolate."""
 
+import math
 from collections.abc import Callable, Iterator
+from functools import cache
 
 import torch
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from . import basis
+
+_thread_pools = cache(ThreadpoolController)
 
 
 def identity_warp(dimension: int) -> Tensor:
@@ -38,24 +45,22 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
 def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, start: Tensor, num_steps: int) -> Tensor:
     """The best coefficients found from ``start``, or from the principal axes of the slopes if those do better."""
     best = min((start, *_from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
-    lowest, coefficients = torch.inf, best.clone().requires_grad_()
-    optimiser = torch.optim.LBFGS(
-        [coefficients], max_iter=num_steps, tolerance_change=1e-4, line_search_fn="strong_wolfe"
-    )
+    lowest = math.inf
 
-    def closure() -> Tensor:
+    def value_and_slope(flat: NDArray) -> tuple[float, NDArray]:
         nonlocal best, lowest
-        value = loss(coefficients)
+        with torch.enable_grad():
+            value = loss(coefficients := start.new_tensor(flat).view_as(start).requires_grad_())
         if not value.isfinite():
-            coefficients.grad = torch.zeros_like(coefficients)
-            return value.new_tensor(1e3)
-        coefficients.grad = torch.autograd.grad(value, coefficients)[0].nan_to_num(0, 0, 0).contiguous()
+            return 1e3, 0 * flat
         if value < lowest:
-            best, lowest = coefficients.detach().clone(), value.item()
-        return value.detach()
+            best, lowest = coefficients.detach(), value.item()
+        return value.item(), torch.autograd.grad(value, coefficients)[0].nan_to_num(0, 0, 0).flatten().cpu().numpy()
 
-    with torch.enable_grad():
-        optimiser.step(closure)
+    # SciPy's, since the first use of torch.optim spends seconds on imports.
+    limits = {"maxiter": num_steps, "maxfun": num_steps * 5 // 4, "ftol": 1e-5, "maxcor": 30}
+    with _thread_pools().limit(limits=1, user_api="blas"):  # or its idle threads would spin in torch's way
+        minimize(value_and_slope, best.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
     return best
 
 

@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import PurePath
 from typing import TypeVar
 
@@ -16,6 +17,7 @@ from torch import Tensor
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PACKAGE = __name__.partition(".")[0]
 _PLAIN = (str, bytes, bool, float, complex, type(None), PurePath, np.generic, range, slice)
+_MOST_ENTRIES = 500_000
 _Entry = TypeVar("_Entry")
 
 
@@ -25,7 +27,13 @@ def describe(simulator: object) -> dict[str, str | int]:
     That is its code, defaults and closure, its attributes, and the globals that it names, followed
     through the user's own functions and classes. An ``identity`` attribute replaces all of that.
     """
-    return {path: summary(leaf) for path, leaf in walk("simulator", simulator)}
+    entries = list(islice(walk("simulator", simulator), _MOST_ENTRIES))
+    if len(entries) == _MOST_ENTRIES:
+        raise ValueError(
+            "The simulator reaches too many objects for a store to tell whether it has changed. Give it an "
+            "attribute such as simulator.identity = 'my model, version 1', and change that whenever you change it."
+        )
+    return {path: summary(leaf) for path, leaf in entries}
 
 
 def _digest(data: bytes) -> str:

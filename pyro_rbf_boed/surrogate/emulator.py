@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..rbf.nodes import nearest
 from ..rbf.warp import warp
 from ..tensors import Params, as_rows, finite_rows
 from .domain import Domain
+from .frontier import fails
 from .nodes import Nodes
 from .selection import Setting
 from .space import Points
@@ -17,7 +17,7 @@ _CHUNK = 2048
 class Emulator:
     """The interpolant through ``nodes`` under a ``setting`` and a warp's ``coefficients``. It never changes.
 
-    A point whose nearest node failed is predicted to fail too, and comes back as NaN.
+    A point where the simulator is predicted to fail comes back as NaN.
     """
 
     def __init__(self, domain: Domain, nodes: Nodes, setting: Setting, coefficients: Tensor) -> None:
@@ -38,7 +38,7 @@ class Emulator:
         lost = ~finite_rows(x)  # outside the domain of the coordinates
         x = x.masked_fill(lost[:, None], 0.0)
         if not self.nodes.good.all():
-            lost = lost | ~self.nodes.good[nearest(x, self.domain.space(self.nodes.points))]
+            lost = lost | fails(x, self.domain.space(self.nodes.points), self.nodes.good, self.setting.plane)
         interpolate = self.rbf.without_nearest if thinned else self.rbf.__call__
         chunks = zip(warp(x, self.coefficients).split(_CHUNK), design.split(_CHUNK))
         outputs = torch.cat([self.alignment.decode(interpolate(chunk), at) for chunk, at in chunks])

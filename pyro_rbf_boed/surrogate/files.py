@@ -98,7 +98,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
                 for part in ("nodes", "pool")
             )
             domain, failures = Domain(branch, pool, experiment.noise, surrogate.options), record["failures"]
-            # Version 1 has no repeats, and no links or jump in its setting.
+            # Version 1 has no repeats, and no links, jump or plane in its setting.
             nodes = Nodes(
                 points, arrays[f"{i}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
             )

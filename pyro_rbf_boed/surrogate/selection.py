@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     neighbors: int | None
     links: Sequence[str] = ()  # for each output, if they are not aligned
     beyond: Sequence[bool] = ()  # for each node that succeeded, if the outputs jump
+    plane: Sequence[float] = ()  # between the runs that fail and the others
 
     def interpolant(self, x: Tensor, features: Tensor, order: int) -> LocalRBF:
         """Through ``features`` [B, F] at the warped nodes ``x`` [B, P]."""

@@ -7,6 +7,7 @@ from ..rbf.nodes import nearest
 from ..rbf.warp import identity_warp
 from .domain import Domain
 from .emulator import Emulator
+from .frontier import find_plane
 from .nodes import Nodes
 from .selection import Sample, select
 from .space import Points
@@ -25,4 +26,6 @@ def train(domain: Domain, nodes: Nodes, target: Points, start: Tensor | None = N
     mass = nearest(domain.space(target), x).bincount(minlength=points.size).double() + 0.01
     sample = Sample(x, points.design, results, mass, scale, domain.ruler.noise is not None)
     start = identity_warp(domain.space.dimension) if start is None else start
-    return Emulator(domain, nodes, *select(sample, domain.alignments, start, domain.options))
+    setting, coefficients = select(sample, domain.alignments, start, domain.options)
+    plane = find_plane(domain.space(nodes.points), nodes.good) if domain.options.improved else ()
+    return Emulator(domain, nodes, setting._replace(plane=plane), coefficients)

@@ -18,12 +18,13 @@ from numba.cpython.unsafe.tuple import tuple_setitem
 from torch import Tensor
 
 from ..grids import Discretisation
-from ..laws import StressLaw
+from ..laws import LAWS, StressLaw
 from ..ops import Real
 from .lanes import WIDTH
 from .stepper import solve_batch
 
 _LARGEST_CHUNK = 512  # small enough for Ctrl-C to answer, large enough to keep the lanes full
+_BUILT_IN = [law.stress for law in LAWS.values()]
 _COMPILING = threading.Lock()
 
 
@@ -41,13 +42,16 @@ class _Announcer(event.Listener):
         pass
 
 
+def _version(*shared: str) -> int:
+    """Numba watches only the file that defines a cached function, but it also keys on closure variables."""
+    here = Path(__file__).parent
+    paths = sorted(here.glob("*.py")) + [here.parent / f"{name}.py" for name in shared]
+    return int(hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8], 16)
+
+
 @cache
 def _solver() -> Callable[..., int]:
-    # Numba watches only the file that defines a cached function, but it also keys on closure variables.
-    here = Path(__file__).parent
-    shared = [here.parent / f"{name}.py" for name in ("constants", "ops", "physics", "rodas", "status")]
-    sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py")) + shared))
-    version = int(sources.hexdigest()[:8], 16)
+    version = _version("constants", "ops", "physics", "rodas", "status")
 
     def solve(*args: types.Type) -> int:
         solve_batch(*args)
@@ -64,17 +68,23 @@ def _solver() -> Callable[..., int]:
 @lru_cache(maxsize=128)
 def _compile_law(function: Callable[..., Real], count: int) -> CFunc:
     """A law as a C function of one buffer, so that the solver needs no recompiling for it."""
-    stress = numba.njit(error_model="numpy", forceinline=True)(getattr(function, "py_func", function))
-    blank = (0.0,) * count
+    # Only of our own laws are all the sources known, so only they are kept on disk.
+    is_ours, blank = function in _BUILT_IN, (0.0,) * count
+    jit = numba.njit(error_model="numpy", forceinline=True)
+    stress = function if is_ours else jit(getattr(function, "py_func", function))
+    version = _version("laws", "ops")
 
     def on_lanes(buffer: types.CPointer) -> None:
+        _ = version
         for lane in range(WIDTH):
             arguments = blank
             for i in range(count):
                 arguments = tuple_setitem(arguments, i, buffer[(i + 1) * WIDTH + lane])
             buffer[lane] = stress(*arguments)
 
-    return numba.cfunc(types.void(types.CPointer(types.float64)), error_model="numpy")(on_lanes)
+    if is_ours:  # files and symbols of its own, since processes that write to one cache could mix two laws up
+        on_lanes.__qualname__ += f"_{function.__name__}"
+    return numba.cfunc(types.void(types.CPointer(types.float64)), error_model="numpy", cache=is_ours)(on_lanes)
 
 
 def integrate(
