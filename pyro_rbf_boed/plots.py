@@ -54,6 +54,7 @@ def plot_search(result: "DesignResult", ax: Axes | None = None) -> Figure:
     designs = torch.stack([design.double().flatten() for design, _ in result.history])[:, free]
     best = result.design.double().flatten()
     free = [] if space.choices else free  # choices have no landscape
+    simulated = result.simulated
     values, errors = (table.iloc[:, len(space.names) + i].to_numpy() for i in range(2))
     star: dict = {"markersize": 16, "markerfacecolor": "w", "markeredgecolor": "k", "label": "best", "clip_on": False}
     line = torch.linspace(0, 1, 41, dtype=torch.float64)
@@ -61,13 +62,20 @@ def plot_search(result: "DesignResult", ax: Axes | None = None) -> Figure:
         grid = space.from_unit(line[:, None])
         ax.plot(grid[:, free[0]], result.landscape(grid), label="Gaussian process")
         ax.errorbar(designs[:, 0], values, 2 * errors, fmt="ko", markersize=4, label="evaluated, ± 2 s.e.")
-        ax.plot(best[free[0]], float(result.eig), "*", zorder=4, **star)
+        if simulated is not None:
+            rug = simulated[:, free[0]], np.full(len(simulated), 0.02)
+            ax.plot(*rug, "|", color="0.3", alpha=0.5, transform=ax.get_xaxis_transform(), label="simulated")
+        ax.plot(best[free[0]], np.nanmax(values), "*", zorder=4, **star)
         ax.set_ylabel(_EIG)
     elif len(free) == 2:
         grid = space.from_unit(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1))
         allowed = space.allows(grid.flatten(0, 1)).view(grid.shape[:2])
         surface = np.ma.masked_array(result.landscape(grid), ~allowed)
         ax.figure.colorbar(ax.contourf(*grid[..., free].unbind(-1), surface, 12, cmap="cividis"), ax=ax, label=_EIG)
+        if simulated is not None:
+            ax.plot(
+                *simulated[:, free].T, "w.", markersize=4, markeredgecolor="k", markeredgewidth=0.3, label="simulated"
+            )
         ax.plot(*designs.T, "ko", markeredgecolor="w", label="evaluated", clip_on=False)
         ax.plot(*best[free], "*", **star)
     else:
@@ -79,7 +87,7 @@ def plot_search(result: "DesignResult", ax: Axes | None = None) -> Figure:
         ax.set(
             **{f"{axis}label": _plain(space.names[index]), f"{axis}scale": "log" if space.logged[index] else "linear"}
         )
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=3, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=4, frameon=False)
     return cast(Figure, ax.figure)
 
 

@@ -30,7 +30,7 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same res
 Out = Annotated[Path, typer.Option("--out", "--output", "-o", help="Folder for the results.")]
 Config = Annotated[Path | None, typer.Option(help="A TOML file that describes the gel and the laboratory.")]
 Simulations = Annotated[
-    int | None, typer.Option(min=0, help="True simulations for each design; 0 for no surrogate. Default 100 a law.")
+    int | None, typer.Option(min=0, help="True simulations for each design, such as 100 a law; 0 for no surrogate.")
 ]
 Target = Annotated[list[str] | None, typer.Option(help="Learn only about these sites; 'model' asks which law holds.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Run the simulations in this many processes.")]

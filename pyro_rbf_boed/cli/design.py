@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .. import EIGEstimate, Experiment
     from ..imr.simulator import BubbleSimulator
 
+_BUDGET = 200  # simulations for each law
 _LABELS = {
     "We": "Weber number We",
     "Req": "equilibrium radius Req (Rmax)",
@@ -27,8 +28,11 @@ def design(
     laws: common.Laws = None,
     posterior: Annotated[Path | None, Option(help="A posterior from 'fit', to serve as the prior.")] = None,
     config: common.Config = None,
-    designs: Annotated[int, Option("--designs", "--evaluations", min=1, help="Designs to evaluate.")] = 15,
-    samples: Annotated[int | None, Option(min=2, help="Prior draws for each EIG. Default 5000 a law.")] = None,
+    budget: Annotated[int | None, Option(min=1, help="True simulations in all. Default 200 a law.")] = None,
+    designs: Annotated[
+        int | None, Option("--designs", "--evaluations", min=1, help="Designs to evaluate. Default 22 on a budget.")
+    ] = None,
+    samples: Annotated[int | None, Option(min=2, help="Prior draws for each EIG.")] = None,
     simulations: common.Simulations = None,
     tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
     method: Annotated[str, Option(help="The EIG estimator.")] = "auto",
@@ -44,17 +48,26 @@ def design(
 ) -> None:
     """Find the most informative cavitation experiment.
 
-    With neither --posterior nor --config, this is the paper's five-law problem.
+    With neither --posterior nor --config, this is the paper's five-law problem. One surrogate serves the whole
+    search, unless --simulations, --tolerance or a trained --method asks for one at each of 15 designs.
     """
     with common.reporting(out, store), common.executor(workers, scheduler) as executor:
         from .. import optimize_design
+        from ..design.search import default_evaluations
         from ..files import write_table
 
         experiment = _experiment(items(laws), posterior, config, gas, engine)
+        if simulations is not None or tolerance is not None:
+            if budget is not None:
+                raise ValueError("--budget is for the whole search, and --simulations and --tolerance for each design.")
+        elif method in ("auto", "reuse_nmc", "importance"):  # the others take too long to repeat in every round
+            budget = budget or _BUDGET * len(experiment.branches)
+        if budget is None and method in ("auto", "reuse_nmc"):
+            samples = samples or 5000 * len(experiment.branches)
         fast = common.with_surrogate(
             experiment, simulations, seed=seed, tolerance=tolerance, executor=executor, store=store
         )
-        samples = samples or (5000 * len(experiment.branches) if method in ("auto", "reuse_nmc") else None)
+        designs = designs or default_evaluations(len(experiment.bounds), budget)
         simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
         simulator, names = simulators[0], list(experiment.bounds)
         say(
@@ -72,6 +85,7 @@ def design(
                 fast,
                 designs,
                 seed,
+                budget=budget,
                 strategy=strategy,
                 callback=lambda evaluation: advance(line(*evaluation)),
                 method=method,
@@ -83,10 +97,15 @@ def design(
         r_max, eig = simulator.constants.max_radius(weber) * 1e6, best.eig
         say(f"Best design   We = {weber:.0f}, Req = {equilibrium:.3f}")
         say(f"              Rmax = {r_max:.0f} µm, equilibrium radius = {r_max * equilibrium:.1f} µm")
-        say(f"EIG           {eig.value:.3f} ± {eig.stderr:.3f} nats (bounds {eig.lower:.3f} to {eig.upper:.3f})")
-        if fast.surrogate is not None:
+        error = best.error if budget else eig.stderr
+        say(f"EIG           {eig.value:.3f} ± {error:.3f} nats (bounds {eig.lower:.3f} to {eig.upper:.3f})")
+        if budget:
+            say(f"Surrogate     estimated EIG error {best.surrogate_error:.3f} nats, which the ± includes")
+        elif fast.surrogate is not None:
             say(f"Surrogate     estimated EIG error {fast.surrogate.report(best.design).eig_error:.3f} nats")
         say(f"Simulations   {best.num_simulations:,} over {len(best.history)} designs")
+        for remark in best.remarks():
+            say(remark)
         write_table(best.to_dataframe(), out / "evaluations.csv")
         figure = best.plot()
         figure.axes[0].set(**{f"{axis}label": _LABELS[name] for axis, name in zip("xy", names)})

@@ -18,15 +18,16 @@ from .screening import Screening
 _ROUNDS = ((0.35, 0.45, 2.0), (0.6, 0.65, 1.0), (0.8, 0.85, 0.4), (1.0, 1.0, 0.0))
 _WORKERS = 16  # rounds are multiples of this, so that pools of common sizes finish them together
 _FOCUSED = 256  # designs
-_LEAST_ERROR = 0.01
+_LEAST_ERROR, _MOST_ERROR = 0.01, 10.0  # nats
+_PER_NOISE_UNIT = 0.15  # nats: two folds can agree by chance, however rough the surrogate is
 
 
 def on_surrogate(model: Model, seed: int) -> Model:
     """A bare experiment with a surrogate. Any other model must bring its own."""
-    is_bare = isinstance(model, Experiment) and model.surrogate is None
-    if is_bare and not any(getattr(branch.simulator, "is_surrogate", False) for branch in model.branches):
-        return model.with_surrogate(seed=seed)
-    return model
+    if not isinstance(model, Experiment) or model.surrogate is not None:
+        return model
+    has_own = any(getattr(branch.simulator, "is_surrogate", False) for branch in model.branches)
+    return model if has_own else model.with_surrogate(seed=seed)
 
 
 def search_within_budget(record: Screening, num_evaluations: int, strategy: str, per_round: int) -> DesignResult:
@@ -38,7 +39,8 @@ def search_within_budget(record: Screening, num_evaluations: int, strategy: str,
         record.outlive(error)
         _evaluate(record, math.ceil(pace * num_evaluations), strategy, per_round)
         if reach and space.dimension and any(eig for _, eig in record.history):
-            error = min(max(record.surrogate_error(record.leader(), quick=True), _LEAST_ERROR), 10.0)
+            rough = _PER_NOISE_UNIT * record.roughness[index := record.leader()]
+            error = min(max(record.surrogate_error(index, quick=True), rough, _LEAST_ERROR), _MOST_ERROR)
             gp = fit_gp(space, *(seen := record.observations()))
             designs = contenders(space, gp, seen[0], reach * error, _FOCUSED)
     return _conclude(record)

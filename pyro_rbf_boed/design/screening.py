@@ -139,8 +139,9 @@ class Screening(Record):
         """Until no outlived evaluation could beat the best."""
         while self.stale:
             values = self._values().nan_to_num(-math.inf).tolist()
-            index = max(self.stale, key=lambda i: values[i] + self.stale[i])
-            if any(x > values[index] + self.stale[index] for i, x in enumerate(values) if i not in self.stale):
+            hopes = {i: values[i] + error + abs(float(self._biases()[i])) for i, error in self.stale.items()}
+            index = max(hopes, key=hopes.__getitem__)
+            if any(x > hopes[index] for i, x in enumerate(values) if i not in self.stale):
                 return
             self.redo(index)
 
@@ -150,7 +151,7 @@ class Screening(Record):
         How much they add, ``[n]``, is learned from how the evaluations moved as the surrogate improved.
         """
         steps, changes = as_float64([(0.0, 0.0), *self.drifts]).nan_to_num(0, 0, 0).T
-        return (steps @ changes / (steps @ steps + _LEAST_STEP**2)).clamp_min(0) * as_float64(self.roughness)
+        return steps @ changes / (steps @ steps + _LEAST_STEP**2) * as_float64(self.roughness)
 
     def _values(self) -> Tensor:
         return as_tensors(self.history)[1] - self._biases()
@@ -203,10 +204,11 @@ class Screening(Record):
         with self.study.answering():
             if not self.automatic:
                 return self._estimate(design, self.given)
-            options = as_importance(self.given)
+            options, count = (
+                as_importance(self.given),
+                _FINAL_OUTCOMES * (2 if self.may_switch else 1),
+            )  # if they are easy
             try:
-                return self._estimate(
-                    design, options | {"num_samples": max(options["num_samples"] or 0, _FINAL_OUTCOMES)}
-                )
+                return self._estimate(design, options | {"num_samples": max(options["num_samples"] or 0, count)})
             except NotApplicableError:
                 return self._estimate(design, self.given)

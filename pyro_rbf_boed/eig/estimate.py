@@ -133,7 +133,8 @@ def estimate_eig(
             found = []
             for one in problem.designs.detach():
                 with _plain_errors(failures), private_parameters(spared), seeded(seed), torch.no_grad():
-                    found.append(METHODS[method].run(problem, one, **options))
+                    own = problem.condensed(one) if method in ("auto", "reuse_nmc", "importance") else problem
+                    found.append(METHODS[method].run(own, one, **options))
             return [terms.warn() for terms in found]
 
         try:

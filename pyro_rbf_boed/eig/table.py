@@ -29,42 +29,46 @@ def shared_factor(density: Density) -> Tensor | None:
     return None
 
 
-def _gaussian(density: Density, y: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Factors [N, K] and [K, M] whose product is the table, if ``density`` is certainly a plain Gaussian."""
+def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
+    """Rows of the table as a matrix product, if ``density`` is certainly a plain Gaussian."""
     fn, y = density.core, as_rows(y).double()
     if not density.is_plain:
         return None
     if is_stock(fn, Normal, dist.Normal):
-        loc, scale = as_rows(fn.loc).double(), as_rows(fn.scale).double()
-        log_scale = scale.log().sum(1)
+        loc, scale, log_volume = as_rows(fn.loc).double(), as_rows(fn.scale).double(), y.new_zeros(())
     elif (tril := shared_factor(density)) is not None:
         y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
-        scale, log_scale = torch.ones_like(loc), tril.diagonal().log().sum()
+        scale, log_volume = loc.new_ones(()).expand_as(loc), tril.diagonal().log().sum()
     else:
         return None
     # Expanding the square cancels catastrophically unless the data are centred first.
-    centre = loc.detach()[:256].nanmedian(0).values.nan_to_num(0)
-    y, loc, precision = y - centre, loc - centre, scale**-2
-    squares = (loc * loc * precision).sum(1)
+    centre, step = loc.detach()[:256].nanmedian(0).values.nan_to_num(0), max(_BLOCK_FLOATS // loc.shape[1], 1)
+    chunks = list(zip(loc.split(step), scale.split(step)))  # whole copies of wide outputs would fill the memory
+    squares = torch.cat([((mean - centre) / sd).square().sum(1) for mean, sd in chunks])
     if (largest := squares.detach().nan_to_num(0).max()) > 1e12:
         return None
-    constant = -squares / 2 - log_scale - loc.shape[1] * math.log(2 * math.pi) / 2
-    left = torch.cat([y * y, y, torch.ones_like(y[:, :1])], 1)
-    right = torch.cat([-precision / 2, loc * precision, constant[:, None]], 1).T.contiguous()
     # Single precision halves the time of a large table. It is used only where it rounds entries by under
     # about 0.01, and such errors average out over the thousands of rows.
-    if len(loc) >= _LARGE_TABLE and largest < 5e4 and not left.requires_grad:
-        return left.float(), right.float()
-    return left, right
+    dtype = torch.float32 if len(loc) >= _LARGE_TABLE and largest < 5e4 and not y.requires_grad else torch.float64
+    constants, parts = -squares / 2 - log_volume - loc.shape[1] * math.log(2 * math.pi) / 2, []
+    for (mean, sd), constant in zip(chunks, constants.split(step)):
+        precision, constant = sd**-2, constant - sd.log().sum(1)
+        parts.append(torch.cat([-precision / 2, (mean - centre) * precision, constant[:, None]], 1).to(dtype).T)
+    right = torch.cat(parts, 1)
+
+    def block(rows: slice) -> Tensor:
+        centred = y[rows] - centre
+        return torch.cat([centred * centred, centred, torch.ones_like(centred[:, :1])], 1).to(dtype) @ right
+
+    return block
 
 
 def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
     """A function from rows of ``y`` to their block of the table, and the floats it needs per entry."""
     density = fn if isinstance(fn, Density) else Density(fn)
-    factors = _gaussian(density, y)
-    if factors is None:
-        return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()
-    return lambda rows: factors[0][rows] @ factors[1], 1
+    if (product := _gaussian(density, y)) is not None:
+        return product, 1
+    return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()
 
 
 def table_blocks(fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor) -> Iterator[tuple[slice, Tensor]]:

@@ -15,7 +15,7 @@ from ..tensors import Numbers, Params, Shape, as_float64, as_rows, take
 from .choice import MODEL, Branch, ModelChoice, by_branch, noise_values
 from .distributions import expanded
 from .foreign import AnyDistribution
-from .noise import Noise, likelihood, noise_parameters
+from .noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood, noise_parameters
 from .priors import Prior, PriorEntry, Priors
 from .simulators import OneAtATime, Shaped, UserFunction
 from .variables import Bounds, check_bounds, is_whole
@@ -82,6 +82,7 @@ class Experiment:
             raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
         self.surrogate: Surrogate | None = None
         """What stands in for the simulator after ``with_surrogate``, or None."""
+        self._condensed = False
         self._adopt([self._branch("", prior, simulator, 1.0, vectorized)])
 
     @classmethod
@@ -165,7 +166,7 @@ class Experiment:
         """Noise-free outputs ``[..., T]`` for parameters ``[...]`` and designs ``[..., D]``; NaN if failed."""
         rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, self.check_design(design))
         if self.surrogate is not None:
-            outputs = self.surrogate(rows, designs)
+            outputs = self.surrogate(rows, designs, self._condensed)
         else:
             outputs = by_branch(self.branches, [branch.run for branch in self.branches], rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
@@ -221,6 +222,16 @@ class Experiment:
         twin.surrogate = Surrogate(
             self.branches, self.noise, self.bounds, SurrogateOptions(num_simulations, **options), self.design_shape
         )
+        return twin
+
+    def _condensed_at(self, design: Tensor) -> "Experiment":
+        """An experiment with the same EIG at ``design`` [D] from fewer outputs, or else this one."""
+        if self.surrogate is None or self._condensed or not is_fixed_gaussian(self.noise):
+            return self
+        if self.predict(take(self.prior.example, slice(1)), design).shape[1] <= WIDE:
+            return self
+        twin = copy.copy(self)
+        twin.noise, twin._condensed = GaussianNoise(1.0), True
         return twin
 
     def without_surrogate(self) -> "Experiment":

@@ -19,6 +19,10 @@ Noise: TypeAlias = Callable[..., AnyDistribution]
 """``noise(prediction)``; with parameters of its own, ``noise(prediction, sigma)`` or ``noise(prediction, params)``"""
 
 
+WIDE = 256
+"""Past this many outputs, it pays to look for the few directions that they vary in."""
+
+
 class GaussianNoise:
     """y ~ N(prediction, Σ).
 
@@ -57,6 +61,17 @@ class GaussianNoise:
         if scale.dim() and scale.shape[-1] > 1:
             _check_width(scale.shape[-1], prediction)
         return dist.Normal(prediction, scale.to(prediction), validate_args=False).to_event(1)
+
+    def _whiten(self, outputs: Tensor) -> Tensor:
+        """Outputs ``[N, T]`` in coordinates where this noise, if it is fixed, is standard normal."""
+        if self.scale_tril is None:
+            return outputs / cast(Tensor, self.scale)
+        return torch.linalg.solve_triangular(self.scale_tril, outputs.T, upper=False).T
+
+
+def is_fixed_gaussian(noise: Noise | None) -> bool:
+    """Whether it is certain to add the same Gaussian noise to every prediction."""
+    return type(noise) is GaussianNoise and (noise.scale is None or isinstance(noise.scale, Tensor))
 
 
 class GaussianMixtureNoise:

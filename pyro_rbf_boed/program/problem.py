@@ -98,6 +98,12 @@ class Problem:
         """The designs one after another, ``[K, *design_shape]``."""
         return self.design.reshape(self.batch_shape.numel(), *self.design.shape[len(self.batch_shape) :])
 
+    def condensed(self, design: Tensor) -> "Problem":
+        """One with the same EIG at ``design``, but with fewer outputs if that can be."""
+        if not isinstance(self.model, Experiment) or (model := self.model._condensed_at(design)) is self.model:
+            return self
+        return Problem(model, design, self.observations, self.targets)
+
     def __call__(self, designs: Tensor) -> Draws:
         """Run the model at ``designs`` [..., *design_shape]. Its own Pyro parameters stay hidden."""
         return self.read(designs, Instructions(self._posterior_draws(designs)))

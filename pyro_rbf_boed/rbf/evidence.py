@@ -21,7 +21,7 @@ def likeliest_warp(nodes: Tensor, values: Tensor, start: Tensor) -> Tensor:
     The values' principal directions each have a scale of their own, and the larger ones count for more.
     """
     count, freedom = len(nodes), len(nodes) - nodes.shape[1] - 1
-    _, sizes, directions = torch.linalg.svd(_curved(_planes(nodes), values), full_matrices=False)
+    sizes, directions = curved_directions(nodes, values)
     if sizes[0] <= 1e-9 * values.norm():  # they are linear already
         return start
     kept = (sizes > 1e-6 * sizes[0]).nonzero()[:_MOST_DIRECTIONS, 0]
@@ -42,6 +42,11 @@ def likeliest_warp(nodes: Tensor, values: Tensor, start: Tensor) -> Tensor:
         return (independent * surprise + prior) / count + (math.inf if failed else 0)
 
     return minimise(loss, nodes, values * weights, start, 40)
+
+
+def curved_directions(nodes: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The sizes [K] and principal directions [K, F] of what a plane through ``values`` [B, F] leaves over."""
+    return torch.linalg.svd(_curved(_planes(nodes), values), full_matrices=False)[1:]
 
 
 def _planes(x: Tensor) -> Tensor:

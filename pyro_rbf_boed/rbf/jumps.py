@@ -1,12 +1,13 @@
 """Where a function jumps, so that a spline need not smear the jump over the nodes around it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..tensors import Numbers, as_float64
 from . import basis
-from .local import LocalRBF
 from .nodes import nearest
+from .parts import Interpolant
 
 _DOUBT = 0.06  # the share of the step's roughness that may be left over, given ample nodes
 _LEAST_JUMP = 4.0  # in units of the noise
@@ -59,20 +60,20 @@ def jump_size(bending: Tensor, values: Tensor, beyond: Tensor) -> Tensor:
     return pull @ values / pull[beyond].sum() if beyond.any() and not beyond.all() else torch.zeros_like(values[0])
 
 
-class SteppedRBF(LocalRBF):
-    """A spline, plus a step wherever the nearest node is one of those ``beyond`` [B] the jump."""
+class SteppedRBF:
+    """What ``make(nodes, values)`` builds, plus a step wherever the nearest node is one of those ``beyond`` [B]."""
 
     def __init__(
-        self, nodes: Tensor, values: Tensor, beyond: Tensor, degree: int, order: int, neighbors: int | None
+        self, nodes: Tensor, values: Tensor, beyond: Tensor, make: Callable[[Tensor, Tensor], Interpolant]
     ) -> None:
         self.nodes, self.offsets = nodes, beyond[:, None] * jump_size(basis.bending_matrix(nodes), values, beyond)
-        super().__init__(nodes, values - self.offsets, degree, order, neighbors, rescale=False)
+        self.smooth = make(nodes, values - self.offsets)
 
-    def __call__(self, points: Numbers) -> Tensor:
-        return super().__call__(points) + self.offsets[nearest(as_float64(points), self.nodes)]
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.smooth(points) + self.offsets[nearest(points, self.nodes)]
 
     def leave_one_out(self) -> Tensor:
-        return super().leave_one_out() + self.offsets[nearest(self.nodes, self.nodes, 2)]
+        return self.smooth.leave_one_out() + self.offsets[nearest(self.nodes, self.nodes, 2)]
 
-    def without_nearest(self, points: Numbers) -> Tensor:
-        return super().without_nearest(points) + self.offsets[nearest(as_float64(points), self.nodes, 2)]
+    def without_nearest(self, points: Tensor) -> Tensor:
+        return self.smooth.without_nearest(points) + self.offsets[nearest(points, self.nodes, 2)]

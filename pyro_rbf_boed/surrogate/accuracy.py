@@ -13,10 +13,12 @@ from ..eig.importance.paired import Paired
 from ..errors import SurrogateWarning
 from ..model.density import Density
 from ..model.experiment import Experiment
-from ..model.noise import Noise, likelihood
+from ..model.noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood
 from ..rbf.nodes import outside_hull
 from ..runs import ledger
+from ..runs.failures import Predictor
 from ..tensors import Params, Rows, as_rows, finite_rows, join, seeded, take
+from .condensing import predictors
 from .emulator import Emulator
 from .folds import Folds
 from .learner import Team, cost
@@ -28,7 +30,7 @@ TRUSTED_EIG_ERROR = 0.1
 TRUSTED_RELATIVE_ERROR = 0.1
 """Of the outputs' spread: the same, for a surrogate that was given no noise model."""
 
-_DRAWS = 4000
+_DRAWS, _FLOATS = 4000, 2**21
 # Weights on the folds' mean change, their scatter, and the EIG times the share of variance missed; and a floor.
 _DRIFT, _SCATTER, _MISSED, _FLOOR = 1.25, 2.25, 0.3, 0.003
 
@@ -51,9 +53,9 @@ class Baseline:
         self.full, self.params = full[self.good], take(reduce(join, own), self.good)
         self.scale = team[0].domain.ruler.scale(self.full, self.params) if len(self.full) > 1 else math.nan
 
-    def outputs(self, emulators: Sequence[Emulator], thinned: bool = False) -> Tensor:
+    def outputs(self, emulators: Sequence[Emulator], sparser: bool = False) -> Tensor:
         """``[N, T]``, where the team does not fail."""
-        return torch.cat([as_rows(x(*pool, thinned=thinned)) for x, pool in zip(emulators, self.pools)])[self.rows]
+        return torch.cat([as_rows(x(*pool, sparser=sparser)) for x, pool in zip(emulators, self.pools)])[self.rows]
 
     def distance(self, outputs: Tensor) -> Tensor:
         """The RMS over all the draws and outputs."""
@@ -110,8 +112,9 @@ class Assessor:
 
     def _assess(self, design: Tensor) -> SurrogateReport:
         emulators = [learner.emulator for learner in self.team]
+        count = min(_DRAWS, max(_FLOATS // emulators[0].width, _DRAWS // 10))
         pools = [
-            x.domain.pool.take(slice(math.ceil(_DRAWS * x.domain.branch.probability))).at(design) for x in emulators
+            x.domain.pool.take(slice(math.ceil(count * x.domain.branch.probability))).at(design) for x in emulators
         ]
         outside = [
             outside_hull(x.coordinates(pool), x.coordinates(x.nodes.points)) for x, pool in zip(emulators, pools)
@@ -119,7 +122,7 @@ class Assessor:
         base, noise_error, kl_bound, error = Baseline(self.team, pools), math.nan, math.nan, math.nan
         if len(base.full) > 1:
             members = list(zip(*(x.members for x in self._folds)))
-            gaps, thin = base.gaps(members), base.outputs(emulators, thinned=True)
+            gaps, thin = base.gaps(members), base.outputs(emulators, sparser=True)
             # Leaving a node out flatters the choices that were made with it in. One fold shows by how much.
             optimism = float((gaps[0] / base.gaps([[x.kept for x in self._folds]])[0]).nan_to_num(1).clamp(1, 2.5))
             noise_error = optimism * float(base.distance(thin))
@@ -162,12 +165,12 @@ class _Free:
 
     is_surrogate = deterministic = True
 
-    def __init__(self, emulator: Emulator) -> None:
-        self.emulator = emulator
+    def __init__(self, predict: Predictor) -> None:
+        self.predict = predict
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         ledger.record(0)
-        return self.emulator(params, design)
+        return self.predict(params, design)
 
 
 def _paired_error(
@@ -175,8 +178,12 @@ def _paired_error(
 ) -> float:
     """From how the EIG, by importance sampling, moves as each of the ``members`` takes the ``emulators``' place."""
 
+    condensed = emulators[0].width > WIDE and is_fixed_gaussian(noise)
+
     def experiment(member: Sequence[Emulator]) -> Experiment:
-        return Experiment.from_branches([x.domain.branch._replace(simulator=_Free(x)) for x in member], noise)
+        pairs = zip(member, predictors(member, condensed, emulators))
+        branches = [x.domain.branch._replace(simulator=_Free(predict)) for x, predict in pairs]
+        return Experiment.from_branches(branches, GaussianNoise(1.0) if condensed else noise)
 
     if missed < 1e-16:  # as for a linear simulator
         return 0.0

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from ..runs import ledger
 from ..tensors import Numbers, Params, as_float64, as_rows, check_memory, seeded, take
 from . import budget
 from .accuracy import Assessor
+from .condensing import predictors
 from .domain import Domain
 from .keys import find_key
 from .learner import Learner, Team, cost
@@ -28,7 +30,8 @@ from .space import draw_designs, pair
 from .stored import paid_for
 from .supplier import Supplier
 
-STAND_IN: ContextVar[Callable[["Surrogate", Params, Tensor], Tensor] | None] = ContextVar("stand_in", default=None)
+Answer: TypeAlias = Callable[["Surrogate", Params, Tensor, bool], Tensor]
+STAND_IN: ContextVar[Answer | None] = ContextVar("stand_in", default=None)
 """While it is set, this answers in the place of every surrogate."""
 
 _TARGET_DRAWS = 1500
@@ -80,24 +83,25 @@ class Surrogate:
         """True simulations so far."""
         return self.discarded + sum(map(cost, self.teams.values()))
 
-    def __call__(self, params: Params, design: Tensor) -> Tensor:
+    def __call__(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
+        """``condensed`` gives sufficient statistics in place of the outputs, for rows that share a design."""
         if (stand_in := STAND_IN.get()) is not None:
-            return stand_in(self, params, design)
+            return stand_in(self, params, design, condensed)
         self._check_state()
         if self.options.across_designs:
             self._check_inside(design)
-            return self.predict(params, design)
+            return self.predict(params, design, condensed)
         if design.requires_grad and torch.is_grad_enabled():
             raise ValueError("This surrogate has no gradient in the design. Build it with across_designs=True.")
         if (design == design[:1]).all():
-            return self.predict(params, design)
+            return self.predict(params, design, condensed)
         groups = torch.as_tensor(np.unique(design.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
         order, counts = groups.argsort(stable=True), groups.bincount().tolist()
         check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self._pool_size * 50)
         parts = [self.predict(take(params, rows), design[rows]) for rows in order.split(counts)]
         return torch.cat(parts)[order.argsort()]
 
-    def predict(self, params: Params, design: Tensor) -> Tensor:
+    def predict(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
         """Outputs ``[N, ...]`` for rows that one team serves."""
         team = self.team(design[0].detach())
         ledger.record(cost(team), team[0])
@@ -108,7 +112,8 @@ class Surrogate:
                 GradientWarning,
                 stacklevel=2,
             )
-        return by_branch(self.branches, [learner.emulator.answer for learner in team], params, design)
+        found = predictors([learner.emulator for learner in team], condensed)
+        return by_branch(self.branches, [x.domain.extent.guard(f) for x, f in zip(team, found)], params, design)
 
     def simulate(self, params: Params, design: Tensor) -> Tensor:
         """The true simulator's outputs ``[N, T]``, through the executor and the store."""

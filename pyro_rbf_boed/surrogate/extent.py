@@ -7,6 +7,8 @@ from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from ..errors import SurrogateWarning
+from ..runs.failures import Predictor
+from ..tensors import Params
 from .space import Points, Space
 
 _FEW_ROWS = 64
@@ -28,7 +30,16 @@ class Extent:
         excess = (torch.maximum(self.low - x, x - self.high) / (self.high - self.low + 1e-6)).nan_to_num(torch.inf)
         return torch.cat([excess, self.space.moves_a_constant(points)[:, None]], 1).amax(1)
 
-    def check(self, points: Points) -> None:
+    def guard(self, predict: Predictor) -> Predictor:
+        """``predict``, for a caller who may have left the prior."""
+
+        def guarded(params: Params, design: Tensor) -> Tensor:
+            self._check(Points(params, design))
+            return predict(params, design)
+
+        return guarded
+
+    def _check(self, points: Points) -> None:
         """Warn if over 1% of ``points`` lie past the whole pool."""
         with torch.no_grad():
             excess, allowed = self._excess(points), points.size / 100

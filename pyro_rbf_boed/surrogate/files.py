@@ -21,7 +21,7 @@ from .emulator import Emulator
 from .learner import Learner
 from .nodes import Nodes
 from .options import SurrogateKeywords
-from .selection import Setting
+from .setting import Setting
 from .space import Points
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
@@ -98,7 +98,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
                 for part in ("nodes", "pool")
             )
             domain, failures = Domain(branch, pool, experiment.noise, surrogate.options), record["failures"]
-            # Version 1 has no repeats, and no links, jump or plane in its setting.
+            # Version 1 has no repeats, and no more than the first three of its setting.
             nodes = Nodes(
                 points, arrays[f"{i}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
             )

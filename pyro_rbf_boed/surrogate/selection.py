@@ -12,36 +12,20 @@ from ..rbf import LocalRBF
 from ..rbf.basis import bending_matrix
 from ..rbf.evidence import likeliest_warp
 from ..rbf.frame import merge_duplicates
-from ..rbf.jumps import SteppedRBF, find_jump, jump_size
+from ..rbf.jumps import find_jump, jump_size
+from ..rbf.parts import find_parts
 from ..rbf.warp import learn_warp, warp
 from .alignment import Alignment
 from .links import LINKS, Linked
 from .options import SurrogateOptions
+from .setting import Setting
+from .thinning import encode
 
 _MOST_FOR_ONE_STENCIL = 1000
 _MOST_TO_LEARN_FROM = 300
-_LINK_HANDICAP = 1.2
-
-
-class Setting(NamedTuple):
-    """What cross-validation chose."""
-
-    alignment: int  # index into the candidates
-    degree: int
-    neighbors: int | None
-    links: Sequence[str] = ()  # for each output, if they are not aligned
-    beyond: Sequence[bool] = ()  # for each node that succeeded, if the outputs jump
-    plane: Sequence[float] = ()  # between the runs that fail and the others
-
-    def interpolant(self, x: Tensor, features: Tensor, order: int) -> LocalRBF:
-        """Through ``features`` [B, F] at the warped nodes ``x`` [B, P]."""
-        if self.beyond:
-            return SteppedRBF(x, features, torch.tensor(self.beyond), self.degree, order, self.neighbors)
-        return LocalRBF(x, features, self.degree, order, self.neighbors, rescale=False)
-
-    def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
-        """What turns results into the features that are interpolated."""
-        return Linked(self.links) if self.links else alignments[self.alignment]
+_LINK_HANDICAP = _PARTS_HANDICAP = 1.2
+_NODES_FOR_PARTS = 5  # for each dimension
+_SMALL_ERROR = 0.3  # noise units
 
 
 class Sample(NamedTuple):
@@ -53,11 +37,12 @@ class Sample(NamedTuple):
     mass: Tensor  # [B], how much of the prior each stands for
     scale: Tensor  # [B, T], the unit of error
     noise_known: bool
+    columns: Sequence[int]  # the outputs to interpolate, of which ``scale`` is, if not all
 
     def take(self, rows: Tensor) -> "Sample":
         """Some of the nodes."""
-        x, design, results, mass, scale, noise_known = self
-        return Sample(x[rows], design[rows], results[rows], mass[rows], scale[rows], noise_known)
+        x, design, results, mass, scale, noise_known, columns = self
+        return Sample(x[rows], design[rows], results[rows], mass[rows], scale[rows], noise_known, columns)
 
 
 def select(
@@ -68,16 +53,34 @@ def select(
     for index, alignment in enumerate(alignments if sample.results.shape[1] >= 16 else alignments[:1]):
         links = _links(sample, start, options) if type(alignment) is Alignment and options.improved else ()
         alignment = Linked(links) if links else alignment
-        features = alignment.encode(sample.results)
+        features = encode(alignment, sample.results, sample.columns)
         coefficients, beyond = _learn(sample, alignment, features, start) if options.learns else start, None
         if type(alignment) in (Alignment, Linked) and options.improved and len(features) <= _MOST_FOR_ONE_STENCIL:
             coefficients, beyond = _past_a_jump(sample, alignment, features, coefficients, options)
         x, cost = warp(sample.x, coefficients), _cost(sample, alignment, features)
         for degree, neighbors, handicap in _stencils(x, options):
-            setting = Setting(index, degree, neighbors, links, () if beyond is None else beyond.tolist())
+            setting = Setting(
+                index, degree, neighbors, links, () if beyond is None else beyond.tolist(), columns=sample.columns
+            )
             error = cost(setting.interpolant(x, features, options.order).leave_one_out()).nan_to_num(torch.inf)
             trials.append(((float(error) + 1e-6) * handicap * (1 + index), setting, coefficients))
-    return min(trials, key=lambda trial: trial[0])[1:]
+    _, setting, coefficients = min(trials, key=lambda trial: trial[0])
+    alignment = setting.encoding(alignments)
+    if type(alignment) in (Alignment, Linked) and options.learns and setting.neighbors == len(sample.x):
+        setting = _in_parts(sample, alignment, setting, warp(sample.x, coefficients), options.order)
+    return setting, coefficients
+
+
+def _in_parts(sample: Sample, alignment: Alignment, setting: Setting, x: Tensor, order: int) -> Setting:
+    """With a warp for each of the hardest directions, if there is error to remove and that removes enough."""
+    features = encode(alignment, sample.results, sample.columns)
+    cost, rows = _cost(sample, alignment, features), _to_learn_from(sample)
+    error = cost(setting.interpolant(x, features, order).leave_one_out())
+    if len(rows) < _NODES_FOR_PARTS * (x.shape[1] + 1) or not error > _SMALL_ERROR * (1 if sample.noise_known else 0.1):
+        return setting
+    smooth = _without_jump(x, features, torch.tensor(setting.beyond)) if setting.beyond else features
+    parted = setting._replace(parts=find_parts(x[rows], smooth[rows], _units(sample, alignment, features)))
+    return parted if _PARTS_HANDICAP * cost(parted.interpolant(x, features, order).leave_one_out()) < error else setting
 
 
 def _stencils(x: Tensor, options: SurrogateOptions) -> list[tuple[int, int | None, float]]:
@@ -94,7 +97,7 @@ def _stencils(x: Tensor, options: SurrogateOptions) -> list[tuple[int, int | Non
 
 def _links(sample: Sample, coefficients: Tensor, options: SurrogateOptions) -> tuple[str, ...]:
     """The link under which each output is best predicted, or nothing if none helps."""
-    y, x = sample.results, warp(sample.x, coefficients)
+    y, x = encode(Alignment(), sample.results, sample.columns), warp(sample.x, coefficients)
     suited = {name: link.suits(y) for name, link in LINKS.items()}
     if sum(columns.any() for columns in suited.values()) == 1:
         return ()
@@ -112,11 +115,15 @@ def _links(sample: Sample, coefficients: Tensor, options: SurrogateOptions) -> t
     return tuple(list(LINKS)[i] for i in best) if best.any() else ()
 
 
-def _learn(sample: Sample, alignment: Alignment, features: Tensor, start: Tensor) -> Tensor:
-    group = merge_duplicates(sample.x, features)[2]
+def _to_learn_from(sample: Sample) -> Tensor:
+    """The distinct nodes that matter most."""
+    group = merge_duplicates(sample.x, sample.x)[2]
     distinct = group.new_zeros(int(group.max()) + 1).scatter(0, group, torch.arange(len(group)))
-    rows = distinct[sample.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
-    plain = type(alignment) in (Alignment, Linked)
+    return distinct[sample.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
+
+
+def _learn(sample: Sample, alignment: Alignment, features: Tensor, start: Tensor) -> Tensor:
+    rows, plain = _to_learn_from(sample), type(alignment) in (Alignment, Linked)
     if len(rows) < (2 if plain else 4) * (sample.x.shape[1] + 1):
         return start
     if plain:
@@ -124,11 +131,19 @@ def _learn(sample: Sample, alignment: Alignment, features: Tensor, start: Tensor
     return learn_warp(sample.x[rows], features[rows], _cost(sample.take(rows), alignment, features[rows]), start)
 
 
-def _in_noise_units(sample: Sample, alignment: Alignment, features: Tensor) -> Tensor:
-    """Features that are each one output's own, scaled by how far they typically move it."""
+def _units(sample: Sample, alignment: Alignment, features: Tensor) -> Tensor:
+    """For features that are each one output's own, how far they typically move it, in noise units: ``[F]``."""
     step = 1e-6 * features.std(0) + 1e-100
     slopes = (alignment.decode(features + step, sample.design) - alignment.decode(features, sample.design)) / step
-    return (features - features.mean(0)) * (slopes.abs() / sample.scale).nan_to_num(0, 0, 0).quantile(0.7, 0)
+    return (slopes.abs() / sample.scale).nan_to_num(0, 0, 0).quantile(0.7, 0)
+
+
+def _in_noise_units(sample: Sample, alignment: Alignment, features: Tensor) -> Tensor:
+    return (features - features.mean(0)) * _units(sample, alignment, features)
+
+
+def _without_jump(x: Tensor, features: Tensor, beyond: Tensor) -> Tensor:
+    return features - beyond[:, None] * jump_size(bending_matrix(x), features, beyond)
 
 
 def _past_a_jump(
@@ -142,8 +157,7 @@ def _past_a_jump(
             break
     if beyond is None or not options.learns:
         return coefficients, beyond
-    smooth = features - beyond[:, None] * jump_size(bending_matrix(x), features, beyond)
-    return _learn(sample, alignment, smooth, torch.zeros_like(coefficients)), beyond
+    return _learn(sample, alignment, _without_jump(x, features, beyond), torch.zeros_like(coefficients)), beyond
 
 
 def _cost(sample: Sample, alignment: Alignment, features: Tensor) -> Callable[[Tensor], Tensor]:

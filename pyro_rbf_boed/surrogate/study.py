@@ -1,7 +1,7 @@
 """One budget of simulations for every surrogate that a model calls."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,8 @@ from ..runs import ledger
 from ..tensors import Params, finite_rows, take
 from . import budget
 from .accuracy import Baseline, eig_error
-from .core import STAND_IN, Surrogate
+from .condensing import predictors
+from .core import STAND_IN, Answer, Surrogate
 from .emulator import Emulator
 from .folds import Folds
 from .learner import Team
@@ -73,11 +74,11 @@ class Study:
         """What the surrogates are asked while ``run`` calls the model. One with no nodes repeats a true output."""
         asked = defaultdict(list)
 
-        def answer(surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
+        def answer(surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
             ledger.record(0)
             asked[surrogate].append(design.detach().unique(dim=0))
             if surrogate in self._teams:
-                return self._answer(surrogate, params, design)
+                return self._answer(surrogate, params, design, condensed)
             if surrogate not in self._examples:
                 self._examples[surrogate] = self._probe(self._twin(surrogate), params, design)
             return self._examples[surrogate].repeat_interleave(len(design), 0)
@@ -109,8 +110,8 @@ class Study:
             twin, own = self.twins[surrogate], budget.least(teams[surrogate], self.limit)
             twin.aim((twin.num_simulations or own) + spare * own // needed, designs)
 
-    def _answer(self, surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
-        return self._twin(surrogate).predict(params, design)
+    def _answer(self, surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
+        return self._twin(surrogate).predict(params, design, condensed)
 
     @contextmanager
     def answering(self) -> Iterator[None]:
@@ -143,24 +144,29 @@ class Study:
                 leverage = max(leverage, *(x.leverage for x in folds))
         changes = []
         for emulators in zip(*members.values()):
-            with _standing_in(partial(_answer_from, dict(zip(members, emulators)))):
+            with _standing_in(partial(self._answer_from, dict(zip(members, emulators)))):
                 changes.append(estimate() - eig)
         return leverage * eig_error(torch.tensor(changes), missed, eig)
 
-
-def _answer_from(
-    emulators: Mapping[Surrogate, list[Emulator]], surrogate: Surrogate, params: Params, design: Tensor
-) -> Tensor:
-    ledger.record(0)
-    return by_branch(surrogate.branches, emulators[surrogate], params, design)
+    def _answer_from(
+        self,
+        members: Mapping[Surrogate, Sequence[Emulator]],
+        surrogate: Surrogate,
+        params: Params,
+        design: Tensor,
+        condensed: bool,
+    ) -> Tensor:
+        ledger.record(0)
+        found = predictors(members[surrogate], condensed, [learner.emulator for learner in self._teams[surrogate]])
+        return by_branch(surrogate.branches, found, params, design)
 
 
 @contextmanager
-def _standing_in(answer: Callable[[Surrogate, Params, Tensor], Tensor]) -> Iterator[None]:
-    def alone(surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
+def _standing_in(answer: Answer) -> Iterator[None]:
+    def alone(surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
         token = STAND_IN.set(None)  # a true simulator may have surrogates of its own
         try:
-            return answer(surrogate, params, design)
+            return answer(surrogate, params, design, condensed)
         finally:
             STAND_IN.reset(token)
 

@@ -1,16 +1,20 @@
 """From nodes to an emulator."""
 
+import math
+
 from torch import Tensor
 
 from ..errors import SimulationError
 from ..rbf.nodes import nearest
 from ..rbf.warp import identity_warp
+from .alignment import Alignment, AmplitudePhase
 from .domain import Domain
 from .emulator import Emulator
 from .frontier import find_plane
 from .nodes import Nodes
 from .selection import Sample, select
 from .space import Points
+from .thinning import choose_columns
 
 
 def train(domain: Domain, nodes: Nodes, target: Points, start: Tensor | None = None) -> Emulator:
@@ -24,7 +28,11 @@ def train(domain: Domain, nodes: Nodes, target: Points, start: Tensor | None = N
     x, scale = domain.space(points), domain.noise_scale(domain.outputs(results, points), points)
     # Each node counts for the share of the target that is nearest to it.
     mass = nearest(domain.space(target), x).bincount(minlength=points.size).double() + 0.01
-    sample = Sample(x, points.design, results, mass, scale, domain.ruler.noise is not None)
+    is_plain = type(domain.alignments[0]) in (Alignment, AmplitudePhase) and domain.options.improved
+    columns = choose_columns(results, scale.mean(0)) if is_plain else ()
+    if columns:  # each stands for many
+        scale = scale[:, columns] * math.sqrt(len(columns) / scale.shape[1])
+    sample = Sample(x, points.design, results, mass, scale, domain.ruler.noise is not None, columns)
     start = identity_warp(domain.space.dimension) if start is None else start
     setting, coefficients = select(sample, domain.alignments, start, domain.options)
     plane = find_plane(domain.space(nodes.points), nodes.good) if domain.options.improved else ()

@@ -1,0 +1,70 @@
+"""Coordinates of their own for the few directions in which the values are hardest to interpolate.
+
+One output may turn sharply with a parameter that the others hardly feel. A single warp would serve neither.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .evidence import curved_directions, likeliest_warp
+from .warp import identity_warp, warp
+
+_MOST = 3
+
+
+class Interpolant(Protocol):
+    """What ``LocalRBF`` offers, for points ``[N, P]`` and values ``[B, F]``."""
+
+    def __call__(self, points: Tensor) -> Tensor: ...
+
+    def leave_one_out(self) -> Tensor: ...
+
+    def without_nearest(self, points: Tensor) -> Tensor: ...
+
+
+class Part(NamedTuple):
+    """One number, ``values @ read``, that adds ``write`` times itself to the values. Lists, so that it is JSON."""
+
+    read: Sequence[float]
+    write: Sequence[float]
+    coefficients: Sequence[Sequence[float]]
+    """Of its own warp."""
+
+
+def find_parts(nodes: Tensor, values: Tensor, units: Tensor) -> list[Part]:
+    """For ``values`` [B, F], which ``units`` [F] turn into multiples of their noise. One direction is left over."""
+    sizes, directions = curved_directions(nodes, values * units)
+    parts = []
+    for direction in directions[: min(_MOST, int((sizes > 1e-3 * sizes[0]).sum()) - 1)]:
+        read, write = direction * units, (direction / units).nan_to_num(0, 0, 0)
+        coefficients = likeliest_warp(nodes, values @ read[:, None], identity_warp(nodes.shape[1]))
+        parts.append(Part(read.tolist(), write.tolist(), coefficients.tolist()))
+    return parts
+
+
+class PartedRBF:
+    """An interpolant for each of the ``parts``, and one for the rest. ``make(nodes, values)`` builds each."""
+
+    def __init__(
+        self, nodes: Tensor, values: Tensor, parts: Sequence[Part], make: Callable[[Tensor, Tensor], Interpolant]
+    ) -> None:
+        read, self.write, self.warps = (values.new_tensor(x) for x in zip(*parts))
+        numbers = values @ read.T
+        self.own = [make(warp(nodes, c), x) for c, x in zip(self.warps, numbers.split(1, 1))]
+        self.rest = make(nodes, values - numbers @ self.write)
+
+    def _sum(self, rest: Tensor, own: Sequence[Tensor]) -> Tensor:
+        return rest.addmm(torch.cat(list(own), 1), self.write)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._sum(self.rest(points), [x(warp(points, c)) for x, c in zip(self.own, self.warps)])
+
+    def leave_one_out(self) -> Tensor:
+        return self._sum(self.rest.leave_one_out(), [x.leave_one_out() for x in self.own])
+
+    def without_nearest(self, points: Tensor) -> Tensor:
+        own = [x.without_nearest(warp(points, c)) for x, c in zip(self.own, self.warps)]
+        return self._sum(self.rest.without_nearest(points), own)
