@@ -1,9 +1,11 @@
 """Where the best design may still be."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from botorch.models import SingleTaskGP
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .space import DesignSpace
@@ -37,7 +39,8 @@ def survey(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Survey:
     """Designs everywhere, and more about the best of those ``evaluated`` [n, D], in case its peak is narrow."""
 
     def predict(designs: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)  # a variance that rounds to below zero
             posterior = gp.posterior(space.to_unit(designs)[:, None])
             return posterior.mean.flatten(), posterior.variance.flatten().sqrt()
 

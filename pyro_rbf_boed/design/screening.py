@@ -170,7 +170,7 @@ class Screening(Record):
 
     def levelled(self) -> list[Evaluation]:
         """The history, less what the surrogate adds to each evaluation beyond what it adds to the best."""
-        shifts = self._biases() - self._biases()[self.leader()]
+        shifts = (self._biases() - self._biases()[self.leader()]).minimum(as_tensors(self.history)[1].clamp_min(0))
         return [
             Evaluation(design, eig and replace(eig, value=eig.value - x, lower=eig.lower - x, upper=eig.upper - x))
             for (design, eig), x in zip(self.history, shifts)

@@ -45,7 +45,7 @@ def optimize_design(
 
     Args:
         model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
-        num_evaluations: of distinct designs: 15, or with a ``budget`` 10 and 6 more for each free variable.
+        num_evaluations: of distinct designs: 15, or with a ``budget`` from 14 for one free variable up to 100.
         budget: the most true simulations in all. One surrogate then spans the parameters and the design, and is
             sharpest at the best design. A plain model must call an ``RBFSurrogate`` or ``RBFLikelihood``. Any
             surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``.
@@ -91,7 +91,7 @@ def optimize_design(
 
 def default_evaluations(dimension: int, budget: int | None) -> int:
     """With a budget they cost no simulations, so there can be more."""
-    return 15 if budget is None else 10 + 6 * dimension
+    return 15 if budget is None else min(10 + 2 * dimension * (dimension + 1), 100)
 
 
 def _search(record: Record, count: int, strategy: str, per_round: int) -> DesignResult:

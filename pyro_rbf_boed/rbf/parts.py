@@ -34,15 +34,21 @@ class Part(NamedTuple):
     """Of its own warp."""
 
 
-def find_parts(nodes: Tensor, values: Tensor, units: Tensor) -> list[Part]:
-    """For ``values`` [B, F], which ``units`` [F] turn into multiples of their noise. One direction is left over."""
+def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor) -> Part:
+    coefficients = likeliest_warp(nodes, values @ read[:, None], identity_warp(nodes.shape[1]))
+    return Part(read.tolist(), write.tolist(), coefficients.tolist())
+
+
+def principal_parts(nodes: Tensor, values: Tensor, units: Tensor) -> list[Part]:
+    """The hardest directions of ``values`` [B, F], which ``units`` [F] turn into multiples of their noise."""
     sizes, directions = curved_directions(nodes, values * units)
-    parts = []
-    for direction in directions[: min(_MOST, int((sizes > 1e-3 * sizes[0]).sum()) - 1)]:
-        read, write = direction * units, (direction / units).nan_to_num(0, 0, 0)
-        coefficients = likeliest_warp(nodes, values @ read[:, None], identity_warp(nodes.shape[1]))
-        parts.append(Part(read.tolist(), write.tolist(), coefficients.tolist()))
-    return parts
+    count = min(_MOST, max(int((sizes > 1e-3 * sizes[0]).sum()) - 1, 0))
+    return [_part(nodes, values, x * units, (x / units).nan_to_num(0, 0, 0)) for x in directions[:count]]
+
+
+def single_parts(nodes: Tensor, values: Tensor) -> list[Part]:
+    """Each column of ``values`` [B, F] by itself."""
+    return [_part(nodes, values, x, x) for x in torch.eye(values.shape[1]).to(values)]
 
 
 class PartedRBF:

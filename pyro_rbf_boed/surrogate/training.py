@@ -12,7 +12,8 @@ from .domain import Domain
 from .emulator import Emulator
 from .frontier import find_plane
 from .nodes import Nodes
-from .selection import Sample, select
+from .sample import Sample
+from .selection import select
 from .space import Points
 from .thinning import choose_columns
 

@@ -66,6 +66,8 @@ def test_compare(run, tmp_path):
     [
         (["design", "--laws", "jelly"], "jelly"),
         (["design", "--posterior", "nothing.json"], "nothing.json"),
+        (["design", "--budget", "99", "--simulations", "50"], "whole search"),
+        (["design", "--budget", "9"], "too few"),
         (["fit"], "--example"),
         (["fit", "no\x1b[2Jfile.csv"], r"no\x1b[2Jfile.csv"),
         (["simulate", "-p", "E=3"], "Unknown parameter 'E'"),

@@ -84,3 +84,10 @@ print(resource.getrusage(0).ru_maxrss - before, float(eig.value - problem.exact_
     kilobytes, error = map(float, subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]).split())
     assert kilobytes < 1e6
     assert abs(error) < 0.05
+
+
+def test_smoothing_keeps_the_mean_and_cuts_the_error():
+    linear, design = problems.linear_gaussian(), [-1.0, 1.0]
+    plain, smooth = (boed.estimate_eig(linear, design, "reuse_nmc", 3000, smooth=flag) for flag in (False, True))
+    assert float(smooth) == pytest.approx(linear.exact_eig(design).item(), abs=0.05)
+    assert smooth.stderr < 0.8 * plain.stderr and smooth.lower < smooth.upper

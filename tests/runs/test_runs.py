@@ -198,3 +198,16 @@ def test_failures_are_reported_with_their_parameters(kind, reason, surrogate):
 def test_a_simulator_that_always_raises_shows_its_error():
     with pytest.raises(boed.SimulationError, match="ZeroDivisionError"):
         boed.estimate_eig(broken("raise", 0), [0.0])
+
+
+def test_a_simulator_too_tangled_to_describe_is_asked_for_an_identity(tmp_path):
+    graph = [1.0]
+    for _ in range(40):
+        graph = [graph, graph]
+
+    def simulator(params, design):
+        return params["theta"][:, None] * len(graph)
+
+    experiment = boed.Experiment(problems.huan_marzouk().prior, simulator, boed.GaussianNoise(0.1))
+    with pytest.raises(ValueError, match=r"simulator\.identity"):
+        experiment.with_surrogate(10, store=tmp_path / "s.db")([1.0])

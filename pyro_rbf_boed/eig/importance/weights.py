@@ -126,10 +126,14 @@ class Weighed:
         # Given the whole set of draws, each is the own one with a probability in proportion to its term.
         odds = chances / totals
         shares = terms * (odds.sum(1, keepdim=True) - pad(odds[:, 1:], (0, terms.shape[1] - self.count)))
-        origin, values = (
-            torch.cat([_finite(x.likelihood)[..., None], features(x.x, x.prior)], 2) for x in (own, self.points)
-        )
-        controls = (shares[:, None] @ (values - origin))[:, 0]
+
+        def values(x: Tensor, prior: Tensor, likelihood: Tensor) -> Tensor:
+            return torch.cat([_finite(likelihood)[..., None], features(x, prior)], 2)
+
+        origin = values(*own)
+        step = max(1, _CHUNK_FLOATS // (4 * shares.shape[1] * origin.shape[2]))
+        chunks = zip(*(part.split(step) for part in (shares, origin, *self.points)))
+        controls = torch.cat([(share[:, None] @ (values(*points) - start))[:, 0] for share, start, *points in chunks])
         controls += rest * odds.sum(1, keepdim=True) * (self.bank.rest_means - origin[:, 0])
         return Bracket(
             self.log_total, scale[:, 0] + (chances * totals.log()).sum(1), torch.cat([self.luck, controls], 1)

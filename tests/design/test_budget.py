@@ -1,0 +1,155 @@
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import problems
+
+NOISE = boed.GaussianNoise(0.3)
+PRIOR = {"a": dist.Normal(0.0, 1.0)}
+
+
+def gain(t):
+    return 2 * np.exp(-(((t - 0.6) / 0.35) ** 2))
+
+
+def exact(t):
+    return math.log1p((gain(float(t)) / 0.3) ** 2) / 2
+
+
+def counting(calls):
+    def run(a, t):
+        calls.append(float(np.ravel(t)[0]))
+        return a * gain(t)
+
+    run.identity = "gain"
+    return run
+
+
+def search(model, budget=60, count=8, **options):
+    return boed.optimize_design(model, count, budget=budget, **{"num_samples": 1000} | options)
+
+
+def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
+    calls, seen = [], []
+    best = search(
+        boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 3)}, vectorized=False), callback=seen.append
+    )
+    assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 8
+    assert exact(best.design) > exact(0.6) - 0.01
+    assert abs(float(best.eig) - exact(best.design)) < best.error < 0.06 and best.error > best.surrogate_error
+    assert np.mean(np.abs(np.array(calls[-20:]) - 0.6) < 0.4) > 0.8
+    low, high = best.ties["t"]
+    assert 0.4 < low < 0.6 < high < 0.8 and not best.on_bounds and "cannot be told" in str(best)
+    assert len({eig.method for _, eig in best.history}) == 1
+    assert float(boed.estimate_eig(best.experiment, [0.5])) == pytest.approx(exact(0.5), abs=0.06) and len(calls) == 60
+    assert "simulated" in best.plot().axes[0].get_legend_handles_labels()[1]
+
+
+def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path):
+    calls = []
+    experiment = boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 0.4)}, vectorized=False)
+    options = {"budget": 30, "count": 10, "method": "reuse_nmc"}
+    with ThreadPoolExecutor(3) as pool:
+        first = search(experiment, executor=pool, store=tmp_path / "s.db", **options)
+    second = search(experiment.with_surrogate(store=tmp_path / "s.db"), **options)
+    assert len(calls) == 30 and first.to_dataframe().equals(second.to_dataframe())
+    assert first.on_bounds == {"t": "upper"} and "upper bound of t" in str(first)
+    boed.save_surrogate(first.experiment, tmp_path / "s.npz")
+    loaded = boed.load_surrogate(experiment, tmp_path / "s.npz")
+    assert loaded.predict({"a": 1.0}, [0.4]).item() == pytest.approx(gain(0.4), abs=0.02)
+
+
+def test_a_plain_model_that_transforms_its_design_and_calls_two_surrogates():
+    calls = []
+    first, second = (boed.RBFSurrogate(counting(calls), PRIOR, vectorized=False, design_dims=0) for _ in range(2))
+
+    def model(design):
+        with pyro.plate_stack("designs", design.shape[:-1]):
+            a, t = pyro.sample("a", PRIOR["a"]), design[..., 0].log10()
+            pyro.sample("y", dist.Normal(first(a, t) + second(a, t), 0.6))
+
+    best = search(model, 90, bounds={"dose": (0.1, 1000)}, log_scale=["dose"])
+    assert len(calls) == best.num_simulations <= 90 and first.num_simulations == 0
+    assert exact(best.design.log10()) > exact(0.6) - 0.02
+    assert float(best.eig) == pytest.approx(exact(best.design.log10()), abs=0.03)
+
+
+def test_constraints_and_candidates():
+    linear, limit = problems.linear_gaussian(), boed.LinearConstraint({"x0": -1, "x1": 1}, 0, 1)
+    best = search(linear, constraints=[limit], method="reuse_nmc")
+    assert (best.simulated.diff() <= 1 + 1e-9).all() and (best.simulated.diff() >= -1e-9).all()
+    assert linear.exact_eig(best.design) > linear.exact_eig([0.0, 1.0]) - 0.04
+    candidates = [[0.1, 0.2], [-0.7, 0.9], [0.3, 0.3], [0.5, -0.1]]
+    best = search(linear, 40, candidates=candidates, method="reuse_nmc")
+    assert best.design.tolist() == [-0.7, 0.9] and all(x in candidates for x in best.simulated.tolist())
+
+
+def test_rival_models_with_the_model_as_target():
+    """They differ most at t = 1, though the parameter shows best at t = 0."""
+    rivals = {
+        name: (PRIOR, lambda p, t, sign=sign: p["a"][:, None] * (1 - t) + sign * t**2 / 2)
+        for name, sign in (("up", 1), ("down", -1))
+    }
+    best = search(boed.Experiment.from_models(rivals, NOISE, {"t": (0, 1)}), count=6, target="model")
+    z = np.linspace(-8, 8, 2001)
+    expected = math.log(2) - np.trapezoid(np.exp(-(z**2) / 2) * np.logaddexp(0, -(0.5 + 0.3 * z) / 0.09), z) / 2.5066
+    assert best.design.item() > 0.93 and float(best.eig) == pytest.approx(expected, abs=0.04)
+
+
+def test_an_informative_experiment_is_ranked_past_the_cap():
+    def simulator(p, t):
+        return p["a"] * (1.2 - (t - 0.3) ** 2)
+
+    best = search(
+        boed.Experiment({"a": dist.Normal(torch.zeros(2), 1)}, simulator, boed.GaussianNoise(0.01), {"t": (0, 1)}),
+        80,
+        6,
+    )
+    assert {eig.method for _, eig in best.history} == {"importance"}
+    assert best.design.item() == pytest.approx(0.3, abs=0.15) and float(best.eig) == pytest.approx(9.575, abs=0.06)
+
+
+def test_the_best_design_at_the_edge_of_failure():
+    def simulator(p, t):
+        return (p["a"][:, None] * t).where(p["a"][:, None] + 2 * t < 4, torch.nan)
+
+    with pytest.warns(boed.SimulationWarning) as caught:
+        best = search(boed.Experiment(PRIOR, simulator, NOISE, {"t": (0, 3)}), 150, 12, method="reuse_nmc")
+    # A tenth of the prior fails at 1.36.
+    assert 1.2 < best.design.item() < 1.4 and "near the limit" in str(best)
+    assert any("designs have no EIG" in str(x.message) for x in caught)
+
+
+def test_a_starved_search_says_so():
+    waves = boed.Experiment(
+        PRIOR, lambda p, t: torch.sin(9 * p["a"][:, None] * t), boed.GaussianNoise(0.1), {"t": (1, 2)}
+    )
+    with pytest.warns(boed.SurrogateWarning, match="Raise budget"):
+        assert search(waves, 12, 4, method="reuse_nmc").error > 0.1
+
+
+def test_mistakes_are_refused_early():
+    calls = []
+    experiment = boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (0, 1)}, vectorized=False)
+    for options, message in (({"budget": 3}, "budget=3 is too few"), ({"budget": 0}, "whole"), ({"steps": 2}, "steps")):
+        with pytest.raises(ValueError, match=message):
+            search(experiment, **options)
+    with pytest.raises(ValueError, match="go with a budget"):
+        boed.optimize_design(experiment, store="unused.db")
+    assert not calls
+
+    def model(design, simulate=lambda a, t: a * t):
+        a = pyro.sample("a", PRIOR["a"].expand(design.shape[:-1]))
+        pyro.sample("y", dist.Normal(simulate(a, design[..., 0]), 1))
+
+    with pytest.raises(ValueError, match="RBFSurrogate"):
+        search(model, bounds={"t": (0, 1)})
+    fast = boed.RBFSurrogate(lambda a, t=0.0: a * t, PRIOR)
+    with pytest.raises(ValueError, match="as one argument"):
+        search(lambda d: model(d, lambda a, t: fast(a, t=t.flatten()[0].item())), bounds={"t": (0, 1)})
