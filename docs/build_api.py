@@ -3,6 +3,7 @@
 import ast
 import inspect
 import textwrap
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def members(kind):
             yield f"- `{node.target.id}{default}` {' '.join(note.split())}".rstrip()
         elif isinstance(node, ast.FunctionDef) and is_public(node.name) and (note := ast.get_docstring(node)):
             member = getattr(kind, node.name)
-            call = "" if isinstance(member, property) else signature(member)
+            call = "" if isinstance(member, property | cached_property) else signature(member)
             yield f"- `{node.name}{call}` {' '.join(note.split())}"
 
 
