@@ -18,6 +18,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
 
 NHKV, ROWS = imr.experiment("nhkv"), []
+EACH_DESIGN = "--simulations", "500", "--method", "reuse_nmc"
 TENFOLD = {
     "50,000 thermal curves": "e = boed.imr.experiment('nhkv'); e.predict(e.prior.sample(50_000), [833, 0.28])",
     "LocalRBF: 250,000 points, 5000 nodes": "r = torch.rand; boed.LocalRBF(r(5000, 3), r(5000, 60))(r(250_000, 3))",
@@ -106,10 +107,14 @@ def process(name, *arguments):
 if __name__ == "__main__":
     quiet()
     torch.manual_seed(0)
-    imr.simulate("nhkv", NHKV.prior.sample(1), [833, 0.28])  # compiles, if that is still to do
+    (five := imr.experiment()).predict(five.prior.sample(50), [833, 0.28])  # compiles, if that is still to do
     # First, because a child's peak memory starts from its parent's.
     with tempfile.TemporaryDirectory() as folder:
-        jobs = [process("design", "-m", "pyro_rbf_boed", "design", "--out", folder)]
+        design = "-m", "pyro_rbf_boed", "design", "--out", folder
+        jobs = [process("design", *design), process("a surrogate at each design", *design, *EACH_DESIGN)]
+    record("make design", "500 simulations and sample reuse at each design", jobs[1]["seconds"], jobs[0]["seconds"])
+    wide = Path(__file__).with_name("wide.py")
+    jobs += [process("4000 outputs", wide), process("4000 outputs, varying noise", wide, "varying")]
     jobs += [process(name, "-c", f"import torch, pyro_rbf_boed as boed; {code}") for name, code in TENFOLD.items()]
     show("Whole processes", jobs)
     print(f"--help: {process('', '-m', 'pyro_rbf_boed', '--help')['seconds']:.2f} s")
