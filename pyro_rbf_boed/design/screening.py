@@ -80,8 +80,9 @@ class Screening(Record):
                 for design in designs:
                     problem.score(design.reshape(problem.design.shape).to(problem.design), [2], {})
 
-        with quietly(), torch.no_grad():
-            return self.study.listen(run)
+        with quietly(), torch.no_grad(), self.study.listening() as asked:
+            run()
+        return {surrogate: torch.cat([x.design.unique(dim=0) for x in calls]) for surrogate, calls in asked.items()}
 
     def is_viable(self, design: Tensor) -> bool:
         """Whether enough of the prior can be simulated at ``design`` [D]."""

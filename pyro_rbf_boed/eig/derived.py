@@ -1,5 +1,7 @@
 """Sample reuse for a target that has no density of its own, such as a prediction."""
 
+from collections.abc import Iterable
+
 import torch
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
@@ -13,31 +15,48 @@ _MOST_NEIGHBOURS = 1024
 
 
 def derived_terms(pilot: Pilot) -> Tensor:
-    """Terms ``[N]`` of the contrastive lower bound, log T(fᵢ, yᵢ) − log meanₖ T(fₖ, yᵢ), on the target f.
-
-    Any critic T gives a bound, and p(y | f) a tight one. This T is the mean likelihood of y under those draws
-    of a second sample that are nearest in f, blended over neighbourhoods of 1, 2, 4, … draws and all of them.
-    """
+    """The terms ``[N]`` of ``Neighbourhoods``, on a second sample as large as the pilot's."""
     problem = pilot.problem
     other = Pilot(problem, pilot.design, pilot.count, check=False)
     f, g = (as_matrix(take(x.draws.of(problem.targets), x.usable)).detach() for x in (pilot, other))
     if not (f.isfinite().all() and g.isfinite().all()):
         raise ValueError(f"The target {problem.targets} is NaN or infinite for some draws. Narrow the prior.")
-    neighbours = _neighbours(f, g)
-    sizes = 2 ** torch.arange(neighbours.shape[1].bit_length())
-    # How much each draw of the second sample counts in meanₖ T(fₖ, ·), for each size of neighbourhood.
-    shares = torch.stack([neighbours[:, :k].flatten().bincount(minlength=len(g)).double() / k for k in sizes], 1)
-    own, contrast = [], []
-    for rows, block in Likelihoods(other).blocks(take(pilot.draws.of(problem.observations), pilot.usable)):
-        weights = block[:, other.usable].double().softmax(1).nan_to_num(1 / len(g)) * len(g)
-        own.append(weights.gather(1, neighbours[rows].long()).cumsum(1)[:, sizes - 1] / sizes)
-        contrast.append(weights @ shares / len(f))
-    top, bottom = (torch.nn.functional.pad(torch.cat(x), (0, 1), value=1.0) for x in (own, contrast))
-    blend = torch.full_like(top[0], 1 / top.shape[1])
+    blocks = Likelihoods(other).blocks(take(pilot.draws.of(problem.observations), pilot.usable))
+    return blended(*Neighbourhoods(f, g).critics((rows, block[:, other.usable]) for rows, block in blocks))
+
+
+class Neighbourhoods:
+    """The contrastive lower bound, log T(fᵢ, yᵢ) − log meanₖ T(fₖ, yᵢ), on a target with draws ``f`` [N, F].
+
+    Any critic T gives a bound, and p(y | f) a tight one. This T is the mean likelihood of y under those draws
+    ``g`` [M, F] of a second sample that are nearest in f, blended over neighbourhoods of 1, 2, 4, … draws and all.
+    """
+
+    def __init__(self, f: Tensor, g: Tensor) -> None:
+        self.neighbours = _neighbours(f, g)
+        self.sizes = 2 ** torch.arange(self.neighbours.shape[1].bit_length())
+        counts = [self.neighbours[:, :k].flatten().bincount(minlength=len(g)).double() / k for k in self.sizes]
+        self.shares = torch.stack(counts, 1) / len(f)
+        """How much each draw of the second sample counts in meanₖ T(fₖ, ·), for each size of neighbourhood."""
+
+    def critics(self, blocks: Iterable[tuple[slice, Tensor]]) -> tuple[Tensor, Tensor]:
+        """T(fᵢ, yᵢ) and meanₖ T(fₖ, yᵢ) for each size, ``[N, S]``, from blocks ``[rows, M]`` of log likelihoods."""
+        own, contrast, count = [], [], len(self.shares)
+        for rows, block in blocks:
+            weights = block.double().softmax(1).nan_to_num(1 / count) * count
+            own.append(weights.gather(1, self.neighbours[rows].long()).cumsum(1)[:, self.sizes - 1] / self.sizes)
+            contrast.append(weights @ self.shares)
+        top, bottom = (torch.nn.functional.pad(torch.cat(x), (0, 1), value=1.0) for x in (own, contrast))
+        return top, bottom
+
+
+def blended(top: Tensor, bottom: Tensor) -> Tensor:
+    """The terms ``[..., N]`` of the best blend of the critics ``[..., N, S]``."""
+    blend = torch.full_like(top[..., :1, :].mT, 1 / top.shape[-1])
     for _ in range(200):  # each step raises the bound; a dozen weights cannot overfit thousands of terms
-        gain, cost = ((x / (x @ blend)[:, None]).mean(0).detach() for x in (top, bottom))
-        blend = torch.nn.functional.normalize(blend * gain / cost, 1, 0)
-    return (top @ blend).log() - (bottom @ blend).log()
+        gain, cost = ((x / (x @ blend)).mean(-2, keepdim=True).mT.detach() for x in (top, bottom))
+        blend = torch.nn.functional.normalize(blend * gain / cost, 1, -2)
+    return ((top @ blend).log() - (bottom @ blend).log())[..., 0]
 
 
 def _neighbours(f: Tensor, g: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 from torch import Tensor
@@ -17,8 +18,11 @@ from ..files import check_header, replacing
 from ..model.choice import MODEL
 from ..model.priors import Prior, PriorEntry
 from ..tables import read_text
-from ..tensors import Params, as_float64, as_rows, seeded
-from .smoothing import mixture_prior
+from ..tensors import Params, as_float64, as_integers_or_float64, as_rows, seeded
+from .priors import chain
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed posterior", 1
 Limit: TypeAlias = float | list | None
@@ -34,25 +38,45 @@ class ModelPosterior:
     prior_probability: float
     limits: dict[str, tuple[Limit, Limit]]
     """Each parameter's support as (low, high), with None for no limit."""
+    prior: Prior | None = field(default=None, compare=False, repr=False)
+    """What it came from. That is not saved."""
 
     @staticmethod
-    def limits_of(prior: Prior) -> dict[str, tuple[Limit, Limit]]:
-        """The ``limits`` under a prior."""
+    def limits_of(supports: Mapping[str, constraints.Constraint]) -> dict[str, tuple[Limit, Limit]]:
+        """The ``limits`` of some supports."""
 
         def limit(support: constraints.Constraint, name: str) -> Limit:
-            return as_float64(getattr(support, name)).tolist() if hasattr(support, name) else None
+            value = as_float64(getattr(support, name, math.inf))
+            return value.tolist() if value.isfinite().all() else None
 
-        return {n: (limit(s, "lower_bound"), limit(s, "upper_bound")) for n, s in prior.supports.items()}
+        return {n: (limit(s, "lower_bound"), limit(s, "upper_bound")) for n, s in supports.items()}
 
     def _support(self, name: str) -> constraints.Constraint:
-        low, high = (None if x is None else as_float64(x) for x in self.limits[name])
+        x, (low, high) = self.samples[name], (None if x is None else as_float64(x) for x in self.limits[name])
+        if not x.is_floating_point() or (x == x.round()).all():
+            return constraints.integer_interval(-math.inf if low is None else low, math.inf if high is None else high)
+        if x.dim() > 1 and low is None and constraints.simplex.check(x).all():
+            return constraints.simplex
         if low is None:
             return constraints.real if high is None else constraints.less_than(high)
         return constraints.greater_than(low) if high is None else constraints.interval(low, high)
 
-    def as_prior(self) -> dict[str, PriorEntry]:
-        """A Gaussian mixture fitted to the draws, within their limits, as a chain of conditional priors."""
-        return mixture_prior(self.samples, {name: self._support(name) for name in self.samples})
+    def _lies_within(self, prior: Prior) -> bool:
+        if dict(prior.event_shapes) != {name: x.shape[1:] for name, x in self.samples.items()}:
+            return False
+        own = {name: self._support(name).is_discrete for name in prior}
+        if any(support.is_discrete and not own[name] for name, support in prior.supports.items()):
+            return False
+        draws = {name: x.to(prior.example[name].dtype) for name, x in self.samples.items()}
+        return bool((prior.log_prob(draws) > -math.inf).all())
+
+    def as_prior(self, within: Prior | None = None) -> dict[str, PriorEntry]:
+        """A density that follows the draws, as a chain of conditional priors.
+
+        It keeps to their limits, and to the support of their own prior, or else of one that they all lie ``within``.
+        """
+        within = self.prior or (within if within is not None and self._lies_within(within) else None)
+        return chain(self.samples, {name: self._support(name) for name in self.samples}, within)
 
 
 @dataclass(frozen=True)
@@ -88,16 +112,32 @@ class Posterior:
         with seeded(0):
             return {MODEL: dist.Categorical(logits=self._log_joint).sample((len(next(iter(sites.values()))),)), **sites}
 
-    def as_priors(self) -> dict[str, dict[str, PriorEntry]]:
-        """For each model, a prior that approximates its posterior."""
-        return {name: model.as_prior() for name, model in self.models.items()}
+    def as_priors(self, within: Mapping[str, Prior] | None = None) -> dict[str, dict[str, PriorEntry]]:
+        """For each model, a prior that follows its posterior. A loaded one also keeps to the priors ``within``."""
+        within = within or {}
+        return {name: model.as_prior(within.get(name, within.get(""))) for name, model in self.models.items()}
+
+    def to_arviz(self) -> "InferenceData":
+        """The ``samples`` as one chain of an ArviZ posterior. This needs the extra ``arviz``."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError('to_arviz needs ArviZ. Run pip install "pyro-rbf-boed[arviz]".') from error
+        draws = {name: x[None].numpy() for name, x in self.samples.items()}
+        found = (
+            arviz.from_dict(posterior=draws)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict({"posterior": draws})
+        )
+        found.posterior.attrs.update(log_evidence=self.log_evidence, inference_library="pyro_rbf_boed")
+        return found
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The median and central credible interval of each parameter, and each model's probability."""
         rows, quantiles = [], as_float64([0.5, (1 - level) / 2, (1 + level) / 2])
         for (name, model), probability in zip(self.models.items(), self.model_probabilities.values()):
             for parameter, values in model.samples.items():
-                for i, column in enumerate(as_rows(values).T):
+                for i, column in enumerate(as_rows(values).double().T):
                     label = f"{parameter}[{i}]" if values.dim() > 1 else parameter
                     rows.append([name, probability, label, *column.quantile(quantiles).tolist()])
         return pd.DataFrame(rows, columns=["model", "probability", "parameter", "median", "low", "high"])
@@ -108,7 +148,8 @@ class Posterior:
     def save(self, path: str | os.PathLike) -> None:
         """Write it as JSON."""
         models = {
-            name: vars(model) | {"samples": {x: values.tolist() for x, values in model.samples.items()}}
+            name: {key: x for key, x in vars(model).items() if key != "prior"}
+            | {"samples": {x: values.tolist() for x, values in model.samples.items()}}
             for name, model in self.models.items()
         }
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self), "models": models}
@@ -132,7 +173,7 @@ class Posterior:
 
 
 def _model(content: Mapping) -> ModelPosterior:
-    samples = {name: as_float64(values) for name, values in content["samples"].items()}
+    samples = {name: as_integers_or_float64(np.array(values)) for name, values in content["samples"].items()}
     if len({len(x) for x in samples.values()}) != 1 or not all(
         len(x) > 1 and x.isfinite().all() for x in samples.values()
     ):

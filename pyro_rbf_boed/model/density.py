@@ -98,6 +98,19 @@ class Density(dist.TorchDistribution):
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         return self._blank(self._remember(self.core.rsample(torch.Size(sample_shape))))
 
+    def at_quantiles(self, quantiles: Tensor) -> Tensor | None:
+        """The draw at ``quantiles`` of each element, or None if the core has no quantile function to be trusted."""
+        core = self.core
+        if is_stock(core, dist.Bernoulli):
+            return self._blank((quantiles < core.probs).to(core.probs))
+        own = next(vars(kind) for kind in type(core).__mro__ if {"sample", "rsample", "icdf"} & vars(kind).keys())
+        if core.event_shape or "icdf" not in own or "sample" in vars(core):
+            return None
+        try:
+            return self._blank(core.icdf(quantiles))
+        except NotImplementedError:
+            return None
+
     def log_prob(self, value: Tensor) -> Tensor:
         usable, outside = self._usable(value)
         scores = self.core.log_prob(usable)

@@ -34,8 +34,8 @@ class Belief(Protocol):
     def model_probabilities(self) -> dict[str, float]:
         """By the name of the model."""
 
-    def as_priors(self) -> Mapping[str, Priors]:
-        """By the name of the model."""
+    def as_priors(self, within: Mapping[str, Prior] | None = None) -> Mapping[str, Priors]:
+        """By the name of the model, as are the priors whose supports they keep ``within``."""
 
 
 class Experiment:
@@ -251,7 +251,8 @@ class Experiment:
                 raise ValueError("Use Experiment.from_models to give several models new priors.")
             priors, probabilities = {"": prior}, {"": 1.0}
         else:
-            priors, probabilities = prior.as_priors(), prior.model_probabilities
+            priors = prior.as_priors({branch.name: branch.prior for branch in self.branches})
+            probabilities = prior.model_probabilities
             if not self.model_names and len(priors) == 1:
                 priors, probabilities = {"": next(iter(priors.values()))}, {"": 1.0}
         for branch in self.branches:

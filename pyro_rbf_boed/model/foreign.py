@@ -7,10 +7,12 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 from numpy.typing import ArrayLike, NDArray
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..tensors import Shape, as_float64
+from .atoms import Atoms
 from .distributions import in_float64, support_of
 
 
@@ -48,7 +50,8 @@ def _is_scipy(value: object) -> bool:
 def as_distribution(fn: object) -> dist.TorchDistribution:
     """``fn`` with Pyro's methods."""
     if isinstance(fn, Distribution) and isinstance(fn, dist.Distribution):
-        return fn
+        base = fn.base_dist if isinstance(fn, ExpandedDistribution) else fn
+        return Atoms.of(base).expand(fn.batch_shape) if type(base) is dist.Empirical and not base.batch_shape else fn
     if _is_scipy(fn):
         return _from_scipy(fn)
     if not isinstance(fn, Scored):

@@ -30,7 +30,7 @@ class Prior(dict[str, dist.TorchDistribution]):
             raise ValueError("The prior must be a non-empty dict from parameter names to distributions.")
         for name, entry in entries.items():
             if is_distribution(entry):
-                fn = in_float64(as_distribution(entry))
+                fn = in_float64(as_distribution(in_float64(entry)))
                 self[name] = dist.Independent(fn, len(fn.batch_shape)) if fn.batch_shape else fn
             elif callable(entry):
                 self[name] = entry

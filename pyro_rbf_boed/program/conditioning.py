@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 
 from ..errors import EstimateWarning, NotApplicableError
+from ..sampling.coordinates import is_countable
 from ..sampling.smc import Sampler
 from ..tensors import Params, join, seeded, take
 from .draws import Draws
@@ -35,12 +36,14 @@ class Conditioned:
         self.restart()
 
     def _supports(self, prior: Draws) -> dict[str, torch.distributions.constraints.Constraint]:
-        if mixed := [site for site in self.latents if prior.has_atoms(site) or prior.is_implicit(site)]:
+        supports = {site: prior.sampling_support(site) for site in self.latents}
+        continuous = (site for site, support in supports.items() if not is_countable(support))
+        if mixed := [site for site in continuous if prior.has_atoms(site) or prior.is_implicit(site)]:
             raise NotApplicableError(
                 f"To condition on earlier data, {mixed} must be discrete or have a density. Write a spike and its "
                 "slab as two sites."
             )
-        return {site: prior.support(site) for site in self.latents}
+        return supports
 
     def _score(self, params: Params) -> tuple[torch.Tensor, torch.Tensor]:
         draws = self.run(len(params[self.latents[0]]), params)

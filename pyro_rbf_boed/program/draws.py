@@ -9,7 +9,9 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..model.atoms import OneOf
 from ..model.distributions import common_support
+from ..sampling.coordinates import is_countable
 from ..tensors import Params, as_rows
 from .reader import SiteDensity
 
@@ -70,11 +72,22 @@ class Draws:
 
     def has_atoms(self, site: str) -> bool:
         """Whether a site that is not discrete takes some value with positive probability, as a censored one does."""
-        if self.support(site).is_discrete:
-            return False
+        if is_countable(support := self.support(site)):
+            return not support.is_discrete
         columns = as_rows(self.values[site][self.usable]).T
         always_hidden = as_rows(self.densities[site].hidden[self.usable]).all(0)
         return any(map(_has_atom, columns[~always_hidden].detach()))
+
+    def sampling_support(self, site: str) -> constraints.Constraint:
+        """As ``support``, for Metropolis steps: a constant, or one of some given draws, is ``OneOf`` those."""
+        declared, x = common_support(self.densities[site]), self.values[site]
+        if isinstance(declared, OneOf):
+            return declared
+        return (
+            OneOf(x[:1])
+            if isinstance(self.densities[site].core, dist.Delta) and (x == x[0]).all()
+            else self.support(site)
+        )
 
 
 def _has_atom(x: Tensor) -> bool:

@@ -6,23 +6,35 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
+from ..model.atoms import OneOf
 from ..tensors import Params, as_rows
 
 
+def is_countable(support: constraints.Constraint) -> bool:
+    """Whether its values cannot be moved by a small step."""
+    return support.is_discrete or isinstance(support, OneOf)
+
+
 class Coordinates:
-    """Rows ``[N, P]``: first the continuous parameters, unconstrained, and then the discrete ones as they are."""
+    """Rows ``[N, P]``: first the continuous parameters, unconstrained, and then the discrete ones as they are.
+
+    A parameter that is ``OneOf`` some values has their index.
+    """
 
     def __init__(self, example: Params, supports: Mapping[str, constraints.Constraint]) -> None:
         self.dtypes = {name: x.dtype for name, x in example.items()}
+        self.listed = {name: x for name, x in supports.items() if isinstance(x, OneOf)}
         self.maps, self.shapes = {}, {}
-        for name in sorted(example, key=lambda name: supports[name].is_discrete):
-            self.maps[name] = biject_to(constraints.real if supports[name].is_discrete else supports[name])
-            self.shapes[name] = torch.Size(self.maps[name].inverse_shape(example[name].shape[1:]))
-        self.continuous = sum(shape.numel() for name, shape in self.shapes.items() if not supports[name].is_discrete)
+        for name in sorted(example, key=lambda name: is_countable(supports[name])):
+            self.maps[name] = biject_to(constraints.real if is_countable(supports[name]) else supports[name])
+            shape = () if name in self.listed else self.maps[name].inverse_shape(example[name].shape[1:])
+            self.shapes[name] = torch.Size(shape)
+        self.continuous = sum(shape.numel() for name, shape in self.shapes.items() if not is_countable(supports[name]))
         """How many of the columns are."""
 
     def rows(self, params: Params) -> Tensor:
         """From parameters ``[N, *event]``."""
+        params = params | {name: atoms.index(params[name]) for name, atoms in self.listed.items()}
         return torch.cat([as_rows(transform.inv(params[name].double())) for name, transform in self.maps.items()], 1)
 
     def params(self, x: Tensor) -> tuple[Params, Tensor]:
@@ -32,6 +44,9 @@ class Coordinates:
             u = part.reshape(len(x), *shape)
             value = self.maps[name](u)
             volume = volume + as_rows(self.maps[name].log_abs_det_jacobian(u, value)).sum(1)
+            if name in self.listed:
+                atoms = self.listed[name].values
+                value, volume = atoms[u.long() % len(atoms)], volume.where((u >= 0) & (u < len(atoms)), -torch.inf)
             params[name] = value.to(self.dtypes[name])
         return {name: params[name] for name in self.dtypes}, volume.where(
             self.rows(params).isfinite().all(1), -torch.inf

@@ -1,13 +1,18 @@
 """A density fitted to particles, for Metropolis steps and importance sampling."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .mixture import Mixture
 
+_FREEDOM = 8  # heavy tails keep the rest of the target within reach
+_MOST_TO_FIT = 1500
+
 
 class Proposal:
-    """A Gaussian mixture over the first ``continuous`` columns of ``x`` [N, P], and frequencies for the rest.
+    """A mixture of Student t's over the first ``continuous`` columns of ``x`` [N, P], and frequencies for the rest.
 
     The frequencies take a tenth from the ``prior`` draws, so that a value which died out can come back.
     """
@@ -15,13 +20,8 @@ class Proposal:
     def __init__(self, x: Tensor, continuous: int, prior: Tensor) -> None:
         self.continuous, self.mixture, self.tables = continuous, None, []
         if continuous:
-            fitted = Mixture.fit(x[:, :continuous], (1, 4))
-            # Wider copies of the components keep the tails within reach.
-            self.mixture = Mixture(
-                torch.cat([fitted.log_weights, fitted.log_weights - 1.5]),
-                fitted.means.repeat(2, 1),
-                torch.cat([fitted.covariances, 4 * fitted.covariances]),
-            ).distribution()
+            rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous)]
+            self.mixture = Mixture.fit(x[rows, :continuous], (1, 3, 12), 8)
         weights = torch.cat([x.new_full((len(x),), 0.9 / len(x)), x.new_full((len(prior),), 0.1 / len(prior))])
         for column in torch.cat([x, prior])[:, continuous:].T:
             levels, index = column.unique(return_inverse=True)
@@ -29,12 +29,25 @@ class Proposal:
 
     def sample(self, count: int) -> Tensor:
         """``[count, P]``."""
-        parts = [] if self.mixture is None else [self.mixture.sample((count,))]
-        return torch.cat(parts + [levels[p.multinomial(count, True), None] for levels, p in self.tables], 1)
+        parts = [levels[p.multinomial(count, True), None] for levels, p in self.tables]
+        if self.mixture is not None:
+            log_weights, means, covariances = self.mixture
+            chosen, normal = log_weights.exp().multinomial(count, True), torch.randn(count, self.continuous).double()
+            white = normal * (torch.rand(_FREEDOM // 2, count).double().log().sum(0) * -2 / _FREEDOM).rsqrt()[:, None]
+            x = means[chosen]
+            for index, root in enumerate(torch.linalg.cholesky(covariances)):
+                x = x + (white @ root.T) * (chosen == index)[:, None]
+            parts.insert(0, x)
+        return torch.cat(parts, 1)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """``[N]``."""
-        total = x.new_zeros(len(x)) if self.mixture is None else self.mixture.log_prob(x[:, : self.continuous])
+        total = x.new_zeros(len(x))
+        if self.mixture is not None:
+            (squares, heights), size = self.mixture.distances(x[:, : self.continuous]), self.continuous
+            power = (_FREEDOM + size) / 2
+            constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size * math.log(_FREEDOM * math.pi) / 2
+            total = (heights - power * (1 + squares / _FREEDOM).log()).logsumexp(1) + constant
         for (levels, p), column in zip(self.tables, x[:, self.continuous :].T.contiguous()):
             index = torch.searchsorted(levels, column).clamp_max(len(levels) - 1)
             total = total + (p[index] * (levels[index] == column)).log()

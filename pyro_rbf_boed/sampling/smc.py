@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..errors import NotApplicableError, UnexplainedDataError
+from ..errors import UnexplainedDataError
 from ..model.priors import Prior
 from ..tensors import Params, take
 from .coordinates import Coordinates
@@ -40,11 +40,17 @@ def _next_power(log_likelihood: Tensor, room: float) -> float:
     return room if surplus(math.log(room)) >= 0 else math.exp(brentq(surplus, -700, math.log(room), xtol=1e-3))
 
 
-class Sampler:
-    """Carries prior ``draws`` to the posterior through the powers of the likelihood.
+def resample(log_weights: Tensor, count: int) -> Tensor:
+    """``count`` indices in proportion to the weights ``[N]``, spaced evenly through them."""
+    positions = (torch.arange(count) + torch.rand((), dtype=torch.float64)) / count
+    return torch.searchsorted(log_weights.softmax(0).cumsum(0), positions).clamp(max=len(log_weights) - 1)
 
-    After each resampling come ``moves`` Metropolis steps, most of them independent draws from a mixture
-    fitted to the particles, and more while few are accepted. A failed simulation has likelihood zero.
+
+class Sampler:
+    """Carries ``draws`` from a prior, or an earlier posterior, through the powers of the likelihood.
+
+    After each resampling come ``moves`` Metropolis steps, and more while few are accepted. They are
+    independent draws from a mixture fitted to the particles, and differences between particles. A failed simulation has likelihood zero.
     """
 
     def __init__(
@@ -64,8 +70,7 @@ class Sampler:
             step = _next_power(self.scores, 1 - self.power)
             self.power, weights = self.power + step, step * self.scores
             self.log_evidence += float(weights.logsumexp(0)) - math.log(count)
-            positions = (torch.arange(count) + torch.rand((), dtype=torch.float64)) / count
-            kept = torch.searchsorted(weights.softmax(0).cumsum(0), positions).clamp(max=count - 1)
+            kept = resample(weights, count)
             self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
             self.proposal = Proposal(self.x, self.space.continuous, start)
             self.move()
@@ -88,25 +93,35 @@ class Sampler:
     def move(self, distance: float = 0.3) -> float:
         """Step until ``distance`` × ``moves`` steps a particle are accepted, or give up. Returns the share unmoved."""
         count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
+        share = 1.0  # of the independent draws that were last accepted
         for move in range(4 * self.moves):
-            x, balance = self.x, torch.zeros(())
-            if move % 3 < 2:
-                trial = self.proposal.sample(count)
-                balance = self.proposal.log_prob(x) - self.proposal.log_prob(trial)
-            else:  # differential evolution, at scales that suit both thin ridges and far peaks
-                scale = 10 ** (-1.5 * torch.rand(count, 1, dtype=torch.float64))
-                shift = scale * (x[torch.randperm(count)] - x[torch.randperm(count)])
-                shift[:, self.space.continuous :].round_()
-                trial = x + shift
+            if independent := move % 3 == 0 or (move % 3 == 1 and share > 0.15):
+                trial, reach = self.proposal.sample(count), torch.ones(())
+                balance = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
+            else:
+                (trial, reach), balance = self._differences(), torch.zeros(())
             log_prior, scores = self._evaluate(trial)
             ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + balance
             accept = torch.rand(count, dtype=torch.float64).log() < ratio
-            self.x, stuck = trial.where(accept[:, None], x), stuck & ~accept
+            self.x, stuck = trial.where(accept[:, None], self.x), stuck & ~accept
             self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
-            travelled += float(accept.double().mean())
+            travelled += float((accept * reach).mean())
+            share = float(accept.double().mean()) if independent else share
             if move + 1 >= self.moves and travelled > distance * self.moves:
                 break
         return float(stuck.double().mean())
+
+    def _differences(self) -> tuple[Tensor, Tensor]:
+        """Differential evolution, at scales that suit both thin ridges and far peaks; and how much each step counts.
+
+        A third of the steps move only some columns, since data often pin down one parameter and leave another loose.
+        """
+        x, count = self.x, len(self.x)
+        scale = (10 ** (0.3 - 2.3 * torch.rand(count, 1, dtype=torch.float64))).clamp_max(1)
+        moving = (torch.rand(x.shape) < 0.5) | (torch.rand(count, 1) < 2 / 3)
+        shift = scale * moving * (x[torch.randperm(count)] - x[torch.randperm(count)])
+        shift[:, self.space.continuous :].round_()
+        return x + shift, scale[:, 0].sqrt() * shift.any(1)
 
     def particles(self) -> Particles:
         """As they stand, in a random order."""
@@ -122,8 +137,6 @@ class Sampler:
 
 def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int, moves: int = 4) -> Particles:
     """``count`` draws from the posterior. The likelihood is asked only about what the prior allows."""
-    if discrete := [name for name, support in prior.supports.items() if support.is_discrete]:
-        raise NotApplicableError(f"{discrete} is discrete. Write the choices as Experiment.from_models.")
 
     def score(params: Params) -> tuple[Tensor, Tensor]:
         log_prior = prior.log_prob(params).double()

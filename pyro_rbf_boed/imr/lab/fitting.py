@@ -152,7 +152,7 @@ def fit_traces(
             from_scores(fit.model.prior, fit.population.params["centre"]),
             fit.population.log_evidence,
             1 / len(fits),
-            ModelPosterior.limits_of(fit.model.prior),
+            ModelPosterior.limits_of(fit.model.prior.supports),
         )
         for name, fit in fits.items()
     }

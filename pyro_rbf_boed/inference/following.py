@@ -1,0 +1,156 @@
+"""Keep a model's surrogates sharp where its posterior is."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..errors import SurrogateWarning
+from ..model.choice import by_branch
+from ..model.experiment import Experiment
+from ..runs import ledger
+from ..surrogate.core import Surrogate
+from ..surrogate.learner import Team
+from ..surrogate.options import SurrogateOptions
+from ..surrogate.space import Points
+from ..surrogate.twins import Twins
+from ..tensors import Params, join, take
+from .belief import Belief
+from .subject import Subject
+
+_DRAWS = 1000
+_LEAST_WEIGHT = 0.01  # a model that looks beaten may only be badly interpolated
+
+
+class Follower(Twins):
+    """``adapt`` gives a twin's options, or None to use a surrogate as it is. So is one that has no simulator."""
+
+    def __init__(self, adapt: Callable[[SurrogateOptions], SurrogateOptions | None]) -> None:
+        super().__init__(lambda options: adapt(options) or options)
+        self.follows = lambda x: adapt(x.options) is not None and all(b.simulator is not None for b in x.branches)
+        self.restore: Callable[[Surrogate, Surrogate], None] | None = None
+        """Fills the new twin of a surrogate from a file."""
+        self.borrowed: dict[object, int] = {}
+        """What the teams of the surrogates that are used as they are have cost."""
+
+    @property
+    def total(self) -> int:
+        """True simulations behind all the answers."""
+        return self.num_simulations + sum(self.borrowed.values())
+
+    def _new(self, surrogate: Surrogate) -> Surrogate:
+        twin = super()._new(surrogate)
+        if self.restore is not None:
+            self.restore(surrogate, twin)
+        return twin
+
+    def _can_answer(self, surrogate: Surrogate) -> bool:
+        return not self.follows(surrogate) or super()._can_answer(surrogate)
+
+    def _answer(self, surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
+        source = self.twin(surrogate) if self.follows(surrogate) else surrogate
+        ledger.record(0)
+        with warnings.catch_warnings():  # a sampler's proposals stray, and are judged by where they stay
+            warnings.filterwarnings("ignore", "The surrogate was asked about")
+            if source is not surrogate and source.options.across_designs:
+                return by_branch(source.branches, [x.emulator for x in source.teams[b""]], params, design)
+            with ledger.count_simulations() as used:
+                outputs = source(params, design)
+        self.borrowed |= used.sources if source is surrogate else {}
+        return outputs
+
+    def aim(self, subject: Subject, belief: Belief | None, designs: Tensor, budgets: float) -> bool:
+        """Simulate near the ``belief``, or the prior, at ``designs`` [K, ...], until each surrogate has spent that
+        many of its ``budgets``. Returns whether anything was learned."""
+        before = self.num_simulations - sum(self.probes.values())
+        for surrogate, (own, params, weights) in self._requests(subject, belief, designs).items():
+            twin = self.twin(surrogate)
+            if twin.options.across_designs:
+                total = round(budgets * twin.options.budget) - self.probes[surrogate]
+                if total > twin.num_simulations:
+                    _widen(twin, own)
+                    twin.aim(total, own, params, weights)
+            else:
+                own = own.unique(dim=0)
+                twin.aim(
+                    round(budgets * twin.options.budget) - -(-self.probes[surrogate] // len(own)), own, params, weights
+                )
+        return self.num_simulations - sum(self.probes.values()) > before
+
+    def _requests(
+        self, subject: Subject, belief: Belief | None, designs: Tensor
+    ) -> dict[Surrogate, tuple[Tensor, list[Params] | None, list[float] | None]]:
+        model, params, weights = subject.problem.model, None, None
+        own = model.surrogate if isinstance(model, Experiment) else None
+        if (
+            own is None
+            and isinstance(model, Experiment)
+            and not any(getattr(x.simulator, "is_surrogate", 0) for x in model.branches)
+        ):
+            return {}
+        if own is None and not isinstance(model, Experiment) and not self.twins:
+            return {}
+        if belief is not None and belief.data is not None:
+            # With a few prior draws, in case a surrogate has put the posterior in the wrong place.
+            pairs = zip(belief.particles, subject.hypotheses)
+            params = [join(take(x.params, slice(_DRAWS)), h.draw(_DRAWS // 50)) for x, h in pairs]
+            weights = belief.log_joint.softmax(0).clamp_min(_LEAST_WEIGHT).tolist()
+        if own is not None:
+            return {own: (designs, params, weights)} if self.follows(own) else {}
+        with self.listening() as asked, subject.problem.exploring():
+            for index, near in enumerate(params or [x.draw(_DRAWS) for x in subject.hypotheses]):
+                rows = torch.arange(max(size := len(next(iter(near.values()))), len(designs)))
+                subject.run(subject.joint(index, take(near, rows % size)), designs[rows % len(designs)])
+        heard = {x: reduce(Points.join, calls) for x, calls in asked.items() if self.follows(x)}
+        return {
+            x: (points.design[torch.randperm(points.size)], *_by_branch(x, points.params))
+            for x, points in heard.items()
+        }
+
+    @property
+    def teams(self) -> list[Team]:
+        """Of all the twins."""
+        return [team for twin in self.twins.values() for team in twin.teams.values()]
+
+    def warn_if_coarse(self, weights: Tensor, remedy: str) -> None:
+        """About the rival models whose ``weights`` [H] are not negligible."""
+        errors = [
+            float(learner.errors.median())
+            for team in self.teams
+            for learner, weight in zip(team, weights if len(team) == len(weights) > 1 else [1.0] * len(team))
+            if weight > _LEAST_WEIGHT
+        ]
+        if errors and max(errors) > 1:
+            message = f"Near the posterior the surrogate is off by about {max(errors):.2g} noise units. Raise {remedy}."
+            warnings.warn(message, SurrogateWarning, stacklevel=3)
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that puts the twins back as they are now."""
+        saved = {x: {key: list(map(copy.copy, team)) for key, team in x.teams.items()} for x in self.twins.values()}
+
+        def restore() -> None:
+            for twin in self.twins.values():
+                twin.teams = saved.get(twin, {})
+
+        return restore
+
+
+def _by_branch(surrogate: Surrogate, params: Params) -> tuple[list[Params] | None, None]:
+    return [surrogate.branches[0].own(params)] if len(surrogate.branches) == 1 else None, None
+
+
+def _widen(twin: Surrogate, designs: Tensor) -> None:
+    """A team's coordinates come from the designs that it was made for, so those far outside need another."""
+    if (team := twin.teams.get(b"")) is None:
+        return
+    low, high = (known := team[0].domain.pool.design).aminmax(dim=0)
+    margin = (high - low) / 10
+    outside = ((designs < low - margin) | (designs > high + margin) | ((designs <= 0) & (low > 0))).any(1)
+    if outside.any():
+        twin.teams[b""] = twin.new_team(torch.cat([known[:768], designs[outside].repeat(256, 1)[:256]]))
+        with twin.private():
+            for new, old in zip(twin.teams[b""], team):
+                new.learn(old.nodes)

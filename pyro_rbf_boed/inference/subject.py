@@ -1,0 +1,230 @@
+"""A model as inference sees it: rival hypotheses with parameters, and the outcomes that those predict."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..eig.applicability import require
+from ..errors import EstimateWarning, NotApplicableError
+from ..model.choice import MODEL, Branch
+from ..model.experiment import OBSERVATION, Experiment
+from ..model.priors import Prior
+from ..program.draws import Draws
+from ..program.layout import Layout
+from ..program.pilot import Pilot, differ
+from ..program.problem import Labels, Model, Problem
+from ..program.reader import Instructions, SiteDensity
+from ..sampling.coordinates import is_countable
+from ..tensors import Numbers, Params, as_float64, as_rows, join, seeded, take
+
+Observations: TypeAlias = Numbers | Mapping[str, Numbers]
+"""The values of the one observed site, or of each by name."""
+
+_FLOATS = 2**22
+
+
+class Data(NamedTuple):
+    """K observations."""
+
+    designs: Tensor  # [K, *design_shape]
+    values: Params  # [K, T] for each observed site
+
+    def join(self, other: "Data") -> "Data":
+        """These, and then the others."""
+        for site, y in other.values.items():
+            if y.shape[1] != self.values[site].shape[1]:
+                raise ValueError(f"An observation has {self.values[site].shape[1]} values, not {y.shape[1]}.")
+        return Data(torch.cat([self.designs, other.designs]), join(self.values, other.values))
+
+
+class Hypothesis:
+    """The prior of one of the rival models: the latents of ``problem``, given any data that it already holds."""
+
+    def __init__(self, problem: Problem, name: str = "", probability: float = 1.0, prior: Prior | None = None) -> None:
+        self.problem, self.name, self.probability, self.prior = problem, name, probability, prior
+        with seeded(0):
+            draws = problem.draw_latents(problem.designs[0], 1024)
+        self.supports = {site: draws.sampling_support(site) for site in problem.latents}
+        continuous = [site for site, support in self.supports.items() if not is_countable(support)]
+        if implicit := list(filter(draws.is_implicit, continuous)):
+            raise NotApplicableError(f"{implicit} has no density. Give its draws as dist.Empirical.")
+        if mixed := list(filter(draws.has_atoms, continuous)):
+            message = f"{mixed} has a spike beside its density, so its posterior may be wrong. Write them as two sites."
+            warnings.warn(message, EstimateWarning, stacklevel=2)
+
+    def draw(self, count: int) -> Params:
+        """From the prior, each ``[count, *event]``."""
+        return self.problem.draw_latents(self.problem.designs[0], count).of(self.problem.latents)
+
+    def log_prior(self, params: Params, design: Tensor | None = None) -> Tensor:
+        """``[N]``, up to a constant."""
+        if self.prior is not None:
+            return self.prior.log_prob(params).double()
+        problem, count = self.problem, len(next(iter(params.values())))
+        with problem.exploring():
+            at = problem.designs[0] if design is None else design
+            draws = problem.score(at, [count], params, Instructions(until=problem.last_known))
+        return draws.log_prob(problem.latents) + draws.log_weight
+
+
+class Subject:
+    """A plain Pyro model, with its latents the same in every observation. ``design`` is one, or a batch."""
+
+    def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels = None) -> None:
+        self.problem = Problem(model, design, observation_labels, target)
+        self.labels, self.dependent, self.dtypes = self.problem.observations, False, dict[str, torch.dtype]()
+        self.hypotheses = self._hypotheses()
+
+    @staticmethod
+    def of(model: Model, design: Numbers, observation_labels: Labels, target: Labels = None) -> "Subject":
+        """The right kind for ``model``."""
+        return (_Experiment if isinstance(model, Experiment) else Subject)(model, design, observation_labels, target)
+
+    def _hypotheses(self) -> list[Hypothesis]:
+        problem = self.problem
+        with seeded(0):
+            pilot = Pilot(problem, problem.designs[0], 128)
+            try:
+                require("reuse_nmc", pilot)
+            except NotApplicableError as error:
+                reason = str(error).removeprefix("reuse_nmc").rpartition(". ")[0]
+                raise NotApplicableError(f"Inference{reason}." if "reuse_nmc" in str(error) else str(error)) from None
+            self.dependent = bool(pilot.listeners)
+        if problem.is_random:
+            raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
+        self.dtypes = {site: y.dtype for site, y in pilot.draws.of(self.labels).items()}
+        return [Hypothesis(problem)]
+
+    def check_shared(self, designs: Tensor) -> None:
+        """Refuse latents that belong to one observation, as far as their prior at ``designs`` shows it."""
+        with seeded(0):
+            params = (first := self.hypotheses[0]).draw(8)
+            if any(differ(first.log_prior(params), first.log_prior(params, design)) for design in designs):
+                raise NotApplicableError(
+                    f"The prior of {self.problem.latents} depends on the design, but all observations share the "
+                    "latents. Move whatever is drawn afresh for each observation into its noise."
+                )
+
+    def joint(self, index: int, params: Params) -> Params:
+        """One hypothesis's parameters ``[N, *event]`` as values of all the model's latent sites."""
+        return params
+
+    def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
+        """The model at ``designs`` [..., *design_shape], for ``latents`` and any ``given`` outcomes of that batch shape."""
+        values = latents | {site: self.typed(site, y) for site, y in (given or {}).items()}
+        with poutine.block(), poutine.condition(data=values), self.problem.exploring():
+            return self.problem.read(designs, Instructions())
+
+    def cross(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
+        """``run`` with batch shape ``[K, N]``, for each of ``designs`` [K, ...] and of ``latents`` [N, *event]."""
+        batch = len(designs), len(next(iter(latents.values())))
+        first = {site: x.expand(*batch, *x.shape[1:]) for site, x in latents.items()}
+        second = {site: y[:, None].expand(*batch, *y.shape[1:]) for site, y in (given or {}).items()}
+        return self.run(first, designs[:, None].expand(*batch, *designs.shape[1:]), second)
+
+    def typed(self, site: str, y: Tensor) -> Tensor:
+        """Observed values in the model's precision. A fraction is not rounded to a count."""
+        dtype = self.dtypes.get(site, y.dtype)
+        return y.to(dtype) if dtype.is_floating_point or (y == y.long()).all() else y
+
+    def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
+        """``[K, N]``, of each observation under each of a hypothesis's ``params``; −∞ where a simulation fails."""
+        latents, width = self.joint(index, params), sum(y.shape[1] for y in data.values.values())
+        step = max(1, _FLOATS // (len(next(iter(params.values()))) * (width + 8)))
+        chunks = [
+            Data(data.designs[rows], take(data.values, rows)) for rows in torch.arange(len(data.designs)).split(step)
+        ]
+        return torch.cat([self._scores(latents, chunk) for chunk in chunks]).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def _scores(self, latents: Params, data: Data) -> Tensor:
+        given = {site: y.reshape(len(y), *self._event(site)) for site, y in data.values.items()}
+        return self.cross(latents, data.designs, given).log_prob(self.labels)
+
+    def _event(self, site: str) -> torch.Size:
+        return self.problem.layouts[site].event_shape or torch.Size()
+
+    def replicated(self, index: int, params: Params, designs: Tensor) -> Tensor:
+        """The log likelihood ``[N]`` of data that each of ``params`` makes itself at ``designs``."""
+        parts = []
+        for chunk in designs.split(32):
+            draws = self.cross(self.joint(index, params), chunk)
+            ys = {site: draws.values[site] if site in draws.values else draws.densities[site]() for site in self.labels}
+            parts.append(
+                sum((draws.densities[site].log_prob(y).double().sum(0) for site, y in ys.items()), torch.zeros(()))
+            )
+        return torch.stack(parts).sum(0)
+
+    def data(self, designs: Tensor, observations: Observations, batched: bool) -> Data:
+        """Check the ``observations`` at ``designs`` [K, ...]. If those were not ``batched``, they may be repeats."""
+        given = observations if isinstance(observations, Mapping) else {self.labels[0]: observations}
+        if set(given) != set(self.labels):
+            raise ValueError(f"Give the observations as a dict with the sites {self.labels}, not {list(given)}.")
+        values = {site: self._rows(site, torch.atleast_1d(as_float64(given[site])), batched) for site in self.labels}
+        counts = {len(y) for y in values.values()}
+        designs = designs if batched else designs.expand(max(counts), *designs.shape[1:])
+        if counts != {len(designs)} or not len(designs):
+            shapes = [list(as_float64(y).shape) for y in given.values()]
+            raise ValueError(
+                f"Expected designs [K, D] and observations [K, T], not {[*designs.shape]} and {shapes[0]}."
+            )
+        if not all(y.isfinite().all() for y in values.values()):
+            raise ValueError("The observations hold NaN or infinity.")
+        return Data(designs.detach().clone(), {site: y.detach().clone() for site, y in values.items()})
+
+    def _rows(self, site: str, y: Tensor, batched: bool) -> Tensor:
+        size = self._event(site).numel()
+        if size not in (y.shape[start:].numel() for start in range(y.dim() + 1)):
+            raise ValueError(f"An observation of {site!r} has shape {list(self._event(site))}, not {list(y.shape)}.")
+        return y.reshape(-1, size)
+
+
+class _Experiment(Subject):
+    """The same, without the cost of Pyro's handlers, and with a hypothesis for each rival model."""
+
+    experiment: Experiment
+
+    def _hypotheses(self) -> list[Hypothesis]:
+        assert isinstance(self.problem.model, Experiment)
+        self.experiment = self.problem.model
+
+        def alone(branch: Branch) -> Problem:
+            experiment = Experiment.from_branches([branch._replace(name="")], self.experiment.noise)
+            return Problem(experiment, self.problem.designs[0], None, None)
+
+        return [Hypothesis(alone(x), x.name, x.probability, x.prior) for x in self.experiment.branches]
+
+    def check_shared(self, designs: Tensor) -> None:
+        """An experiment's prior never sees the design."""
+
+    def joint(self, index: int, params: Params) -> Params:
+        branch, count = self.experiment.branches[index], len(next(iter(params.values())))
+        if not branch.name:
+            return params
+        idle = {site: x[:1].expand(count, *x.shape[1:]) for site, x in self.experiment.prior.example.items()}
+        return idle | {MODEL: torch.full((count,), index)} | {branch.site(name): x for name, x in params.items()}
+
+    def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
+        return self._draws(latents, self.experiment.predict(latents, designs))
+
+    def _draws(self, latents: Params, prediction: Tensor) -> Draws:
+        density = SiteDensity(self.experiment.observe(prediction, latents), Layout("random"), (None, 1.0))
+        return Draws(latents, {OBSERVATION: density}, self.labels, prediction.new_zeros(()).expand(density.batch_shape))
+
+    def _scores(self, latents: Params, data: Data) -> Tensor:
+        designs, group = data.designs.unique(dim=0, return_inverse=True)
+        if len(designs) == len(group):
+            prediction = self.experiment.predict(latents, data.designs[:, None])
+        else:
+            prediction = self.experiment.predict(latents, designs[:, None])[group]
+        density, y = self._draws(latents, prediction).densities[OBSERVATION], data.values[OBSERVATION]
+        if density.event_shape.numel() != y.shape[1]:
+            raise ValueError(f"An observation has {density.event_shape.numel()} values, not {y.shape[1]}.")
+        return density.log_prob(y.reshape(len(y), 1, *density.event_shape)).double()
+
+    def _rows(self, site: str, y: Tensor, batched: bool) -> Tensor:
+        return as_rows(y) if batched else y.reshape(-1, y.shape[-1])
