@@ -1,4 +1,5 @@
 from . import imr as imr, plots as plots, problems as problems
+from .campaign.campaign import Campaign as Campaign
 from .design.gradient import ascend_design as ascend_design
 from .design.result import DesignResult as DesignResult
 from .design.search import optimize_design as optimize_design
@@ -27,6 +28,7 @@ from .errors import (
     SurrogateWarning as SurrogateWarning,
     UnexplainedDataError as UnexplainedDataError,
 )
+from .forecasting.forecast import Forecast as Forecast, forecast as forecast
 from .inference.infer import infer as infer
 from .inference.posterior import Posterior as Posterior
 from .model.distributions import TruncatedNormal as TruncatedNormal

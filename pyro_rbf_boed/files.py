@@ -2,15 +2,21 @@
 
 import csv
 import io
+import json
 import os
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import torch
 
 from .errors import FormatError
+from .tensors import Params, check_memory
 
 TABLE_VERSION = 1
 MAX_FILE_BYTES = 100 * 2**20
@@ -64,3 +70,36 @@ def check_header(path: str | os.PathLike, header: object, kind: str, newest: int
     if not isinstance(header, Mapping) or header.get("format") != kind:
         raise FormatError(f"{path} is not a {kind} file.")
     check_version(path, header.get("format_version"), newest)
+
+
+def write_arrays(
+    path: str | os.PathLike, kind: str, version: int, header: Mapping[str, object], arrays: Params
+) -> None:
+    """Write an ``.npz`` file with a JSON header."""
+    content: dict = {name: x.cpu().numpy() for name, x in arrays.items()}
+    text = json.dumps({"format": kind, "format_version": version, **header}, default=_plain)
+    with replacing(path) as file:
+        np.savez_compressed(file, header=text, **content)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
+        return value.tolist()
+    raise ValueError(f"{value!r} cannot be saved. Use numbers and text.")
+
+
+@contextmanager
+def reading_arrays(path: str | os.PathLike, kind: str, newest: int) -> Iterator[tuple[dict, Params]]:
+    """The header and the arrays of such a file. Whatever the block finds amiss in them is a ``FormatError``."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_memory(f"Loading {path}", sum(item.file_size for item in archive.infolist()) / 8)
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(str(file["header"]))
+            check_header(path, header, kind, newest)
+            arrays = {name: torch.from_numpy(file[name]) for name in file.files if name != "header"}
+        yield header, arrays
+    except FormatError:
+        raise
+    except (zipfile.BadZipFile, AttributeError, LookupError, TypeError, ValueError, EOFError, zlib.error) as error:
+        raise FormatError(f"{path} is not a saved {kind.split()[-1]}, or is corrupt ({error}).") from error

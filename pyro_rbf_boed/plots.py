@@ -1,7 +1,7 @@
-"""Figures of searches and comparisons. They read in greyscale, and leave pyplot's state alone."""
+"""Figures of searches, comparisons, campaigns and forecasts. They read in greyscale, and leave pyplot's state alone."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
     from .design.result import DesignResult
@@ -103,4 +104,62 @@ def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
     ax.set_xticks(range(len(designs)), design_labels(designs))
     ax.set(xlabel="design", ylabel=_EIG, xlim=(-0.5, len(designs) - 0.5))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return cast(Figure, ax.figure)
+
+
+def plot_campaign(summaries: Sequence[Mapping[str, Sequence[float]]], gains: Sequence[float]) -> Figure:
+    """A campaign: each parameter's (low, median, high, sd) before and after every step, and the steps' expected gains.
+
+    A model's probability is a summary of one number. Past ten parameters, only the first are shown.
+    """
+    names, steps = [name for name, x in summaries[0].items() if len(x) > 1], np.arange(len(summaries))
+    models, shown = [name for name in summaries[0] if name not in names], names[:10]
+    count = len(shown) + 2 + bool(models)
+    columns = min(count, 3 if count in (5, 6, 9) else 4)
+    figure = new_figure(3.1 * columns, 2.5 * -(-count // columns))
+    axes = (figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count))
+    for name, ax in zip(shown, axes):
+        low, median, high, _ = np.array([summary[name] for summary in summaries]).T
+        ax.fill_between(steps, low, high, color="0.8")
+        ax.plot(steps, median, "k")
+        ax.set_title(f"{_plain(name)}: median and 95%", fontsize="medium")
+    curves = [
+        (
+            "standard deviation, of the prior's",
+            {x: [s[x][3] / (summaries[0][x][3] or 1) for s in summaries] for x in shown},
+        )
+    ]
+    curves += [("probability", {x: [s[x][0] for s in summaries] for x in models})] * bool(models)
+    for (title, lines), ax in zip(curves, axes):
+        for i, (name, values) in enumerate(lines.items()):
+            ax.plot(steps, values, linestyle=LINES[i % len(LINES)], label=_plain(name))
+        ax.set_title(title, fontsize="medium")
+        ax.set_yscale("linear" if title == "probability" else "log")
+        ax.legend(fontsize="x-small", frameon=False, ncols=1 + len(lines) // 6)
+    (ax := next(axes)).bar(steps[1:], gains, color="0.5")
+    ax.set_title("expected gain (nats)", fontsize="medium")
+    for ax in figure.axes:
+        ax.set_xlabel("step")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
+def plot_forecast(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """A ``Forecast``: the share of each standard deviation that is left, for each number of repeats."""
+    ratios = table["ratio"].dropna()
+    groups = list(ratios.groupby(level="repeats", sort=False)) if ratios.index.nlevels > 1 else [(None, ratios)]
+    names = list(dict.fromkeys(ratios.index.get_level_values(0)))
+    ax = ax or new_figure(6.4, 1.5 + 0.3 * len(names)).subplots()
+    for i, (count, rows) in enumerate(groups):
+        ax.plot(
+            rows.to_numpy(), range(len(names)), MARKERS[i % len(MARKERS)], label=f"{count} repeat{'s' * (count != 1)}"
+        )
+    ax.axvline(1, color="k", linewidth=1)
+    ax.set_yticks(range(len(names)), list(map(_plain, names)))
+    ax.set(
+        xscale="log", xlabel="standard deviation afterwards, as a share of the prior's", ylim=(len(names) - 0.5, -0.5)
+    )
+    ax.grid(axis="y", color="0.9")
+    if groups[0][0] is not None:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=5, frameon=False)
     return cast(Figure, ax.figure)

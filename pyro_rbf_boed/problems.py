@@ -1,4 +1,4 @@
-"""Benchmark problems whose EIG is known."""
+"""Benchmark problems whose EIG is known, or has been published."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .model.censored import CensoredLogitNormal
 from .model.experiment import Experiment
 from .model.noise import GaussianMixtureNoise, GaussianNoise
 from .tensors import Numbers, Params, as_float64, check_count
@@ -102,3 +103,47 @@ def pharmacokinetic(num_times: int = 15) -> Experiment:
     prior = {name: dist.LogNormal(as_float64(x).log(), as_float64(0.05).sqrt()) for name, x in medians.items()}
     bounds = {f"t{i + 1}": (0, 24) for i in range(num_times)}
     return Experiment(prior, _concentration, GaussianNoise(_assay_error), bounds)
+
+
+def _intensity(params: Params, point: Tensor) -> Tensor:
+    offsets = params["theta"] - point[:, None]
+    signals = 1 / (1e-4 + sum(offsets.square().unbind(2)))
+    return (0.1 + sum(signals.unbind(1), torch.zeros(()))).log()[:, None]
+
+
+def location_finding(num_sources: int = 2) -> Experiment:
+    """Sources θₖ ~ N(0, I) in the plane. At a point x, y ~ N(log(0.1 + Σₖ 1/(10⁻⁴ + ‖θₖ − x‖²)), 0.5²)."""
+    check_count("num_sources", num_sources)
+    prior = {"theta": dist.Normal(torch.zeros(num_sources, 2), 1.0)}
+    return Experiment(prior, _intensity, GaussianNoise(0.5), {"x1": (-4, 4), "x2": (-4, 4)})
+
+
+def _preference(params: Params, baskets: Tensor) -> Tensor:
+    rho, scale, (first, second) = params["rho"], params["log_u"].exp(), baskets.chunk(2, 1)
+    # In logs, since the power 1/ρ is huge where ρ is small.
+    sums = (torch.einsum("ni,ni->n", params["alpha"], (rho[:, None] * x.log()).expm1()) for x in (first, second))
+    utilities = [(total.clamp_min(-1).log1p() / rho).exp() for total in sums]
+    return torch.stack([scale * (utilities[0] - utilities[1]), 0.005 * scale * (1 + (first - second).norm(dim=1))], 1)
+
+
+def _slider(preference: Tensor) -> CensoredLogitNormal:
+    return CensoredLogitNormal(preference[..., :1], preference[..., 1:], 2.0**-22)
+
+
+def ces() -> Experiment:
+    """Which of two baskets x, x′ of three goods a person prefers, under a utility U(x) = (Σ αᵢxᵢ^ρ)^(1/ρ).
+
+    y is the sigmoid of N(u·(U(x) − U(x′)), (0.005·u·(1 + ‖x − x′‖))²), clipped to [2⁻²², 1 − 2⁻²²].
+    """
+    prior = {"rho": dist.Uniform(0.0, 1.0), "alpha": dist.Dirichlet(torch.ones(3)), "log_u": _normal(1.0, 3.0)}
+    return Experiment(prior, _preference, _slider, {f"{x}{i}": (0, 100) for x in "ab" for i in (1, 2, 3)})
+
+
+def _rate(params: Params, concentration: Tensor) -> Tensor:
+    return params["Vmax"][:, None] * concentration / (params["K"][:, None] + concentration)
+
+
+def michaelis_menten() -> Experiment:
+    """An enzyme's rate y ~ N(Vmax·x/(K + x), 2.5²) at a concentration x in [0, 400]. Both constants are U(20, 200)."""
+    prior = {name: dist.Uniform(20.0, 200.0) for name in ("Vmax", "K")}
+    return Experiment(prior, _rate, GaussianNoise(2.5), {"x": (0, 400)})

@@ -63,6 +63,11 @@ def as_matrix(params: Mapping[str, Tensor]) -> Tensor:
     return torch.cat([as_rows(value).double() for value in params.values()], dim=1)
 
 
+def element_names(name: str, values: Tensor) -> list[str]:
+    """A label for each column of ``as_rows(values)``."""
+    return [f"{name}[{i}]" for i in range(values.shape[1:].numel())] if values.dim() > 1 else [name]
+
+
 def finite_rows(values: Tensor) -> Tensor:
     """Which rows of ``[N, ...]`` hold no NaN or infinity, ``[N]``."""
     return (as_rows(values) * 0).sum(1) == 0  # several times quicker than isfinite

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..imr.simulator import BubbleSimulator
 
 _BUDGET = 200  # simulations for each law
+_OUTCOMES = 256
 _LABELS = {
     "We": "Weber number We",
     "Req": "equilibrium radius Req (Rmax)",
@@ -52,7 +53,7 @@ def design(
     search, unless --simulations, --tolerance or a trained --method asks for one at each of 15 designs.
     """
     with common.reporting(out, store), common.executor(workers, scheduler) as executor:
-        from .. import optimize_design
+        from .. import forecast, optimize_design
         from ..design.search import default_evaluations
         from ..files import write_table
 
@@ -106,6 +107,9 @@ def design(
         say(f"Simulations   {best.num_simulations:,} over {len(best.history)} designs")
         for remark in best.remarks():
             say(remark)
+        say("After one such shot, expect:")
+        for row in repr(forecast(best.experiment or fast, best.design, num_samples=_OUTCOMES, seed=seed)).splitlines():
+            say(f"  {row}".rstrip())
         write_table(best.to_dataframe(), out / "evaluations.csv")
         figure = best.plot()
         figure.axes[0].set(**{f"{axis}label": _LABELS[name] for axis, name in zip("xy", names)})

@@ -15,9 +15,9 @@ _OVERSHOOT = 0.12  # of each range
 _NEAR_WEIGHT = 0.1
 
 
-def broad(space: DesignSpace) -> Tensor:
+def broad(space: DesignSpace, count: int = _BROAD) -> Tensor:
     """Feasible designs [K, D] everywhere. Some lie on the bounds, as best designs often do."""
-    designs = space.sample(_BROAD)
+    designs = space.sample(count)
     if space.candidates is not None:
         return designs
     unit = (space.to_unit(designs) * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clamp(0, 1)

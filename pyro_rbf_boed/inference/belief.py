@@ -44,6 +44,11 @@ class Belief:
             [x.log_evidence + math.log(h.probability) for x, h in zip(self.particles, self.subject.hypotheses)]
         )
 
+    @property
+    def log_evidence(self) -> float:
+        """log p(data)."""
+        return float(self.log_joint.logsumexp(0))
+
     def draw(self, count: int) -> tuple[Params, Tensor]:
         """Values of all the latent sites, with each hypothesis in proportion; and which each row is of, ``[count]``."""
         which = resample(self.log_joint, count)

@@ -1,6 +1,7 @@
 """Keep a model's surrogates sharp where its posterior is."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from functools import reduce
@@ -31,7 +32,7 @@ class Follower(Twins):
     def __init__(self, adapt: Callable[[SurrogateOptions], SurrogateOptions | None]) -> None:
         super().__init__(lambda options: adapt(options) or options)
         self.follows = lambda x: adapt(x.options) is not None and all(b.simulator is not None for b in x.branches)
-        self.restore: Callable[[Surrogate, Surrogate], None] | None = None
+        self.restore: Callable[[Surrogate], None] | None = None
         """Fills the new twin of a surrogate from a file."""
         self.borrowed: dict[object, int] = {}
         """What the teams of the surrogates that are used as they are have cost."""
@@ -41,10 +42,13 @@ class Follower(Twins):
         """True simulations behind all the answers."""
         return self.num_simulations + sum(self.borrowed.values())
 
+    def _is_late(self) -> bool:
+        return self.restore is None and super()._is_late()
+
     def _new(self, surrogate: Surrogate) -> Surrogate:
         twin = super()._new(surrogate)
         if self.restore is not None:
-            self.restore(surrogate, twin)
+            self.restore(twin)
         return twin
 
     def _can_answer(self, surrogate: Surrogate) -> bool:
@@ -62,6 +66,14 @@ class Follower(Twins):
         self.borrowed |= used.sources if source is surrogate else {}
         return outputs
 
+    def is_needed(self, subject: Subject) -> bool:
+        """Whether the model calls a surrogate that is to be aimed. A plain model has shown that by now."""
+        if not isinstance(model := subject.problem.model, Experiment):
+            return bool(self.twins)
+        if model.surrogate is not None:
+            return self.follows(model.surrogate)
+        return any(getattr(branch.simulator, "is_surrogate", False) for branch in model.branches)
+
     def aim(self, subject: Subject, belief: Belief | None, designs: Tensor, budgets: float) -> bool:
         """Simulate near the ``belief``, or the prior, at ``designs`` [K, ...], until each surrogate has spent that
         many of its ``budgets``. Returns whether anything was learned."""
@@ -76,30 +88,26 @@ class Follower(Twins):
             else:
                 own = own.unique(dim=0)
                 twin.aim(
-                    round(budgets * twin.options.budget) - -(-self.probes[surrogate] // len(own)), own, params, weights
+                    round(budgets * twin.options.budget) - math.ceil(self.probes[surrogate] / len(own)),
+                    own,
+                    params,
+                    weights,
                 )
         return self.num_simulations - sum(self.probes.values()) > before
 
     def _requests(
         self, subject: Subject, belief: Belief | None, designs: Tensor
     ) -> dict[Surrogate, tuple[Tensor, list[Params] | None, list[float] | None]]:
-        model, params, weights = subject.problem.model, None, None
-        own = model.surrogate if isinstance(model, Experiment) else None
-        if (
-            own is None
-            and isinstance(model, Experiment)
-            and not any(getattr(x.simulator, "is_surrogate", 0) for x in model.branches)
-        ):
+        if not self.is_needed(subject):
             return {}
-        if own is None and not isinstance(model, Experiment) and not self.twins:
-            return {}
+        own, params, weights = getattr(subject.problem.model, "surrogate", None), None, None
         if belief is not None and belief.data is not None:
             # With a few prior draws, in case a surrogate has put the posterior in the wrong place.
             pairs = zip(belief.particles, subject.hypotheses)
             params = [join(take(x.params, slice(_DRAWS)), h.draw(_DRAWS // 50)) for x, h in pairs]
             weights = belief.log_joint.softmax(0).clamp_min(_LEAST_WEIGHT).tolist()
-        if own is not None:
-            return {own: (designs, params, weights)} if self.follows(own) else {}
+        if isinstance(own, Surrogate):
+            return {own: (designs, params, weights)}
         with self.listening() as asked, subject.problem.exploring():
             for index, near in enumerate(params or [x.draw(_DRAWS) for x in subject.hypotheses]):
                 rows = torch.arange(max(size := len(next(iter(near.values()))), len(designs)))

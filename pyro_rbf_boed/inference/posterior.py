@@ -18,7 +18,7 @@ from ..files import check_header, replacing
 from ..model.choice import MODEL
 from ..model.priors import Prior, PriorEntry
 from ..tables import read_text
-from ..tensors import Params, as_float64, as_integers_or_float64, as_rows, seeded
+from ..tensors import Params, as_float64, as_integers_or_float64, as_rows, element_names, seeded
 from .priors import chain
 
 if TYPE_CHECKING:
@@ -137,8 +137,7 @@ class Posterior:
         rows, quantiles = [], as_float64([0.5, (1 - level) / 2, (1 + level) / 2])
         for (name, model), probability in zip(self.models.items(), self.model_probabilities.values()):
             for parameter, values in model.samples.items():
-                for i, column in enumerate(as_rows(values).double().T):
-                    label = f"{parameter}[{i}]" if values.dim() > 1 else parameter
+                for label, column in zip(element_names(parameter, values), as_rows(values).double().T):
                     rows.append([name, probability, label, *column.quantile(quantiles).tolist()])
         return pd.DataFrame(rows, columns=["model", "probability", "parameter", "median", "low", "high"])
 

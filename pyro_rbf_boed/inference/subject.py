@@ -78,6 +78,7 @@ class Subject:
     def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels = None) -> None:
         self.problem = Problem(model, design, observation_labels, target)
         self.labels, self.dependent, self.dtypes = self.problem.observations, False, dict[str, torch.dtype]()
+        self._width: int | None = None
         self.hypotheses = self._hypotheses()
 
     @staticmethod
@@ -113,6 +114,41 @@ class Subject:
     def joint(self, index: int, params: Params) -> Params:
         """One hypothesis's parameters ``[N, *event]`` as values of all the model's latent sites."""
         return params
+
+    def own(self, index: int, latents: Params) -> Params:
+        """The inverse of ``joint``."""
+        return latents
+
+    def shaped(self, designs: Tensor) -> Tensor:
+        """Flat ``designs`` [K, D] in the model's own shape and dtype."""
+        example = self.problem.designs[0]
+        return designs.reshape(len(designs), *example.shape).to(example.dtype)
+
+    def designs(self, given: Numbers) -> tuple[Tensor, bool]:
+        """One design or a batch, as ``[K, *design_shape]``; and whether it was a batch."""
+        design, shape = as_float64(given), self.problem.designs.shape[1:]
+        single = design.numel() == shape.numel() and design.dim() <= len(shape)
+        if not design.numel() or not (single or design.shape[1:].numel() == shape.numel()):
+            raise ValueError(f"A design has shape {list(shape)}, and a batch [K, ...], not {list(design.shape)}.")
+        flat = design.reshape(-1, shape.numel())
+        if not flat.isfinite().all():
+            raise ValueError("The design holds NaN or infinity.")
+        if not (found := self.shaped(flat)).is_floating_point() and (found.reshape(flat.shape) != flat).any():
+            raise ValueError(f"This model takes whole numbers as its design, not {design.tolist()}.")
+        return found, not single
+
+    def targets(self, latents: Params) -> Params:
+        """Their values, for ``latents`` [N, *event]."""
+        if not self.problem.derived:
+            return {site: latents[site] for site in self.problem.targets}
+        return take(self.cross(latents, self.problem.designs[:1]).of(self.problem.targets), torch.tensor(0))
+
+    def width(self, latents: Params) -> int:
+        """How many numbers an observation has."""
+        if self._width is None:
+            draws = self.cross(take(latents, slice(2)), self.problem.designs[:1])
+            self._width = sum(draws.densities[site].event_shape.numel() for site in self.labels)
+        return self._width
 
     def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
         """The model at ``designs`` [..., *design_shape], for ``latents`` and any ``given`` outcomes of that batch shape."""
@@ -207,6 +243,9 @@ class _Experiment(Subject):
             return params
         idle = {site: x[:1].expand(count, *x.shape[1:]) for site, x in self.experiment.prior.example.items()}
         return idle | {MODEL: torch.full((count,), index)} | {branch.site(name): x for name, x in params.items()}
+
+    def own(self, index: int, latents: Params) -> Params:
+        return self.experiment.branches[index].own(latents)
 
     def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
         return self._draws(latents, self.experiment.predict(latents, designs))

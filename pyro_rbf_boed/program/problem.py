@@ -156,9 +156,12 @@ class Problem:
         with ledger.count_simulations() as spent, _unvalidated() if self.lenient else nullcontext():
             try:
                 with handler:
-                    self.model(designs)
+                    self._call(designs)
             finally:
                 self.counts_itself |= bool(spent.sources)
+
+    def _call(self, designs: Tensor) -> None:
+        self.model(designs)
 
     @contextmanager
     def exploring(self) -> Iterator[None]:

@@ -37,11 +37,13 @@ class Twins:
             self.twins[surrogate] = self._new(surrogate)
         return self.twins[surrogate]
 
+    def _is_late(self) -> bool:
+        """Whether a new surrogate shows that the model makes one for each design."""
+        return len(self.twins) >= _MOST_SURROGATES or any(twin.teams for twin in self.twins.values())
+
     def _new(self, surrogate: Surrogate) -> Surrogate:
         options = self.adapt(surrogate.options)
-        if options.across_designs and (
-            self.num_simulations > sum(self.probes.values()) or len(self.twins) >= _MOST_SURROGATES
-        ):
+        if options.across_designs and self._is_late():
             raise ValueError(
                 "With a budget, the design must reach an RBFSurrogate as one argument, the first that has no "
                 "default and no prior. Its other arguments must stay the same from design to design."

@@ -56,11 +56,11 @@ def least_squares(residual: Tensor, spread: Tensor, count: int) -> tuple[Tensor,
     return value, torch.cat([shifts, math.sqrt(2) * stretches], 2) if stretches.any() else shifts
 
 
-def sampled_scores(density: SiteDensity, count: int) -> Tensor:
+def sampled_scores(density: SiteDensity, count: int, num_scores: int = _SCORES) -> Tensor:
     """The same F for any distribution, from how the steps change the log density of its own draws."""
     by_element = not density.left
     elements = density.core.batch_shape[1:].numel() if by_element else 1
-    repeats, changes = max(3, math.ceil(_SCORES / elements)), []
+    repeats, changes = max(3, math.ceil(num_scores / elements)), []
     for _ in range(repeats):
         y = density.sample()[::count].repeat_interleave(count, 0)
         scores = density.core.log_prob(density.for_model(y)) if by_element else density.log_prob(y)

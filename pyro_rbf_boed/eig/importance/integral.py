@@ -34,22 +34,22 @@ class Integral:
         controls = own.x.new_zeros(integrand.count, 3 + integrand.features(own.x, own.prior).shape[1])
         self.bracket = Bracket(self.risk.clone(), self.risk.clone(), controls)
 
-    def converge(self, num_rounds: int) -> float:
-        """Work until the bounds meet, and return how far apart they are.
+    def converge(self, num_rounds: int, level: float = 0.0) -> float:
+        """Work until the bounds meet, from an effort of that ``level``, and return how far apart they are.
 
         The gap says how many rows need more work. Which ones is left to their risk, since choosing a row by its
         own gap would let its latents shape its proposal.
         """
         count, (low, high, _) = len(self.risk), self.bracket
         room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)
-        self._refine(torch.arange(count), Effort.at(0))
+        self._refine(torch.arange(count), Effort.at(level))
         for done in range(1, num_rounds):
             order, wanted = self.risk.argsort(descending=True), _MET * 1.3 ** (done - 1)
             if (gaps := (high - low)[order]).mean() <= wanted:
                 break
             sizes = (math.ceil(count / parts) for parts in (16, 8, 4, 2))
             size = next((n for n in sizes if gaps[n:].sum() + gaps[:n].clamp_max(1).sum() / 5 < wanted * count), count)
-            self._refine(order[:size], Effort.at(done + math.log2(count / size) / 2, room))
+            self._refine(order[:size], Effort.at(level + done + math.log2(count / size) / 2, room))
         return max(float((high - low).mean()), 0.0)
 
     def _refine(self, rows: Tensor, effort: Effort) -> None:

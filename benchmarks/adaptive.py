@@ -1,0 +1,97 @@
+"""Whole campaigns beside published policies. Usage: adaptive.py [CASE ...] [--rollouts N] [--first SEED] [--random].
+
+The published figures are from TestBED (Kerrigan et al., arXiv:2611.06633, Table 13).
+"""
+
+import argparse
+import math
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import pandas as pd
+import torch
+from common import quiet, show
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed import problems
+from pyro_rbf_boed.sampling.coordinates import Coordinates
+from pyro_rbf_boed.sampling.proposal import Proposal
+
+# The problem, its steps, and the published totals of random designs and of the best policy.
+CASES = {
+    "location_finding": (problems.location_finding, 30, 8.300, 18.56),
+    "ces": (problems.ces, 10, 9.70, 15.77),
+    "michaelis_menten": (problems.michaelis_menten, 20, 4.975, 6.010),
+}
+
+
+def random_design(case, experiment):
+    if case == "location_finding":
+        return torch.randn(2).double()
+    low, high = torch.tensor(list(experiment.bounds.values())).double().T
+    return low + (high - low) * torch.rand(len(low))
+
+
+def bounds(experiment, truth, designs, ys, samples, count=20_000, from_prior=0.1):
+    """One rollout's terms of a lower and an upper bound on the total EIG.
+
+    The contrasts come from the prior and from a density fitted to ``samples``, which know only the history. With the
+    truth among them the evidence is too high in the mean of its log, and without it too low. The truth's own
+    likelihood gives way to its mean over the set, weighted by the chance that each member is the truth.
+    """
+    prior = experiment.prior
+    space = Coordinates(samples, prior.supports)
+    fitted, broad = Proposal(x := space.rows(samples), space.continuous, x), torch.rand(count, 1) < from_prior
+    x = torch.cat([space.rows(truth), space.rows(prior.sample(count)).where(broad, fitted.sample(count))])
+    params, volume = space.params(x)
+    params = {name: value[volume.isfinite()] for name, value in params.items()}
+    x, log_prior = x[volume.isfinite()], prior.log_prob(params) + volume[volume.isfinite()]
+    proposal = torch.logaddexp(log_prior + math.log(from_prior), fitted.log_prob(x) + math.log1p(-from_prior))
+    scores = sum(experiment.likelihood(params, design).log_prob(y) for design, y in zip(designs, ys))
+    weights = scores + log_prior - proposal
+    own = (weights.softmax(0) * scores.nan_to_num(neginf=0)).sum()
+    return float(own - weights.logsumexp(0) + math.log(count + 1)), float(
+        own - weights[1:].logsumexp(0) + math.log(count)
+    )
+
+
+def rollout(case, seed, at_random):
+    quiet()
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    experiment, steps = CASES[case][0](), CASES[case][1]
+    truth, designs, ys, start = experiment.prior.sample(1), [], [], time.process_time()
+    campaign = boed.Campaign(experiment, seed)
+    for _ in range(steps):
+        designs.append(random_design(case, experiment) if at_random else campaign.ask())
+        ys.append(experiment.likelihood(truth, designs[-1]).sample()[0])
+        if not at_random:
+            campaign.tell(designs[-1], ys[-1])
+    if at_random:
+        campaign.tell(torch.stack(designs), torch.stack(ys))
+    row = {
+        "seconds": time.process_time() - start,
+        "warned": int(campaign.to_dataframe().groupby("step").surprising.any().sum()),
+    }
+    return row | dict(zip(("lower", "upper"), bounds(experiment, truth, designs, ys, campaign.posterior.samples)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--rollouts", type=int, default=100)
+    parser.add_argument("--first", type=int, default=1000, help="tuning saw the seeds under 100")
+    parser.add_argument("--random", action="store_true", help="check the scorer on random designs")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        for case in args.cases:
+            seeds = range(args.first, args.first + args.rollouts)
+            table = pd.DataFrame(job.result() for job in [pool.submit(rollout, case, x, args.random) for x in seeds])
+            published = CASES[case][2 if args.random else 3]
+            show(
+                f"{case}, published {published}",
+                table.agg(["mean", "sem", "min", "max"]).round(3).astype(str),
+                index=True,
+            )

@@ -1,0 +1,1 @@
+"""Adaptive experiments: ask, measure, tell."""

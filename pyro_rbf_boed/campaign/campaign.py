@@ -1,0 +1,265 @@
+"""The loop that the user drives."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..design.budgeted import on_surrogate
+from ..design.contenders import broad
+from ..design.search import design_space
+from ..design.space import LinearConstraint
+from ..errors import BOEDWarning, DataWarning, SimulationWarning, UnexplainedDataError
+from ..inference.belief import Belief
+from ..inference.following import Follower
+from ..inference.posterior import Posterior
+from ..inference.subject import Data, Observations, Subject
+from ..inference.surprise import shortfall
+from ..model.variables import Bounds
+from ..plots import plot_campaign
+from ..program.problem import Labels, Model
+from ..runs import ledger
+from ..runs.failures import gather_failures
+from ..surrogate.options import SurrogateOptions
+from ..tensors import Numbers, check_count, seeded, take
+from . import files
+from .choosing import Chooser, Cost
+from .progress import Step, summarise, tabulate
+from .settings import Settings
+
+# Shares of a step's simulations, as they stand after each round.
+_BROAD, _CONTENDERS, _TOLD = 0.25, 0.45, (0.7, 1.0)
+_ABSURD = 2000.0  # nats
+
+
+class Campaign:
+    """Adaptive design: ``ask`` for a design, measure, and ``tell`` the result. The posterior is kept as particles.
+
+    Args:
+        experiment: an ``Experiment``, or a Pyro model whose latents all the observations share. With a surrogate, its
+            ``num_simulations`` is the budget of each step, and one surrogate follows the posterior across the designs.
+        seed: the same seed and data give the same designs.
+        budget: true simulations for each step, in place of a surrogate's own. A bare ``Experiment`` gets a surrogate.
+        target: the latent or derived sites to learn about; by default every latent.
+        cost: a function of one design. ``ask`` then maximises the gain for each unit of cost.
+        min_gain: under this many nats, ``ask`` warns that more data would add little.
+        num_particles: for each rival model.
+        observation_labels: the observed sites of a plain model.
+        bounds, fixed, log_scale, constraints, candidates: as in ``optimize_design``.
+
+    >>> from pyro_rbf_boed import problems
+    >>> campaign = Campaign(problems.linear_gaussian(num_points=1))
+    >>> campaign.tell([1.0], [0.3])
+    >>> campaign.ask()  # the other end of the line
+    tensor([-1.], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        experiment: Model,
+        seed: int = 0,
+        *,
+        budget: int | None = None,
+        target: Labels = None,
+        cost: Cost | None = None,
+        min_gain: float = 0.01,
+        num_particles: int = 3000,
+        observation_labels: Labels = "y",
+        bounds: Bounds | None = None,
+        fixed: Mapping[str, float | str] | None = None,
+        log_scale: Sequence[str] = (),
+        constraints: Sequence[LinearConstraint] = (),
+        candidates: Numbers | None = None,
+    ) -> None:
+        search = bounds, fixed, log_scale, constraints, candidates
+        self._start(
+            experiment, Settings(seed, budget, num_particles, min_gain, target, observation_labels, *search), cost
+        )
+
+    def _start(self, model: Model, settings: Settings, cost: Cost | None, saved: files.Saved | None = None) -> None:
+        def adapt(own: SurrogateOptions) -> SurrogateOptions:
+            return replace(own, num_simulations=settings.budget or own.budget, tolerance=None, across_designs=True)
+
+        self._settings, self._cost, self._follower, self._direct = settings, cost, Follower(adapt), 0
+        self._space = design_space(
+            model, settings.bounds, settings.fixed, settings.log_scale, settings.constraints, settings.candidates
+        )
+        self._follower.restore = saved.restore if saved else None
+        self._steps: list[Step] = []
+        self._paid = 0  # steps whose simulations are spent, undone ones among them
+        self._asked: tuple[Tensor, float] | None = None
+        model = model if settings.budget is None else on_surrogate(model, settings.seed)
+        with self._working(0), self._follower.listening():
+            designs = self._space.sample(4)
+            subject = Subject.of(model, self._space.for_model(designs[0]), settings.observation_labels, settings.target)
+            subject.check_shared(subject.shaped(designs))
+            self._belief = Belief.prior(subject, settings.num_particles)
+        if settings.budget is not None and not self._follower.is_needed(subject):
+            raise ValueError("A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate.")
+        if not self._follower.is_needed(subject) and getattr(getattr(model, "simulator", None), "batch_size", 0) == 1:
+            message = "Each step will run the simulator some 100,000 times, one at a time. Give the campaign a budget."
+            warnings.warn(message, BOEDWarning, stacklevel=3)
+        self._prior = summarise(self._belief)
+
+    @property
+    def posterior(self) -> Posterior:
+        """Given all the data so far, with their ``log_evidence``."""
+        return self._belief.posterior(self.num_simulations)
+
+    @property
+    def num_simulations(self) -> int:
+        """True simulations behind the campaign as it stands."""
+        return self._direct + self._follower.total
+
+    @property
+    def expected_gain(self) -> float | None:
+        """In nats, of what ``ask`` last proposed; None once there are newer data."""
+        return None if self._asked is None else self._asked[1]
+
+    @property
+    def finished(self) -> bool:
+        """Whether the ``expected_gain`` is under ``min_gain``."""
+        return self._asked is not None and self._asked[1] < self._settings.min_gain
+
+    def ask(self, count: int | None = None) -> Tensor:
+        """The next design ``[D]``; or ``count`` of them ``[count, D]``, chosen to be measured together."""
+        check_count("count", size := 1 if count is None else count)
+        with self._working(1):
+            shaped = self._belief.subject.shaped
+            if self._follower.is_needed(self._belief.subject) and self._follow(shaped(broad(self._space)), _BROAD):
+                draft = Chooser(self._belief, self._space, self._cost).choose(size, 0.4)
+                self._follow(shaped(draft.runners_up), _CONTENDERS)
+            with seeded(self._seed(2)):
+                designs, gain, _ = Chooser(self._belief, self._space, self._cost).choose(size)
+        self._asked = designs, max(gain, 0.0)
+        if self.finished:
+            message = f"More data would add little: the best next step gains about {max(gain, 0.0):.2g} nats."
+            warnings.warn(message, BOEDWarning, stacklevel=2)
+        restored = torch.stack(list(map(self._space.restore, designs)))
+        return restored[0] if count is None else restored
+
+    def tell(self, design: Numbers, y: Observations) -> None:
+        """Take in ``y`` [T] from any ``design`` [D]; or a batch, ``[K, T]`` from ``[K, D]`` or from one design.
+
+        Surprising data get a ``DataWarning``. If it raises, as for impossible data, the campaign is as it was.
+        """
+        subject = self._belief.subject
+        designs, batched = subject.designs(design)
+        new = subject.data(designs, y, batched)
+        with self._working(3):
+            with self._follower.listening():
+                subject.check_shared(designs)
+            surprising = self._absorb(new)
+            self._belief.warn_if_exhausted()
+            proposed = self._asked is not None and torch.equal(subject.shaped(self._asked[0]), new.designs)
+            gain = self._asked[1] if self._asked and proposed else math.nan
+            step = Step(len(new.designs), gain, surprising, self._belief.log_evidence, summarise(self._belief))
+        self._steps, self._asked, self._paid = [*self._steps, step], None, self._paid + 1
+
+    def _absorb(self, new: Data) -> bool:
+        """Returns whether the data are surprising."""
+        subject, old = self._belief.subject, self._belief.data
+        if self._follower.is_needed(subject) and not self._follower.teams:
+            self._follow(_mixed(new.designs, subject.shaped(broad(self._space))), _BROAD)
+        self._follow(new.designs, _TOLD[0])
+        before = self._belief
+        self._belief = before.told(new)
+        if self._aim(new.designs if old is None else _mixed(new.designs, old.designs), _TOLD[1]):
+            before, self._belief = before.rescored(), self._belief.rescored()
+            self._follower.warn_if_coarse(self._belief.log_joint.softmax(0), "the budget")
+        if (surprise := shortfall(before, self._belief, new.designs)) > 0 and old is not None:
+            with suppress(UnexplainedDataError):  # the particles may have lost a peak that explains everything
+                self._belief = max(self._belief, self._belief.afresh(), key=lambda x: x.log_evidence)
+        advice = "Check their units, the noise level and the prior."
+        if surprise > _ABSURD:
+            raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {advice}")
+        if surprise > 0:
+            message = f"These data are surprising: fewer than one outcome in 1000 would fit as badly. {advice}"
+            warnings.warn(f"{message} They were taken in; undo() takes them back.", DataWarning, stacklevel=2)
+        return surprise > 0
+
+    def undo(self) -> None:
+        """Take back the last ``tell``. Its simulations are kept."""
+        if not self._steps or (data := self._belief.data) is None:
+            raise ValueError("There is nothing to undo.")
+        kept = slice(len(data.designs) - self._steps[-1].size)
+        with self._working(4):
+            self._belief = Belief.prior(self._belief.subject, self._belief.size)
+            if kept.stop:
+                self._belief = self._belief.told(Data(data.designs[kept], take(data.values, kept)))
+        self._steps, self._asked = self._steps[:-1], None
+
+    def _aim(self, designs: Tensor, share: float) -> bool:
+        """Spend this step's simulations up to ``share``, at ``designs`` [K, ...]. Returns whether there were any."""
+        return self._follower.aim(self._belief.subject, self._belief, designs, self._paid + share)
+
+    def _follow(self, designs: Tensor, share: float) -> bool:
+        if learned := self._aim(designs, share):
+            self._belief = self._belief.rescored()
+        return learned
+
+    def _seed(self, stream: int) -> int:
+        return int(np.random.SeedSequence([self._settings.seed, len(self._steps), stream]).generate_state(1)[0])
+
+    @contextmanager
+    def _working(self, stream: int) -> Iterator[None]:
+        """On a random stream of this step's own, and on the surrogates' twins. An error undoes everything."""
+        state, restore = dict(vars(self)), self._follower.snapshot()
+        try:
+            with seeded(self._seed(stream)), torch.no_grad(), ledger.count_simulations() as spent:
+                with gather_failures() as failures, self._follower.answering():
+                    yield
+                if failures:
+                    message = f"Failed simulations counted as impossible. {failures[0]}"
+                    warnings.warn(message, SimulationWarning, stacklevel=4)
+        except BaseException:
+            vars(self).update(state)
+            restore()
+            raise
+        self._direct += spent.direct
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each observation: its step, design and values, and the posterior after that step."""
+        return tabulate(self._steps, self._belief.data, self._space)
+
+    def plot(self) -> Figure:
+        """How each parameter's interval has closed in, and what each step was expected to gain."""
+        gains = [step.expected_gain for step in self._steps]
+        return plot_campaign([self._prior, *(step.summary for step in self._steps)], gains)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write all but the model and the cost to an ``.npz`` file."""
+        counts = self._direct, self._paid
+        state = files.State(self._settings, self._cost is not None, self._steps, self._asked, *counts)
+        with self._working(0):
+            files.save(path, state, self._belief, self._follower)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, experiment: Model, *, cost: Cost | None = None) -> "Campaign":
+        """Go on exactly where ``save`` left off. ``experiment`` and any ``cost`` must be the same as before."""
+        saved, self = files.Saved(path), cls.__new__(cls)
+        if saved.state.has_cost and cost is None:
+            raise ValueError(f"The campaign in {path} has a cost, which a file cannot hold. Pass it as cost=.")
+        self._start(experiment, saved.state.settings, cost, saved)
+        with self._working(0):
+            self._belief = saved.belief(self._belief.subject, self._follower)
+        self._follower.restore = None
+        _, _, self._steps, self._asked, self._direct, self._paid = saved.state
+        return self
+
+    def __repr__(self) -> str:
+        return f"Campaign after {len(self._steps)} steps and {self.num_simulations:,} simulations\n{self.posterior!r}"
+
+
+def _mixed(first: Tensor, second: Tensor) -> Tensor:
+    """Designs ``[512, ...]`` that come from the two sets in turn."""
+    rows = torch.arange(256)
+    return torch.stack([first[rows % len(first)], second[rows % len(second)]], 1).flatten(0, 1)

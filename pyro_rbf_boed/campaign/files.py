@@ -1,0 +1,112 @@
+"""A campaign as arrays and JSON. No code is stored."""
+
+import math
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import FormatError
+from ..files import reading_arrays, write_arrays
+from ..inference.belief import Belief
+from ..inference.following import Follower
+from ..inference.subject import Data, Subject
+from ..sampling.smc import Particles
+from ..surrogate.core import Surrogate
+from ..surrogate.files import pack, unpack
+from ..tensors import Params, as_float64, take
+from .progress import Step
+from .settings import Settings
+
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 1
+_CHECKS = slice(4)  # particles
+
+
+class State(NamedTuple):
+    """All but the belief and the surrogates."""
+
+    settings: Settings
+    has_cost: bool
+    steps: list[Step]
+    asked: tuple[Tensor, float] | None
+    direct: int
+    paid: int
+
+
+def _outline(belief: Belief) -> list:
+    pairs = zip(belief.subject.hypotheses, belief.particles)
+    return [[h.name, round(h.probability, 9), {name: [*x.shape[1:]] for name, x in p.params.items()}] for h, p in pairs]
+
+
+def save(path: str | os.PathLike, state: State, belief: Belief, follower: Follower) -> None:
+    """Write one file."""
+    arrays: Params = {}
+    for i, (hypothesis, particles) in enumerate(zip(belief.subject.hypotheses, belief.particles)):
+        arrays |= {
+            f"particles/{i}/{j}": x for j, x in enumerate([particles.log_likelihood, *particles.params.values()])
+        }
+        arrays[f"prior/{i}"] = hypothesis.log_prior(take(particles.params, _CHECKS))
+    if belief.data is not None:
+        arrays |= {f"data/{j}": x for j, x in enumerate([belief.data.designs, *belief.data.values.values()])}
+    twins = []
+    for i, (surrogate, twin) in enumerate(follower.twins.items()):
+        records, own = pack(twin.teams.values(), f"surrogate/{i}/")
+        twins.append({"probes": follower.probes[surrogate], "fits": records})
+        arrays |= own
+    header = state._asdict() | {"settings": state.settings.to_json(), "model": _outline(belief), "surrogates": twins}
+    write_arrays(
+        path, FORMAT, FORMAT_VERSION, header | {"evidence": [x.log_evidence for x in belief.particles]}, arrays
+    )
+
+
+class Saved:
+    """The contents of such a file, to be matched with a model."""
+
+    def __init__(self, path: str | os.PathLike) -> None:
+        self.path, self.restored = path, 0
+        with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, self.arrays):
+            self.outline, self.twins = header["model"], [(x["fits"], int(x["probes"])) for x in header["surrogates"]]
+            asked = header["asked"] and (as_float64(header["asked"][0]), float(header["asked"][1]))
+            steps, counts = [Step(*x) for x in header["steps"]], (int(header["direct"]), int(header["paid"]))
+            self.state = State(Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts)
+            self.particles = [
+                Particles(
+                    {name: self.arrays[f"particles/{i}/{j}"] for j, name in enumerate(shapes, 1)},
+                    self.arrays[f"particles/{i}/0"],
+                    float(header["evidence"][i]),
+                )
+                for i, (_, _, shapes) in enumerate(self.outline)
+            ]
+            self.priors = [self.arrays[f"prior/{i}"] for i in range(len(self.outline))]
+            self.data = [x for name, x in self.arrays.items() if name.startswith("data/")]
+
+    def restore(self, twin: Surrogate) -> None:
+        """Fill the twin of the next surrogate that the model is found to call."""
+        if self.restored < len(self.twins):
+            unpack(twin, self.twins[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
+        self.restored += 1
+
+    def belief(self, subject: Subject, follower: Follower) -> Belief:
+        """If ``subject`` scores the particles as they were scored."""
+        if (own := _outline(Belief.prior(subject, 2))) != self.outline:
+            raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
+        if any(fits for fits, _ in self.twins) and not follower.is_needed(subject):
+            raise FormatError(f"The campaign in {self.path} ran on a surrogate. Load it with the same with_surrogate.")
+        data = Data(self.data[0], dict(zip(subject.labels, self.data[1:]))) if self.data else None
+        if data is not None and follower.is_needed(subject) and not self.twins:
+            raise FormatError(f"The campaign in {self.path} ran without a surrogate. Load it without one.")
+        for i, (hypothesis, particles) in enumerate(zip(subject.hypotheses, self.particles)):
+            few = take(particles.params, _CHECKS)
+            pairs = [("prior", hypothesis.log_prior(few), self.priors[i])]
+            if data is not None and particles.log_evidence > -math.inf:
+                scores = subject.log_likelihood(i, few, data).sum(0)
+                pairs.append(("simulator or noise", scores, particles.log_likelihood[_CHECKS]))
+            for what, now, before in pairs:
+                if not torch.allclose(now, before, rtol=1e-4, atol=1e-3):
+                    raise FormatError(
+                        f"The {what} has changed since {self.path} was saved. Load it with the model as it was, "
+                        "and tell its data to a new campaign."
+                    )
+        follower.probes.update({surrogate: probes for surrogate, (_, probes) in zip(follower.twins, self.twins)})
+        return Belief(subject, tuple(self.particles), data)

@@ -1,0 +1,62 @@
+"""What a campaign is told when it starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+import torch
+
+from ..design.space import LinearConstraint
+from ..model.variables import Bounds, Choice, Integer, check_bounds
+from ..program.problem import Labels
+from ..tensors import Numbers, as_integers_or_float64, check_count
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``Campaign`` that can be saved."""
+
+    seed: int
+    budget: int | None
+    num_particles: int
+    min_gain: float
+    target: Labels
+    observation_labels: Labels
+    bounds: Bounds | None
+    fixed: Mapping[str, float | str] | None
+    log_scale: Sequence[str]
+    constraints: Sequence[LinearConstraint]
+    candidates: Numbers | None
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0)
+        check_count("num_particles", self.num_particles, 100)
+        check_count("budget", 1 if self.budget is None else self.budget)
+        if not self.min_gain >= 0:
+            raise ValueError(f"min_gain must be a number of nats, at least 0, not {self.min_gain!r}.")
+
+    def to_json(self) -> dict:
+        """Plain values."""
+        found = vars(self) | {
+            "constraints": [asdict(x) | {"coefficients": dict(x.coefficients)} for x in self.constraints]
+        }
+        found["bounds"] = {
+            name: [type(x).__name__, list(x.options if isinstance(x, Choice) else x)]
+            for name, x in check_bounds(self.bounds or {}).items()
+        }
+        if (given := self.candidates) is not None:
+            first, values = given[0] if isinstance(given, list | tuple) else given, as_integers_or_float64(given)
+            typed = isinstance(first, torch.Tensor) or (hasattr(first, "dtype") and not values.is_floating_point())
+            dtype = first.dtype if isinstance(first, torch.Tensor) else values.dtype
+            found["candidates"] = [str(dtype).removeprefix("torch.") if typed else None, values.tolist()]
+        return found
+
+    @classmethod
+    def from_json(cls, content: Mapping) -> "Settings":
+        """The inverse of ``to_json``."""
+        kinds: dict = {"Choice": Choice, "Integer": lambda x: Integer(*x), "tuple": tuple}
+        found = {**content, "constraints": [LinearConstraint(**x) for x in content["constraints"]]}
+        found["bounds"] = {name: kinds[kind](x) for name, (kind, x) in content["bounds"].items()} or None
+        if content["candidates"] is not None:
+            dtype, values = content["candidates"]
+            found["candidates"] = values if dtype is None else torch.tensor(values, dtype=getattr(torch, dtype))
+        return cls(**found)

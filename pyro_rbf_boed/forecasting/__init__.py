@@ -1,0 +1,1 @@
+"""What an experiment will teach, as error bars."""

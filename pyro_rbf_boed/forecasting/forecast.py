@@ -1,0 +1,165 @@
+"""How precisely an experiment will measure each parameter."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from pyro import poutine
+
+from ..errors import EstimateWarning, NotApplicableError, SimulationWarning
+from ..plots import plot_forecast
+from ..program.pilot import Pilot
+from ..program.problem import Labels, Model, Problem
+from ..runs.failures import gather_failures
+from ..tensors import Numbers, check_choice, check_count, seeded
+from .moments import draw_pool, posterior_means
+from .quantities import Derived, Quantities
+from .repeats import Repeated, TooManyRepeats
+
+_POOL = 2**15
+_IDENTIFIED = 0.9  # of the prior's standard deviation
+_MOST_REPEATS = 10**6
+
+
+class Forecast(pd.DataFrame):
+    """A table by parameter; or by parameter and number of repeats, if several were asked for.
+
+    Its columns are ``prior_sd``, ``posterior_sd``, their ``ratio``, ``identified`` (a ratio under 0.9) and, given a
+    precision, ``repeats_needed``. The row ``"model"`` has instead ``prior_chance`` and ``posterior_chance``, of picking
+    the right one. Each rival's parameters are given that it holds.
+    """
+
+    def plot(self) -> Figure:
+        """Each standard deviation as a share of the prior's. Returns the figure."""
+        return plot_forecast(self)
+
+    def __repr__(self) -> str:
+        formats = {"repeats_needed": lambda x: "" if math.isnan(x) else "never" if math.isinf(x) else f"{x:.0f}"}
+        return self.to_string(float_format="{:.3g}".format, na_rep="", formatters=formats)
+
+
+def forecast(
+    experiment: Model,
+    design: Numbers,
+    repeats: int | Sequence[int] = 1,
+    *,
+    derived: Derived | Labels = None,
+    precision: Mapping[str, float] | None = None,
+    num_samples: int = 512,
+    seed: int = 0,
+    observation_labels: Labels = "y",
+) -> Forecast:
+    """Each parameter's standard deviation now, and as expected after measuring at one ``design`` [D].
+
+    That is the root of the mean posterior variance over the outcomes, in the parameter's own units. It takes some 10⁵
+    runs of the model, so give an expensive one a surrogate.
+
+    Args:
+        experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
+        repeats: how many times the design is measured, with the same parameters and fresh noise; or several counts.
+        derived: further quantities, as named functions of the dict of parameters ``[N]``, or as a model's derived sites.
+        precision: the standard deviation wanted for some rows, or for ``"model"`` the chance of being right.
+            ``repeats_needed`` is then the fewest repeats that reach it, or ∞ if a million do not.
+        num_samples: outcomes to average over.
+
+    >>> from pyro_rbf_boed import problems
+    >>> table = forecast(problems.linear_gaussian(), [-1.0, 1.0])
+    >>> round(float(table.loc["theta1", "posterior_sd"]), 2)  # exactly 1/3
+    0.33
+    """
+    counts = list(repeats) if isinstance(repeats, Sequence) or hasattr(repeats, "__len__") else [repeats]
+    for count in counts or [0]:
+        check_count("repeats", count)
+    check_count("num_samples", num_samples, 16)
+    functions = derived if isinstance(derived, Mapping) else {}
+    sites = (
+        [] if derived is None or isinstance(derived, Mapping) else [derived] if isinstance(derived, str) else [*derived]
+    )
+    with torch.no_grad(), poutine.block(), gather_failures() as failures:
+        with seeded(seed):
+            problem = Problem(experiment, design, observation_labels, sites or None)
+            if len(problem.designs) != 1:
+                raise ValueError(f"A forecast is for one design, not a batch of shape {list(problem.batch_shape)}.")
+            one = problem.designs[0]
+            pool = draw_pool(problem, max(_POOL // (4 if problem.data else 1), 16 * math.ceil(num_samples / 16)))
+            quantities = Quantities(problem, one, pool.of(problem.latents), problem.derived, functions)
+        rows = [*quantities.names, *["model"] * (quantities.prior_chance is not None)]
+        for name, wanted in (precision or {}).items():
+            check_choice("quantity", name, rows)
+            if not 0 < wanted < (1 if name == "model" else math.inf):
+                raise ValueError(f"The precision of {name} must be positive, and a chance under 1, not {wanted!r}.")
+
+        @cache
+        def after(count: int) -> dict[str, float]:
+            """Each standard deviation, and the chance of picking the wrong model."""
+            shares, chance = torch.ones(len(quantities.names)), quantities.prior_chance
+            if count:
+                with seeded(seed + 1):
+                    if count > 1 and Pilot(problem, one, 128).listeners:
+                        raise NotApplicableError("Repeats need observations that do not depend on each other.")
+                    repeated = Repeated(experiment, one, observation_labels, None, count)
+                    own = repeated if count > 1 else repeated.condensed(one)
+                    means = posterior_means(own, pool, quantities.features, num_samples)
+                    own.warn_of_doubts(True)
+                shares, chance = quantities.variances(means), quantities.chance(means)
+            return dict(zip(rows, [*(quantities.prior_sd * shares.sqrt()).tolist(), 1 - (chance or 0.0)]))
+
+        table = pd.DataFrame(
+            [
+                _row(after(0)[name], after(count)[name], name not in quantities.names)
+                for name in rows
+                for count in counts
+            ],
+            pd.MultiIndex.from_product([rows, counts], names=["parameter", "repeats"]),
+        )
+        if precision:
+            goals = {name: x if name in quantities.names else 1 - x for name, x in precision.items()}
+            needed = {name: _repeats_for(lambda n, x=name: after(n)[x], goal) for name, goal in goals.items()}
+            table["repeats_needed"] = [needed.get(name, math.nan) for name, _ in table.index]
+    if failures:
+        warnings.warn(f"The forecast is about the runs that succeed. {failures[0]}", SimulationWarning, stacklevel=2)
+    return Forecast(table if hasattr(repeats, "__len__") else table.droplevel("repeats"))
+
+
+def _row(before: float, after: float, is_choice: bool) -> dict[str, float | bool]:
+    identified = after < _IDENTIFIED * before or not before
+    if is_choice:
+        return {"identified": identified, "prior_chance": 1 - before, "posterior_chance": 1 - after}
+    return {"prior_sd": before, "posterior_sd": after, "ratio": after / (before or 1), "identified": identified}
+
+
+def _repeats_for(error: Callable[[int], float], goal: float) -> float:
+    """The least count whose ``error`` is within the ``goal``, to 2%. As a rule 1/error² grows in step with the count."""
+
+    def sharpness(count: int) -> float:
+        return max(error(count), 1e-3 * goal) ** -2
+
+    def guess(first: int, second: int) -> float:
+        slope = (sharpness(second) - sharpness(first)) / (second - first)
+        return first + (goal**-2 - sharpness(first)) / slope if slope > 0 else math.inf
+
+    if error(0) <= goal:
+        return 0
+    low, high = 0, 1
+    while error(high) > goal:
+        if high >= _MOST_REPEATS:
+            return math.inf
+        step = math.ceil(min(max(1.05 * guess(low, high), 1.5 * high), 100 * high, _MOST_REPEATS))
+        try:
+            error(step)
+        except TooManyRepeats as limit:
+            if high >= limit.most:
+                message = f"Past {limit.most} repeats, repeats_needed is extrapolated and may be too few."
+                warnings.warn(message, EstimateWarning, stacklevel=2)
+                return math.inf if (far := guess(low, high)) > _MOST_REPEATS else math.ceil(far)
+            step = limit.most
+        low, high = high, step
+    while high - low > max(1, 0.02 * low):
+        margin = max(1, (high - low) // 8)
+        middle = min(max(math.ceil(guess(low, high)), low + margin), high - margin)
+        low, high = (low, middle) if error(middle) <= goal else (middle, high)
+    return high

@@ -1,0 +1,96 @@
+"""The numbers that a forecast is about, as features whose posterior means give their spreads."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..model.choice import MODEL
+from ..model.experiment import Experiment
+from ..program.problem import Problem
+from ..tensors import Numbers, Params, as_float64, as_rows, element_names
+
+Derived: TypeAlias = Mapping[str, Callable[[Params], Numbers]]
+"""Named functions from the latents ``[N, *event]`` to ``[N, ...]``."""
+
+_MOST_LEVELS = 32
+
+
+def _spans_decades(x: Tensor) -> bool:
+    """Then its standard deviation says little, and its logarithm's is given too."""
+    return bool(x.is_floating_point() and (x > 0).all() and (x.mean(0) > 3 * x.median(0).values).any())
+
+
+class Quantities:
+    """Of ``problem``: the elements of its latents, of its derived ``sites`` and of the ``functions``.
+
+    The ``pool`` of prior draws gives their spread now. A rival model's parameters count only where that model holds.
+    """
+
+    def __init__(self, problem: Problem, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
+        self.problem, self.design, self.sites, self.functions = problem, design, sites, functions
+        branches = problem.model.branches if isinstance(problem.model, Experiment) else []
+        self.owner = {x.site(name): i for i, x in enumerate(branches) for name in x.prior if x.name}
+        self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
+        self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
+        self.logged: list[str] = []
+        self.logged = [name for name, x in self._values(pool).items() if _spans_decades(x)]
+        values = self._values(pool)
+        self.owner |= {f"log10 {name}": self.owner[name] for name in self.logged if name in self.owner}
+        if bad := [name for name, x in values.items() if not x.isfinite().all()]:
+            raise ValueError(f"{bad} is NaN or infinite for some draws from the prior.")
+        self.names = [label for name, x in values.items() for label in element_names(name, x)]
+        self.owners = torch.tensor(
+            [self.owner.get(name, -1) for name, x in values.items() for _ in as_rows(x).T]
+        ).long()
+        x = self._columns(pool)
+        self.centre, self.prior_sd = x.mean(0), x.std(0)
+        self.prior_chance = (
+            float((pool[MODEL][:, None] == self.levels).double().mean(0).max()) if len(self.levels) else None
+        )
+        if self.owner:
+            self.prior_chance = max(x.probability for x in branches)
+
+    def _values(self, latents: Params) -> Params:
+        values, count = dict(latents), len(next(iter(latents.values())))
+        if self.sites:
+            values |= self.problem.score(self.design, [count], latents).of(self.sites)
+        for name, function in self.functions.items():
+            values[name] = as_float64(function(dict(latents)))
+            if values[name].shape[:1] != (count,):
+                raise ValueError(f"{name} must take parameters [N] to [N, ...], but gave {list(values[name].shape)}.")
+        found = {}
+        for name, x in values.items():
+            if name != MODEL or not len(self.levels):
+                found |= {name: x, f"log10 {name}": x.log10()} if name in self.logged else {name: x}
+        return found
+
+    def _columns(self, latents: Params) -> Tensor:
+        count = len(next(iter(latents.values())))
+        return torch.cat([torch.empty(count, 0).double(), *map(as_rows, self._values(latents).values())], 1)
+
+    def features(self, latents: Params) -> Tensor:
+        """``[N, 2Q + M]``: each standardised quantity and its square, and which model holds."""
+        z = ((self._columns(latents) - self.centre) / self.prior_sd.clamp_min(1e-300)).nan_to_num(0, 0, 0)
+        if not len(self.levels):
+            return torch.cat([z, z.square()], 1)
+        z = z * ((self.owners < 0) | (self.owners == latents[MODEL][:, None]))
+        return torch.cat([z, z.square(), latents[MODEL][:, None] == self.levels], 1)
+
+    def variances(self, means: Tensor) -> Tensor:
+        """The mean posterior variance ``[Q]``, as a share of the prior's, from each outcome's ``means`` of the features."""
+        first, second, models = means.tensor_split([len(self.names), 2 * len(self.names)], 1)
+        holds = torch.cat([models, torch.ones_like(means[:, :1])], 1)[:, self.owners].clamp_min(1e-9)
+
+        def spread(first: Tensor, second: Tensor, holds: Tensor) -> Tensor:
+            return ((second - first.square() / holds).sum(0) / holds.sum(0)).clamp_min(0)
+
+        # Where the data say little, the error in the variance after is also in the variance before, which should be 1.
+        after, before = spread(first, second, holds), spread(*(x.mean(0, keepdim=True) for x in (first, second, holds)))
+        share = (after / before.clamp_min(1e-300)).clamp_max(1)
+        return (after + share**8 * (1 - before)).clamp(0, 1)
+
+    def chance(self, means: Tensor) -> float | None:
+        """That the most probable model is the true one."""
+        return float(means[:, 2 * len(self.names) :].amax(1).mean().clamp(0, 1)) if len(self.levels) else None

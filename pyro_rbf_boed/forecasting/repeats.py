@@ -1,0 +1,108 @@
+"""A model whose observations are each made many times."""
+
+import math
+from typing import ClassVar
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.runtime import Message
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..model.density import Density
+from ..model.distributions import is_stock, support_of
+from ..model.foreign import as_distribution
+from ..program.problem import Labels, Model, Problem
+from ..tensors import Numbers, Shape
+
+_MOST_VALUES = 128  # in all the repeats together, where they have no short summary
+_FEW_VALUES = 128
+
+
+class TooManyRepeats(ValueError):
+    """They would have to be scored one by one."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__(f"This noise has no short summary of its repeats, so a forecast takes at most {most}.")
+        self.most = most
+
+
+class Repeated(Problem):
+    """Each observation stands for ``count`` independent ones, as a sufficient statistic if it has one."""
+
+    def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels, count: int) -> None:
+        self.count = count
+        super().__init__(model, design, observation_labels, target)
+
+    def _call(self, designs: Tensor) -> None:
+        with _Repeating(self.observations if self.count > 1 else [], self.count):
+            self.model(designs)
+
+
+class _Repeating(poutine.messenger.Messenger):
+    def __init__(self, sites: list[str], count: int) -> None:
+        super().__init__()
+        self.sites, self.count = sites, count
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["name"] in self.sites:
+            density = Density(fn := as_distribution(msg["fn"]))
+            core = _summary(density, self.count) if density.is_plain else None
+            if core is None:
+                if self.count > (most := max(_MOST_VALUES // fn.event_shape.numel(), 32)):
+                    raise TooManyRepeats(most)
+                msg["fn"] = _Copies(fn, self.count)
+            else:
+                whole = core.to_event(len(core.batch_shape) - len(fn.batch_shape))
+                msg["fn"] = whole if density.failed is None else Density(whole, failed=density.failed)
+
+
+def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
+    """Of a statistic that says as much as the repeats do."""
+    fn, unchecked = density.core, {"validate_args": False}
+    if is_stock(fn, dist.Normal):
+        if count * density.event_shape.numel() <= _FEW_VALUES or count < 4:
+            return dist.Normal(fn.loc[..., None].expand(*fn.loc.shape, count), fn.scale[..., None], **unchecked)
+        # The mean, and the log of the standard deviation as a Gaussian with the same Fisher information.
+        spreads = fn.scale / math.sqrt(count), torch.full_like(fn.scale, (2 * (count - 1)) ** -0.5)
+        return dist.Normal(torch.stack([fn.loc, fn.scale.log()], -1), torch.stack(spreads, -1), **unchecked)
+    if is_stock(fn, dist.MultivariateNormal) and not any(fn.scale_tril.stride()[:-2]):
+        return dist.MultivariateNormal(fn.loc, scale_tril=fn._unbroadcasted_scale_tril / math.sqrt(count), **unchecked)
+    if is_stock(fn, dist.Poisson):
+        return dist.Poisson(fn.rate * count, **unchecked)
+    if is_stock(fn, dist.Bernoulli, dist.Binomial):
+        return dist.Binomial(getattr(fn, "total_count", 1) * count, fn.probs, **unchecked)
+    return None
+
+
+class _Copies(dist.TorchDistribution):
+    """``count`` independent draws from ``fn``, along a new first axis of the event."""
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(self, fn: Distribution, count: int) -> None:
+        self.fn, self.count, self.axis = fn, count, -1 - len(fn.event_shape)
+        super().__init__(fn.batch_shape, torch.Size([count]) + fn.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(support_of(self.fn), 1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.fn.mean.unsqueeze(self.axis).expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self.fn.variance.unsqueeze(self.axis).expand(self.shape())
+
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "_Copies":
+        return _Copies(self.fn.expand(torch.Size(batch_shape)), self.count)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return self.fn.sample(torch.Size([self.count, *sample_shape])).movedim(0, self.axis)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        value = value.expand(torch.broadcast_shapes(value.shape, self.shape()))
+        return Density(self.fn).log_prob(value.movedim(self.axis, 0)).sum(0)
