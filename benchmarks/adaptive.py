@@ -9,6 +9,7 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import pandas as pd
 import torch
 from common import quiet, show
@@ -89,6 +90,9 @@ if __name__ == "__main__":
         for case in args.cases:
             seeds = range(args.first, args.first + args.rollouts)
             table = pd.DataFrame(job.result() for job in [pool.submit(rollout, case, x, args.random) for x in seeds])
+            table["as sPCE"] = -np.logaddexp(-table.lower, -math.log(1e9))  # what 10⁹ prior contrasts would give
+            table["apart"] = table.upper - table.lower > 1
+            print(f"The bounds are over a nat apart for the seeds {[seeds[i] for i in table.index[table.apart]]}.")
             published = CASES[case][2 if args.random else 3]
             show(
                 f"{case}, published {published}",

@@ -107,8 +107,8 @@ def pharmacokinetic(num_times: int = 15) -> Experiment:
 
 def _intensity(params: Params, point: Tensor) -> Tensor:
     offsets = params["theta"] - point[:, None]
-    signals = 1 / (1e-4 + sum(offsets.square().unbind(2)))
-    return (0.1 + sum(signals.unbind(1), torch.zeros(()))).log()[:, None]
+    signals = 1 / (1e-4 + offsets[..., 0].square() + offsets[..., 1].square())
+    return (0.1 + signals.sum(1, keepdim=True)).log()
 
 
 def location_finding(num_sources: int = 2) -> Experiment:

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +29,7 @@ from ..program.problem import Labels, Model
 from ..runs import ledger
 from ..runs.failures import gather_failures
 from ..surrogate.options import SurrogateOptions
-from ..tensors import Numbers, check_count, seeded, take
+from ..tensors import Numbers, check_count, seeded
 from . import files
 from .choosing import Chooser, Cost
 from .progress import Step, summarise, tabulate
@@ -176,8 +176,8 @@ class Campaign:
             before, self._belief = before.rescored(), self._belief.rescored()
             self._follower.warn_if_coarse(self._belief.log_joint.softmax(0), "the budget")
         if (surprise := shortfall(before, self._belief, new.designs)) > 0 and old is not None:
-            with suppress(UnexplainedDataError):  # the particles may have lost a peak that explains everything
-                self._belief = max(self._belief, self._belief.afresh(), key=lambda x: x.log_evidence)
+            # The particles may have lost a peak that explains everything.
+            self._belief = max([self._belief, *self._belief.second_opinions()], key=lambda x: x.log_evidence)
         advice = "Check their units, the noise level and the prior."
         if surprise > _ABSURD:
             raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {advice}")
@@ -194,7 +194,7 @@ class Campaign:
         with self._working(4):
             self._belief = Belief.prior(self._belief.subject, self._belief.size)
             if kept.stop:
-                self._belief = self._belief.told(Data(data.designs[kept], take(data.values, kept)))
+                self._belief = self._belief.told(data.take(kept))
         self._steps, self._asked = self._steps[:-1], None
 
     def _aim(self, designs: Tensor, share: float) -> bool:

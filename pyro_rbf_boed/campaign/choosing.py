@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -43,7 +44,7 @@ class Chooser:
         for index in [*range(count), *range(count - 1 if effort >= 1 else 0)]:
             others = torch.cat([chosen[:index], chosen[index + 1 :]])
             seeds = torch.cat([told[-_SEEDS:], chosen])
-            designs, values = zoom(self.space, lambda x, draws, o=others: self._score(x, draws, o), seeds, effort)
+            designs, values = zoom(self.space, partial(self._score, pending=others), seeds, effort)
             if values[0].isnan():
                 raise SimulationError(
                     f"Over {MAX_FAILED_SHARE:.0%} of the posterior fails to simulate at every design tried. "

@@ -31,13 +31,17 @@ class Gain:
     def __init__(self, belief: Belief, size: int, pending: Tensor) -> None:
         self.subject, problem = belief.subject, belief.subject.problem
         self.seed, self.pending = int(torch.randint(2**31, ())), pending
-        self.outer, which = belief.draw(size)
-        self.inner, self.size, self.count, self.critic = self.outer, size, size, None
-        if problem.nuisances:
-            self.count = min(_INNER * size, max(belief.size, size))
-            self.inner = belief.draw(self.count)[0]
+        size = min(size, belief.size // (4 if problem.nuisances else 1))
+        extra = min(_INNER * size, belief.size - size) if problem.nuisances else 0
+        latents, which = belief.draw(size + extra)
+        self.outer = self.inner = take(latents, slice(size))
+        self.size, self.count, self.critic = size, extra or size, None
+        if extra:  # a second sample that held the first would seem to know each outcome's cause
+            self.inner = take(latents, slice(size, None))
             self.critic = Neighbourhoods(*(as_matrix(self.subject.targets(x)) for x in (self.outer, self.inner)))
-        self.sharpness = Sharpness(belief, take(self.outer, slice(_LINEARISED)), which[:_LINEARISED], pending)
+        self.sharpness = Sharpness(
+            belief, take(self.outer, slice(_LINEARISED)), which[: min(size, _LINEARISED)], pending
+        )
         self.width = self.subject.width(self.outer)
         self.earlier = torch.zeros(())
         for index, design in enumerate(pending):

@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 
+import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -61,7 +62,7 @@ def forecast(
     Args:
         experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
         repeats: how many times the design is measured, with the same parameters and fresh noise; or several counts.
-        derived: further quantities, as named functions of the dict of parameters ``[N]``, or as a model's derived sites.
+        derived: further quantities: named functions of the dict of parameters ``[N]``, or a model's derived sites.
         precision: the standard deviation wanted for some rows, or for ``"model"`` the chance of being right.
             ``repeats_needed`` is then the fewest repeats that reach it, or ∞ if a million do not.
         num_samples: outcomes to average over.
@@ -71,7 +72,7 @@ def forecast(
     >>> round(float(table.loc["theta1", "posterior_sd"]), 2)  # exactly 1/3
     0.33
     """
-    counts = list(repeats) if isinstance(repeats, Sequence) or hasattr(repeats, "__len__") else [repeats]
+    counts = np.atleast_1d(repeats).tolist()
     for count in counts or [0]:
         check_count("repeats", count)
     check_count("num_samples", num_samples, 16)
@@ -108,9 +109,12 @@ def forecast(
                 shares, chance = quantities.variances(means), quantities.chance(means)
             return dict(zip(rows, [*(quantities.prior_sd * shares.sqrt()).tolist(), 1 - (chance or 0.0)]))
 
+        def error(name: str, count: int) -> float:
+            return after(count)[name]
+
         table = pd.DataFrame(
             [
-                _row(after(0)[name], after(count)[name], name not in quantities.names)
+                _row(error(name, 0), error(name, count), name not in quantities.names)
                 for name in rows
                 for count in counts
             ],
@@ -118,11 +122,11 @@ def forecast(
         )
         if precision:
             goals = {name: x if name in quantities.names else 1 - x for name, x in precision.items()}
-            needed = {name: _repeats_for(lambda n, x=name: after(n)[x], goal) for name, goal in goals.items()}
+            needed = {name: _repeats_for(partial(error, name), goal) for name, goal in goals.items()}
             table["repeats_needed"] = [needed.get(name, math.nan) for name, _ in table.index]
     if failures:
         warnings.warn(f"The forecast is about the runs that succeed. {failures[0]}", SimulationWarning, stacklevel=2)
-    return Forecast(table if hasattr(repeats, "__len__") else table.droplevel("repeats"))
+    return Forecast(table if np.ndim(repeats) else table.droplevel("repeats"))
 
 
 def _row(before: float, after: float, is_choice: bool) -> dict[str, float | bool]:
@@ -133,7 +137,7 @@ def _row(before: float, after: float, is_choice: bool) -> dict[str, float | bool
 
 
 def _repeats_for(error: Callable[[int], float], goal: float) -> float:
-    """The least count whose ``error`` is within the ``goal``, to 2%. As a rule 1/error² grows in step with the count."""
+    """The least count whose ``error`` is within the ``goal``, to 2%. As a rule 1/error² is linear in the count."""
 
     def sharpness(count: int) -> float:
         return max(error(count), 1e-3 * goal) ** -2

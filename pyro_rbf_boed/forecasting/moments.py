@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..eig.applicability import applies, require
+from ..eig.importance.curvature import is_gaussian
 from ..eig.importance.integral import Integral
 from ..eig.importance.integrand import Bank, Integrand, Points
 from ..eig.importance.outer import QuasiRandom
 from ..eig.importance.space import Space
-from ..eig.importance.curvature import is_gaussian
 from ..eig.likelihoods import Likelihoods
 from ..errors import EstimateWarning
 from ..program.draws import Draws

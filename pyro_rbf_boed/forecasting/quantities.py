@@ -60,7 +60,7 @@ class Quantities:
             values[name] = as_float64(function(dict(latents)))
             if values[name].shape[:1] != (count,):
                 raise ValueError(f"{name} must take parameters [N] to [N, ...], but gave {list(values[name].shape)}.")
-        found = {}
+        found: Params = {}
         for name, x in values.items():
             if name != MODEL or not len(self.levels):
                 found |= {name: x, f"log10 {name}": x.log10()} if name in self.logged else {name: x}
@@ -79,7 +79,7 @@ class Quantities:
         return torch.cat([z, z.square(), latents[MODEL][:, None] == self.levels], 1)
 
     def variances(self, means: Tensor) -> Tensor:
-        """The mean posterior variance ``[Q]``, as a share of the prior's, from each outcome's ``means`` of the features."""
+        """The mean posterior variance ``[Q]``, as a share of the prior's, from the features' ``means`` [N, F]."""
         first, second, models = means.tensor_split([len(self.names), 2 * len(self.names)], 1)
         holds = torch.cat([models, torch.ones_like(means[:, :1])], 1)[:, self.owners].clamp_min(1e-9)
 

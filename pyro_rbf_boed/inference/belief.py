@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,11 +17,12 @@ from .posterior import ModelPosterior, Posterior
 from .subject import Data, Subject
 
 _LEAST_ATOMS = 20
+_MOST_PARTS = 8
 
 
 @dataclass(frozen=True)
 class Belief:
-    """``particles`` for each of the subject's hypotheses, given ``data``. One that cannot reach them has no evidence."""
+    """``particles`` for each of the subject's hypotheses, given ``data``. Any that fails has no evidence."""
 
     subject: Subject
     particles: tuple[Particles, ...]
@@ -68,9 +71,16 @@ class Belief:
         known = len(data.designs) - len(new.designs)
         return self._each([self._advance(index, x, data, known) for index, x in enumerate(self.particles)], data)
 
-    def afresh(self) -> "Belief":
-        """The same posterior, tempered from the prior."""
-        return self if self.data is None else Belief.prior(self.subject, self.size).told(self.data)
+    def second_opinions(self) -> Iterator["Belief"]:
+        """The same posterior by other roads from the prior: all the data at once, and the newest first."""
+        assert self.data is not None
+        count = len(self.data.designs)
+        for parts in (1, min(count, _MOST_PARTS)):
+            with suppress(UnexplainedDataError):
+                belief = Belief.prior(self.subject, self.size)
+                for rows in torch.arange(count).flip(0).tensor_split(parts):
+                    belief = belief.told(self.data.take(rows))
+                yield replace(belief, data=self.data)
 
     def rescored(self) -> "Belief":
         """Under a likelihood that has changed, as a surrogate's does when it learns."""

@@ -23,6 +23,7 @@ from .belief import Belief
 from .subject import Subject
 
 _DRAWS = 1000
+_CAPACITY = 800  # nodes, so that the steps of a long campaign do not get ever slower
 _LEAST_WEIGHT = 0.01  # a model that looks beaten may only be badly interpolated
 
 
@@ -76,7 +77,10 @@ class Follower(Twins):
 
     def aim(self, subject: Subject, belief: Belief | None, designs: Tensor, budgets: float) -> bool:
         """Simulate near the ``belief``, or the prior, at ``designs`` [K, ...], until each surrogate has spent that
-        many of its ``budgets``. Returns whether anything was learned."""
+        many of its ``budgets``. Returns whether anything was learned.
+
+        Across designs, it chooses its coordinates afresh throughout the first budget and then at the end of each.
+        """
         before = self.num_simulations - sum(self.probes.values())
         for surrogate, (own, params, weights) in self._requests(subject, belief, designs).items():
             twin = self.twin(surrogate)
@@ -84,6 +88,11 @@ class Follower(Twins):
                 total = round(budgets * twin.options.budget) - self.probes[surrogate]
                 if total > twin.num_simulations:
                     _widen(twin, own)
+                    for learner in twin.teams.get(b"", ()):
+                        learner.capacity, learner.hasty = (
+                            max(_CAPACITY, twin.options.budget),
+                            budgets > 1 and budgets % 1 > 0,
+                        )
                     twin.aim(total, own, params, weights)
             else:
                 own = own.unique(dim=0)

@@ -20,7 +20,7 @@ from ..program.pilot import Pilot, differ
 from ..program.problem import Labels, Model, Problem
 from ..program.reader import Instructions, SiteDensity
 from ..sampling.coordinates import is_countable
-from ..tensors import Numbers, Params, as_float64, as_rows, join, seeded, take
+from ..tensors import Numbers, Params, Rows, as_float64, as_rows, join, seeded, take
 
 Observations: TypeAlias = Numbers | Mapping[str, Numbers]
 """The values of the one observed site, or of each by name."""
@@ -33,6 +33,10 @@ class Data(NamedTuple):
 
     designs: Tensor  # [K, *design_shape]
     values: Params  # [K, T] for each observed site
+
+    def take(self, rows: Rows) -> "Data":
+        """Some of them."""
+        return Data(self.designs[rows], take(self.values, rows))
 
     def join(self, other: "Data") -> "Data":
         """These, and then the others."""
@@ -151,7 +155,7 @@ class Subject:
         return self._width
 
     def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
-        """The model at ``designs`` [..., *design_shape], for ``latents`` and any ``given`` outcomes of that batch shape."""
+        """The model at ``designs`` [..., *design_shape], for ``latents`` and any ``given`` outcomes to match."""
         values = latents | {site: self.typed(site, y) for site, y in (given or {}).items()}
         with poutine.block(), poutine.condition(data=values), self.problem.exploring():
             return self.problem.read(designs, Instructions())
@@ -172,9 +176,7 @@ class Subject:
         """``[K, N]``, of each observation under each of a hypothesis's ``params``; −∞ where a simulation fails."""
         latents, width = self.joint(index, params), sum(y.shape[1] for y in data.values.values())
         step = max(1, _FLOATS // (len(next(iter(params.values()))) * (width + 8)))
-        chunks = [
-            Data(data.designs[rows], take(data.values, rows)) for rows in torch.arange(len(data.designs)).split(step)
-        ]
+        chunks = map(data.take, torch.arange(len(data.designs)).split(step))
         return torch.cat([self._scores(latents, chunk) for chunk in chunks]).nan_to_num(-math.inf, math.inf, -math.inf)
 
     def _scores(self, latents: Params, data: Data) -> Tensor:

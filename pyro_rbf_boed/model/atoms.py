@@ -13,7 +13,7 @@ from ..tensors import Shape, as_rows
 
 
 class OneOf(constraints.Constraint):
-    """The distinct ones among ``values`` [M, *event]. To all but a sampler, which goes by their index, it is the reals."""
+    """The distinct ones among ``values`` [M, *event]. A sampler goes by their index; to others it is the reals."""
 
     def __init__(self, values: Tensor) -> None:
         values = values.unique(dim=0)

@@ -14,14 +14,15 @@ _MOST_TO_FIT = 1500
 class Proposal:
     """A mixture of Student t's over the first ``continuous`` columns of ``x`` [N, P], and frequencies for the rest.
 
-    The frequencies take a tenth from the ``prior`` draws, so that a value which died out can come back.
+    The frequencies take a tenth from the ``prior`` draws, so that a value which died out can come back. A ``fine``
+    one has more components, for a thin curved ridge or many peaks.
     """
 
-    def __init__(self, x: Tensor, continuous: int, prior: Tensor) -> None:
+    def __init__(self, x: Tensor, continuous: int, prior: Tensor, fine: bool = False) -> None:
         self.continuous, self.mixture, self.tables = continuous, None, []
         if continuous:
-            rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous)]
-            self.mixture = Mixture.fit(x[rows, :continuous], (1, 3, 12), 8)
+            rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous) * (1 + fine)]
+            self.mixture = Mixture.fit(x[rows, :continuous], (1, 12, 36) if fine else (1, 3, 12), 8)
         weights = torch.cat([x.new_full((len(x),), 0.9 / len(x)), x.new_full((len(prior),), 0.1 / len(prior))])
         for column in torch.cat([x, prior])[:, continuous:].T:
             levels, index = column.unique(return_inverse=True)

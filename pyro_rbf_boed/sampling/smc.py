@@ -16,6 +16,7 @@ from .coordinates import Coordinates
 from .proposal import Proposal
 
 _MOST_STAGES = 60
+_POOR = 0.35
 
 Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
 """From parameters ``[N, *event]`` to their log prior density and their log likelihood, each ``[N]``."""
@@ -50,7 +51,8 @@ class Sampler:
     """Carries ``draws`` from a prior, or an earlier posterior, through the powers of the likelihood.
 
     After each resampling come ``moves`` Metropolis steps, and more while few are accepted. They are
-    independent draws from a mixture fitted to the particles, and differences between particles. A failed simulation has likelihood zero.
+    independent draws from a mixture fitted to the particles, and differences between particles.
+    A failed simulation has likelihood zero.
     """
 
     def __init__(
@@ -59,6 +61,8 @@ class Sampler:
         self.space, self.score, self.moves = Coordinates(draws, supports), score, moves
         self.x = start = self.space.rows(draws)
         self.log_prior, self.scores = self._evaluate(start)
+        self.accepted = 1.0
+        """The share of the independent draws that were, in their last step."""
         self.power = self.log_evidence = 0.0
         count = len(start)
         if self.scores.isfinite().sum() < 2:
@@ -72,7 +76,7 @@ class Sampler:
             self.log_evidence += float(weights.logsumexp(0)) - math.log(count)
             kept = resample(weights, count)
             self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
-            self.proposal = Proposal(self.x, self.space.continuous, start)
+            self.proposal = Proposal(self.x, self.space.continuous, start, self.accepted < _POOR)
             self.move()
             if self.power >= 1 - 1e-12:
                 return
@@ -93,9 +97,8 @@ class Sampler:
     def move(self, distance: float = 0.3) -> float:
         """Step until ``distance`` × ``moves`` steps a particle are accepted, or give up. Returns the share unmoved."""
         count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
-        share = 1.0  # of the independent draws that were last accepted
         for move in range(4 * self.moves):
-            if independent := move % 3 == 0 or (move % 3 == 1 and share > 0.15):
+            if independent := move % 3 == 0 or (move % 3 == 1 and self.accepted > _POOR / 2):
                 trial, reach = self.proposal.sample(count), torch.ones(())
                 balance = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
             else:
@@ -106,8 +109,9 @@ class Sampler:
             self.x, stuck = trial.where(accept[:, None], self.x), stuck & ~accept
             self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
             travelled += float((accept * reach).mean())
-            share = float(accept.double().mean()) if independent else share
-            if move + 1 >= self.moves and travelled > distance * self.moves:
+            self.accepted = float(accept.double().mean()) if independent else self.accepted
+            # Where steps are hard, the particles in the tails are the last to move.
+            if move + 1 >= self.moves and travelled > distance * self.moves * (1 + (self.accepted < _POOR)):
                 break
         return float(stuck.double().mean())
 

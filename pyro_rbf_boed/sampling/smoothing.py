@@ -38,7 +38,7 @@ def smooth(x: Tensor, labels: Tensor) -> tuple[Mixture, Tensor]:
 
 
 def _best(sample: Whitened) -> Mixture:
-    """Of mixtures of 1, 2, 4, … components, and a kernel on each draw, the first that best predicts draws left out."""
+    """Of mixtures of 1, 2, 4, … components, and a kernel on each draw, the one that best predicts draws left out."""
     count, size = sample.x.shape
     if count < 4 * (size + 2):
         return sample.restore(sample.fit(1, 1))
@@ -49,8 +49,10 @@ def _best(sample: Whitened) -> Mixture:
     scores.append(_kernel_scores(_squares(sample.x[held], sample.x[kept]), width, size) - math.log(count - count // 4))
     table = torch.stack(scores)
     table = table.clamp_min(table.amax(0) - 30)  # a lone outlier does not decide
-    behind = table[table.mean(1).argmax()] - table
-    chosen = int((behind.mean(1) <= behind.std(1) / math.sqrt(table.shape[1]) / 2).nonzero()[0])
+    chosen = int(table.mean(1).argmax())
+    if 0 < chosen < len(sizes):  # a component too many costs little, and one too few blurs the shape
+        behind = table[chosen] - table[:-1]
+        chosen = int((behind.mean(1) <= behind.std(1) / math.sqrt(table.shape[1])).nonzero()[-1])
     if chosen < len(sizes):
         return sample.restore(sample.fit(sizes[chosen], 2 * _STEPS))
     # Kernels add their variance to the sample's, so they are narrower than would predict best.
@@ -58,7 +60,9 @@ def _best(sample: Whitened) -> Mixture:
 
 
 def _kernels(x: Tensor, weights: Tensor, width: Tensor) -> Mixture:
-    return Mixture((weights / weights.sum()).log(), x, (width**2 * torch.eye(x.shape[1])).expand(len(x), -1, -1))
+    return Mixture(
+        (weights / weights.sum()).log(), x, (width**2 * torch.eye(x.shape[1]).double()).expand(len(x), -1, -1)
+    )
 
 
 def _squares(x: Tensor, others: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Where to simulate one model next."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import torch
@@ -10,7 +11,7 @@ from .domain import Domain
 from .emulator import Emulator
 from .nodes import Nodes
 from .space import Points
-from .training import train
+from .training import extend, train
 
 
 class Learner:
@@ -20,6 +21,10 @@ class Learner:
         self.domain, self.target, self.weight = domain, domain.pool, domain.branch.probability
         self._emulator = emulator
         self._errors: Tensor | None = None
+        self.capacity: int | None = None
+        """The most nodes to interpolate."""
+        self.hasty = False
+        """Whether new nodes may keep the emulator's choices."""
 
     @property
     def emulator(self) -> Emulator:
@@ -56,8 +61,24 @@ class Learner:
 
     def learn(self, new: Nodes) -> None:
         """Take in ``new`` nodes, and choose the emulator afresh."""
-        start = self._emulator.coefficients if self._emulator else None
-        self._emulator, self._errors = train(self.domain, self.nodes.join(new), self.target, start), None
+        old, nodes = self._emulator, self._nearest(self.nodes.join(new))
+        quick = extend(old, nodes) if old and self.hasty else None
+        self._emulator = quick or train(self.domain, nodes, self.target, old.coefficients if old else None)
+        self._errors = None
+
+    def _nearest(self, nodes: Nodes) -> Nodes:
+        """As many as the ``capacity``, whose parameters are nearest to the target's. The others still count."""
+        if self.capacity is None or (surplus := nodes.points.size - self.capacity) <= 0:
+            return nodes
+        x, target = (self.domain.space(p)[:, : self.domain.space.of_parameters] for p in (nodes.points, self.target))
+        centre = target.median(0).values
+        spread = (target - centre).abs().quantile(0.8, 0).clamp_min(1e-9)
+        rows = (
+            torch.cdist(x / spread, target[:1000] / spread).quantile(0.05, 1).argsort()[: self.capacity].sort().values
+        )
+        return replace(
+            nodes, points=nodes.points.take(rows), results=nodes.results[rows], repeats=nodes.repeats + surplus
+        )
 
 
 Team: TypeAlias = list[Learner]

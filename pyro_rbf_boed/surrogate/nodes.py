@@ -20,7 +20,7 @@ class Nodes:
     """``[B, ...]``, NaN where a run failed."""
     failures: tuple[Failure, ...] = ()
     repeats: int = 0
-    """Simulations that only checked that the simulator repeats itself."""
+    """Simulations that are no nodes: they checked that the simulator repeats itself, or were left behind."""
 
     @property
     def cost(self) -> int:

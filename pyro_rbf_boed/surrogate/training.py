@@ -18,6 +18,16 @@ from .space import Points
 from .thinning import choose_columns
 
 
+def extend(old: Emulator, nodes: Nodes) -> Emulator | None:
+    """Through other ``nodes`` with the choices that were slow to learn, or None if there are none that still apply."""
+    setting, (points, results) = old.setting, nodes.succeeded
+    if not setting.parts or setting.beyond or not nodes.good.all():
+        return None
+    if not setting.encoding(old.domain.alignments).encode(results).isfinite().all():
+        return None
+    return Emulator(old.domain, nodes, setting._replace(neighbors=points.size, plane=()), old.coefficients)
+
+
 def train(domain: Domain, nodes: Nodes, target: Points, start: Tensor | None = None) -> Emulator:
     """The emulator that cross-validates best where the ``target`` draws are. Its warp is learned from ``start``."""
     points, results = nodes.succeeded
