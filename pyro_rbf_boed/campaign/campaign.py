@@ -158,7 +158,7 @@ class Campaign:
             with self._follower.listening():
                 subject.check_shared(designs)
             surprising = self._absorb(new)
-            self._belief.warn_if_exhausted()
+            self._belief.warn_of_doubts()
             proposed = self._asked is not None and torch.equal(subject.shaped(self._asked[0]), new.designs)
             gain = self._asked[1] if self._asked and proposed else math.nan
             step = Step(len(new.designs), gain, surprising, self._belief.log_evidence, summarise(self._belief))

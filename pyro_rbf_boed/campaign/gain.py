@@ -66,7 +66,7 @@ class Gain:
 
     def _reduce(self, tables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the terms are made from, and how far each outcome picks out one particle, ``[k, size]``."""
-        top = tables.amax(2, keepdim=True)
+        top = tables.amax(2, keepdim=True).nan_to_num(math.nan, neginf=0.0)
         below = (tables - top).float().clamp_min_(-60)  # exp is slow where it underflows
         weights = below.exp()
         total = weights.sum(2).double()

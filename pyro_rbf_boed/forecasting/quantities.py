@@ -9,6 +9,7 @@ from torch import Tensor
 from ..model.choice import MODEL
 from ..model.experiment import Experiment
 from ..program.problem import Problem
+from ..program.reader import Instructions
 from ..tensors import Numbers, Params, as_float64, as_rows, element_names
 
 Derived: TypeAlias = Mapping[str, Callable[[Params], Numbers]]
@@ -55,7 +56,9 @@ class Quantities:
     def _values(self, latents: Params) -> Params:
         values, count = dict(latents), len(next(iter(latents.values())))
         if self.sites:
-            values |= self.problem.score(self.design, [count], latents).of(self.sites)
+            values |= self.problem.score(self.design, [count], latents, Instructions(until=self.sites[-1])).of(
+                self.sites
+            )
         for name, function in self.functions.items():
             values[name] = as_float64(function(dict(latents)))
             if values[name].shape[:1] != (count,):

@@ -17,7 +17,6 @@ from ..program.problem import Labels, Model, Problem
 from ..tensors import Numbers, Shape
 
 _MOST_VALUES = 128  # in all the repeats together, where they have no short summary
-_FEW_VALUES = 128
 
 
 class TooManyRepeats(ValueError):
@@ -62,7 +61,7 @@ def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
     """Of a statistic that says as much as the repeats do."""
     fn, unchecked = density.core, {"validate_args": False}
     if is_stock(fn, dist.Normal):
-        if count * density.event_shape.numel() <= _FEW_VALUES or count < 4:
+        if count <= min(max(_MOST_VALUES // density.event_shape.numel(), 3), 12):
             return dist.Normal(fn.loc[..., None].expand(*fn.loc.shape, count), fn.scale[..., None], **unchecked)
         # The mean, and the log of the standard deviation as a Gaussian with the same Fisher information.
         spreads = fn.scale / math.sqrt(count), torch.full_like(fn.scale, (2 * (count - 1)) ** -0.5)

@@ -141,12 +141,21 @@ class Belief:
         }
         return Posterior(models, num_simulations)
 
-    def warn_if_exhausted(self) -> None:
-        """Say if the data have outrun a prior that was given as draws."""
+    def warn_of_doubts(self) -> None:
+        """Say if the simulator is random, or the data have outrun a prior that was given as draws."""
+        assert self.data is not None
         index = int(self.log_joint.argmax())
+        params, scores, _ = self.particles[index]
+        again = self.subject.log_likelihood(index, take(params, slice(8)), self.data).sum(0)
+        if (again - scores[:8]).abs().median() > 0.2:
+            warnings.warn(
+                "The simulator is random, so the posterior favours lucky runs. Put its scatter in the noise.",
+                EstimateWarning,
+                stacklevel=3,
+            )
         for name, support in self.subject.hypotheses[index].supports.items():
             if isinstance(support, OneOf) and len(support.values) > 2 * _LEAST_ATOMS:
-                shares = support.index(self.particles[index].params[name]).bincount() / self.size
+                shares = support.index(params[name]).bincount() / self.size
                 if (left := 1 / float(shares.square().sum())) < _LEAST_ATOMS:
                     warnings.warn(
                         f"The posterior of {name} rests on about {left:.0f} of the prior's draws, so its spread is not "

@@ -16,7 +16,7 @@ from ..runs import ledger
 from ..surrogate.core import Surrogate
 from ..surrogate.learner import Team
 from ..surrogate.options import SurrogateOptions
-from ..surrogate.space import Points
+from ..surrogate.space import Points, pair
 from ..surrogate.twins import Twins
 from ..tensors import Params, join, take
 from .belief import Belief
@@ -93,7 +93,7 @@ class Follower(Twins):
                             max(_CAPACITY, twin.options.budget),
                             budgets > 1 and budgets % 1 > 0,
                         )
-                    twin.aim(total, own, params, weights)
+                    twin.aim(total, own, params and [_at_least(twin.options.budget, x) for x in params], weights)
             else:
                 own = own.unique(dim=0)
                 twin.aim(
@@ -119,8 +119,7 @@ class Follower(Twins):
             return {own: (designs, params, weights)}
         with self.listening() as asked, subject.problem.exploring():
             for index, near in enumerate(params or [x.draw(_DRAWS) for x in subject.hypotheses]):
-                rows = torch.arange(max(size := len(next(iter(near.values()))), len(designs)))
-                subject.run(subject.joint(index, take(near, rows % size)), designs[rows % len(designs)])
+                subject.run(*pair(subject.joint(index, _at_least(len(designs), near)), designs))
         heard = {x: reduce(Points.join, calls) for x, calls in asked.items() if self.follows(x)}
         return {
             x: (points.design[torch.randperm(points.size)], *_by_branch(x, points.params))
@@ -153,6 +152,11 @@ class Follower(Twins):
                 twin.teams = saved.get(twin, {})
 
         return restore
+
+
+def _at_least(count: int, params: Params) -> Params:
+    size = len(next(iter(params.values())))
+    return take(params, torch.arange(max(count, size)) % size)
 
 
 def _by_branch(surrogate: Surrogate, params: Params) -> tuple[list[Params] | None, None]:

@@ -56,7 +56,7 @@ def infer(
                 follower.warn_if_coarse(draft.log_joint.softmax(0), "num_simulations")
             belief = Belief.prior(subject, num_samples).told(data)
             check_explained(belief)
+            belief.warn_of_doubts()
     if failures:
         warnings.warn(f"Failed simulations counted as impossible. {failures[0]}", SimulationWarning, stacklevel=2)
-    belief.warn_if_exhausted()
     return belief.posterior(spent.direct + follower.total)

@@ -41,6 +41,9 @@ class ModelPosterior:
     prior: Prior | None = field(default=None, compare=False, repr=False)
     """What it came from. That is not saved."""
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"prior": None}  # its functions may not travel to another process
+
     @staticmethod
     def limits_of(supports: Mapping[str, constraints.Constraint]) -> dict[str, tuple[Limit, Limit]]:
         """The ``limits`` of some supports."""

@@ -63,7 +63,10 @@ class Hypothesis:
 
     def draw(self, count: int) -> Params:
         """From the prior, each ``[count, *event]``."""
-        return self.problem.draw_latents(self.problem.designs[0], count).of(self.problem.latents)
+        problem, design = self.problem, self.problem.designs[0]
+        if (given_data := problem.posterior(design)) is not None:
+            given_data.restart()  # so that the draws depend on the seed alone
+        return problem.draw_latents(design, count).of(problem.latents)
 
     def log_prior(self, params: Params, design: Tensor | None = None) -> Tensor:
         """``[N]``, up to a constant."""
@@ -150,7 +153,8 @@ class Subject:
     def width(self, latents: Params) -> int:
         """How many numbers an observation has."""
         if self._width is None:
-            draws = self.cross(take(latents, slice(2)), self.problem.designs[:1])
+            with seeded(0):  # a resumed campaign asks at another moment
+                draws = self.cross(take(latents, slice(2)), self.problem.designs[:1])
             self._width = sum(draws.densities[site].event_shape.numel() for site in self.labels)
         return self._width
 
@@ -245,6 +249,9 @@ class _Experiment(Subject):
             return params
         idle = {site: x[:1].expand(count, *x.shape[1:]) for site, x in self.experiment.prior.example.items()}
         return idle | {MODEL: torch.full((count,), index)} | {branch.site(name): x for name, x in params.items()}
+
+    def designs(self, given: Numbers) -> tuple[Tensor, bool]:
+        return super().designs(given if self.experiment.design_shape is None else self.experiment.check_design(given))
 
     def own(self, index: int, latents: Params) -> Params:
         return self.experiment.branches[index].own(latents)

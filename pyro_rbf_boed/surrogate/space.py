@@ -38,7 +38,10 @@ class Points(NamedTuple):
 def pair(params: Params, designs: Tensor) -> Points:
     """Parameters ``[N, *event]`` with each of the ``designs`` [K, D] in turn."""
     size = len(next(iter(params.values())))
-    return Points(params, designs.expand(size, -1) if len(designs) == 1 else designs[torch.arange(size) % len(designs)])
+    return Points(
+        params,
+        designs.expand(size, *designs.shape[1:]) if len(designs) == 1 else designs[torch.arange(size) % len(designs)],
+    )
 
 
 def draw_designs(size: int, bounds: Ranges) -> Tensor:

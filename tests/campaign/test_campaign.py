@@ -182,3 +182,17 @@ def test_the_benchmarks_state_their_published_models():
     expected = [float(normal.log_prob(y[0].logit())) - math.log(0.09), math.log(1 - normal.cdf(y[1].logit()))]
     assert slider.log_prob(y).tolist() == pytest.approx(expected, abs=1e-5)
     assert float((slider.sample((20_000,)) == y[1]).double().mean()) == pytest.approx(math.exp(expected[1]), abs=0.01)
+
+
+def test_a_plain_model_with_earlier_data_resumes_to_the_same_answer(tmp_path):
+    def model(design):
+        with pyro.plate_stack("designs", design.shape[:-1]):
+            rate = pyro.sample("rate", dist.LogNormal(0.0, 0.5))
+            pyro.sample("pilot", dist.Normal(rate, 0.5), obs=torch.tensor(2.0))
+            pyro.sample("y", dist.Normal((-rate * design[..., 0]).exp(), 0.02))
+
+    campaign = boed.Campaign(model, bounds={"time": (0.1, 5)}, log_scale=["time"], **FEW)
+    campaign.tell(design := campaign.ask(), (-2 * design).exp())
+    campaign.save(tmp_path / "campaign.npz")
+    design = boed.Campaign.load(tmp_path / "campaign.npz", model).ask()
+    assert torch.equal(design, campaign.ask()) and float(design) == pytest.approx(0.5, abs=0.1)  # one lifetime

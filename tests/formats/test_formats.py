@@ -63,3 +63,11 @@ def test_a_version_1_posterior():
     posterior = boed.Posterior.load(FIRST / "posterior.json")
     experiment = boed.imr.Lab.from_posterior(posterior).experiment(posterior)
     assert experiment.prior.sample(1000)["mu"].median() == pytest.approx(0.1, rel=0.25)
+
+
+def test_a_version_1_campaign():
+    campaign = boed.Campaign.load(FIRST / "campaign.npz", PROBLEM.with_surrogate(24))
+    assert campaign.to_dataframe()[["d", "y"]].to_numpy().tolist() == [[1.0, pytest.approx(EXACT)]]
+    campaign.tell([1.0], [EXACT])
+    assert float(campaign.posterior.samples["theta"].mean()) == pytest.approx(0.5, abs=0.003)
+    assert campaign.num_simulations == 48
