@@ -14,15 +14,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..design.budgeted import on_surrogate
-from ..design.contenders import broad
 from ..design.search import design_space
 from ..design.space import LinearConstraint
-from ..errors import BOEDWarning, DataWarning, SimulationWarning, UnexplainedDataError
+from ..errors import BOEDWarning, SimulationWarning
 from ..inference.belief import Belief
 from ..inference.following import Follower
 from ..inference.posterior import Posterior
-from ..inference.subject import Data, Observations, Subject
-from ..inference.surprise import shortfall
+from ..inference.subject import Observations, Subject
 from ..model.variables import Bounds
 from ..plots import plot_campaign
 from ..program.problem import Labels, Model
@@ -34,10 +32,7 @@ from . import files
 from .choosing import Chooser, Cost
 from .progress import Step, summarise, tabulate
 from .settings import Settings
-
-# Shares of a step's simulations, as they stand after each round.
-_BROAD, _CONTENDERS, _TOLD = 0.25, 0.45, (0.7, 1.0)
-_ABSURD = 2000.0  # nats
+from .stepping import Stepper
 
 
 class Campaign:
@@ -95,6 +90,7 @@ class Campaign:
         self._follower.restore = saved.restore if saved else None
         self._steps: list[Step] = []
         self._paid = 0  # steps whose simulations are spent, undone ones among them
+        self._earlier: Belief | None = None
         self._asked: tuple[Tensor, float] | None = None
         model = model if settings.budget is None else on_surrogate(model, settings.seed)
         with self._working(0), self._follower.listening():
@@ -133,10 +129,7 @@ class Campaign:
         """The next design ``[D]``; or ``count`` of them ``[count, D]``, chosen to be measured together."""
         check_count("count", size := 1 if count is None else count)
         with self._working(1):
-            shaped = self._belief.subject.shaped
-            if self._follower.is_needed(self._belief.subject) and self._follow(shaped(broad(self._space)), _BROAD):
-                draft = Chooser(self._belief, self._space, self._cost).choose(size, 0.4)
-                self._follow(shaped(draft.runners_up), _CONTENDERS)
+            self._belief = self._stepper.prepare(self._belief, self._cost, size)
             with seeded(self._seed(2)):
                 designs, gain, _ = Chooser(self._belief, self._space, self._cost).choose(size)
         self._asked = designs, max(gain, 0.0)
@@ -157,54 +150,29 @@ class Campaign:
         with self._working(3):
             with self._follower.listening():
                 subject.check_shared(designs)
-            surprising = self._absorb(new)
-            self._belief.warn_of_doubts()
+            self._earlier = self._belief
+            self._belief, surprising = self._stepper.absorb(self._belief, new)
             proposed = self._asked is not None and torch.equal(subject.shaped(self._asked[0]), new.designs)
             gain = self._asked[1] if self._asked and proposed else math.nan
             step = Step(len(new.designs), gain, surprising, self._belief.log_evidence, summarise(self._belief))
         self._steps, self._asked, self._paid = [*self._steps, step], None, self._paid + 1
 
-    def _absorb(self, new: Data) -> bool:
-        """Returns whether the data are surprising."""
-        subject, old = self._belief.subject, self._belief.data
-        if self._follower.is_needed(subject) and not self._follower.teams:
-            self._follow(_mixed(new.designs, subject.shaped(broad(self._space))), _BROAD)
-        self._follow(new.designs, _TOLD[0])
-        before = self._belief
-        self._belief = before.told(new)
-        if self._aim(new.designs if old is None else _mixed(new.designs, old.designs), _TOLD[1]):
-            before, self._belief = before.rescored(), self._belief.rescored()
-            self._follower.warn_if_coarse(self._belief.log_joint.softmax(0), "the budget")
-        if (surprise := shortfall(before, self._belief, new.designs)) > 0 and old is not None:
-            # The particles may have lost a peak that explains everything.
-            self._belief = max([self._belief, *self._belief.second_opinions()], key=lambda x: x.log_evidence)
-        advice = "Check their units, the noise level and the prior."
-        if surprise > _ABSURD:
-            raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {advice}")
-        if surprise > 0:
-            message = f"These data are surprising: fewer than one outcome in 1000 would fit as badly. {advice}"
-            warnings.warn(f"{message} They were taken in; undo() takes them back.", DataWarning, stacklevel=2)
-        return surprise > 0
-
     def undo(self) -> None:
         """Take back the last ``tell``. Its simulations are kept."""
         if not self._steps or (data := self._belief.data) is None:
             raise ValueError("There is nothing to undo.")
-        kept = slice(len(data.designs) - self._steps[-1].size)
+        subject, kept = self._belief.subject, slice(len(data.designs) - self._steps[-1].size)
         with self._working(4):
-            self._belief = Belief.prior(self._belief.subject, self._belief.size)
-            if kept.stop:
-                self._belief = self._belief.told(data.take(kept))
-        self._steps, self._asked = self._steps[:-1], None
+            if self._earlier is not None:
+                self._belief = self._earlier.rescored() if self._follower.teams else self._earlier
+            else:
+                prior = Belief.prior(subject, self._belief.size)
+                self._belief = prior.told(data.take(kept)) if kept.stop else prior
+        self._steps, self._asked, self._earlier = self._steps[:-1], None, None
 
-    def _aim(self, designs: Tensor, share: float) -> bool:
-        """Spend this step's simulations up to ``share``, at ``designs`` [K, ...]. Returns whether there were any."""
-        return self._follower.aim(self._belief.subject, self._belief, designs, self._paid + share)
-
-    def _follow(self, designs: Tensor, share: float) -> bool:
-        if learned := self._aim(designs, share):
-            self._belief = self._belief.rescored()
-        return learned
+    @property
+    def _stepper(self) -> Stepper:
+        return Stepper(self._follower, self._space, self._paid)
 
     def _seed(self, stream: int) -> int:
         return int(np.random.SeedSequence([self._settings.seed, len(self._steps), stream]).generate_state(1)[0])
@@ -257,9 +225,3 @@ class Campaign:
 
     def __repr__(self) -> str:
         return f"Campaign after {len(self._steps)} steps and {self.num_simulations:,} simulations\n{self.posterior!r}"
-
-
-def _mixed(first: Tensor, second: Tensor) -> Tensor:
-    """Designs ``[512, ...]`` that come from the two sets in turn."""
-    rows = torch.arange(256)
-    return torch.stack([first[rows % len(first)], second[rows % len(second)]], 1).flatten(0, 1)

@@ -76,32 +76,24 @@ class Follower(Twins):
         return any(getattr(branch.simulator, "is_surrogate", False) for branch in model.branches)
 
     def aim(self, subject: Subject, belief: Belief | None, designs: Tensor, budgets: float) -> bool:
-        """Simulate near the ``belief``, or the prior, at ``designs`` [K, ...], until each surrogate has spent that
-        many of its ``budgets``. Returns whether anything was learned.
+        """Simulate near the ``belief``, or the prior, at ``designs`` [K, ...]. Returns whether any were run.
 
-        Across designs, it chooses its coordinates afresh throughout the first budget and then at the end of each.
+        Each surrogate spends up to that many of its ``budgets`` in all. One across designs chooses its coordinates
+        afresh throughout the first budget, and then at the end of each.
         """
         before = self.num_simulations - sum(self.probes.values())
         for surrogate, (own, params, weights) in self._requests(subject, belief, designs).items():
-            twin = self.twin(surrogate)
-            if twin.options.across_designs:
-                total = round(budgets * twin.options.budget) - self.probes[surrogate]
-                if total > twin.num_simulations:
-                    _widen(twin, own)
-                    for learner in twin.teams.get(b"", ()):
-                        learner.capacity, learner.hasty = (
-                            max(_CAPACITY, twin.options.budget),
-                            budgets > 1 and budgets % 1 > 0,
-                        )
-                    twin.aim(total, own, params and [_at_least(twin.options.budget, x) for x in params], weights)
-            else:
+            twin, probes = self.twin(surrogate), self.probes[surrogate]
+            total = round(budgets * twin.options.budget)
+            if not twin.options.across_designs:
                 own = own.unique(dim=0)
-                twin.aim(
-                    round(budgets * twin.options.budget) - math.ceil(self.probes[surrogate] / len(own)),
-                    own,
-                    params,
-                    weights,
-                )
+                twin.aim(total - math.ceil(probes / len(own)), own, params, weights)
+            elif total - probes > twin.num_simulations:
+                _widen(twin, own)
+                for learner in twin.teams.get(b"", ()):
+                    learner.capacity = max(_CAPACITY, twin.options.budget)
+                    learner.hasty = budgets > 1 and budgets % 1 > 0
+                twin.aim(total - probes, own, params and [_at_least(twin.options.budget, x) for x in params], weights)
         return self.num_simulations - sum(self.probes.values()) > before
 
     def _requests(

@@ -125,7 +125,7 @@ def test_surprises_warn_and_failures_change_nothing():
     with pytest.warns(boed.DataWarning, match="surprising"):
         campaign.tell([1.0], [5.0])
     campaign.undo()
-    assert len(campaign.to_dataframe()) == 1
+    assert len(campaign.to_dataframe()) == 1 and same(campaign, control)
     assert float(campaign.posterior.samples["theta0"].mean()) == pytest.approx(2 / 9, abs=0.12)
 
 
