@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ..imr.simulator import BubbleSimulator
 
 _BUDGET = 200  # simulations for each law
-_OUTCOMES = 256
+_OUTCOMES = 128
 _LABELS = {
     "We": "Weber number We",
     "Req": "equilibrium radius Req (Rmax)",

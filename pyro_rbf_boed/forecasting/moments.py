@@ -49,7 +49,7 @@ def posterior_means(problem: Problem, pool: Draws, features: Callable[[Params], 
                 return integrand.shared_bank(Pilot(problem, design, round(size * min(scale, 1)), check=False))
 
             integral = Integral(integrand, Points(*(part[outer.usable] for part in integrand.points(outer))), bank)
-            risk = integral.converge(3, level=1.5)
+            risk = integral.converge(2, level=1.5)
         means = integral.bracket.controls[:, 3:] + integrand.features(*integral.own[:2])
     elif risk > _ENOUGH:
         means, risk = _by_bank(Pilot(problem, design, 8 * size, check=False), ys, scores, features(own), features)
