@@ -23,7 +23,7 @@ lint: $(VENV)/.installed-dev
 
 # ARGS=--inplace saves the new outputs.
 tutorials: $(VENV)/.installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(ARGS) tutorials/*.ipynb
+	ls tutorials/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 xargs -P 2 -n 1 $(BIN)/jupyter execute $(ARGS)
 
 api: $(VENV)/.installed-dev
 	$(BIN)/python docs/build_api.py
