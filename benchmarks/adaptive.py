@@ -57,6 +57,18 @@ def bounds(experiment, truth, designs, ys, samples, count=20_000, from_prior=0.1
     )
 
 
+def luck(truth):
+    """For Michaelis–Menten, how much easier than most this truth is to learn: a control variate of mean zero."""
+
+    def ease(params):
+        x, top, half = torch.tensor([60.0, 400.0]), params["Vmax"][:, None], params["K"][:, None]
+        slopes = torch.stack([x / (half + x), -top * x / (half + x) ** 2], 2) * 52 / 2.5
+        return (torch.eye(2) + 10 * slopes.mT @ slopes).logdet() / 2
+
+    grid = torch.cartesian_prod(*[20 + 180 * (torch.arange(500).double() + 0.5) / 500] * 2)
+    return float(ease(truth) - ease({"Vmax": grid[:, 0], "K": grid[:, 1]}).mean())
+
+
 def rollout(case, seed, at_random):
     quiet()
     torch.set_num_threads(1)
@@ -75,7 +87,9 @@ def rollout(case, seed, at_random):
         "seconds": time.process_time() - start,
         "warned": int(campaign.to_dataframe().groupby("step").surprising.any().sum()),
     }
-    return row | dict(zip(("lower", "upper"), bounds(experiment, truth, designs, ys, campaign.posterior.samples)))
+    lower, upper = bounds(experiment, truth, designs, ys, campaign.posterior.samples)
+    shift = luck(truth) if case == "michaelis_menten" else 0.0
+    return row | {"lower": lower - shift, "upper": upper - shift}
 
 
 if __name__ == "__main__":
