@@ -18,9 +18,10 @@ from ..design.search import design_space
 from ..design.space import LinearConstraint
 from ..errors import BOEDWarning, SimulationWarning
 from ..inference.belief import Belief
+from ..inference.data import Observations
 from ..inference.following import Follower
 from ..inference.posterior import Posterior
-from ..inference.subject import Observations, Subject
+from ..inference.subject import Subject
 from ..model.variables import Bounds
 from ..plots import plot_campaign
 from ..program.problem import Labels, Model

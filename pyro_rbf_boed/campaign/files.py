@@ -10,8 +10,9 @@ from torch import Tensor
 from ..errors import FormatError
 from ..files import reading_arrays, write_arrays
 from ..inference.belief import Belief
+from ..inference.data import Data
 from ..inference.following import Follower
-from ..inference.subject import Data, Subject
+from ..inference.subject import Subject
 from ..sampling.smc import Particles
 from ..surrogate.core import Surrogate
 from ..surrogate.files import pack, unpack

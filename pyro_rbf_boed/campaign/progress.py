@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..design.space import DesignSpace
 from ..inference.belief import Belief
-from ..inference.subject import Data
+from ..inference.data import Data
 from ..tensors import as_float64, as_rows, element_names
 
 Summary: TypeAlias = dict[str, list[float]]

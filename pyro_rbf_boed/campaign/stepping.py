@@ -10,8 +10,8 @@ from ..design.contenders import broad
 from ..design.space import DesignSpace
 from ..errors import DataWarning, UnexplainedDataError
 from ..inference.belief import Belief
+from ..inference.data import Data
 from ..inference.following import Follower
-from ..inference.subject import Data
 from ..inference.surprise import shortfall
 from .choosing import Chooser, Cost
 

@@ -110,13 +110,14 @@ def uses_likelihood(method: str) -> bool:
     return _likelihood in NEEDS[method]
 
 
-def _obstacle(method: str, pilot: Pilot, waived: tuple[Need, ...] = ()) -> str | None:
+def obstacle(method: str, pilot: Pilot, waived: tuple[Need, ...] = ()) -> str | None:
+    """Why ``method`` cannot answer for the pilot's model, if it cannot."""
     return next(filter(None, (need(pilot) for need in NEEDS[method] if need not in waived)), None)
 
 
 def applies(method: str, pilot: Pilot) -> bool:
     """Whether ``method`` can answer for the pilot's model."""
-    return not _obstacle(method, pilot)
+    return not obstacle(method, pilot)
 
 
 def refusal(method: str, pilot: Pilot, reason: str) -> NotApplicableError:
@@ -130,6 +131,6 @@ def require(method: str, pilot: Pilot, own_guide: bool = False) -> Pilot:
     """``pilot``, if ``method`` can answer for its model."""
     if late := [site for site in pilot.problem.data if site in pilot.listeners]:
         raise NotApplicableError(f"The data at {late} depend on an observation yet to be made. Give that one obs= too.")
-    if reason := _obstacle(method, pilot, (_target_guide, _outcome_guide) if own_guide else ()):
+    if reason := obstacle(method, pilot, (_target_guide, _outcome_guide) if own_guide else ()):
         raise refusal(method, pilot, reason)
     return pilot

@@ -13,8 +13,9 @@ from ..errors import EstimateWarning, UnexplainedDataError
 from ..model.atoms import OneOf
 from ..sampling.smc import Particles, Sampler, resample
 from ..tensors import Params, as_float64, take
+from .data import Data
 from .posterior import ModelPosterior, Posterior
-from .subject import Data, Subject
+from .subject import Subject
 
 _LEAST_ATOMS = 20
 _MOST_PARTS = 8

@@ -10,9 +10,10 @@ from ..runs import ledger
 from ..runs.failures import gather_failures
 from ..tensors import Numbers, check_count, seeded
 from .belief import Belief
+from .data import Observations
 from .following import Follower
 from .posterior import Posterior
-from .subject import Observations, Subject
+from .subject import Subject
 from .surprise import check_explained
 
 _STAGES = (0.4, 0.6, 0.8, 1.0)  # of the budget

@@ -1,82 +1,26 @@
 """A model as inference sees it: rival hypotheses with parameters, and the outcomes that those predict."""
 
 import math
-import warnings
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
 
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..eig.applicability import require
-from ..errors import EstimateWarning, NotApplicableError
+from ..eig.applicability import obstacle
+from ..errors import NotApplicableError
 from ..model.choice import MODEL, Branch
 from ..model.experiment import OBSERVATION, Experiment
-from ..model.priors import Prior
 from ..program.draws import Draws
 from ..program.layout import Layout
 from ..program.pilot import Pilot, differ
 from ..program.problem import Labels, Model, Problem
 from ..program.reader import Instructions, SiteDensity
-from ..sampling.coordinates import is_countable
-from ..tensors import Numbers, Params, Rows, as_float64, as_rows, join, seeded, take
-
-Observations: TypeAlias = Numbers | Mapping[str, Numbers]
-"""The values of the one observed site, or of each by name."""
+from ..tensors import Numbers, Params, as_float64, as_rows, seeded, take
+from .data import Data, Observations
+from .hypothesis import Hypothesis
 
 _FLOATS = 2**22
-
-
-class Data(NamedTuple):
-    """K observations."""
-
-    designs: Tensor  # [K, *design_shape]
-    values: Params  # [K, T] for each observed site
-
-    def take(self, rows: Rows) -> "Data":
-        """Some of them."""
-        return Data(self.designs[rows], take(self.values, rows))
-
-    def join(self, other: "Data") -> "Data":
-        """These, and then the others."""
-        for site, y in other.values.items():
-            if y.shape[1] != self.values[site].shape[1]:
-                raise ValueError(f"An observation has {self.values[site].shape[1]} values, not {y.shape[1]}.")
-        return Data(torch.cat([self.designs, other.designs]), join(self.values, other.values))
-
-
-class Hypothesis:
-    """The prior of one of the rival models: the latents of ``problem``, given any data that it already holds."""
-
-    def __init__(self, problem: Problem, name: str = "", probability: float = 1.0, prior: Prior | None = None) -> None:
-        self.problem, self.name, self.probability, self.prior = problem, name, probability, prior
-        with seeded(0):
-            draws = problem.draw_latents(problem.designs[0], 1024)
-        self.supports = {site: draws.sampling_support(site) for site in problem.latents}
-        continuous = [site for site, support in self.supports.items() if not is_countable(support)]
-        if implicit := list(filter(draws.is_implicit, continuous)):
-            raise NotApplicableError(f"{implicit} has no density. Give its draws as dist.Empirical.")
-        if mixed := list(filter(draws.has_atoms, continuous)):
-            message = f"{mixed} has a spike beside its density, so its posterior may be wrong. Write them as two sites."
-            warnings.warn(message, EstimateWarning, stacklevel=2)
-
-    def draw(self, count: int) -> Params:
-        """From the prior, each ``[count, *event]``."""
-        problem, design = self.problem, self.problem.designs[0]
-        if (given_data := problem.posterior(design)) is not None:
-            given_data.restart()  # so that the draws depend on the seed alone
-        return problem.draw_latents(design, count).of(problem.latents)
-
-    def log_prior(self, params: Params, design: Tensor | None = None) -> Tensor:
-        """``[N]``, up to a constant."""
-        if self.prior is not None:
-            return self.prior.log_prob(params).double()
-        problem, count = self.problem, len(next(iter(params.values())))
-        with problem.exploring():
-            at = problem.designs[0] if design is None else design
-            draws = problem.score(at, [count], params, Instructions(until=problem.last_known))
-        return draws.log_prob(problem.latents) + draws.log_weight
 
 
 class Subject:
@@ -97,11 +41,8 @@ class Subject:
         problem = self.problem
         with seeded(0):
             pilot = Pilot(problem, problem.designs[0], 128)
-            try:
-                require("reuse_nmc", pilot)
-            except NotApplicableError as error:
-                reason = str(error).removeprefix("reuse_nmc").rpartition(". ")[0]
-                raise NotApplicableError(f"Inference{reason}." if "reuse_nmc" in str(error) else str(error)) from None
+            if reason := obstacle("reuse_nmc", pilot):
+                raise NotApplicableError(f"Inference {reason}. Restate that part of the model.")
             self.dependent = bool(pilot.listeners)
         if problem.is_random:
             raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
