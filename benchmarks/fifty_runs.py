@@ -1,4 +1,4 @@
-"""The EIG error of a surrogate of 50 runs, for Cantera's eight-parameter ignition, on seeds not seen in tuning."""
+"""The EIG error of a surrogate of 50 runs, for Cantera's eight-parameter ignition."""
 
 import outside
 import pandas as pd

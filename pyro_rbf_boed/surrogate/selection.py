@@ -22,7 +22,7 @@ from .setting import Setting
 _MOST_FOR_ONE_STENCIL = 1000
 _MOST_SINGLE_PARTS = 16
 _LINK_HANDICAP = _PARTS_HANDICAP = 1.2
-_NODES_FOR_PARTS = 5  # for each dimension
+_NODES_FOR_PARTS = 8  # for each dimension; on fewer, their warps overfit and cross-validation cannot tell
 _SMALL_ERROR = 0.3  # noise units
 
 
