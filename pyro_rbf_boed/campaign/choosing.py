@@ -61,12 +61,10 @@ class Chooser:
     def _price(self, designs: Tensor, pending: Tensor) -> Tensor:
         if self.cost is None:
             return torch.ones(len(designs), dtype=torch.float64)
-        prices = as_float64(list(map(self.cost_of, torch.cat([designs, pending]))))
-        return prices[: len(designs)] + prices[len(designs) :].sum()
-
-    def cost_of(self, design: Tensor) -> float:
-        """Of one ``design`` [D]."""
-        price = as_float64(1.0 if self.cost is None else self.cost(self.space.restore(design)))
-        if price.numel() != 1 or not 0 < price < math.inf:
-            raise ValueError(f"cost must give one positive number, but gave {price.tolist()} at {design.tolist()}.")
-        return float(price)
+        prices = []
+        for design in torch.cat([designs, pending]):
+            price = as_float64(self.cost(self.space.restore(design)))
+            if price.numel() != 1 or not 0 < price < math.inf:
+                raise ValueError(f"cost must give one positive number, but gave {price.tolist()} at {design.tolist()}.")
+            prices.append(float(price))
+        return as_float64(prices[: len(designs)]) + sum(prices[len(designs) :])

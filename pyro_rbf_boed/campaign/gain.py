@@ -10,7 +10,7 @@ from ..eig.derived import Neighbourhoods, blended
 from ..eig.table import table_blocks
 from ..inference.belief import Belief
 from ..runs.failures import MAX_FAILED_SHARE
-from ..tensors import Params, as_matrix, seeded, take
+from ..tensors import as_matrix, seeded, take
 from .sharpness import Sharpness
 
 _FLOATS = 2**18
@@ -98,9 +98,7 @@ class Gain:
         subject, labels = self.subject, self.subject.labels
         with seeded(seed):
             outer = subject.run(self.outer, design.expand(self.size, *design.shape))
-            ys: Params = {
-                site: outer.values[site] if site in outer.values else outer.densities[site]() for site in labels
-            }
+            ys = subject.outcomes(outer)
         if subject.dependent:
             rows = torch.arange(self.size).split(max(1, _FLOATS // (self.count * self.width)))
             runs = (subject.cross(self.inner, design.expand(len(part), *design.shape), take(ys, part)) for part in rows)

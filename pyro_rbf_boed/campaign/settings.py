@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import torch
 
-from ..design.space import LinearConstraint
+from ..design.space import LinearConstraint, own_dtype
 from ..model.variables import Bounds, Choice, Integer, check_bounds
 from ..program.problem import Labels
 from ..tensors import Numbers, as_integers_or_float64, check_count
@@ -44,10 +44,8 @@ class Settings:
             for name, x in check_bounds(self.bounds or {}).items()
         }
         if (given := self.candidates) is not None:
-            first, values = given[0] if isinstance(given, list | tuple) else given, as_integers_or_float64(given)
-            typed = isinstance(first, torch.Tensor) or (hasattr(first, "dtype") and not values.is_floating_point())
-            dtype = first.dtype if isinstance(first, torch.Tensor) else values.dtype
-            found["candidates"] = [str(dtype).removeprefix("torch.") if typed else None, values.tolist()]
+            dtype = own_dtype(given)
+            found["candidates"] = [dtype and str(dtype).removeprefix("torch."), as_integers_or_float64(given).tolist()]
         return found
 
     @classmethod

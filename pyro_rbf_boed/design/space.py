@@ -24,6 +24,15 @@ class LinearConstraint:
     upper: float = math.inf
 
 
+def own_dtype(candidates: Numbers) -> torch.dtype | None:
+    """That of tensors, or of arrays of integers. Lists and arrays of floats leave it to the model."""
+    first = candidates[0] if isinstance(candidates, list | tuple) else candidates
+    if isinstance(first, Tensor):
+        return first.dtype
+    dtype = as_integers_or_float64(candidates).dtype
+    return dtype if hasattr(first, "dtype") and not dtype.is_floating_point else None
+
+
 class DesignSpace:
     """Bounds, less the fixed variables and whatever breaks a constraint; or a list of candidates.
 
@@ -45,9 +54,7 @@ class DesignSpace:
             given = as_integers_or_float64(candidates)
             if not given.dim() or not given.numel() or not given.isfinite().all():
                 raise ValueError("candidates must be a non-empty list of finite designs, [K, ...].")
-            first = candidates[0] if isinstance(candidates, list | tuple) else candidates
-            if isinstance(first, Tensor) or (hasattr(first, "dtype") and not given.is_floating_point()):
-                self.dtype = first.dtype if isinstance(first, Tensor) else given.dtype
+            self.dtype = own_dtype(candidates)
             self.candidates, shape = given.double().reshape(len(given), -1).unique(dim=0), shape or given.shape[1:]
             bounds = bounds or {f"d{i}": (0, 1) for i in range(self.candidates.shape[1])}
         if not bounds:

@@ -23,6 +23,11 @@ def _spans_decades(x: Tensor) -> bool:
     return bool(x.is_floating_point() and (x > 0).all() and (x.mean(0) > 3 * x.median(0).values).any())
 
 
+def _columns(values: Params, latents: Params) -> Tensor:
+    """``[N, Q]``. There may be none, if the only latent is the model."""
+    return torch.cat([torch.empty(len(next(iter(latents.values()))), 0).double(), *map(as_rows, values.values())], 1)
+
+
 class Quantities:
     """Of ``problem``: the elements of its latents, of its derived ``sites`` and of the ``functions``.
 
@@ -35,9 +40,9 @@ class Quantities:
         self.owner = {x.site(name): i for i, x in enumerate(branches) for name in x.prior if x.name}
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
-        self.logged: list[str] = []
-        self.logged = [name for name, x in self._values(pool).items() if _spans_decades(x)]
         values = self._values(pool)
+        self.logged = [name for name, x in values.items() if _spans_decades(x)]
+        values = self._with_logs(values)
         self.owner |= {f"log10 {name}": self.owner[name] for name in self.logged if name in self.owner}
         if bad := [name for name, x in values.items() if not x.isfinite().all()]:
             raise ValueError(f"{bad} is NaN or infinite for some draws from the prior.")
@@ -45,7 +50,7 @@ class Quantities:
         self.owners = torch.tensor(
             [self.owner.get(name, -1) for name, x in values.items() for _ in as_rows(x).T]
         ).long()
-        x = self._columns(pool)
+        x = _columns(values, pool)
         self.centre, self.prior_sd = x.mean(0), x.std(0)
         self.prior_chance = (
             float((pool[MODEL][:, None] == self.levels).double().mean(0).max()) if len(self.levels) else None
@@ -63,19 +68,18 @@ class Quantities:
             values[name] = as_float64(function(dict(latents)))
             if values[name].shape[:1] != (count,):
                 raise ValueError(f"{name} must take parameters [N] to [N, ...], but gave {list(values[name].shape)}.")
+        return {name: x for name, x in values.items() if name != MODEL or not len(self.levels)}
+
+    def _with_logs(self, values: Params) -> Params:
         found: Params = {}
         for name, x in values.items():
-            if name != MODEL or not len(self.levels):
-                found |= {name: x, f"log10 {name}": x.log10()} if name in self.logged else {name: x}
+            found |= {name: x, f"log10 {name}": x.log10()} if name in self.logged else {name: x}
         return found
-
-    def _columns(self, latents: Params) -> Tensor:
-        count = len(next(iter(latents.values())))
-        return torch.cat([torch.empty(count, 0).double(), *map(as_rows, self._values(latents).values())], 1)
 
     def features(self, latents: Params) -> Tensor:
         """``[N, 2Q + M]``: each standardised quantity and its square, and which model holds."""
-        z = ((self._columns(latents) - self.centre) / self.prior_sd.clamp_min(1e-300)).nan_to_num(0, 0, 0)
+        x = _columns(self._with_logs(self._values(latents)), latents)
+        z = ((x - self.centre) / self.prior_sd.clamp_min(1e-300)).nan_to_num(0, 0, 0)
         if not len(self.levels):
             return torch.cat([z, z.square()], 1)
         z = z * ((self.owners < 0) | (self.owners == latents[MODEL][:, None]))

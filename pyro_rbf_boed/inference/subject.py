@@ -53,7 +53,8 @@ class Subject:
         """Refuse latents that belong to one observation, as far as their prior at ``designs`` shows it."""
         with seeded(0):
             params = (first := self.hypotheses[0]).draw(8)
-            if any(differ(first.log_prior(params), first.log_prior(params, design)) for design in designs):
+            expected = first.log_prior(params)
+            if any(differ(expected, first.log_prior(params, design)) for design in designs):
                 raise NotApplicableError(
                     f"The prior of {self.problem.latents} depends on the design, but all observations share the "
                     "latents. Move whatever is drawn afresh for each observation into its noise."
@@ -112,6 +113,10 @@ class Subject:
         second = {site: y[:, None].expand(*batch, *y.shape[1:]) for site, y in (given or {}).items()}
         return self.run(first, designs[:, None].expand(*batch, *designs.shape[1:]), second)
 
+    def outcomes(self, draws: Draws) -> Params:
+        """Those that a run made, or else fresh ones."""
+        return {site: draws.values[site] if site in draws.values else draws.densities[site]() for site in self.labels}
+
     def typed(self, site: str, y: Tensor) -> Tensor:
         """Observed values in the model's precision. A fraction is not rounded to a count."""
         dtype = self.dtypes.get(site, y.dtype)
@@ -136,7 +141,7 @@ class Subject:
         parts = []
         for chunk in designs.split(32):
             draws = self.cross(self.joint(index, params), chunk)
-            ys = {site: draws.values[site] if site in draws.values else draws.densities[site]() for site in self.labels}
+            ys = self.outcomes(draws)
             parts.append(
                 sum((draws.densities[site].log_prob(y).double().sum(0) for site, y in ys.items()), torch.zeros(()))
             )

@@ -60,7 +60,7 @@ class Learner:
         return self.target.take(spread(candidates, count, existing, priority))
 
     def learn(self, new: Nodes) -> None:
-        """Take in ``new`` nodes, and choose the emulator afresh."""
+        """Take in ``new`` nodes, and choose the emulator afresh unless it is ``hasty``."""
         old, nodes = self._emulator, self._nearest(self.nodes.join(new))
         quick = extend(old, nodes) if old and self.hasty else None
         self._emulator = quick or train(self.domain, nodes, self.target, old.coefficients if old else None)
