@@ -31,7 +31,7 @@ class Forecast(pd.DataFrame):
 
     Its columns are ``prior_sd``, ``posterior_sd``, their ``ratio``, ``identified`` (a ratio under 0.9) and, given a
     precision, ``repeats_needed``. The row ``"model"`` has instead ``prior_chance`` and ``posterior_chance``, of picking
-    the right one. Each rival's parameters are given that it holds.
+    the right one. Each rival's parameters are given that it holds, and NaN if it is too improbable to forecast.
     """
 
     def plot(self) -> Figure:
@@ -148,6 +148,8 @@ def _repeats_for(error: Callable[[int], float], goal: float) -> float:
 
     if error(0) <= goal:
         return 0
+    if math.isnan(error(1)):
+        return math.nan
     low, high = 0, 1
     while error(high) > goal:
         if high >= _MOST_REPEATS:

@@ -40,6 +40,8 @@ class Quantities:
         self.owner = {x.site(name): i for i, x in enumerate(branches) for name in x.prior if x.name}
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
+        if self.owner:  # a rival that has been ruled out is not in the pool
+            self.levels = torch.arange(len(branches))
         values = self._values(pool)
         self.logged = [name for name, x in values.items() if _spans_decades(x)]
         values = self._with_logs(values)
@@ -96,7 +98,7 @@ class Quantities:
         # Where the data say little, the error in the variance after is also in the variance before, which should be 1.
         after, before = spread(first, second, holds), spread(*(x.mean(0, keepdim=True) for x in (first, second, holds)))
         share = (after / before.clamp_min(1e-300)).clamp_max(1)
-        return (after + share**8 * (1 - before)).clamp(0, 1)
+        return (after + share**8 * (1 - before)).clamp(0, 1).where(holds.sum(0) >= 1, torch.nan)
 
     def chance(self, means: Tensor) -> float | None:
         """That the most probable model is the true one."""

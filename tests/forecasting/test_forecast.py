@@ -74,3 +74,11 @@ def test_the_chance_of_picking_the_right_model():
     )
     assert table.loc["high.a", "posterior_sd"] == pytest.approx(0.48, rel=0.03)
     assert table.loc["model", "repeats_needed"] == 3  # Φ(0.75/√(0.36 + 0.64/n)) is 0.818 at 2, and 0.839 at 3
+
+
+def test_a_rival_that_is_ruled_out_gets_no_forecast_and_spoils_none():
+    model = {"a": dist.Normal(0.0, 0.6)}, lambda params, _: params["a"][:, None]
+    experiment = boed.Experiment.from_models({"out": model, "left": model}, boed.GaussianNoise(0.8), None, [1e-12, 1])
+    table = boed.forecast(experiment, [0.0], num_samples=256)
+    assert table.loc["left.a", "posterior_sd"] == pytest.approx(0.48, rel=0.03)
+    assert math.isnan(table.loc["out.a", "posterior_sd"]) and not table.loc["out.a", "identified"]
