@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+collect_ignore_glob = ["released/manual_*.py"]  # a search for doctests would run them, in the working directory
+
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
