@@ -6,7 +6,6 @@ import json
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -100,7 +99,7 @@ def reading_arrays(path: str | os.PathLike, kind: str, newest: int) -> Iterator[
             check_header(path, header, kind, newest)
             arrays = {name: torch.from_numpy(file[name]) for name in file.files if name != "header"}
         yield header, arrays
-    except FormatError:
+    except (FormatError, MemoryError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
-    except (zipfile.BadZipFile, AttributeError, LookupError, TypeError, ValueError, EOFError, zlib.error) as error:
+    except Exception as error:  # a damaged file fails in any number of ways
         raise FormatError(f"{path} is not a saved {kind.split()[-1]}, or is corrupt ({error}).") from error

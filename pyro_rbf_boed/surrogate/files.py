@@ -1,7 +1,7 @@
 """Save a fitted surrogate, and load it again, as arrays and JSON. No code is stored."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Unpack
 
@@ -18,7 +18,7 @@ from .domain import Domain
 from .emulator import Emulator
 from .learner import Learner, Team
 from .nodes import Nodes
-from .options import SurrogateKeywords
+from .options import SurrogateKeywords, SurrogateOptions
 from .setting import Setting
 from .space import Points
 
@@ -30,6 +30,11 @@ _OF_THE_MACHINE = "executor", "store", "workers", "timeout"
 def _outline(experiment: Experiment) -> dict[str, object]:
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
     return {"parameters": shapes, "design": list(experiment.bounds)}
+
+
+def _portable(options: Mapping[str, object]) -> dict:
+    """A file has no say in where simulations run or are stored."""
+    return {name: x for name, x in options.items() if name not in _OF_THE_MACHINE}
 
 
 def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
@@ -73,7 +78,7 @@ def unpack(
             torch.testing.assert_close(
                 _arrays(emulator)["check"], arrays[f"{at}/check"], rtol=1e-5, atol=1e-8, equal_nan=True
             )
-        except (AssertionError, LookupError, RuntimeError) as error:
+        except (AssertionError, LookupError, RuntimeError, TypeError) as error:
             raise FormatError(
                 f"The surrogate in {path} does not predict what it did when saved. Load it with the experiment, "
                 "coordinates and alignment that it was built with."
@@ -87,7 +92,7 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
     """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
     if experiment.surrogate is None or not experiment.surrogate.teams:
         raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
-    options = {name: x for name, x in vars(experiment.surrogate.options).items() if name not in _OF_THE_MACHINE}
+    options = _portable(vars(experiment.surrogate.options))
     if type(options["alignment"]) is Alignment:
         options["alignment"] = None
     records, arrays = pack(experiment.surrogate.teams.values())
@@ -104,10 +109,12 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
     with, and may add an ``executor``, ``workers``, a ``timeout`` or a ``store``.
     """
     with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, arrays):
-        outline, saved, records = header["experiment"], header["options"], header["fits"]
+        outline, records = header["experiment"], header["fits"]
+        SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
     if outline != _outline(experiment):
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
-    fast = experiment.with_surrogate(**saved | options)
+    saved.update(options)
+    fast = experiment.with_surrogate(**saved)
     assert fast.surrogate is not None
     unpack(fast.surrogate, records, arrays, path)
     return fast

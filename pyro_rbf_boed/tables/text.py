@@ -111,8 +111,10 @@ def _sheets(path: Path) -> Iterator[list[list[str]]]:
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # some programs state them wrongly
                 yield [["" if x is None else str(x) for x in row] for row in sheet.iter_rows(values_only=True)]
-    except (zipfile.BadZipFile, KeyError, SyntaxError) as error:
-        raise FormatError(f"{path} is not an xlsx workbook ({error}).") from error
+    except (FormatError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails in any number of ways
+        raise FormatError(f"{path} is not an xlsx workbook, or is corrupt ({error}).") from error
 
 
 def read_sheets(path: Path) -> list[Chunks]:
