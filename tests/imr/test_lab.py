@@ -170,3 +170,8 @@ def test_advice_counts_the_shots_that_fail_to_simulate():
     with pytest.warns(boed.SimulationWarning, match="3 of the shots"):  # at both ends of the range, and at the best
         advice = imr.next_shot(posterior, lab, size_error=0)
     assert (advice.num_failed, advice.num_simulations) == (3, 3 * (24 * 5 + 12))
+
+
+def test_a_files_relative_noise_replaces_a_default_in_micrometres(tmp_path):
+    (path := tmp_path / "lab.toml").write_text("[noise]\nrelative = 0.01")
+    assert imr.Lab.from_toml(path, imr.Lab(noise_um=8.0)).noise_at(200) == 0.01

@@ -106,6 +106,8 @@ def read_config(path: str | os.PathLike, constants: Constants) -> dict:
         settings |= {keys[key]: _setting(section, key, value) for key, value in table.items()}
     if {"noise_relative", "noise_um"} <= settings.keys():
         raise ValueError("Give noise.relative or noise.um, not both.")
+    if "noise_relative" in settings:  # or a default in µm would override it
+        settings["noise_um"] = None
     if "priors" in content:
         settings["priors"] = _priors(content["priors"])
     changed = _table("[constants]", content.get("constants", {}), asdict(constants))
