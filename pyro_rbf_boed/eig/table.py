@@ -110,13 +110,18 @@ class Sums(NamedTuple):
         return self.own - self.others + math.log(len(self.own) - 1)
 
 
+def _below_top(block: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's largest entry, and ``block`` overwritten with how far the entries lie below that."""
+    top = block.amax(1, keepdim=True)
+    return top[:, 0], block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE)
+
+
 def _log_sum_exp(block: Tensor) -> Tensor:
     """Row-wise, and overwriting ``block`` unless it carries gradients."""
     if block.requires_grad:
         return block.logsumexp(1)
-    top = block.amax(1, keepdim=True)
-    total = block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE).exp_().sum(1)
-    return top[:, 0] + total.log()
+    top, below = _below_top(block)
+    return top + below.exp_().sum(1).log()
 
 
 def _with_weighted_mean(block: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,10 +129,9 @@ def _with_weighted_mean(block: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
 
     It overwrites ``block``, and is not differentiable.
     """
-    top = block.amax(1, keepdim=True)
-    below = block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE)
+    top, below = _below_top(block)
     total = (weights := below.exp()).sum(1)
-    others, mean = top[:, 0] + total.log(), top[:, 0] + below.mul_(weights).sum(1) / total
+    others, mean = top + total.log(), top + below.mul_(weights).sum(1) / total
     return others, own.lerp(mean.maximum(own + _NEGLIGIBLE), (others - own).sigmoid())
 
 

@@ -11,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from pyro import poutine
 
+from ..eig.importance.outer import draw_pool
 from ..errors import EstimateWarning, NotApplicableError, SimulationWarning
 from ..isolation import isolated, seeded
 from ..limits import planning
@@ -19,11 +20,10 @@ from ..program.pilot import Pilot
 from ..program.problem import Labels, Model, Problem
 from ..runs.failures import gather_failures
 from ..tensors import Numbers, check_choice, check_count
-from .moments import draw_pool, posterior_means
+from .moments import posterior_means
 from .quantities import Derived, Quantities
 from .repeats import Repeated, TooManyRepeats
 
-_POOL = 2**15
 _IDENTIFIED = 0.9  # of the prior's standard deviation
 _MOST_REPEATS = 10**6
 
@@ -78,17 +78,14 @@ def forecast(
     for count in counts or [0]:
         check_count("repeats", count)
     check_count("num_samples", num_samples, 16)
-    functions = derived if isinstance(derived, Mapping) else {}
-    sites = (
-        [] if derived is None or isinstance(derived, Mapping) else [derived] if isinstance(derived, str) else [*derived]
-    )
+    functions, sites = (derived, None) if isinstance(derived, Mapping) else ({}, derived)
     with isolated(), planning(16 * num_samples), torch.no_grad(), poutine.block(), gather_failures() as failures:
         with seeded(seed):
             problem = Problem(experiment, design, observation_labels, sites or None)
             if len(problem.designs) != 1:
                 raise ValueError(f"A forecast is for one design, not a batch of shape {list(problem.batch_shape)}.")
             one = problem.designs[0]
-            pool = draw_pool(problem, max(_POOL // (4 if problem.data else 1), 16 * math.ceil(num_samples / 16)))
+            pool = draw_pool(problem, one, num_samples)
             quantities = Quantities(problem, one, pool.of(problem.latents), problem.derived, functions)
         rows = [*quantities.names, *["model"] * (quantities.prior_chance is not None)]
         for name, wanted in (precision or {}).items():

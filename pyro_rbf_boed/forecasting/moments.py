@@ -10,7 +10,6 @@ from ..eig.applicability import applies, require
 from ..eig.importance.curvature import is_gaussian
 from ..eig.importance.integral import Integral
 from ..eig.importance.integrand import Bank, Integrand, Points
-from ..eig.importance.outer import QuasiRandom
 from ..eig.importance.space import Space
 from ..eig.likelihoods import Likelihoods
 from ..errors import EstimateWarning
@@ -40,8 +39,7 @@ def posterior_means(problem: Problem, pool: Draws, features: Callable[[Params], 
     scores = outer.log_prob(problem.observations)[outer.usable]
     means, risk = _by_bank(Pilot(problem, design, size, check=False), ys, scores, features(own), features)
     if risk > _ENOUGH and applies("importance", pilot) and (log_evidence := pilot.log_evidence) is not None:
-        with problem.exploring(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The surrogate was asked about")  # the pilot has checked the prior
+        with problem.straying():
             integrand = _Measuring(problem, design, Space(problem, pool, problem.latents), ys, list(ys), log_evidence)
             integrand.measure = features
 
@@ -57,12 +55,6 @@ def posterior_means(problem: Problem, pool: Draws, features: Callable[[Params], 
         message = "Some posteriors were too narrow or curved to sample well, so the forecast may promise too much."
         warnings.warn(message, EstimateWarning, stacklevel=2)
     return means
-
-
-def draw_pool(problem: Problem, count: int) -> Draws:
-    """Latents from the prior, spread evenly where they can be."""
-    dimensions = as_matrix(problem.draw_latents(problem.designs[0], 2).of(problem.latents)).shape[1]
-    return problem.draw_latents(problem.designs[0], count, QuasiRandom(count, dimensions))
 
 
 def _by_bank(

@@ -63,9 +63,8 @@ class Quantities:
     def _values(self, latents: Params) -> Params:
         values, count = dict(latents), len(next(iter(latents.values())))
         if self.sites:
-            values |= self.problem.score(self.design, [count], latents, Instructions(until=self.sites[-1])).of(
-                self.sites
-            )
+            draws = self.problem.score(self.design, [count], latents, Instructions(until=self.sites[-1]))
+            values |= draws.of(self.sites)
         for name, function in self.functions.items():
             values[name] = as_float64(function(dict(latents)))
             if values[name].shape[:1] != (count,):

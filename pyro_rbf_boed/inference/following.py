@@ -9,7 +9,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..errors import SurrogateWarning
+from ..errors import SurrogateWarning, allowing_extrapolation
 from ..model.choice import by_branch
 from ..model.experiment import Experiment
 from ..runs import ledger
@@ -58,8 +58,7 @@ class Follower(Twins):
     def _answer(self, surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
         source = self.twin(surrogate) if self.follows(surrogate) else surrogate
         ledger.record(0)
-        with warnings.catch_warnings():  # a sampler's proposals stray, and are judged by where they stay
-            warnings.filterwarnings("ignore", "The surrogate was asked about")
+        with allowing_extrapolation():
             if source is not surrogate and source.options.across_designs:
                 return by_branch(source.branches, [x.emulator for x in source.teams[b""]], params, design)
             with ledger.count_simulations() as used:

@@ -11,7 +11,7 @@ from pyro.contrib.util import lexpand
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import EstimateWarning
+from ..errors import EstimateWarning, allowing_extrapolation
 from ..limits import check_draws, planned
 from ..model.experiment import OBSERVATION, Experiment
 from ..runs import ledger
@@ -70,8 +70,8 @@ class Problem:
         self.design_dims = self.design.dim() - len(self.batch_shape)
         self.data = [name for name, x in self.layouts.items() if x.kind == "data" and x.batched]
         self._choose_sites(target)
-        self._sizes = self._floats(self.latents), self._floats(self.observations)
-        check_draws(planned(), *self._sizes)
+        self.latent_size, self._observed_size = self._floats(self.latents), self._floats(self.observations)
+        check_draws(planned(), self.latent_size, self._observed_size)
         if not isinstance(model, Experiment):
             self.reweighted = [x for x in self.latents if sites[x].scaled or (sites[x].masked and self.data)]
         self._posterior: Conditioned | None = None
@@ -150,7 +150,7 @@ class Problem:
     def read(self, designs: Tensor, instructions: Instructions) -> Draws:
         """One run of the model, as the handlers that are open will see it."""
         batch = designs.shape[: designs.dim() - self.design_dims]
-        check_draws(batch.numel(), self._sizes[0], 0 if instructions.until else self._sizes[1] // 4)
+        check_draws(batch.numel(), self.latent_size, 0 if instructions.until else self._observed_size // 4)
         reader = Reader(self.layouts, self.sites, self.observations, batch, instructions)
         with suppress(Finished):
             self._run(designs, reader)
@@ -180,6 +180,12 @@ class Problem:
             yield
         finally:
             self.lenient = before
+
+    @contextmanager
+    def straying(self) -> Iterator[None]:
+        """As ``exploring``, once a pilot has checked the prior. A surrogate may then be asked beyond it."""
+        with self.exploring(), allowing_extrapolation():
+            yield
 
     def _despite_failures(self, run: Callable[[], _Result], has_failures: Callable[[_Result], bool]) -> _Result:
         """A failed simulation is NaN, at which torch's validation would stop a plain model's whole batch."""

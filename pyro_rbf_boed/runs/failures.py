@@ -4,14 +4,14 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..errors import SimulationError, SimulationWarning
+from ..errors import SimulationError, SimulationWarning, each_warning_once
 from ..progress import tracked
 from ..tensors import Numbers, Params, as_float64, finite_rows, take
 
@@ -181,26 +181,6 @@ def check_failed_share(failed: int, total: int, detail: str = "") -> None:
         )
 
 
-@contextmanager
-def gather_failures() -> Iterator[list[str]]:
-    """Hold back ``SimulationWarning``s, which a training loop would repeat, for the caller to sum up.
-
-    Other warnings pass through once each when the block ends.
-    """
-    messages: list[str] = []
-    others: dict[str, Warning] = {}
-
-    def hold(message: Warning, category: type, *_: object) -> None:
-        if issubclass(category, SimulationWarning):
-            messages.append(str(message))
-        else:
-            others.setdefault(str(message), message)
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", SimulationWarning)
-            warnings.showwarning = hold  # type: ignore[assignment]
-            yield messages
-    finally:
-        for message in others.values():
-            warnings.warn(message, stacklevel=4)
+def gather_failures() -> AbstractContextManager[list[str]]:
+    """Hold back ``SimulationWarning``s, which a training loop would repeat, for the caller to sum up."""
+    return each_warning_once(SimulationWarning)

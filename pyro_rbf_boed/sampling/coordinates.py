@@ -48,6 +48,5 @@ class Coordinates:
                 atoms = self.listed[name].values
                 value, volume = atoms[u.long() % len(atoms)], volume.where((u >= 0) & (u < len(atoms)), -torch.inf)
             params[name] = value.to(self.dtypes[name])
-        return {name: params[name] for name in self.dtypes}, volume.where(
-            self.rows(params).isfinite().all(1), -torch.inf
-        )
+        volume = volume.where(self.rows(params).isfinite().all(1), -torch.inf)
+        return {name: params[name] for name in self.dtypes}, volume

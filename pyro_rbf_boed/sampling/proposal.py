@@ -1,13 +1,11 @@
 """A density fitted to particles, for Metropolis steps and importance sampling."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .mixture import Mixture
+from .student import FREEDOM, log_t
 
-_FREEDOM = 8  # heavy tails keep the rest of the target within reach
 _MOST_TO_FIT = 1500
 
 
@@ -34,7 +32,7 @@ class Proposal:
         if self.mixture is not None:
             log_weights, means, covariances = self.mixture
             chosen, normal = log_weights.exp().multinomial(count, True), torch.randn(count, self.continuous).double()
-            white = normal * (torch.rand(_FREEDOM // 2, count).double().log().sum(0) * -2 / _FREEDOM).rsqrt()[:, None]
+            white = normal * (torch.rand(FREEDOM // 2, count).double().log().sum(0) * -2 / FREEDOM).rsqrt()[:, None]
             x = means[chosen]
             for index, root in enumerate(torch.linalg.cholesky(covariances)):
                 x = x + (white @ root.T) * (chosen == index)[:, None]
@@ -45,10 +43,8 @@ class Proposal:
         """``[N]``."""
         total = x.new_zeros(len(x))
         if self.mixture is not None:
-            (squares, heights), size = self.mixture.distances(x[:, : self.continuous]), self.continuous
-            power = (_FREEDOM + size) / 2
-            constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size * math.log(_FREEDOM * math.pi) / 2
-            total = (heights - power * (1 + squares / _FREEDOM).log()).logsumexp(1) + constant
+            squares, heights = self.mixture.distances(x[:, : self.continuous])
+            total = (heights + log_t(squares, self.continuous)).logsumexp(1)
         for (levels, p), column in zip(self.tables, x[:, self.continuous :].T.contiguous()):
             index = torch.searchsorted(levels, column).clamp_max(len(levels) - 1)
             total = total + (p[index] * (levels[index] == column)).log()

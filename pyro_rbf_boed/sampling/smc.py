@@ -16,7 +16,7 @@ from ..tensors import Params, take
 from .coordinates import Coordinates
 from .proposal import Proposal
 
-_MOST_STAGES = 60
+_MOST_STAGES, _MOVES = 60, 4
 _POOR = 0.35
 
 Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
@@ -51,15 +51,13 @@ def resample(log_weights: Tensor, count: int) -> Tensor:
 class Sampler:
     """Carries ``draws`` from a prior, or an earlier posterior, through the powers of the likelihood.
 
-    After each resampling come ``moves`` Metropolis steps, and more while few are accepted. They are
+    After each resampling come four Metropolis steps, and more while few are accepted. They are
     independent draws from a mixture fitted to the particles, and differences between particles.
     A failed simulation has likelihood zero.
     """
 
-    def __init__(
-        self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score, moves: int = 4
-    ) -> None:
-        self.space, self.score, self.moves = Coordinates(draws, supports), score, moves
+    def __init__(self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score) -> None:
+        self.space, self.score = Coordinates(draws, supports), score
         self.x = start = self.space.rows(draws)
         self.log_prior, self.scores = self._evaluate(start)
         self.accepted = 1.0
@@ -96,9 +94,9 @@ class Sampler:
         return log_prior, scores.where(log_prior.isfinite(), -math.inf)
 
     def move(self, distance: float = 0.3) -> float:
-        """Step until ``distance`` × ``moves`` steps a particle are accepted, or give up. Returns the share unmoved."""
+        """Step until ``distance`` × 4 steps a particle are accepted, or give up. Returns the share unmoved."""
         count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
-        for move in range(4 * self.moves):
+        for move in range(4 * _MOVES):
             if independent := move % 3 == 0 or (move % 3 == 1 and self.accepted > _POOR / 2):
                 trial, reach = self.proposal.sample(count), torch.ones(())
                 balance = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
@@ -112,7 +110,7 @@ class Sampler:
             travelled += float((accept * reach).mean())
             self.accepted = float(accept.double().mean()) if independent else self.accepted
             # Where steps are hard, the particles in the tails are the last to move.
-            if move + 1 >= self.moves and travelled > distance * self.moves * (1 + (self.accepted < _POOR)):
+            if move + 1 >= _MOVES and travelled > distance * _MOVES * (1 + (self.accepted < _POOR)):
                 break
         return float(stuck.double().mean())
 
@@ -140,14 +138,6 @@ class Sampler:
         return float(weights.logsumexp(0)) - math.log(count), float(weights.softmax(0).std()) * math.sqrt(count)
 
 
-def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int, moves: int = 4) -> Particles:
-    """``count`` draws from the posterior. The likelihood is asked only about what the prior allows."""
-
-    def score(params: Params) -> tuple[Tensor, Tensor]:
-        log_prior = prior.log_prob(params).double()
-        inside, scores = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
-        if inside.any():
-            scores[inside] = log_likelihood(take(params, inside)).double()
-        return log_prior, scores
-
-    return Sampler(prior.sample(count), prior.supports, score, moves).particles()
+def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int) -> Particles:
+    """``count`` draws from the posterior."""
+    return Sampler(prior.sample(count), prior.supports, lambda x: (prior.log_prob(x), log_likelihood(x))).particles()

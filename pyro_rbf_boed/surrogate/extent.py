@@ -6,7 +6,7 @@ import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
-from ..errors import SurrogateWarning
+from ..errors import ASKED_OUTSIDE, SurrogateWarning
 from ..runs.failures import Predictor
 from ..tensors import Params
 from .space import Points, Space
@@ -49,7 +49,7 @@ class Extent:
             beyond = beyond and self.recent > 0.5
         if beyond:
             warnings.warn(
-                f"The surrogate was asked about values of {list(self.space.branch.simulated(points.params))} far "
+                f"{ASKED_OUTSIDE} of {list(self.space.branch.simulated(points.params))} far "
                 "outside the prior that it was built for, where it only extrapolates. Give it the model's own prior.",
                 SurrogateWarning,
                 stacklevel=2,

@@ -1,7 +1,6 @@
 """The estimator: the outer draws, and the integrals that make up their terms."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -12,17 +11,16 @@ from ...program.draws import Draws
 from ...program.pilot import Pilot
 from ...program.problem import Problem
 from ...runs.failures import check_failed_share
-from ...tensors import as_matrix, check_count, take
+from ...tensors import check_count, take
 from ..applicability import refusal, require
 from ..likelihoods import Likelihoods
 from ..result import Terms
 from .curvature import is_gaussian
 from .integral import Integral
 from .integrand import Bank, Integrand, Points
-from .outer import REPLICATES, QuasiRandom, replicate_means
+from .outer import REPLICATES, draw_pool, replicate_means
 from .space import Space
 
-_POOL = 2**15  # prior draws, which stop short of the simulator
 _BANK = 12_288
 _OWN_BANK = 32
 _APART = 0.15  # nats between the bounds
@@ -38,12 +36,9 @@ def importance(problem: Problem, design: Tensor, num_samples: int, num_rounds: i
     pilot = require("importance", Pilot(problem, design, 512))
     if (log_evidence := pilot.log_evidence) is None:
         raise refusal("importance", pilot, "needs the evidence of the earlier data, which is too hard to estimate")
-    with problem.exploring(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The surrogate was asked about")  # the pilot has checked the prior
+    with problem.straying():
         with seeded(seed):  # the same at every design, however much work the rest takes
-            dimensions = as_matrix(pilot.draws.of(problem.latents)).shape[1]
-            pool_size = max(_POOL // 4 if problem.data else _POOL, count)
-            pool = problem.draw_latents(design, pool_size, QuasiRandom(pool_size, dimensions))
+            pool = draw_pool(problem, design, count)
             outer = problem.score(design, [count], take(pool.of(problem.latents), slice(count)))
             space = Space(problem, pool, problem.latents)
         usable = outer.usable

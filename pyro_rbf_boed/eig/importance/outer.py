@@ -1,5 +1,7 @@
 """The outer average, made precise by quasi-random draws and control variates."""
 
+import math
+
 import pyro.distributions as dist
 import torch
 from pyro import poutine
@@ -8,6 +10,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ...model.distributions import TruncatedNormal, is_stock
+from ...program.draws import Draws
+from ...program.problem import Problem
 from ...program.reader import SiteDensity
 
 REPLICATES = 16
@@ -17,10 +21,16 @@ _INVERTIBLE = (
     *(dist.Normal, dist.LogNormal, dist.HalfNormal, TruncatedNormal, dist.Uniform),
     *(dist.Exponential, dist.Laplace, dist.Cauchy, dist.HalfCauchy),
 )
-_MOST_DIMENSIONS = 64
+_POOL, _MOST_DIMENSIONS = 2**15, 64
 
 
-class QuasiRandom(poutine.messenger.Messenger):
+def draw_pool(problem: Problem, design: Tensor, least: int) -> Draws:
+    """At ``least`` so many latents from the prior, spread evenly where they can be. They cost no simulations."""
+    count = max(_POOL // 4 if problem.data else _POOL, REPLICATES * math.ceil(least / REPLICATES))
+    return problem.draw_latents(design, count, _QuasiRandom(count, problem.latent_size))
+
+
+class _QuasiRandom(poutine.messenger.Messenger):
     """Draws ``count`` rows of each site that has a quantile function from scrambled Sobol sequences."""
 
     def __init__(self, count: int, dimensions: int) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_FREEDOM = 8
+from ...sampling.student import FREEDOM, log_t
 
 
 class Proposals(NamedTuple):
@@ -26,7 +26,7 @@ class Proposals(NamedTuple):
     @classmethod
     def through(cls, centre: Tensor, root: Tensor, height: Tensor) -> "Proposals":
         """Components that each reach the log density ``height`` [n, K] at their centres."""
-        return cls(centre, root, height + root.slogdet()[1] - _log_t(height.new_zeros(()), root.shape[-1]))
+        return cls(centre, root, height + root.slogdet()[1] - log_t(height.new_zeros(()), root.shape[-1]))
 
     def take(self, rows: Tensor | slice) -> "Proposals":
         """Some of the mixtures."""
@@ -67,7 +67,7 @@ class Proposals(NamedTuple):
         """The log density ``[n, K, m]`` of each component at points ``[n, m, P]``."""
         size = self.root.shape[-1]
         squares = torch.linalg.vector_norm(self.whiten(x), dim=3).square_()
-        scores = _log_t(squares, size).sub_(self.root.slogdet()[1][..., None])
+        scores = log_t(squares, size).sub_(self.root.slogdet()[1][..., None])
         if size < x.shape[2]:
             scores.masked_fill_((x[:, None, :, size:] != self.centre[:, :, None, size:]).any(3), -math.inf)
         return scores.nan_to_num_(-math.inf, -math.inf, -math.inf)
@@ -81,10 +81,10 @@ class Proposals(NamedTuple):
         size, rows = self.root.shape[-1], torch.arange(len(self.centre))[:, None]
         chosen = torch.multinomial(self.log_weights.exp(), max(count, 1), True)[:, :count]
         z = torch.randn(*chosen.shape, size).double()
-        z /= torch.randn(*chosen.shape, _FREEDOM).double().square().mean(2, keepdim=True).sqrt()
+        z /= torch.randn(*chosen.shape, FREEDOM).double().square().mean(2, keepdim=True).sqrt()
         x, squares = self.centre[rows, chosen], z.square().sum(2)
         x[..., :size] += (self.root[rows, chosen] @ z[..., None])[..., 0]
-        to_normal = (-(squares + size * math.log(2 * math.pi)) / 2 - _log_t(squares.clone(), size)).exp()
+        to_normal = (-(squares + size * math.log(2 * math.pi)) / 2 - log_t(squares.clone(), size)).exp()
         return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
 
     def with_new(self, found: "Proposals") -> "Proposals":
@@ -112,7 +112,7 @@ class Proposals(NamedTuple):
         trust = effective / (effective + 2 * size + 6)
         z, shares = self.whiten(x).nan_to_num(0, 0, 0), (shares / mass[..., None]).nan_to_num(0, 0, 0)
         # Far points count for less, as they do in the likelihood of a t distribution.
-        shares = shares * (_FREEDOM + size) / (_FREEDOM + z.square().sum(3)) * trust[..., None]
+        shares = shares * (FREEDOM + size) / (FREEDOM + z.square().sum(3)) * trust[..., None]
         mean = (shares[:, :, None] @ z)[:, :, 0] / (shares.sum(2) + 1 - trust)[..., None]
         z = (z - mean[:, :, None]) * shares.sqrt()[..., None]
         spread = 1.15 * z.mT @ z + (1 - trust)[..., None, None] * torch.eye(size).to(z)
@@ -123,9 +123,3 @@ class Proposals(NamedTuple):
         log_mass = (weight * mass + (1 - weight) * before).log() + total
         log_mass = log_mass.where(total.isfinite() & self.log_mass.isfinite(), self.log_mass)
         return Proposals(centre, self.root @ torch.linalg.cholesky_ex(spread)[0], log_mass)
-
-
-def _log_t(squares: Tensor, size: int) -> Tensor:
-    """The standard log density in ``size`` dimensions, which overwrites the squared radii."""
-    peak = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2) - size * math.log(_FREEDOM * math.pi) / 2
-    return squares.div_(_FREEDOM).log1p_().mul_(-(_FREEDOM + size) / 2).add_(peak)

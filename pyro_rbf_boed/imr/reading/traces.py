@@ -10,8 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...errors import DataWarning, FormatError
-from ...runs.failures import gather_failures
+from ...errors import DataWarning, FormatError, each_warning_once
 from ...tables import read_tables
 from ...tensors import check_choice
 from ..physics.constants import Constants
@@ -80,7 +79,7 @@ def read_traces(
 
     shots, traces = [record.name for _, record in found], []
     known = zip(*(_each(name, given[name], shots) for name in ("r_eq", "stretch", "r_max")))
-    with gather_failures():  # which says each thing once
+    with each_warning_once():
         for (source, record), (rest, ratio, size) in zip(found, known):
             if rest or ratio:
                 record = replace(record, equilibrium=Size(rest, "m") if rest else None, stretch=ratio)
@@ -156,8 +155,7 @@ def _read(source: Source, time: Selection, radius: Selection) -> list[Record]:
     if not source.was_named and tables[0].names[-1] == "format_version":
         raise ValueError("this package wrote it. To read it all the same, name it.")
     if len(tables) > 1:  # a sheet of settings is no record
-        tables = [
-            x for x in tables if len(x.values) >= LEAST_FRAMES and np.isfinite(x.values).any(0).sum() > 1
-        ] or tables
+        long = [x for x in tables if len(x.values) >= LEAST_FRAMES]
+        tables = [x for x in long if np.isfinite(x.values).any(0).sum() > 1] or tables
     labels = [file.name if len(tables) == 1 else f"{file.name}:sheet {i + 1}" for i in range(len(tables))]
     return [record for table, name in zip(tables, labels) for record in table_records(table, name, time, radius)]
