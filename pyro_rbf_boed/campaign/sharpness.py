@@ -23,13 +23,8 @@ class Sharpness:
     """
 
     def __init__(self, belief: Belief, latents: Params, which: Tensor, pending: Tensor) -> None:
-        self.belief, self.subject, self.latents, self.which, self.pending = (
-            belief,
-            belief.subject,
-            latents,
-            which,
-            pending,
-        )
+        self.belief, self.subject = belief, belief.subject
+        self.latents, self.which, self.pending = latents, which, pending
         single = any(x.dtype == torch.float32 for x in (*latents.values(), pending))
         self.step = 3e-2 if single or torch.float32 in self.subject.dtypes.values() else 1e-5
 
@@ -82,10 +77,5 @@ class Sharpness:
         axes, lengths, _ = torch.linalg.svd(slopes.nan_to_num(0, 0, 0), full_matrices=False)
         felt = (lengths > 1e-3).double()  # a discrete target, or another model's parameter, has no slope
         axes = axes * felt[:, None]
-        return (
-            -(
-                axes.mT @ torch.linalg.solve_ex(precision, axes.expand(len(precision), -1, -1, -1))[0]
-                + (1 - felt).diag_embed()
-            ).logdet()
-            / 2
-        )
+        left = axes.mT @ torch.linalg.solve_ex(precision, axes.expand(len(precision), -1, -1, -1))[0]
+        return -(left + (1 - felt).diag_embed()).logdet() / 2

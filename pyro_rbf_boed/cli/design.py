@@ -91,10 +91,7 @@ def design(
         designs = designs or default_evaluations(len(experiment.bounds), budget)
         simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
         simulator, names = simulators[0], list(experiment.bounds)
-        say(
-            f"Searching {designs} designs for {', '.join(x.law.name for x in simulators)}.",
-            error=True,
-        )
+        say(f"Searching {designs} designs for {', '.join(x.law.name for x in simulators)}.", error=True)
 
         def line(design: "Tensor", eig: "EIGEstimate | None") -> str:
             return (
@@ -132,9 +129,8 @@ def design(
         figure.savefig(out / "landscape.png")
         if fast.surrogate is not None:  # on the solver itself it would take minutes
             say("After one such shot, expect:")
-            for row in repr(
-                forecast(best.experiment or fast, best.design, num_samples=_OUTCOMES, seed=seed)
-            ).splitlines():
+            expected = forecast(best.experiment or fast, best.design, num_samples=_OUTCOMES, seed=seed)
+            for row in repr(expected).splitlines():
                 say(f"  {row}".rstrip())
         say(f"Wrote         {out / 'evaluations.csv'} and {out / 'landscape.png'}")
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..isolation import isolated
 from ..runs.failures import Simulator
 from ..tensors import Numbers, Params, Shape, as_float64, as_rows, take
-from .choice import MODEL, Branch, ModelChoice, by_branch, noise_values
+from .choice import MODEL, Branch, ModelChoice, noise_values
 from .distributions import expanded
 from .foreign import AnyDistribution
 from .noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood, noise_parameters
@@ -171,7 +171,7 @@ class Experiment:
         if self.surrogate is not None:
             outputs = self.surrogate(rows, designs, self._condensed)
         else:
-            outputs = by_branch(self.branches, [branch.run for branch in self.branches], rows, designs)
+            outputs = ModelChoice(self.branches)(rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
     def likelihood(self, params: Mapping[str, Numbers], design: Numbers) -> dist.TorchDistribution:

@@ -148,9 +148,7 @@ def _warn(result: GelFit) -> None:
             f"under {WORST_RESIDUAL} is expected. Do not use these values. Check the units, the equilibrium radius "
             "and the constants, or try other laws."
         )
-    elif bad := [
-        s.trace.name for s, r in zip(result.shots, best.residuals) if r.square().mean().sqrt() > WORST_RESIDUAL
-    ]:
+    elif bad := [s.trace.name for s, size in zip(result.shots, best.residual_sizes) if size > WORST_RESIDUAL]:
         messages.append(f"These shots fit badly, and so count for little: {', '.join(bad)}.")
     if strays := [s.trace.name for s, p in zip(result.shots, best.population.strays) if p > _NAMED and result.fits]:
         messages.append(

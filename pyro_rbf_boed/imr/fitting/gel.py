@@ -36,9 +36,14 @@ class LawFit:
         return [modes.residuals[0] for modes in self.modes]
 
     @property
+    def residual_sizes(self) -> list[float]:
+        """Their RMS."""
+        return [float(residuals.square().mean().sqrt()) for residuals in self.residuals]
+
+    @property
     def residual_size(self) -> float:
         """The median over the shots of the RMS residual."""
-        return float(np.median([residuals.square().mean().sqrt() for residuals in self.residuals]))
+        return float(np.median(self.residual_sizes))
 
     def new_shots(self) -> Tensor:
         """Normal scores ``[N, P + NUISANCES]`` of shots yet to be made, scatter included."""
@@ -90,16 +95,15 @@ class GelFit:
         """
         rows = []
         for name, fit in self.laws.items():
-            for modes, z, stray in zip(fit.modes, fit.population.shots, fit.population.strays.tolist()):
-                shot, middle, size = modes.shot, z.median(0).values, len(fit.model.prior)
+            each = zip(self.shots, fit.residual_sizes, fit.population.shots, fit.population.strays.tolist())
+            for shot, residual, z, stray in each:
+                middle, size = z.median(0).values, len(fit.model.prior)
                 rest = shot.trace.r_eq
                 if len(middle) > size:
                     rest = float(shot.trace.r_max * shot.design[1] * (middle[size] * shot.doubts[0]).exp())
                 row = {"shot": shot.trace.name, "r_max": shot.trace.r_max, "r_eq": rest, "law": name}
                 values = {key: float(x) for key, x in from_scores(fit.model.prior, middle).items()}
-                rows.append(
-                    row | {"residual": float(modes.residuals[0].square().mean().sqrt()), **values, "stray": stray}
-                )
+                rows.append(row | {"residual": residual, **values, "stray": stray})
         table = pd.DataFrame(rows)
         return table[[*table.columns.drop("stray"), "stray"]]
 

@@ -48,9 +48,8 @@ class Advice:
         return self.designs[self.designs.eig >= min(_AS_GOOD * self.best.eig, self.best.eig - _NOTHING)]
 
     def _shot(self, row: pd.Series) -> str:
-        return f"Rmax {row.r_max_um:.0f} µm" + f" at a stretch of {row.stretch:.3g}" * (
-            self.designs.stretch.nunique() > 1
-        )
+        stretch = f" at a stretch of {row.stretch:.3g}" if self.designs.stretch.nunique() > 1 else ""
+        return f"Rmax {row.r_max_um:.0f} µm{stretch}"
 
     def remarks(self) -> Iterator[str]:
         """All but the best shot and its gain."""
