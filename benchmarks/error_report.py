@@ -37,6 +37,28 @@ def threshold():
     return boed.Experiment({"x": dist.Normal(torch.zeros(3), 1.0)}, response, boed.GaussianNoise(0.1))
 
 
+def peaks():
+    """A spectrum of five lines that overlap, each with a position and a height."""
+    grid, usual = torch.linspace(0, 6, 40).double(), torch.arange(1.0, 6)
+    prior = {"position": dist.Normal(usual, 0.3), "height": dist.LogNormal(torch.zeros(5), 0.3)}
+
+    def response(p, _):
+        return (p["height"][..., None] / (1 + ((grid - p["position"][..., None]) / 0.25) ** 2)).sum(1)
+
+    return boed.Experiment(prior, response, boed.GaussianNoise(0.25))
+
+
+def network():
+    """Nine inputs through two layers of saturating units."""
+    generator = torch.Generator().manual_seed(1)
+    first, second = (torch.randn(n, 24, generator=generator).double() / n**0.5 for n in (9, 24))
+
+    def response(p, _):
+        return (2 * (2 * p["x"] @ first).tanh() @ second).tanh()
+
+    return boed.Experiment({"x": dist.Normal(torch.zeros(9), 1.0)}, response, boed.GaussianNoise(0.8))
+
+
 # The experiment, a design, budgets from starved to ample, the size of the surrogate that stands for the truth (0 for
 # the simulator itself), and options.
 OWN = {
@@ -47,6 +69,8 @@ OWN = {
     "LKV, across designs": (partial(imr.experiment, "lkv"), [300, 0.2], (30, 80, 200), 200, {"across_designs": True}),
     "broad priors": (saturation, [0], (20, 60, 200), 0, {}),
     "discontinuous": (threshold, [0], (25, 70, 200), 0, {}),
+    "spectrum": (peaks, [0], (60, 200, 500), 0, {}),
+    "network": (network, [0], (60, 200, 500), 0, {}),
     "Huan–Marzouk": (problems.huan_marzouk, [0.8], (5, 8, 20), 0, {}),
 }
 OUTSIDE = {

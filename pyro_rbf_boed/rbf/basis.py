@@ -83,13 +83,13 @@ def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Ten
     return torch.cat([spline(squared, order), vandermonde(points, terms)], -1)
 
 
-def bending_matrix(nodes: Tensor, terms: Monomials | None = None, order: int = 3) -> Tensor:
-    """W ``[B, B]`` such that yᵀWy is the roughness of the interpolant of y. The ``terms`` are linear by default."""
+def bending_matrix(nodes: Tensor, terms: Monomials | None = None) -> Tensor:
+    """W ``[B, B]`` such that yᵀWy is the roughness of y's cubic spline. The ``terms`` are linear by default."""
     terms = independent_monomials(nodes.detach(), 1) if terms is None else terms
-    return torch.linalg.inv_ex(system_matrix(nodes, terms, order))[0][: len(nodes), : len(nodes)]
+    return torch.linalg.inv_ex(system_matrix(nodes, terms, 3))[0][: len(nodes), : len(nodes)]
 
 
-def leave_one_out_residuals(nodes: Tensor, values: Tensor, terms: Monomials, order: int) -> Tensor:
-    """Value minus the global interpolant of the other nodes, ``[B, F]``, by Rippa's closed form."""
-    inverse = bending_matrix(nodes, terms, order)
+def leave_one_out_residuals(inverse: Tensor, values: Tensor) -> Tensor:
+    """Value minus the interpolant of the other nodes, ``[B, F]``, by Rippa's form in the system's ``inverse``."""
+    inverse = inverse[: len(values), : len(values)]
     return inverse @ values / inverse.diagonal()[:, None]

@@ -75,5 +75,6 @@ class SteppedRBF:
     def leave_one_out(self) -> Tensor:
         return self.smooth.leave_one_out() + self.offsets[nearest(self.nodes, self.nodes, 2)]
 
-    def without_nearest(self, points: Tensor) -> Tensor:
-        return self.smooth.without_nearest(points) + self.offsets[nearest(points, self.nodes, 2)]
+    def with_and_without_nearest(self, points: Tensor) -> Tensor:
+        sides = torch.stack([nearest(points, self.nodes, rank) for rank in (1, 2)])
+        return self.smooth.with_and_without_nearest(points) + self.offsets[sides]

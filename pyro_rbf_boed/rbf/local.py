@@ -98,32 +98,37 @@ class LocalRBF:
 
     def without_nearest(self, points: Numbers) -> Tensor:
         """As ``__call__``, had each point's nearest node been missing. The gap gauges the error."""
+        return self.with_and_without_nearest(points)[1]
 
-        def thinned(x: Tensor) -> Tensor:
+    def with_and_without_nearest(self, points: Numbers) -> Tensor:
+        """Both of those from one set of weights, as ``[2, ..., *output_shape]``."""
+
+        def both(x: Tensor) -> Tensor:
             nearest = self._nearest(x, 1)
             if self._has_coefficients:  # of the weights, only that node's is needed
                 at = basis.basis_at(x, self._nodes, self._terms, self.order)
-                weight = (at * self._cardinals.T[nearest[:, 0]]).sum(1, keepdim=True)
-                return at @ self._coefficients - weight * self._residuals[nearest[:, 0]]
-            weights = self._weights(x)
-            return weights @ self._values - weights.gather(1, nearest) * self._residuals[nearest[:, 0]]
+                full, weight = at @ self._coefficients, (at * self._cardinals.T[nearest[:, 0]]).sum(1, keepdim=True)
+            else:
+                weights = self._weights(x)
+                full, weight = weights @ self._values, weights.gather(1, nearest)
+            return torch.stack([full, full - weight * self._residuals[nearest[:, 0]]])
 
-        return self._map(points, thinned)
+        return self._map(points, both, (2,))
 
-    def _map(self, points: Numbers, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def _map(self, points: Numbers, function: Callable[[Tensor], Tensor], lead: tuple[int, ...] = ()) -> Tensor:
         points, dimension = as_float64(points).to(self._nodes.device), len(self._frame.centre)
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"Expected points of shape [..., {dimension}], got {list(points.shape)}.")
         flat = points.reshape(-1, dimension)
         _check_finite("points", flat)
         if not len(flat):
-            return flat.new_zeros(*points.shape[:-1], *self.output_shape)
+            return flat.new_zeros(*lead, *points.shape[:-1], *self.output_shape)
         check_memory(f"Interpolating at {len(flat):,} points", 2 * len(flat) * self._values.shape[1])
         size = self.neighbors + len(self._terms)
         floats = max(size * (8 if self._is_global else dimension), len(self._nodes), self._values.shape[1])
         parts = [function(x) for x in self._frame(flat).split(max(1, _CHUNK_FLOATS // floats))]
-        out = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return out.reshape(points.shape[:-1] + self.output_shape)
+        out = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+        return out.reshape((*lead, *points.shape[:-1], *self.output_shape))
 
     def _interpolate(self, x: Tensor) -> Tensor:
         if self._has_coefficients:
@@ -189,27 +194,31 @@ class LocalRBF:
     def _has_coefficients(self) -> bool:
         return self._is_global and not (self._nodes.requires_grad or self._values.requires_grad)
 
-    @cached_property
-    def _fixed_cardinals(self) -> Tensor:
-        return self._invert()
+    def _invert(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.inv_ex(basis.system_matrix(self._nodes, self._terms, self.order))
 
-    @cached_property
-    def _coefficients(self) -> Tensor:
-        return self._fixed_cardinals @ self._values
+    _fixed_inverse = cached_property(_invert)
+
+    @property
+    def _inverse(self) -> tuple[Tensor, Tensor]:
+        # A cached graph could be walked backwards only once.
+        return self._invert() if self._nodes.requires_grad else self._fixed_inverse
 
     @property
     def _cardinals(self) -> Tensor:
-        # A cached graph could be walked backwards only once.
-        return self._invert() if self._nodes.requires_grad else self._fixed_cardinals
+        inverse, is_singular = self._inverse
+        if is_singular:
+            raise torch.linalg.LinAlgError(f"These nodes fix no spline of order {self.order}. Raise the degree.")
+        return inverse[:, : len(self._nodes)]
 
-    def _invert(self) -> Tensor:
-        matrix = basis.system_matrix(self._nodes, self._terms, self.order)
-        return torch.linalg.inv(matrix)[:, : len(self._nodes)]
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return self._cardinals @ self._values
 
     @cached_property
     def _residuals(self) -> Tensor:
         if self._is_global:
-            return basis.leave_one_out_residuals(self._nodes, self._values, self._terms, self.order)
+            return basis.leave_one_out_residuals(self._inverse[0], self._values)
         chunks = self._nodes.split(max(1, _CHUNK_FLOATS // len(self._nodes)))
         return self._values - torch.cat([self._weights(x, skip=1) @ self._values for x in chunks])
 

@@ -22,7 +22,7 @@ class Interpolant(Protocol):
 
     def leave_one_out(self) -> Tensor: ...
 
-    def without_nearest(self, points: Tensor) -> Tensor: ...
+    def with_and_without_nearest(self, points: Tensor) -> Tensor: ...
 
 
 class Part(NamedTuple):
@@ -63,7 +63,7 @@ class PartedRBF:
         self.rest = make(nodes, values - numbers @ self.write)
 
     def _sum(self, rest: Tensor, own: Sequence[Tensor]) -> Tensor:
-        return rest.addmm(torch.cat(list(own), 1), self.write)
+        return rest.flatten(0, -2).addmm(torch.cat(list(own), -1).flatten(0, -2), self.write).view_as(rest)
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._sum(self.rest(points), [x(warp(points, c)) for x, c in zip(self.own, self.warps)])
@@ -71,6 +71,6 @@ class PartedRBF:
     def leave_one_out(self) -> Tensor:
         return self._sum(self.rest.leave_one_out(), [x.leave_one_out() for x in self.own])
 
-    def without_nearest(self, points: Tensor) -> Tensor:
-        own = [x.without_nearest(warp(points, c)) for x, c in zip(self.own, self.warps)]
-        return self._sum(self.rest.without_nearest(points), own)
+    def with_and_without_nearest(self, points: Tensor) -> Tensor:
+        own = [x.with_and_without_nearest(warp(points, c)) for x, c in zip(self.own, self.warps)]
+        return self._sum(self.rest.with_and_without_nearest(points), own)

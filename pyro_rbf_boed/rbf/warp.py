@@ -35,7 +35,7 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
     terms = basis.independent_monomials(nodes, 1)
 
     def loss(coefficients: Tensor) -> Tensor:
-        residuals = basis.leave_one_out_residuals(warp(nodes, coefficients), values, terms, 3)
+        residuals = basis.leave_one_out_residuals(basis.bending_matrix(warp(nodes, coefficients), terms), values)
         # The penalty keeps a few nodes from being explained by an extreme warp.
         return (cost(values - residuals) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
 

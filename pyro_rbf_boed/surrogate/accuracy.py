@@ -18,7 +18,7 @@ from ..model.noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelih
 from ..rbf.nodes import outside_hull
 from ..runs import ledger
 from ..runs.failures import Predictor
-from ..tensors import Params, Rows, as_rows, finite_rows, join, take
+from ..tensors import Params, as_rows, finite_rows, join, take
 from .condensing import predictors
 from .emulator import Emulator
 from .folds import Folds
@@ -34,29 +34,35 @@ TRUSTED_RELATIVE_ERROR = 0.1
 _DRAWS, _FLOATS = 4000, 2**21
 # Weights on the folds' mean change, their scatter, and the EIG times the share of variance missed; and a floor.
 _DRIFT, _SCATTER, _MISSED, _FLOOR = 1.25, 2.25, 0.3, 0.003
+_UNEXPLAINED = 1.2
 
 
-def eig_error(changes: Tensor, missed: float, eig: float) -> float:
-    """From the ``changes`` [folds] in an ``eig``. Poor predictions can agree on it, as each has ``missed`` the same."""
-    error = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
-    return float(error.nan_to_num(math.inf, math.inf)) + _FLOOR
+def eig_error(changes: Tensor, missed: float, eig: float, teams: Sequence[Sequence[Folds]]) -> float:
+    """From the ``changes`` [folds] in an ``eig``. Poor predictions can agree on it, as each has ``missed`` the same.
+
+    In many dimensions all the folds smooth away the same detail, and only the nodes themselves show how much.
+    """
+    moved = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
+    error = (float(moved.nan_to_num(math.inf, math.inf)) + _FLOOR) * max(x.leverage for team in teams for x in team)
+    return max(error, _UNEXPLAINED * max(sum(x.unexplained for x in team) for team in teams) * abs(eig))
 
 
 class Baseline:
     """A team's predictions at ``pools``, one for each model, against which others are measured in noise units."""
 
     def __init__(self, team: Team, pools: Sequence[Points]) -> None:
-        self.pools = pools
-        self.rows: Rows = slice(None)
-        full = self.outputs([learner.emulator for learner in team])
-        self.rows = self.good = finite_rows(full)
+        pairs = (learner.emulator.with_and_without_nearest(pool) for learner, pool in zip(team, pools))
+        full, thin = map(torch.cat, zip(*pairs))
+        self.pools, self.good = pools, finite_rows(full)
+        self.thin = thin[self.good]
+        """The predictions without each draw's nearest node."""
         own = (learner.domain.branch.of_noise(pool.params) for learner, pool in zip(team, pools))
         self.full, self.params = full[self.good], take(reduce(join, own), self.good)
         self.scale = team[0].domain.ruler.scale(self.full, self.params) if len(self.full) > 1 else math.nan
 
-    def outputs(self, emulators: Sequence[Emulator], sparser: bool = False) -> Tensor:
+    def outputs(self, emulators: Sequence[Emulator]) -> Tensor:
         """``[N, T]``, where the team does not fail."""
-        return torch.cat([as_rows(x(*pool, sparser=sparser)) for x, pool in zip(emulators, self.pools)])[self.rows]
+        return torch.cat([as_rows(x(*pool)) for x, pool in zip(emulators, self.pools)])[self.good]
 
     def distance(self, outputs: Tensor) -> Tensor:
         """The RMS over all the draws and outputs."""
@@ -123,14 +129,13 @@ class Assessor:
         base, noise_error, kl_bound, error = Baseline(self.team, pools), math.nan, math.nan, math.nan
         if len(base.full) > 1:
             members = list(zip(*(x.members for x in self._folds)))
-            gaps, thin = base.gaps(members), base.outputs(emulators, sparser=True)
+            gaps = base.gaps(members)
             # Leaving a node out flatters the choices that were made with it in. One fold shows by how much.
             optimism = float((gaps[0] / base.gaps([[x.kept for x in self._folds]])[0]).nan_to_num(1).clamp(1, 2.5))
-            noise_error = optimism * float(base.distance(thin))
+            noise_error = optimism * float(base.distance(base.thin))
             if self.noise is not None:
-                kl_bound = optimism**2 * _divergence(base.full, thin, self.noise, base.params)
-                error = _paired_error(emulators, members, design, self.noise, base.missed(gaps))
-                error *= max(x.leverage for x in self._folds)
+                kl_bound = optimism**2 * _divergence(base.full, base.thin, self.noise, base.params)
+                error = _paired_error(emulators, self._folds, design, self.noise, base.missed(gaps))
         return SurrogateReport(
             simulations={x.domain.branch.name: x.nodes.cost for x in emulators},
             noise_error=noise_error,
@@ -175,9 +180,9 @@ class _Free:
 
 
 def _paired_error(
-    emulators: Sequence[Emulator], members: Sequence[Sequence[Emulator]], design: Tensor, noise: Noise, missed: float
+    emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: Noise, missed: float
 ) -> float:
-    """From how the EIG, by importance sampling, moves as each of the ``members`` takes the ``emulators``' place."""
+    """From how the EIG, by importance sampling, moves as each of the ``folds`` takes the ``emulators``' place."""
 
     condensed = emulators[0].width > WIDE and is_fixed_gaussian(noise)
 
@@ -188,9 +193,9 @@ def _paired_error(
 
     if missed < 1e-16:  # as for a linear simulator
         return 0.0
-    paired = Paired(experiment(emulators), design)
+    paired, members = Paired(experiment(emulators), design), zip(*(x.members for x in folds))
     try:
         changes = torch.stack([paired.change(experiment(member)).mean() for member in members])
     except ValueError:  # a cruder prediction has left the noise's domain
         return math.inf
-    return eig_error(changes, missed, float(paired.terms.nanmean()))
+    return eig_error(changes, missed, float(paired.terms.nanmean()), [folds])

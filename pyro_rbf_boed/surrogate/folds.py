@@ -24,6 +24,8 @@ class Folds(NamedTuple):
     """The first's nodes, with the emulator's choices."""
     leverage: float
     """Over 1 if the nodes are too few to spare a whole quarter."""
+    unexplained: float
+    """The emulator's, times its model's probability."""
 
     @classmethod
     def of(cls, learner: Learner, afresh: bool = True) -> "Folds":
@@ -33,13 +35,14 @@ class Folds(NamedTuple):
         terms = math.comb(x.shape[1] + emulator.setting.degree, x.shape[1])
         spare = min(math.ceil(len(x) / _FOLDS), len(x.unique(dim=0)) - terms - 1)
         if torch.equal(x[nearest(pool, x)], pool):  # every value of a discrete prior is a node
-            return cls([emulator] * _FOLDS, emulator, 1.0)
+            return cls([emulator] * _FOLDS, emulator, 1.0, 0.0)
         with seeded(0):
             rank = torch.randperm(len(x))
         masks = [(rank % _FOLDS == fold) & (rank < _FOLDS * max(spare, 1)) for fold in range(_FOLDS)]
         kept, *others = (_without(emulator, mask) for mask in masks)
         first = train(domain, kept.nodes, learner.target) if afresh and len(x) - spare >= domain.least_size else kept
-        return cls([first, *others], kept, math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1)))
+        leverage = math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1))
+        return cls([first, *others], kept, leverage, domain.branch.probability * emulator.unexplained)
 
 
 def _without(emulator: Emulator, dropped: Tensor) -> Emulator:

@@ -43,27 +43,27 @@ def select(
             setting = Setting(
                 index, degree, neighbors, links, () if beyond is None else beyond.tolist(), columns=sample.columns
             )
-            error = cost(setting.interpolant(x, features, options.order).leave_one_out()).nan_to_num(torch.inf)
-            trials.append(((float(error) + 1e-6) * handicap * (1 + index), setting, coefficients))
-    _, setting, coefficients = min(trials, key=lambda trial: trial[0])
+            error = float(cost(setting.interpolant(x, features, options.order).leave_one_out()).nan_to_num(torch.inf))
+            trials.append(((error + 1e-6) * handicap * (1 + index), error, setting, coefficients))
+    _, error, setting, coefficients = min(trials, key=lambda trial: trial[0])
     is_plain = type(setting.encoding(alignments)) in (Alignment, Linked)
     if is_plain and options.learns and _stencils(sample.x, options)[0][1] == len(sample.x):
-        return _in_parts(sample, setting, coefficients, options.order)
+        return _in_parts(sample, setting, coefficients, error, options.order)
     return setting, coefficients
 
 
-def _in_parts(sample: Sample, setting: Setting, coefficients: Tensor, order: int) -> tuple[Setting, Tensor]:
-    """With warps of their own for some outputs or directions, if there is error to remove and they remove enough."""
+def _in_parts(
+    sample: Sample, setting: Setting, coefficients: Tensor, whole: float, order: int
+) -> tuple[Setting, Tensor]:
+    """With warps of their own for some outputs or directions, if they remove enough of the ``whole`` error."""
 
     def error(setting: Setting, coefficients: Tensor) -> float:
         features = sample.features(alignment := setting.encoding([Alignment()]))
         predicted = setting.interpolant(warp(sample.x, coefficients), features, order).leave_one_out()
         return float(sample.cost(alignment, features)(predicted).nan_to_num(torch.inf))
 
-    rows, whole = sample.heaviest(), error(setting, coefficients)
-    if len(rows) < _NODES_FOR_PARTS * (sample.x.shape[1] + 1) or whole < _SMALL_ERROR * (
-        1 if sample.noise_known else 0.1
-    ):
+    rows, small = sample.heaviest(), _SMALL_ERROR * (1 if sample.noise_known else 0.1)
+    if len(rows) < _NODES_FOR_PARTS * (sample.x.shape[1] + 1) or whole < small:
         return setting, coefficients
     x, features = warp(sample.x, coefficients), sample.features(alignment := setting.encoding([Alignment()]))
     smooth = _without_jump(x, features, torch.tensor(setting.beyond)) if setting.beyond else features
@@ -75,8 +75,8 @@ def _in_parts(sample: Sample, setting: Setting, coefficients: Tensor, order: int
         trials.append((smoothest._replace(parts=single_parts(sample.x[rows], smooth[rows])), unwarped))
         if setting.links or setting.beyond:  # these may only have made up for the shared warp
             trials.append((plain._replace(parts=single_parts(sample.x[rows], sample.results[rows])), unwarped))
-    best = min(trials, key=lambda trial: error(*trial))
-    return best if _PARTS_HANDICAP * error(*best) < whole else (setting, coefficients)
+    least, best = min(((error(*trial), trial) for trial in trials), key=lambda pair: pair[0])
+    return best if _PARTS_HANDICAP * least < whole else (setting, coefficients)
 
 
 def _stencils(x: Tensor, options: SurrogateOptions) -> list[tuple[int, int | None, float]]:

@@ -75,19 +75,19 @@ class Study(Twins):
 
         ``quick`` does less than half of the work, and is only good for deciding where to simulate.
         """
-        members, missed, leverage = {}, 0.0, 1.0
+        members, missed, teams = {}, 0.0, []
         for surrogate, team in self._teams.items():
             with self.twins[surrogate].private():
                 folds = [Folds.of(learner, afresh=not quick) for learner in team]
                 members[surrogate] = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
                 base = Baseline(team, [learner.target.take(slice(_CHECK_DRAWS)) for learner in team])
                 missed = max(missed, base.missed(base.gaps(members[surrogate])))
-                leverage = max(leverage, *(x.leverage for x in folds))
+                teams.append(folds)
         changes = []
         for emulators in zip(*members.values()):
             with standing_in(partial(self._answer_from, dict(zip(members, emulators)))):
                 changes.append(estimate() - eig)
-        return leverage * eig_error(torch.tensor(changes), missed, eig)
+        return eig_error(torch.tensor(changes), missed, eig, teams)
 
     def _answer_from(
         self,

@@ -96,3 +96,16 @@ def test_bad_input_is_named():
 def test_the_hull_agrees_with_qhull():
     nodes, points = torch.randn(40, 3).double(), torch.randn(2000, 3).double()
     assert (outside_hull(points, nodes).numpy() == (Delaunay(nodes).find_simplex(points) < 0)).mean() > 0.98
+
+
+@pytest.mark.parametrize("neighbors", [None, 100])
+def test_without_the_nearest_node_matches_refitting(neighbors):
+    nodes, values, points = rand(30, 2), rand(30, 3), rand(2, 4, 2)
+    rbf = LocalRBF(nodes, values, neighbors=neighbors)
+    full, thin = rbf.with_and_without_nearest(points)
+    torch.testing.assert_close(full, rbf(points))
+    torch.testing.assert_close(thin, rbf.without_nearest(points))
+    kept = torch.arange(30) != (nodes - points[0, 0]).norm(dim=1).argmin()
+    expected = RBFInterpolator(nodes[kept], values[kept], kernel="cubic", degree=2)(points[0, :1])
+    # A local stencil takes in another node, so there the formula is only a gauge.
+    assert neighbors is None or thin[0, 0].numpy() == pytest.approx(expected[0])

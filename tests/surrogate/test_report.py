@@ -81,3 +81,13 @@ def test_a_prior_that_has_been_used_can_be_used_again():
     first = boed.Experiment({"k": dist.LogNormal(0.0, 1.0)}, None, boed.GaussianNoise(1.0))
     density = first.prior.log_prob({"k": torch.ones(1)})
     assert boed.Experiment(first.prior, None, first.noise).prior.log_prob({"k": torch.ones(1)}) == density
+
+
+def test_the_report_covers_detail_that_every_fold_smooths_away():
+    mixing = torch.randn(10, 24, generator=torch.Generator().manual_seed(5)).double() / 10**0.5
+    prior = {"x": dist.Normal(torch.zeros(10), 1.0)}
+    waves = boed.Experiment(prior, lambda p, _: torch.cos(1.4 * p["x"] @ mixing + 1), boed.GaussianNoise(1.0))
+    with pytest.warns(boed.SurrogateWarning, match="may be off"):
+        reported = (fast := waves.with_surrogate(150)).surrogate.report([0.0]).eig_error
+    true, found = (float(boed.estimate_eig(model, [0.0], "reuse_nmc", 3000)) for model in (waves, fast))
+    assert 0.5 < true - found < reported < 4 * (true - found)
