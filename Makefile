@@ -33,7 +33,7 @@ bench: $(VENV)/.installed $(PEER_VENV)/.installed
 	set -e; for kind in long stacked labelled; do $(BIN)/python benchmarks/large_file.py $$kind; done
 
 bench-accuracy: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 -rP benchmarks/test_trained.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -rP benchmarks/test_*.py
 	set -e; for name in contract importance error_report fifty_runs one_budget budget surrogates tolerance adaptive adaptive_surrogate sequential intervals odds next_shot cluster; do $(BIN)/python benchmarks/$$name.py; done
 	$(BIN)/python benchmarks/adaptive.py --designs random --rollouts 400
 	$(BIN)/python benchmarks/adaptive.py michaelis_menten --designs static --rollouts 400

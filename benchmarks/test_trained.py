@@ -1,7 +1,8 @@
-"""The trained estimators at their full default length, which is too slow for the test suite. Run it with pytest."""
+"""The trained estimators at lengths that are too slow for the test suite. Run it with pytest."""
 
 import math
 
+import pyro.distributions as dist
 import pytest
 
 import pyro_rbf_boed as boed
@@ -34,3 +35,15 @@ def test_the_marginal_methods_follow_a_bubble_curve(method):
     eig = boed.estimate_eig(imr.experiment("nhkv").with_surrogate(40), [833, 0.28], method)
     print(eig)
     assert float(eig) == pytest.approx(5.16, abs=0.5)
+
+
+@pytest.mark.parametrize("method", ["posterior", "vnmc", "lfire"])
+def test_the_unused_models_parameters_add_nothing(method):
+    def rival(centre, scale):
+        return {"a": dist.Normal(0.0, scale)}, lambda params, design: centre + params["a"][:, None] / scale
+
+    experiment = boed.Experiment.from_models({"p": rival(0, 1e4), "q": rival(12, 0.1)}, boed.GaussianNoise(1.0))
+    eig = boed.estimate_eig(experiment, [0.0], method, 4000, num_steps=40 if method == "lfire" else 200)
+    assert float(eig) == pytest.approx(1.5 * math.log(2), abs=0.07)
+    with pytest.raises(boed.NotApplicableError, match="discrete"):
+        boed.estimate_eig(experiment, [0.0], "laplace")

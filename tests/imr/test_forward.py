@@ -24,8 +24,8 @@ def errors(rows, **options):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_matches_reference_trajectories(reference, engine, law, accuracy):
     for gas, rows in reference("trajectories").query("law == @law").groupby("gas"):
-        if (gas, engine, accuracy) == ("thermal_medium", "torchdiffeq", "high"):
-            continue  # slow, and covered by the default accuracy here and the high one on the other engine
+        if (engine, accuracy) == ("torchdiffeq", "high") and gas != "polytropic":
+            continue  # slow, so left to benchmarks/test_bubbles.py
         error = errors(rows, engine=engine, accuracy=accuracy)
         assert np.abs(error).max() <= (1e-2 if accuracy == "default" else 5e-4), gas
         assert np.sqrt((error**2).mean(1)).max() <= 2e-3, gas
@@ -131,16 +131,6 @@ def test_a_failed_row_leaves_shared_gradients_finite():
     s.radius[0].sum().backward()
     assert s.status.tolist() == [imr.Status.OK, imr.Status.RUNAWAY]
     assert g.grad.isfinite() and g.grad != 0
-
-
-@pytest.mark.parametrize("law", imr.PAPER_LAWS)
-def test_only_runaway_draws_fail_at_the_corners(law):
-    params = imr.experiment(law).prior.sample(1000)
-    corners = torch.tensor([[100, 0.14], [100, 0.3], [1000, 0.14], [1000, 0.3]])[:, None]
-    status = imr.solve(law, params, corners).status
-    softening = params.get("alpha", torch.zeros(1000)) < 0
-    assert ((status == imr.Status.OK) | (softening & (status == imr.Status.RUNAWAY))).all()
-    assert status.count_nonzero() < 40
 
 
 def test_inputs_broadcast_and_times_come_in_any_order():

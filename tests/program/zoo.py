@@ -5,6 +5,7 @@ A model gets its simulator from ``wrap(function, prior)``, which returns the fun
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyro
@@ -32,9 +33,14 @@ class Case:
     design: object
     options: dict = field(default_factory=dict)
 
+    @cached_property
+    def fast(self):
+        """The methods share one surrogate, as they do when a user compares them."""
+        return self.build(lambda f, prior: boed.RBFSurrogate(f, prior, 30))
+
     def estimate(self, method, surrogate, **options):
-        wrap = (lambda f, prior: boed.RBFSurrogate(f, prior, 30)) if surrogate else (lambda f, prior: f)
-        return boed.estimate_eig(self.build(wrap), self.design, method, **self.options, **options)
+        model = self.fast if surrogate else self.build(lambda f, prior: f)
+        return boed.estimate_eig(model, self.design, method, **self.options, **options)
 
     def faults(self, eig, warnings):
         """What is wrong with an estimate. On a curved posterior a fitted density may be loose, on its own side."""

@@ -134,8 +134,8 @@ def test_threads_and_inference_mode_change_no_answer():
         assert work(problem, fast, 0.3) == expected[0]
         x = torch.rand(20, 1).double()
         assert float(boed.LocalRBF(x, 3 * x).jacobian([0.5])) == pytest.approx(3)
-        best = boed.optimize_design(problem, 6, budget=20)
-    assert torch.equal(best.design, boed.optimize_design(problems.huan_marzouk(), 6, budget=20).design)
+        best = boed.optimize_design(problem, 6, budget=20, num_samples=300)
+    assert torch.equal(best.design, boed.optimize_design(problems.huan_marzouk(), 6, budget=20, num_samples=300).design)
     theta = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
     (slope,) = torch.autograd.grad(fast.predict({"theta": theta}, [0.5]), theta)
     assert float(slope) == pytest.approx(0.1875 + math.exp(-0.3), abs=0.01)

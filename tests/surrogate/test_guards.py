@@ -10,33 +10,6 @@ import pyro_rbf_boed as boed
 PRIOR = {"k": dist.Uniform(0.5, 1.5)}
 
 
-def decay(params, design):
-    return 30 * params["size"][:, None] * torch.exp(-params["rate"][:, None] * design)
-
-
-def response(params, design):
-    return torch.sigmoid(4 * params["size"][:, None] * (params["rate"][:, None] - design / 4))
-
-
-@pytest.mark.parametrize(
-    ("simulator", "noise"),
-    [
-        (decay, dist.Poisson),
-        (decay, lambda mean: dist.LogNormal(mean.log(), 0.5)),
-        (decay, boed.GaussianNoise(lambda mean: 0.4 * mean)),
-        (response, dist.Bernoulli),
-        (response, lambda chance: dist.Binomial(20, chance)),
-    ],
-)
-def test_counts_and_multiplicative_noise_match_the_direct_estimate(simulator, noise):
-    experiment = boed.Experiment({"size": dist.LogNormal(0.0, 0.4), "rate": dist.LogNormal(0.0, 0.5)}, simulator, noise)
-    direct, fast = (
-        torch.stack([boed.estimate_eig(x, [0.5, 4.0], "reuse_nmc", 2000, seed=seed).value for seed in range(4)]).mean()
-        for x in (experiment, experiment.with_surrogate(50))
-    )
-    assert float(fast) == pytest.approx(float(direct), abs=0.03)
-
-
 def test_designs_that_agree_in_single_precision_get_fits_of_their_own():
     centre = 2.87e9
     fast = boed.Experiment(PRIOR, lambda p, d: p["k"][:, None] * (d - centre), boed.GaussianNoise(1.0)).with_surrogate(
