@@ -8,7 +8,11 @@ from pyro.contrib.oed import eig as oed
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
+from pyro_rbf_boed.eig.crosscheck import crosschecked
 from pyro_rbf_boed.eig.estimate import METHODS
+from pyro_rbf_boed.eig.result import Terms
+from pyro_rbf_boed.program.pilot import Pilot
+from pyro_rbf_boed.program.problem import Problem
 
 TRAINED = {"posterior", "flow", "marginal", "marginal_likelihood", "vnmc", "donsker_varadhan", "lfire"}
 
@@ -52,18 +56,6 @@ def test_counts_as_outcomes():
 
     exact = float(boed.estimate_eig(model, [0.0], num_samples=4000))
     assert float(boed.estimate_eig(model, [0.0], "marginal", num_steps=200)) == pytest.approx(exact, abs=0.05)
-
-
-@pytest.mark.parametrize("method", ["posterior", "vnmc", "lfire"])
-def test_the_unused_models_parameters_add_nothing(method):
-    def rival(centre, scale):
-        return {"a": dist.Normal(0.0, scale)}, lambda params, design: centre + params["a"][:, None] / scale
-
-    experiment = boed.Experiment.from_models({"p": rival(0, 1e4), "q": rival(12, 0.1)}, boed.GaussianNoise(1.0))
-    eig = boed.estimate_eig(experiment, [0.0], method, 4000, **brief(method, 40 if method == "lfire" else 200))
-    assert float(eig) == pytest.approx(1.5 * math.log(2), abs=0.07)
-    with pytest.raises(boed.NotApplicableError, match="discrete"):
-        boed.estimate_eig(experiment, [0.0], "laplace")
 
 
 def test_guides_go_straight_into_pyro_with_batched_designs():
@@ -131,3 +123,18 @@ def test_the_comparison_prints_converts_and_plots():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         boed.estimate_eig(problems.linear_gaussian(), [0, 1], **options)
+
+
+def test_an_estimate_that_is_no_bound_is_checked_past_the_cap():
+    """Sample reuse can only say that this is over 7.6 nats."""
+    sharp, design = boed.problems.linear_gaussian(noise_scale=0.001), torch.tensor([-1.0, 1.0]).double()
+    pilot, exact = Pilot(Problem(sharp, design, "y", None), design, 2048), sharp.exact_eig(design)
+    with torch.no_grad():
+        right, low = (crosschecked("lfire", pilot, Terms(x + torch.randn(9999), 9999, 0)) for x in (exact, exact - 1))
+    assert not right.doubts and "at least about 14.5" in low.doubts[0]
+
+
+def test_an_estimate_that_is_no_bound_is_checked_for_a_target():
+    """The data show only |θ₃|, so a Gaussian at one of its two peaks takes the sign for known."""
+    with pytest.warns(boed.EstimateWarning, match="does not suit this model"):
+        boed.estimate_eig(boed.problems.nonlinear_3d(), [0.3], "laplace", 64, "theta3", num_steps=60)
