@@ -26,6 +26,13 @@ def broad(space: DesignSpace, count: int = _BROAD) -> Tensor:
     return moved.where(space.allows(moved)[:, None], designs)
 
 
+def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:
+    """Which of ``designs`` [n, D] have no other between them and the one at ``index``, as in a Gabriel graph."""
+    unit = space.to_unit(designs)
+    squares = (unit[:, None] - unit).square().sum(2)
+    return (squares[index] + squares >= squares[index, :, None]).all(1)
+
+
 class Survey(NamedTuple):
     """A GP's view of many feasible designs, of which the first are those evaluated."""
 

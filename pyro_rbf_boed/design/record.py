@@ -27,13 +27,16 @@ class Record:
     def estimate(self, design: Tensor) -> EIGEstimate | None:
         """At ``design`` [D]; None if too much of the prior fails there."""
         try:
-            return estimate_eig(self.model, self.space.for_model(design), seed=self.seed, **self.options)
+            return self._estimate(design, self.options)
         except SimulationError as error:
             if error.__cause__ is not None and not any(eig for _, eig in self.history):
                 raise
             self.errors.append(error)
             warnings.warn(f"The design {design.tolist()} has no EIG. {error}", SimulationWarning, stacklevel=4)
             return None
+
+    def _estimate(self, design: Tensor, options: dict) -> EIGEstimate:
+        return estimate_eig(self.model, self.space.for_model(design), seed=self.seed, **options)
 
     def add(self, design: Tensor) -> None:
         """Evaluate a new ``design`` [D]."""

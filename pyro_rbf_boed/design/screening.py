@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..eig.auto import as_importance, can_take_over
-from ..eig.estimate import estimate_eig, one_target
+from ..eig.estimate import one_target
 from ..eig.result import EIGEstimate
 from ..errors import BOEDWarning, NotApplicableError, SimulationError
 from ..isolation import seeded
@@ -22,6 +22,7 @@ from ..runs.ledger import count_simulations
 from ..surrogate.study import Requests, Study
 from ..tensors import as_float64
 from .acquisition import SHARED_ERROR, bridged
+from .contenders import neighbours
 from .record import Callback, Record
 from .result import Evaluation, as_tensors
 from .space import DesignSpace
@@ -115,9 +116,6 @@ class Screening(Record):
             if possible:
                 self.switch(as_importance(self.given) | {"num_samples": _OUTCOMES, "num_rounds": 1})
 
-    def _estimate(self, design: Tensor, options: dict) -> EIGEstimate:
-        return estimate_eig(self.model, self.space.for_model(design), seed=self.seed, **options)
-
     def add(self, design: Tensor) -> None:
         self.roughness.append(self.study.roughness(self.requests(design[None])))
         super().add(design)
@@ -139,13 +137,19 @@ class Screening(Record):
         self.refresh()
 
     def refresh(self) -> None:
-        """Until no outlived evaluation could beat the best."""
+        """Until no outlived evaluation could beat the best, or lies next to it.
+
+        One that was far too low, where the surrogate had missed a peak, would wall the search off from that peak.
+        """
         while self.stale:
-            values = self._values().nan_to_num(-math.inf).tolist()
-            hopes = {i: values[i] + error + abs(float(self._biases()[i])) for i, error in self.stale.items()}
+            values, biases = self._values().nan_to_num(-math.inf).tolist(), self._biases().abs().tolist()
+            hopes = {i: values[i] + error + biases[i] for i, error in self.stale.items()}
             index = max(hopes, key=hopes.__getitem__)
             if any(x > hopes[index] for i, x in enumerate(values) if i not in self.stale):
-                return
+                beside = neighbours(self.space, as_tensors(self.history)[0], self.leader())
+                if not (walls := [i for i in self.stale if beside[i]]):
+                    return
+                index = walls[0]
             self.redo(index)
 
     def _biases(self) -> Tensor:
@@ -207,10 +211,8 @@ class Screening(Record):
         with self.study.answering():
             if not self.automatic:
                 return self._estimate(design, self.given)
-            options, count = (
-                as_importance(self.given),
-                _FINAL_OUTCOMES * (2 if self.may_switch else 1),
-            )  # if they are easy
+            options = as_importance(self.given)
+            count = _FINAL_OUTCOMES * (2 if self.may_switch else 1)  # more, if they are easy
             try:
                 return self._estimate(design, options | {"num_samples": max(options["num_samples"] or 0, count)})
             except NotApplicableError:

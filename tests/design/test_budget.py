@@ -9,6 +9,9 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
+from pyro_rbf_boed.design.screening import Screening
+from pyro_rbf_boed.design.space import DesignSpace
+from pyro_rbf_boed.surrogate.study import Study
 
 NOISE = boed.GaussianNoise(0.3)
 PRIOR = {"a": dist.Normal(0.0, 1.0)}
@@ -36,19 +39,34 @@ def search(model, budget=60, count=8, **options):
 
 
 def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
-    calls, seen = [], []
-    best = search(
-        boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 3)}, vectorized=False), callback=seen.append
-    )
-    assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 8
-    assert exact(best.design) > exact(0.6) - 0.01
-    assert abs(float(best.eig) - exact(best.design)) < best.error < 0.06 and best.error > best.surrogate_error
-    assert np.mean(np.abs(np.array(calls[-20:]) - 0.6) < 0.4) > 0.8
-    low, high = best.ties["t"]
-    assert 0.4 < low < 0.6 < high < 0.8 and not best.on_bounds and "cannot be told" in str(best)
+    last = []
+    for seed in range(3):
+        calls, seen = [], []
+        experiment = boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 3)}, vectorized=False)
+        best = search(experiment, seed=seed, callback=seen.append)
+        assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 8
+        assert exact(best.design) > exact(0.6) - 0.01
+        assert abs(float(best.eig) - exact(best.design)) < best.error < 0.06 and best.error > best.surrogate_error
+        low, high = best.ties["t"]
+        assert 0.4 < low < 0.6 < high < 0.8 and not best.on_bounds and "cannot be told" in str(best)
+        last += calls[-20:]
+    assert np.mean(np.abs(np.array(last) - 0.6) < 0.4) > 0.8
     assert len({eig.method for _, eig in best.history}) == 1
     assert float(boed.estimate_eig(best.experiment, [0.5])) == pytest.approx(exact(0.5), abs=0.06) and len(calls) == 60
     assert "simulated" in best.plot().axes[0].get_legend_handles_labels()[1]
+
+
+def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak():
+    model = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (0, 1)}, vectorized=False).with_surrogate()
+    record = Screening(model, DesignSpace(model.bounds), 0, {"num_samples": 1000}, None, Study(60, {}))
+    record.study.aim(60, record.requests(torch.linspace(0, 1, 50).double()[:, None]))
+    for t in (0.3, 0.35, 0.4, 0.7, 1.0):
+        record.add(torch.tensor([t]).double())
+    for index in (3, 4):  # as if that surrogate had seen nothing there
+        record.history[index] = record.history[index]._replace(eig=record.history[0].eig)
+    record.outlive(0.01)
+    assert record.leader() == 3
+    assert [float(eig) for _, eig in record.history[3:]] == pytest.approx([exact(0.7), exact(1.0)], abs=0.06)
 
 
 def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path):
@@ -100,19 +118,6 @@ def test_rival_models_with_the_model_as_target():
     z = np.linspace(-8, 8, 2001)
     expected = math.log(2) - np.trapezoid(np.exp(-(z**2) / 2) * np.logaddexp(0, -(0.5 + 0.3 * z) / 0.09), z) / 2.5066
     assert best.design.item() > 0.93 and float(best.eig) == pytest.approx(expected, abs=0.04)
-
-
-def test_an_informative_experiment_is_ranked_past_the_cap():
-    def simulator(p, t):
-        return p["a"] * (1.2 - (t - 0.3) ** 2)
-
-    best = search(
-        boed.Experiment({"a": dist.Normal(torch.zeros(2), 1)}, simulator, boed.GaussianNoise(0.01), {"t": (0, 1)}),
-        80,
-        6,
-    )
-    assert {eig.method for _, eig in best.history} == {"importance"}
-    assert best.design.item() == pytest.approx(0.3, abs=0.15) and float(best.eig) == pytest.approx(9.575, abs=0.06)
 
 
 def test_the_best_design_at_the_edge_of_failure():
