@@ -1,5 +1,6 @@
 """What the commands share: options, progress, and the reporting of trouble."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -57,9 +58,11 @@ def say(text: object, error: bool = False) -> None:
     """Print text, which may hold a user's, with no control character left to act on the terminal."""
     safe = "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in str(text))
     stream = sys.stderr if error else sys.stdout
-    print(
-        safe.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"), file=stream, flush=True
-    )
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(safe.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # as under `head`; the files are still to be written
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager

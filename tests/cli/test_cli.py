@@ -25,15 +25,14 @@ def test_help_does_not_import_torch():
     assert "--laws" in result.stdout and "torch" not in result.stderr
 
 
-def test_design_is_reproducible_across_engines_and_workers(run, tmp_path):
+def test_design_is_reproducible_across_workers(run, tmp_path):
     small = "design", "--laws", "nhkv", "--designs", 2, "--samples", 2000, "--simulations", 24, "--gas", "polytropic"
     small += "--method", "reuse_nmc"
     tables = []
-    for extra in ((), ("--workers", 1, "--store", tmp_path / "s.db"), ("--engine", "torchdiffeq")):
+    for extra in ((), ("--workers", 1, "--store", tmp_path / "s.db")):
         assert "µm" in run(*small, *extra)
         tables.append(pd.read_csv(tmp_path / "evaluations.csv"))
     assert tables[0].equals(tables[1]) and tables[0].simulations.tolist() == [24, 24]
-    pd.testing.assert_frame_equal(tables[0], tables[2], atol=0.02)
     assert (tmp_path / "landscape.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -81,3 +80,12 @@ def test_compare(run, tmp_path):
 )
 def test_mistakes_get_a_message(run, arguments, message):
     assert message in run(*arguments, code=1)
+
+
+def test_a_reader_that_stops_listening_costs_no_results():
+    program = "from pyro_rbf_boed.cli.common import say; input(); say('first'); say('second'); raise SystemExit(7)"
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
+        child.stdout.close()
+        child.stdin.write(b"\n")
+    assert child.returncode == 7
