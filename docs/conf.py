@@ -19,6 +19,7 @@ autodoc_typehints_description_target = "documented_params"
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings, autodoc_preserve_defaults, add_module_names = False, True, False
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", project, False, "mathml"
+html_static_path, html_css_files = ["style"], ["site.css"]
 
 PAGES = {
     "Tutorials": [f"tutorials/{x.stem}" for x in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))],
