@@ -8,7 +8,7 @@ Functions: Application to Soft Material Characterization*.
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The stub beside this file lists the public names. They load on first use, so that --help needs no torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

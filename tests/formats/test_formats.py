@@ -93,6 +93,18 @@ def test_a_version_1_store_of_every_kind_of_simulator(tmp_path):
     assert len(store) == before + 2  # the table's rows
 
 
+@pytest.mark.filterwarnings("error::pyro_rbf_boed.StoreWarning")
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a key holds the bytecode of the Python that wrote it")
+def test_a_store_of_the_second_release_answers_for_every_way_of_calling_a_simulator(tmp_path):
+    folder = FIRST.with_name("794e87a")
+    store = Store(shutil.copy(folder / "adapters.sqlite", tmp_path))
+    before = len(store), len(store.entries())
+    outputs = runpy.run_path(str(folder / "adapters.py"))["simulate_all"](store.path)
+    assert (len(store), len(store.entries())) == before  # a run that was not found would have been added
+    exact = {"one run": 15, "one run, by dict": 1.5, "integers": 2, "matrix": 2.5, "wrapped, integers": 4}
+    assert {name: outputs[name] for name in exact} == pytest.approx(exact)
+
+
 def test_the_documented_way_to_claim_old_results(tmp_path):
     def simulator(params, design):
         raise AssertionError("the store has every result")

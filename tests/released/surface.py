@@ -1,4 +1,4 @@
-"""The public signatures and flags of whichever release is installed. Commit 2001dc4 printed ``2001dc4.json``."""
+"""The public signatures and flags of whichever release is installed. Each release printed its own JSON file."""
 
 import dataclasses
 import enum

@@ -8,18 +8,20 @@ import pyro
 import pytest
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "2001dc4.json").read_text("utf-8"))
-# Each now has a better default, and still takes the old one.
+RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in sorted(HERE.glob("*.json"))}
+# Each has had a better default since the first release, and still takes the old one.
 NEW_DEFAULTS = {
     ("pyro_rbf_boed.estimate_eig", "method"),
     ("pyro_rbf_boed.optimize_design", "num_evaluations"),
-    *((path, "num_pilot") for path in RELEASED),
+    *((path, "num_pilot") for path in RELEASES["2001dc4"]),
 }
 
 
-def test_every_name_flag_and_argument_is_still_there():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_flag_and_argument_is_still_there(release):
+    new_defaults = NEW_DEFAULTS if release == "2001dc4" else set()
     current, broken = runpy.run_path(str(HERE / "surface.py"))["surface"](), []
-    for path, before in RELEASED.items():
+    for path, before in RELEASES[release].items():
         if path not in current:
             broken.append(path)
         elif before is not None:
@@ -31,7 +33,7 @@ def test_every_name_flag_and_argument_is_still_there():
                     fits = kind in [x[1] for x in now.values()]
                 else:
                     fits = name in now and (kind == "KEYWORD_ONLY" or now[name][:2] == (i, kind))
-                    fits = fits and (default in (None, now[name][2]) or (path, name) in NEW_DEFAULTS)
+                    fits = fits and (default in (None, now[name][2]) or (path, name) in new_defaults)
                 broken += [] if fits else [(path, name)]
     assert not broken
 
