@@ -16,9 +16,9 @@ from common import quiet, show
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.sampling.coordinates import Coordinates
+from pyro_rbf_boed._utils.tensors import join
 from pyro_rbf_boed.sampling.proposal import Proposal
-from pyro_rbf_boed.tensors import join
+from pyro_rbf_boed.sampling.transforms import Coordinates
 
 # The problem, its steps, and the published totals of designs that do not adapt and of the best policy.
 CASES = {

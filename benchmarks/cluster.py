@@ -22,7 +22,7 @@ def sleepy(params, design):
 
 def warm_up():
     """Importing torch is no part of a search."""
-    from pyro_rbf_boed.runs import runner
+    from pyro_rbf_boed.simulation import runner
 
     return PROBLEM.predict(PROBLEM.prior.sample(1), [1, 20]).shape, runner.__name__
 

@@ -11,7 +11,7 @@ from common import quiet
 from simulated_gel import shot
 
 from pyro_rbf_boed import imr
-from pyro_rbf_boed.files import MAX_FILE_BYTES
+from pyro_rbf_boed.io.files import MAX_FILE_BYTES
 
 FRAMES = np.array(shot(np.random.default_rng(0), 300e-6, 6.0, 2e6, 256, noise=0)) * 1e6
 

@@ -9,8 +9,8 @@ from common import quiet, show
 from simulated_gel import shot, trace
 
 from pyro_rbf_boed import imr
+from pyro_rbf_boed.distributions.priors import Prior
 from pyro_rbf_boed.imr.fitting.priors import gel_prior
-from pyro_rbf_boed.model.priors import Prior
 
 if __name__ == "__main__":
     quiet()

@@ -74,7 +74,7 @@ def middle(fast, design, count=2048):
 
 def reference(experiment, design, runs):
     fast = experiment.with_surrogate(runs)
-    fast.surrogate.aim(runs, experiment.check_design([design]))
+    fast.surrogate.refine(runs, experiment.check_design([design]))
     return middle(fast, design)
 
 
@@ -84,7 +84,7 @@ def battery_curve():
     curve = {rate: reference(experiment, [rate], 150) for rate in (0.2, 1.0, 1.5)}
     fast, rates = experiment.with_surrogate(runs, across_designs=True), torch.linspace(1.9, 2.45, 56).double()
     for total in (runs // 2, runs):
-        fast.surrogate.aim(total, rates[:, None])
+        fast.surrogate.refine(total, rates[:, None])
     draws = experiment.prior.sample(10_000)
     edge = next(float(x) for x in rates if fast.predict(draws, [x]).isnan().any(1).double().mean() > 0.1)
     curve |= {rate: middle(fast, [rate], 1024) for rate in (1.9, edge - 0.2, edge - 0.07)}

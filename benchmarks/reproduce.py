@@ -10,7 +10,7 @@ from common import eig, quiet, show
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
-from pyro_rbf_boed.files import write_table
+from pyro_rbf_boed.io.files import write_table
 from pyro_rbf_boed.plots import LINES, MARKERS, new_figure
 
 TOY, DESIGN = problems.nonlinear_3d(), [833, 0.28]

@@ -6,10 +6,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .model.censored import CensoredLogitNormal
-from .model.experiment import Experiment
-from .model.noise import GaussianMixtureNoise, GaussianNoise
-from .tensors import Numbers, Params, as_float64, check_count
+from ._utils.tensors import Numbers, Params, as_float64, check_count
+from .distributions.censored import CensoredLogitNormal
+from .distributions.noise import GaussianMixtureNoise, GaussianNoise
+from .experiment.experiment import Experiment
 
 NONLINEAR_3D_EIG = (1.825, 1.992, 2.130, 2.108, 2.099, 2.100, 2.113, 2.134, 2.164, 2.201, 2.244)
 """In nats at d = 0, 0.1, …, 1, by quadrature."""

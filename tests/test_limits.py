@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed import imr, limits
+from pyro_rbf_boed import imr
+from pyro_rbf_boed._utils import memory as limits
 
 HUGE, WIDE = 10**9, 10**6
 

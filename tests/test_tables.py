@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
 
-from pyro_rbf_boed.tables import read_tables, text
+from pyro_rbf_boed.io.tables import read_tables, text
 
 
 @given(st.sampled_from(",;\t"), st.booleans(), st.booleans(), st.floats(0, 0.4), st.integers(20, 2000))

@@ -13,27 +13,27 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..design.budgeted import on_surrogate
-from ..design.search import design_space
-from ..design.space import LinearConstraint
+from .._utils import counter
+from .._utils.isolation import isolated, seeded
+from .._utils.memory import check_draws, planning
+from .._utils.tensors import Numbers, check_count
 from ..errors import BOEDWarning, SimulationWarning
-from ..inference.belief import Belief
-from ..inference.data import Observations
-from ..inference.following import Follower
+from ..inference.particles import ParticlePosterior
 from ..inference.posterior import Posterior
 from ..inference.subject import Subject
-from ..isolation import isolated, seeded
-from ..limits import check_draws, planning
-from ..model.variables import Bounds
+from ..models.data import Observations
+from ..models.joint import Labels, Model
 from ..plots import plot_campaign
-from ..program.problem import Labels, Model
-from ..runs import ledger
-from ..runs.failures import gather_failures
+from ..search.budgeted import on_surrogate
+from ..search.optimize import design_space
+from ..simulation.failures import gather_failures
+from ..space.design_space import LinearConstraint
+from ..space.variables import Bounds
+from ..surrogate.following import Follower
 from ..surrogate.options import SurrogateOptions
-from ..tensors import Numbers, check_count
 from . import files
 from .choosing import Chooser, Cost
-from .progress import Step, summarise, tabulate
+from .history import Step, summarise, tabulate
 from .settings import Settings
 from .stepping import Stepper
 
@@ -93,14 +93,14 @@ class Campaign:
         self._follower.restore = saved.restore if saved else None
         self._steps: list[Step] = []
         self._paid = 0  # steps whose simulations are spent, undone ones among them
-        self._earlier: Belief | None = None
+        self._earlier: ParticlePosterior | None = None
         self._asked: tuple[Tensor, float] | None = None
         model = model if settings.budget is None else on_surrogate(model, settings.seed)
         with self._working(0), self._follower.listening():
             designs = self._space.sample(4)
             subject = Subject.of(model, self._space.for_model(designs[0]), settings.observation_labels, settings.target)
             subject.check_shared(subject.shaped(designs))
-            self._belief = Belief.prior(subject, settings.num_particles)
+            self._belief = ParticlePosterior.prior(subject, settings.num_particles)
         if settings.budget is not None and not self._follower.is_needed(subject):
             raise ValueError("A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate.")
         if not self._follower.is_needed(subject) and getattr(getattr(model, "simulator", None), "batch_size", 0) == 1:
@@ -171,9 +171,9 @@ class Campaign:
         subject, kept = self._belief.subject, slice(len(data.designs) - self._steps[-1].size)
         with self._working(4):
             if self._earlier is not None:
-                self._belief = self._earlier.rescored() if self._follower.teams else self._earlier
+                self._belief = self._earlier.rescored() if self._follower.fits else self._earlier
             else:
-                prior = Belief.prior(subject, self._belief.size)
+                prior = ParticlePosterior.prior(subject, self._belief.size)
                 self._belief = prior.told(data.take(kept)) if kept.stop else prior
         self._steps, self._asked, self._earlier = self._steps[:-1], None, None
 
@@ -189,7 +189,7 @@ class Campaign:
         """On a random stream of this step's own, and on the surrogates' twins. An error undoes everything."""
         state, restore = dict(vars(self)), self._follower.snapshot()
         try:
-            with seeded(self._seed(stream)), torch.no_grad(), ledger.count_simulations() as spent:
+            with seeded(self._seed(stream)), torch.no_grad(), counter.count_simulations() as spent:
                 with planning(self._settings.num_particles), gather_failures() as failures, self._follower.answering():
                     yield
                 if failures:

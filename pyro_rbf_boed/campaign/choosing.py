@@ -8,13 +8,13 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..design.space import DesignSpace
-from ..design.zoom import zoom
+from .._utils.tensors import Numbers, as_float64
 from ..errors import SimulationError
-from ..inference.belief import Belief
-from ..runs.failures import MAX_FAILED_SHARE
-from ..tensors import Numbers, as_float64
-from .gain import Gain
+from ..inference.particles import ParticlePosterior
+from ..optim.evolution import zoom
+from ..simulation.failures import MAX_FAILED_SHARE
+from ..space.design_space import DesignSpace
+from .one_step import Gain
 
 Cost: TypeAlias = Callable[[Tensor], Numbers]
 """From one design to a positive number."""
@@ -33,7 +33,7 @@ class Chosen(NamedTuple):
 class Chooser:
     """Maximises the gain under a ``belief``, or the gain for each unit of ``cost``."""
 
-    def __init__(self, belief: Belief, space: DesignSpace, cost: Cost | None) -> None:
+    def __init__(self, belief: ParticlePosterior, space: DesignSpace, cost: Cost | None) -> None:
         self.belief, self.space, self.cost = belief, space, cost
 
     def choose(self, count: int, effort: float = 1.0) -> Chosen:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.tensors import Params, as_float64, take
 from ..errors import FormatError
-from ..files import reading_arrays, write_arrays
-from ..inference.belief import Belief
-from ..inference.data import Data
-from ..inference.following import Follower
+from ..inference.particles import ParticlePosterior
 from ..inference.subject import Subject
+from ..io.files import reading_arrays, write_arrays
+from ..models.data import Data
 from ..sampling.smc import Particles
-from ..surrogate.core import Surrogate
 from ..surrogate.files import pack, unpack
-from ..tensors import Params, as_float64, take
-from .progress import Step
+from ..surrogate.following import Follower
+from ..surrogate.surrogate import Surrogate
+from .history import Step
 from .settings import Settings
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 1
@@ -35,12 +35,12 @@ class State(NamedTuple):
     paid: int
 
 
-def _outline(belief: Belief) -> list:
+def _outline(belief: ParticlePosterior) -> list:
     pairs = zip(belief.subject.hypotheses, belief.particles)
     return [[h.name, round(h.probability, 9), {name: [*x.shape[1:]] for name, x in p.params.items()}] for h, p in pairs]
 
 
-def save(path: str | os.PathLike, state: State, belief: Belief, follower: Follower) -> None:
+def save(path: str | os.PathLike, state: State, belief: ParticlePosterior, follower: Follower) -> None:
     """Write one file."""
     arrays: Params = {}
     for i, (hypothesis, particles) in enumerate(zip(belief.subject.hypotheses, belief.particles)):
@@ -51,8 +51,8 @@ def save(path: str | os.PathLike, state: State, belief: Belief, follower: Follow
     if belief.data is not None:
         arrays |= {f"data/{j}": x for j, x in enumerate([belief.data.designs, *belief.data.values.values()])}
     twins = []
-    for i, (surrogate, twin) in enumerate(follower.twins.items()):
-        records, own = pack(twin.teams.values(), f"surrogate/{i}/")
+    for i, (surrogate, duplicate) in enumerate(follower.twins.items()):
+        records, own = pack(duplicate.fits.values(), f"surrogate/{i}/")
         twins.append({"probes": follower.probes[surrogate], "fits": records})
         arrays |= own
     header = state._asdict() | {"settings": state.settings.to_json(), "model": _outline(belief), "surrogates": twins}
@@ -82,15 +82,15 @@ class Saved:
             self.priors = [self.arrays[f"prior/{i}"] for i in range(len(self.outline))]
             self.data = [x for name, x in self.arrays.items() if name.startswith("data/")]
 
-    def restore(self, twin: Surrogate) -> None:
+    def restore(self, duplicate: Surrogate) -> None:
         """Fill the twin of the next surrogate that the model is found to call."""
         if self.restored < len(self.twins):
-            unpack(twin, self.twins[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
+            unpack(duplicate, self.twins[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
         self.restored += 1
 
-    def belief(self, subject: Subject, follower: Follower) -> Belief:
+    def belief(self, subject: Subject, follower: Follower) -> ParticlePosterior:
         """If ``subject`` scores the particles as they were scored."""
-        if (own := _outline(Belief.prior(subject, 2))) != self.outline:
+        if (own := _outline(ParticlePosterior.prior(subject, 2))) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
         if any(fits for fits, _ in self.twins) and not follower.is_needed(subject):
             raise FormatError(f"The campaign in {self.path} ran on a surrogate. Load it with the same with_surrogate.")
@@ -110,4 +110,4 @@ class Saved:
                         "and tell its data to a new campaign."
                     )
         follower.probes.update({surrogate: probes for surrogate, (_, probes) in zip(follower.twins, self.twins)})
-        return Belief(subject, tuple(self.particles), data)
+        return ParticlePosterior(subject, tuple(self.particles), data)

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 
 import torch
 
-from ..design.space import LinearConstraint, own_dtype
-from ..model.variables import Bounds, Choice, Integer, check_bounds
-from ..program.problem import Labels
-from ..tensors import Numbers, as_integers_or_float64, check_count
+from .._utils.tensors import Numbers, as_integers_or_float64, check_count
+from ..models.joint import Labels
+from ..space.design_space import LinearConstraint, own_dtype
+from ..space.variables import Bounds, Choice, Integer, check_bounds
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, as_matrix
 from ..eig.importance.curvature import is_gaussian, least_squares, residuals, sampled_scores
-from ..inference.belief import Belief
-from ..isolation import seeded
-from ..sampling.coordinates import Coordinates
+from ..inference.particles import ParticlePosterior
 from ..sampling.mixture import Whitened
-from ..tensors import Params, as_matrix
+from ..sampling.transforms import Unconstrain
 
 _FLOATS = 2**21
 
@@ -22,7 +22,7 @@ class Sharpness:
     of the ``latents`` [n, *event], whose hypotheses are ``which`` [n], and with the designs ``pending``.
     """
 
-    def __init__(self, belief: Belief, latents: Params, which: Tensor, pending: Tensor) -> None:
+    def __init__(self, belief: ParticlePosterior, latents: Params, which: Tensor, pending: Tensor) -> None:
         self.belief, self.subject = belief, belief.subject
         self.latents, self.which, self.pending = latents, which, pending
         single = any(x.dtype == torch.float32 for x in (*latents.values(), pending))
@@ -34,12 +34,12 @@ class Sharpness:
         found = []
         for index in self.which.unique().tolist():
             params, rows = self.belief.particles[index].params, (self.which == index).nonzero()[:, 0]
-            space = Coordinates(params, self.subject.hypotheses[index].supports)
+            space = Unconstrain(params, self.subject.hypotheses[index].supports)
             if size := space.continuous:
                 x = space.rows({name: value[rows] for name, value in self.subject.own(index, self.latents).items()})
                 near, cloud = x[:, None].repeat(1, size + 1, 1), space.rows(params)[:, :size]
                 near[:, 1:, :size] += self.step * Whitened(cloud[cloud.isfinite().all(1)]).root.T
-                found.append((rows, self.subject.joint(index, space.params(near.flatten(0, 1))[0]), size))
+                found.append((rows, self.subject.embed(index, space.params(near.flatten(0, 1))[0]), size))
         return found
 
     def __call__(self, designs: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class Sharpness:
             )
             precision = torch.eye(size) + fisher[: len(designs)] + fisher[len(designs) :].sum(0)
             gains[:, rows] = (
-                self._about_target(near, precision) if self.subject.problem.nuisances else precision.logdet() / 2
+                self._about_target(near, precision) if self.subject.joint.nuisances else precision.logdet() / 2
             )
         return gains.nan_to_num(0, 0, 0)
 

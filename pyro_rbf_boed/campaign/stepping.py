@@ -6,13 +6,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..design.contenders import broad
-from ..design.space import DesignSpace
 from ..errors import DataWarning, UnexplainedDataError
-from ..inference.belief import Belief
-from ..inference.data import Data
-from ..inference.following import Follower
-from ..inference.surprise import shortfall
+from ..inference.checks import shortfall
+from ..inference.particles import ParticlePosterior
+from ..models.data import Data
+from ..optim.landscape import broad
+from ..space.design_space import DesignSpace
+from ..surrogate.following import Follower
 from .choosing import Chooser, Cost
 
 # Shares of a step's simulations, as they stand after each round.
@@ -28,7 +28,7 @@ class Stepper:
     def __init__(self, follower: Follower, space: DesignSpace, paid: int) -> None:
         self.follower, self.space, self.paid = follower, space, paid
 
-    def prepare(self, belief: Belief, cost: Cost | None, count: int) -> Belief:
+    def prepare(self, belief: ParticlePosterior, cost: Cost | None, count: int) -> ParticlePosterior:
         """Make the surrogate fit to choose ``count`` designs, unless it already is."""
         shaped = belief.subject.shaped
         if self.follower.is_needed(belief.subject) and self._aim(belief, shaped(broad(self.space)), _BROAD):
@@ -36,10 +36,10 @@ class Stepper:
             return self._follow(belief, shaped(draft.runners_up), _CONTENDERS)
         return belief
 
-    def absorb(self, before: Belief, new: Data) -> tuple[Belief, bool]:
+    def absorb(self, before: ParticlePosterior, new: Data) -> tuple[ParticlePosterior, bool]:
         """The belief after the ``new`` data, and whether they are surprising."""
         subject, old = before.subject, before.data
-        if self.follower.is_needed(subject) and not self.follower.teams:
+        if self.follower.is_needed(subject) and not self.follower.fits:
             before = self._follow(before, _mixed(new.designs, subject.shaped(broad(self.space))), _BROAD)
         before = self._follow(before, new.designs, _NEW)
         after = before.told(new)
@@ -62,10 +62,10 @@ class Stepper:
         after.warn_of_doubts()
         return after, surprise > 0
 
-    def _aim(self, belief: Belief, designs: Tensor, share: float) -> bool:
-        return self.follower.aim(belief.subject, belief, designs, self.paid + share)
+    def _aim(self, belief: ParticlePosterior, designs: Tensor, share: float) -> bool:
+        return self.follower.refine(belief.subject, belief, designs, self.paid + share)
 
-    def _follow(self, belief: Belief, designs: Tensor, share: float) -> Belief:
+    def _follow(self, belief: ParticlePosterior, designs: Tensor, share: float) -> ParticlePosterior:
         return belief.rescored() if self._aim(belief, designs, share) else belief
 
 

@@ -15,7 +15,7 @@ def say_design(weber: float, equilibrium: float, r_max_um: float) -> None:
 def advise(path: Path, config: Path | None, laws: list[str], gas: str | None, options: dict, out: Path) -> None:
     """``options`` go to ``next_shot``."""
     from .. import Posterior, imr
-    from ..files import write_table
+    from ..io.files import write_table
 
     lab = fitted = imr.Lab.from_posterior(posterior := Posterior.load(path))
     if config is not None and (lab := imr.Lab.from_toml(config, fitted)).priors is not fitted.priors:

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Unpack
 
 import typer
 
+from .._utils.progress import show_progress
 from ..errors import SimulationError, SimulationWarning
-from ..progress import show_progress
 from .wording import with_flags
 
 if TYPE_CHECKING:
-    from ..model.experiment import Experiment
-    from ..runs.dispatch import Workers as Executor
+    from ..experiment.experiment import Experiment
+    from ..simulation.dispatch import Workers as Executor
     from ..surrogate.options import SurrogateKeywords
 
 Laws = Annotated[

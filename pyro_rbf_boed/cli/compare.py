@@ -35,9 +35,9 @@ def compare(
     """Compare EIG estimators on one problem."""
     with common.reporting(out, store), common.client(workers, scheduler) as executor:
         from .. import compare_estimators, imr, problems
+        from .._utils.tensors import check_choice
         from ..eig.compare import DEFAULT_METHODS
-        from ..files import write_table
-        from ..tensors import check_choice
+        from ..io.files import write_table
 
         check_choice("problem", problem, _PROBLEMS)
         if laws and problem != "imr":

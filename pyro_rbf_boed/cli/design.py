@@ -67,8 +67,8 @@ def design(
             return advise(posterior, config, items(laws), gas, options, out)
     with common.reporting(out, store), common.client(workers, scheduler) as executor:
         from .. import forecast, optimize_design
-        from ..design.search import default_evaluations
-        from ..files import write_table
+        from ..io.files import write_table
+        from ..search.optimize import default_evaluations
 
         experiment = _experiment(items(laws), config, gas, engine)
         if simulations is not None or tolerance is not None:

@@ -42,8 +42,8 @@ def fit(
         if bool(files) == example:
             raise ValueError("Give the files to fit, or --example.")
         from .. import imr
-        from ..files import write_table
         from ..imr.planning.advice import rounded
+        from ..io.files import write_table
 
         lab = imr.Lab() if config is None else imr.Lab.from_toml(config)
         names = [name.lower() for name in items(laws) or map(str, lab.laws)]

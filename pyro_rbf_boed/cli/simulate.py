@@ -31,12 +31,12 @@ def simulate(
         import torch
 
         from .. import imr
-        from ..files import write_table
+        from .._utils.memory import check_memory
+        from .._utils.tensors import check_choice
         from ..imr.paper import paper_prior
         from ..imr.physics.laws import UNITS, get_law
-        from ..limits import check_memory
+        from ..io.files import write_table
         from ..plots import new_figure
-        from ..tensors import check_choice
 
         def assignments(texts: list[str] | None, what: str, names: list[str]) -> dict[str, float]:
             pairs = dict(text.partition("=")[::2] for text in texts or ())

@@ -6,9 +6,9 @@ from numbers import Integral
 
 from torch import Tensor
 
-from ..program.pilot import Pilot
-from ..program.problem import Problem
-from ..runs.ledger import count_simulations
+from .._utils.counter import count_simulations
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
 from .applicability import applies
 from .result import Terms
 from .reuse import reuse_nmc
@@ -20,15 +20,15 @@ class Outgrown(Exception):
     """Sample reuse has reached its limit, and importance sampling can take over."""
 
 
-def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_nuisance: int = 100) -> Terms:
+def reuse_within_reach(joint: JointModel, design: Tensor, num_samples: int, num_nuisance: int = 100) -> Terms:
     """Sample reuse. If its bounds disagree it raises ``Outgrown``, or else says what would let it."""
     with count_simulations() as spent:
-        terms = reuse_nmc(problem, design, num_samples, num_nuisance)
+        terms = reuse_nmc(joint, design, num_samples, num_nuisance)
     assert terms.upper is not None
     lower = float(terms.values.mean()) if terms.lower is None else terms.lower
-    if problem.derived or not (terms.doubts or terms.upper - lower > _AGREE):
+    if joint.derived or not (terms.warnings or terms.upper - lower > _AGREE):
         return terms
-    if not spent.direct and can_take_over(Pilot(problem, design, 512)):
+    if not spent.direct and can_take_over(PriorPredictive(joint, design, 512)):
         raise Outgrown
     capped = " and near its cap of log N" if float(terms.values.mean()) > math.log(num_samples) - 2 else ""
     remedy = (
@@ -37,13 +37,13 @@ def reuse_within_reach(problem: Problem, design: Tensor, num_samples: int, num_n
         if spent.direct
         else "Importance sampling does not apply to this model. Raise num_samples, or use method='posterior'."
     )
-    doubt = f"Sample reuse is unsure{capped}: the EIG lies between {lower:.2f} and {terms.upper:.2f} nats. {remedy}"
-    return terms._replace(doubts=[doubt])
+    message = f"Sample reuse is unsure{capped}: the EIG lies between {lower:.2f} and {terms.upper:.2f} nats. {remedy}"
+    return terms._replace(warnings=[message])
 
 
-def can_take_over(pilot: Pilot) -> bool:
+def can_take_over(predictive: PriorPredictive) -> bool:
     """Whether importance sampling can answer for the pilot's model."""
-    return applies("importance", pilot) and pilot.log_evidence is not None
+    return applies("importance", predictive) and predictive.log_evidence is not None
 
 
 def as_importance(options: Mapping[str, object]) -> dict:

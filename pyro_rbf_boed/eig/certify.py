@@ -4,15 +4,15 @@ import math
 
 import torch
 
-from ..isolation import seeded
-from ..limits import planning
-from ..model.density import Density
-from ..model.experiment import Experiment
-from ..runs.failures import check_failed_share
-from ..runs.ledger import count_simulations
-from ..tensors import Numbers, check_count, finite_rows
+from .._utils.counter import count_simulations
+from .._utils.isolation import seeded
+from .._utils.memory import planning
+from .._utils.tensors import Numbers, check_count, finite_rows
+from ..distributions.density import Density
+from ..experiment.experiment import Experiment
+from ..simulation.failures import check_failed_share
+from .contrastive import log_likelihood_blocks
 from .result import EIGEstimate, Terms
-from .table import table_blocks
 
 _FLOOR_DRAWS = 1000
 _REPEATS = 32  # noise is free, so each true simulation is observed this many times
@@ -47,7 +47,7 @@ def certify_eig(
         params = experiment.prior.sample(num_samples + _FLOOR_DRAWS)
         contrast = experiment.predict(params, design)
         fn, observed = experiment.observe(contrast, params), y[:, good].flatten(0, 1)
-        blocks = table_blocks([fn], [observed], finite_rows(contrast))
+        blocks = log_likelihood_blocks([fn], [observed], finite_rows(contrast))
         sums = [torch.stack([x.logsumexp(1) for x in block.tensor_split([num_samples], 1)]) for _, block in blocks]
         others, evidence = torch.cat(sums, 1).view(2, _REPEATS, -1)
         # Any critic gives a bound. A floor, set by draws of its own, keeps one bad miss from swamping it.

@@ -12,13 +12,13 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._utils.isolation import isolated, seeded
+from .._utils.memory import planning
+from .._utils.progress import tracked
+from .._utils.tensors import Numbers
 from ..errors import EstimateWarning, NotApplicableError
-from ..isolation import isolated, seeded
-from ..limits import planning
+from ..models.joint import JointModel, Labels, Model
 from ..plots import design_labels, plot_comparison
-from ..program.problem import Labels, Model, Problem
-from ..progress import tracked
-from ..tensors import Numbers
 from .estimate import EstimatorOptions, check_options, estimate_eig, one_target, rows_at_once
 
 DEFAULT_METHODS = ("reuse_nmc", "nmc", "posterior", "marginal", "vnmc")
@@ -105,12 +105,12 @@ def compare_estimators(
 
     table, rows, start = Comparison([]), max(map(rows_at_once, plans.values())), time.perf_counter()
     with isolated(), planning(rows):
-        problem = Problem(model, designs, observation_labels, target)
-    shared = (time.perf_counter() - start) / max(len(problem.designs), 1)
-    for design in tracked("Designs", problem.designs):
+        joint = JointModel(model, designs, observation_labels, target)
+    shared = (time.perf_counter() - start) / max(len(joint.designs), 1)
+    for design in tracked("Designs", joint.designs):
         start = time.perf_counter()
         with seeded(seed), planning(rows), torch.no_grad():
-            problem.score(design, [2], {})  # fits a surrogate, if there is one
+            joint.score(design, [2], {})  # fits a surrogate, if there is one
         fitting = shared + time.perf_counter() - start
         for label, options in tracked("Methods", plans.items()):
             start = time.perf_counter()

@@ -7,21 +7,21 @@ from scipy.spatial import KDTree
 from scipy.stats import rankdata
 from torch import Tensor
 
-from ..program.pilot import Pilot
-from ..tensors import as_float64, as_matrix, take
-from .likelihoods import Likelihoods
+from .._utils.tensors import as_float64, as_matrix, take
+from ..models.predictive import PriorPredictive
+from .likelihood_matrix import LogLikelihoodMatrix
 
 _MOST_NEIGHBOURS = 1024
 
 
-def derived_terms(pilot: Pilot) -> Tensor:
+def derived_terms(predictive: PriorPredictive) -> Tensor:
     """The terms ``[N]`` of ``Neighbourhoods``, on a second sample as large as the pilot's."""
-    problem = pilot.problem
-    other = Pilot(problem, pilot.design, pilot.count, check=False)
-    f, g = (as_matrix(take(x.draws.of(problem.targets), x.usable)).detach() for x in (pilot, other))
+    joint = predictive.joint
+    other = PriorPredictive(joint, predictive.design, predictive.count, check=False)
+    f, g = (as_matrix(take(x.draws.of(joint.targets), x.usable)).detach() for x in (predictive, other))
     if not (f.isfinite().all() and g.isfinite().all()):
-        raise ValueError(f"The target {problem.targets} is NaN or infinite for some draws. Narrow the prior.")
-    blocks = Likelihoods(other).blocks(take(pilot.draws.of(problem.observations), pilot.usable))
+        raise ValueError(f"The target {joint.targets} is NaN or infinite for some draws. Narrow the prior.")
+    blocks = LogLikelihoodMatrix(other).blocks(take(predictive.draws.of(joint.observations), predictive.usable))
     return blended(*Neighbourhoods(f, g).critics((rows, block[:, other.usable]) for rows, block in blocks))
 
 

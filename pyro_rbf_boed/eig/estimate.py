@@ -11,14 +11,14 @@ from typing import NamedTuple, TypedDict, Unpack
 import torch
 from pyro import poutine
 
+from .._utils.counter import count_simulations
+from .._utils.isolation import isolated, seeded
+from .._utils.memory import check_draws, planning
+from .._utils.progress import tracked
+from .._utils.tensors import Numbers, check_choice, check_count
 from ..errors import EstimateWarning, SimulationError, SimulationWarning, without_shapes
-from ..isolation import isolated, seeded
-from ..limits import check_draws, planning
-from ..program.problem import Labels, Model, Problem
-from ..progress import tracked
-from ..runs.failures import gather_failures
-from ..runs.ledger import count_simulations
-from ..tensors import Numbers, check_choice, check_count
+from ..models.joint import JointModel, Labels, Model
+from ..simulation.failures import gather_failures
 from . import critics, variational
 from .applicability import uses_likelihood
 from .auto import Outgrown, as_importance, reuse_within_reach
@@ -148,15 +148,15 @@ def estimate_eig(
         gather_failures() as failures,
         count_simulations() as spent,
     ):
-        problem = Problem(model, design, observation_labels, one_target(target, target_labels))
-        if not len(problem.designs):
+        joint = JointModel(model, design, observation_labels, one_target(target, target_labels))
+        if not len(joint.designs):
             raise ValueError("There is no design to estimate the EIG of.")
 
         def run(method: str, **options: object) -> list[Terms]:
             found = []
-            for one in tracked("Designs", problem.designs.detach()):
+            for one in tracked("Designs", joint.designs.detach()):
                 with _plain_errors(failures), private_parameters(spared), seeded(seed), torch.no_grad():
-                    own = problem.condensed(one) if method in _UNTRAINED else problem
+                    own = joint.condensed(one) if method in _UNTRAINED else joint
                     found.append(METHODS[method].run(own, one, **options))
             return [terms.warn() for terms in found]
 
@@ -164,11 +164,11 @@ def estimate_eig(
             found, method = run(method, num_samples=num_samples, **options), "reuse_nmc" if method == "auto" else method
         except Outgrown:
             found, method = run(**as_importance({"num_samples": num_samples})), "importance"
-    bound = METHODS[method].bound_with_nuisances if problem.nuisances else METHODS[method].bound
-    if problem.warn_of_doubts(uses_likelihood(method)):
+    bound = METHODS[method].bound_with_nuisances if joint.nuisances else METHODS[method].bound
+    if joint.warn_of_doubts(uses_likelihood(method)):
         found = [terms._replace(is_bound=False) for terms in found]
     estimates = [EIGEstimate.from_terms(terms, method, bound, 0) for terms in found]
-    estimate = EIGEstimate.stack(estimates, problem.batch_shape, spent.total)
+    estimate = EIGEstimate.stack(estimates, joint.batch_shape, spent.total)
     _report(estimate, failures)
     return estimate
 

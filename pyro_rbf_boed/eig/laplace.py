@@ -12,11 +12,11 @@ from pyro.contrib.oed import eig as oed
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
+from .._utils.tensors import Params, check_count, take
 from ..errors import GradientWarning, SimulationError
-from ..program.draws import Draws
-from ..program.pilot import Pilot
-from ..program.problem import Problem
-from ..tensors import Params, check_count, take
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
 from .applicability import refusal, require
 from .crosscheck import crosschecked
 from .guides.sites import Site
@@ -31,9 +31,9 @@ _NEEDS_GRADIENTS = "needs a differentiable simulator, such as a surrogate of thi
 class _Laplace(torch.nn.Module):
     """A mode and a covariance for each row, in the sites' standardised, unconstrained coordinates."""
 
-    def __init__(self, pilot: Pilot, sites: Sequence[Site], start: Params) -> None:
+    def __init__(self, predictive: PriorPredictive, sites: Sequence[Site], start: Params) -> None:
         super().__init__()
-        self.pilot, self.sites, self.sizes = pilot, sites, [len(site.mean) for site in sites]
+        self.predictive, self.sites, self.sizes = predictive, sites, [len(site.mean) for site in sites]
         self.mode = torch.nn.Parameter(torch.cat([site(start[site.name]) for site in sites], 1))
         self.factors: dict[str, Tensor] = {}
 
@@ -45,10 +45,10 @@ class _Laplace(torch.nn.Module):
                 warnings.simplefilter("error", GradientWarning)
                 draws = poutine.condition(model, data=point)(design)
         except (SimulationError, GradientWarning, RuntimeError) as error:  # the pilot ran, without gradients
-            raise refusal("laplace", self.pilot, _NEEDS_GRADIENTS) from error
+            raise refusal("laplace", self.predictive, _NEEDS_GRADIENTS) from error
         likelihood = draws.log_prob(draws.observations)
         if not likelihood.requires_grad and not all(draws.densities[x].hidden.all() for x in draws.observations):
-            raise refusal("laplace", self.pilot, _NEEDS_GRADIENTS)
+            raise refusal("laplace", self.predictive, _NEEDS_GRADIENTS)
         volume = sum(site.log_volume(point[site.name]) for site in self.sites)
         return -likelihood - draws.log_prob(list(point)) - draws.log_weight - volume
 
@@ -77,32 +77,32 @@ class _Laplace(torch.nn.Module):
 
 
 def laplace(
-    problem: Problem, design: Tensor, num_samples: int, num_steps: int = 200, learning_rate: float = 0.1
+    joint: JointModel, design: Tensor, num_samples: int, num_steps: int = 200, learning_rate: float = 0.1
 ) -> Terms:
     """The prior's entropy less that of a Gaussian at each posterior's mode, found from the true θ."""
     check_count("num_steps", num_steps)
-    pilot = require("laplace", Pilot(problem, design, max(num_samples, _PILOT)))
-    if (evidence := pilot.log_evidence) is None:
-        raise refusal("laplace", pilot, "needs the evidence of the earlier data, which is too hard to estimate")
-    draws, rows = pilot.draws, pilot.usable[:num_samples].nonzero()[:, 0]
-    sites = [Site(name, draws) for name in problem.latents]
-    guide = _Laplace(pilot, sites, take(draws.of(problem.latents), rows))
+    predictive = require("laplace", PriorPredictive(joint, design, max(num_samples, _PILOT)))
+    if (evidence := predictive.log_evidence) is None:
+        raise refusal("laplace", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
+    draws, rows = predictive.draws, predictive.usable[:num_samples].nonzero()[:, 0]
+    sites = [Site(name, draws) for name in joint.latents]
+    guide = _Laplace(predictive, sites, take(draws.of(joint.latents), rows))
     optimiser = _PyroOptimiser(Annealed([guide.mode], learning_rate, num_steps))
     # Pyro would stack the observations, which needs them all of one shape, so they are given to the model here.
-    model = poutine.condition(problem, data=take(draws.of(problem.observations), rows))
+    model = poutine.condition(joint, data=take(draws.of(joint.observations), rows))
     nothing = dist.Empirical(torch.zeros(1, 1), torch.zeros(1))
     with torch.enable_grad():
         arguments = guide, guide.loss, optimiser, num_steps, len(rows), nothing
-        entropy = oed.laplace_eig(model, lexpand(design, len(rows)), [], problem.targets, *arguments, eig=False)
-    prior = _prior_entropy(pilot, [site for site in sites if site.name in problem.targets]) + evidence
-    return crosschecked("laplace", pilot, Terms((prior - entropy).detach(), num_samples, num_samples - len(rows)))
+        entropy = oed.laplace_eig(model, lexpand(design, len(rows)), [], joint.targets, *arguments, eig=False)
+    prior = _prior_entropy(predictive, [site for site in sites if site.name in joint.targets]) + evidence
+    return crosschecked("laplace", predictive, Terms((prior - entropy).detach(), num_samples, num_samples - len(rows)))
 
 
-def _prior_entropy(pilot: Pilot, sites: Sequence[Site]) -> Tensor:
+def _prior_entropy(predictive: PriorPredictive, sites: Sequence[Site]) -> Tensor:
     """Of the targets, in their standardised coordinates, less the log evidence of any earlier data."""
-    problem, draws = pilot.problem, pilot.problem.draw_latents(pilot.design, _ENTROPY_DRAWS)
+    joint, draws = predictive.joint, predictive.joint.draw_latents(predictive.design, _ENTROPY_DRAWS)
     volume = sum(site.log_volume(draws.values[site.name]) for site in sites)
-    return -(draws.log_prob(problem.targets) + draws.log_weight + volume).mean()
+    return -(draws.log_prob(joint.targets) + draws.log_weight + volume).mean()
 
 
 class _PyroOptimiser(pyro.optim.PyroOptim):

@@ -9,12 +9,12 @@ import torch
 from pyro.contrib.oed import eig as oed
 from torch import Tensor
 
-from ..program.draws import Draws
-from ..program.pilot import Pilot
-from ..program.problem import Problem
-from ..tensors import check_count
+from .._utils.tensors import check_count
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
 from .applicability import require
-from .likelihoods import Likelihoods
+from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
 from .training import collect_terms
 
@@ -34,19 +34,19 @@ class _Tabulated(dist.TorchDistribution):
         return self.scores
 
 
-def nmc(problem: Problem, design: Tensor, num_samples: int, num_inner: int = 5000, num_nuisance: int = 200) -> Terms:
+def nmc(joint: JointModel, design: Tensor, num_samples: int, num_inner: int = 5000, num_nuisance: int = 200) -> Terms:
     """``nmc_eig`` with N = ``num_samples``, M = ``num_inner`` and, for a target, M′ = ``num_nuisance``."""
     check_count("num_inner", num_inner)
     check_count("num_nuisance", num_nuisance)
-    inner = require("nmc", Pilot(problem, design, num_inner))
-    table, labels = Likelihoods(inner), problem.observations
+    inner = require("nmc", PriorPredictive(joint, design, num_inner))
+    table, labels = LogLikelihoodMatrix(inner), joint.observations
     log_share = inner.usable.double().mean().log()  # the EIG is about the prior that did not fail
 
     def estimator(model: Callable[[Tensor], Draws], designs: Tensor) -> Tensor:
         runs: list[Draws] = []
 
         def sharing_inner(expanded: Tensor) -> None:
-            if len(runs) < (2 if problem.nuisances else 1):
+            if len(runs) < (2 if joint.nuisances else 1):
                 runs.append(model(expanded))
                 return
             # All the chunks share one inner sample, as they would in a single call.
@@ -55,9 +55,7 @@ def nmc(problem: Problem, design: Tensor, num_samples: int, num_inner: int = 500
             for label in labels:
                 pyro.sample(label, _Tabulated(scores if label == labels[0] else torch.zeros(())))
 
-        nuisance = num_nuisance if problem.nuisances else None
-        return oed.nmc_eig(sharing_inner, designs, labels, problem.targets, 1, num_inner, nuisance)
+        nuisance = num_nuisance if joint.nuisances else None
+        return oed.nmc_eig(sharing_inner, designs, labels, joint.targets, 1, num_inner, nuisance)
 
-    return collect_terms(
-        problem, design, num_samples, 100 if problem.nuisances else _TABLE_FLOATS // num_inner, estimator
-    )
+    return collect_terms(joint, design, num_samples, 100 if joint.nuisances else _TABLE_FLOATS // num_inner, estimator)

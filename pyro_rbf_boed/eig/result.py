@@ -1,10 +1,10 @@
 """What every estimator returns."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+from warnings import warn
 
 import torch
 from torch import Tensor
@@ -23,13 +23,13 @@ class Terms(NamedTuple):
     upper: float | None = None
     is_bound: bool = True
     """False if the method has found that, this time, its estimate is no bound."""
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     """What the user is to be warned of, if these terms are the answer."""
 
     def warn(self) -> "Terms":
         """Voice the doubts."""
-        for doubt in self.doubts:
-            warnings.warn(doubt, EstimateWarning, stacklevel=3)
+        for message in self.warnings:
+            warn(message, EstimateWarning, stacklevel=3)
         return self
 
 

@@ -9,13 +9,13 @@ from pyro import poutine
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from ..model.distributions import support_of
-from ..model.foreign import as_distribution
-from ..program.draws import Draws
-from ..program.pilot import Pilot
-from ..program.problem import Problem
-from ..progress import bar
-from ..tensors import check_count
+from .._utils.progress import bar
+from .._utils.tensors import check_count
+from ..distributions.foreign import as_distribution
+from ..distributions.utils import support_of
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
 from .applicability import refusal, require
 from .guides.public import Guide
 from .result import Terms
@@ -37,10 +37,10 @@ def is_ours(guide: GuideLike) -> bool:
 class _Matched(poutine.messenger.Messenger):
     """Gives a user's guide sites the events of the model's, and checks that their densities are comparable."""
 
-    def __init__(self, method: str, pilot: Pilot) -> None:
+    def __init__(self, method: str, predictive: PriorPredictive) -> None:
         super().__init__()
-        self.method, self.pilot = method, pilot
-        self.discrete = {site: pilot.draws.support(site).is_discrete for site in pilot.draws.values}
+        self.method, self.predictive = method, predictive
+        self.discrete = {site: predictive.draws.support(site).is_discrete for site in predictive.draws.values}
 
     def _pyro_sample(self, msg: Message) -> None:
         if (name := msg["name"]) not in self.discrete:
@@ -48,27 +48,27 @@ class _Matched(poutine.messenger.Messenger):
         fn = as_distribution(msg["fn"])
         if support_of(fn).is_discrete != self.discrete[name]:
             reason = f"gives no bound unless {name!r} is discrete in both the guide and the model, or in neither"
-            raise refusal(self.method, self.pilot, reason)
-        extra = self.pilot.draws.densities[name].event_dim - fn.event_dim
+            raise refusal(self.method, self.predictive, reason)
+        extra = self.predictive.draws.densities[name].event_dim - fn.event_dim
         msg["fn"], msg["cond_indep_stack"] = dist.Independent(fn, extra) if extra > 0 else fn, ()
 
 
 class Trained:
     """``guides`` for one method at one design. Pyro's estimators all take their arguments in the same order."""
 
-    def __init__(self, method: str, problem: Problem, design: Tensor, *guides: GuideLike) -> None:
-        self.problem, self.design, self.labels = problem, design, (problem.observations, problem.targets)
+    def __init__(self, method: str, joint: JointModel, design: Tensor, *guides: GuideLike) -> None:
+        self.joint, self.design, self.labels = joint, design, (joint.observations, joint.targets)
         size = max(getattr(guide, "default_pilot", _PILOT) for guide in guides)
-        self.pilot = require(method, Pilot(problem, design, size), not any(map(is_ours, guides)))
+        self.predictive = require(method, PriorPredictive(joint, design, size), not any(map(is_ours, guides)))
         self.built = [self._build(guide) for guide in guides]
-        self.guides = [x if isinstance(x, Guide) else _Matched(method, self.pilot)(x) for x in self.built]
+        self.guides = [x if isinstance(x, Guide) else _Matched(method, self.predictive)(x) for x in self.built]
 
     def _build(self, guide: GuideLike) -> GuideLike:
         if not isinstance(guide, type):
             return guide
         if issubclass(guide, Guide):
-            return guide(self.pilot, self.design)
-        return cast(Callable[..., GuideLike], guide)(self.problem.model, self.design, *self.labels)
+            return guide(self.predictive, self.design)
+        return cast(Callable[..., GuideLike], guide)(self.joint.model, self.design, *self.labels)
 
     def optimiser(self, num_steps: int, batch_size: int, learning_rate: float) -> Annealed:
         """For all the guides together."""
@@ -79,7 +79,7 @@ class Trained:
 
     def train(self, estimator: Estimator, num_steps: int, batch_size: int, learning_rate: float, **extra: bool) -> None:
         """Guides with nothing to learn are left as they are."""
-        optimiser, model = self.optimiser(num_steps, batch_size, learning_rate), without_gradients(self.problem)
+        optimiser, model = self.optimiser(num_steps, batch_size, learning_rate), without_gradients(self.joint)
         with torch.enable_grad(), bar("Training", num_steps) as optimiser.advance:
             arguments = model, self.design, *self.labels, batch_size
             if optimiser.parameters or estimator(*arguments, 0, *self.guides, None, **extra).requires_grad:
@@ -100,4 +100,4 @@ class Trained:
             size = 1 if inner is None else (1, inner)
             return estimator(model, designs, *self.labels, size, 0, *self.guides, None, **extra)
 
-        return collect_terms(self.problem, self.design, num_samples, chunk // (inner or 1), evaluate, adjust)
+        return collect_terms(self.joint, self.design, num_samples, chunk // (inner or 1), evaluate, adjust)

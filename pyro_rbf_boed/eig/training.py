@@ -9,9 +9,9 @@ import torch
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
-from ..program.draws import Draws
-from ..program.problem import Problem
-from ..runs.failures import check_failed_share
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..simulation.failures import check_failed_share
 from .result import Terms
 
 
@@ -56,13 +56,13 @@ def private_parameters(spared: Iterable[Tensor] = ()) -> Iterator[None]:
             parameter.data.copy_(value)
 
 
-def without_gradients(problem: Problem) -> Callable[[Tensor], Draws]:
+def without_gradients(joint: JointModel) -> Callable[[Tensor], Draws]:
     """The model as a source of training data. The guides learn without the simulator's gradients."""
-    return torch.no_grad()(problem.__call__)
+    return torch.no_grad()(joint.__call__)
 
 
 def collect_terms(
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     num_samples: int,
     chunk: int,
@@ -79,7 +79,7 @@ def collect_terms(
         runs: list[Draws] = []
 
         def model(designs: Tensor, runs: list[Draws] = runs) -> Draws:
-            runs.append(problem(designs))
+            runs.append(joint(designs))
             return runs[-1]
 
         with torch.no_grad():

@@ -10,9 +10,9 @@ from pyro.contrib.oed import eig as oed
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
-from ..program.draws import Draws
-from ..program.problem import Problem
-from ..tensors import check_choice, check_count
+from .._utils.tensors import check_choice, check_count
+from ..models.draws import Draws
+from ..models.joint import JointModel
 from .applicability import refusal
 from .crosscheck import crosschecked
 from .guides import FlowPosterior, GaussianPosterior, LikelihoodGuide, MarginalGuide
@@ -31,7 +31,7 @@ def _rate(learning_rate: float | None, usual: float, *guides: GuideLike) -> floa
 
 def _trained_posterior(
     method: str,
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     guide: str | GuideLike,
     num_steps: int | None,
@@ -41,7 +41,7 @@ def _trained_posterior(
     if isinstance(guide, str):
         check_choice("guide", guide, _POSTERIORS)
         guide = _POSTERIORS[guide]
-    trained = Trained(method, problem, design, guide)
+    trained = Trained(method, joint, design, guide)
     if num_steps is None:
         num_steps = 2000 if getattr(guide, "flow", False) else 1000
     trained.train(oed.posterior_eig, num_steps, batch_size, _rate(learning_rate, 3e-3, guide), eig=False)
@@ -49,7 +49,7 @@ def _trained_posterior(
 
 
 def posterior(
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     num_samples: int,
     guide: str | GuideLike = "gaussian",
@@ -58,15 +58,15 @@ def posterior(
     learning_rate: float | None = None,
 ) -> Terms:
     """``posterior_eig``. The prior's entropy is taken on the same draws, so it needs no closed form."""
-    trained = _trained_posterior("posterior", problem, design, guide, num_steps, batch_size, learning_rate)
-    pilot = trained.pilot
-    lacks_density = any(pilot.draws.is_implicit(x) or pilot.draws.has_atoms(x) for x in problem.targets)
-    fed_back = set(pilot.listeners) - set(problem.observations)
-    if lacks_density or fed_back or not pilot.targets_stand_alone or (evidence := pilot.log_evidence) is None:
+    trained = _trained_posterior("posterior", joint, design, guide, num_steps, batch_size, learning_rate)
+    predictive = trained.predictive
+    lacks_density = any(predictive.draws.is_implicit(x) or predictive.draws.has_atoms(x) for x in joint.targets)
+    fed_back = set(predictive.downstream_sites) - set(joint.observations)
+    if lacks_density or fed_back or not predictive.targets_stand_alone or (evidence := predictive.log_evidence) is None:
         return _contrastive(trained, num_samples)
 
     def gain(entropy: Tensor, draws: Draws) -> Tensor:
-        return -entropy - (draws.log_prob(problem.targets) + draws.log_weight)[0] + evidence
+        return -entropy - (draws.log_prob(joint.targets) + draws.log_weight)[0] + evidence
 
     return trained.terms(oed.posterior_eig, num_samples, adjust=gain, eig=False)
 
@@ -89,12 +89,12 @@ def _contrastive(trained: Trained, num_samples: int) -> Terms:
     terms = trained.terms(oed.posterior_eig, num_samples, adjust=gain, chunk=_CONTRASTS, eig=False)
     if terms.values.nanmean() > (cap := math.log(min(num_samples, _CONTRASTS))) - 2.5:
         message = f"The bound on a target without a density cannot pass {cap:.1f} nats, so the EIG may be higher."
-        return terms._replace(doubts=[f"{message} If you can, make the target a latent site."])
+        return terms._replace(warnings=[f"{message} If you can, make the target a latent site."])
     return terms
 
 
 def vnmc(
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     num_samples: int,
     guide: str | GuideLike = "gaussian",
@@ -105,13 +105,15 @@ def vnmc(
 ) -> Terms:
     """``vnmc_eig``. Its proposal is trained as a posterior, which covers the mass and needs no gradients."""
     check_count("num_inner", num_inner)
-    trained = _trained_posterior("vnmc", problem, design, guide, num_steps, batch_size, learning_rate)
-    if (evidence := trained.pilot.log_evidence) is None:
-        raise refusal("vnmc", trained.pilot, "needs the evidence of the earlier data, which is too hard to estimate")
+    trained = _trained_posterior("vnmc", joint, design, guide, num_steps, batch_size, learning_rate)
+    if (evidence := trained.predictive.log_evidence) is None:
+        raise refusal(
+            "vnmc", trained.predictive, "needs the evidence of the earlier data, which is too hard to estimate"
+        )
 
     def weighted(model: Callable[[Tensor], Draws], designs: Tensor) -> None:
         draws = model(designs)
-        draws.densities[problem.targets[0]].log_factor = draws.log_weight - evidence
+        draws.densities[joint.targets[0]].log_factor = draws.log_weight - evidence
 
     def estimator(model: Callable[[Tensor], Draws], *arguments: object) -> Tensor:
         return oed.vnmc_eig(partial(weighted, model), *arguments)
@@ -120,7 +122,7 @@ def vnmc(
 
 
 def marginal(
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     num_samples: int,
     num_steps: int = 500,
@@ -129,13 +131,13 @@ def marginal(
     guide: GuideLike = MarginalGuide,
 ) -> Terms:
     """``marginal_eig``."""
-    trained = Trained("marginal", problem, design, guide)
+    trained = Trained("marginal", joint, design, guide)
     trained.train(oed.marginal_eig, num_steps, batch_size, _rate(learning_rate, 2e-3, guide))
     return trained.terms(oed.marginal_eig, num_samples)
 
 
 def marginal_likelihood(
-    problem: Problem,
+    joint: JointModel,
     design: Tensor,
     num_samples: int,
     num_steps: int = 500,
@@ -145,6 +147,8 @@ def marginal_likelihood(
     cond_guide: GuideLike = LikelihoodGuide,
 ) -> Terms:
     """``marginal_likelihood_eig``."""
-    trained = Trained("marginal_likelihood", problem, design, guide, cond_guide)
+    trained = Trained("marginal_likelihood", joint, design, guide, cond_guide)
     trained.train(oed.marginal_likelihood_eig, num_steps, batch_size, _rate(learning_rate, 2e-3, guide, cond_guide))
-    return crosschecked("marginal_likelihood", trained.pilot, trained.terms(oed.marginal_likelihood_eig, num_samples))
+    return crosschecked(
+        "marginal_likelihood", trained.predictive, trained.terms(oed.marginal_likelihood_eig, num_samples)
+    )

@@ -11,15 +11,15 @@ import torch
 from matplotlib.figure import Figure
 from pyro import poutine
 
+from .._utils.isolation import isolated, seeded
+from .._utils.memory import planning
+from .._utils.tensors import Numbers, check_choice, check_count
 from ..eig.importance.outer import draw_pool
 from ..errors import EstimateWarning, NotApplicableError, SimulationWarning
-from ..isolation import isolated, seeded
-from ..limits import planning
+from ..models.joint import JointModel, Labels, Model
+from ..models.predictive import PriorPredictive
 from ..plots import plot_forecast
-from ..program.pilot import Pilot
-from ..program.problem import Labels, Model, Problem
-from ..runs.failures import gather_failures
-from ..tensors import Numbers, check_choice, check_count
+from ..simulation.failures import gather_failures
 from .moments import posterior_means
 from .quantities import Derived, Quantities
 from .repeats import Repeated, TooManyRepeats
@@ -81,12 +81,12 @@ def forecast(
     functions, sites = (derived, None) if isinstance(derived, Mapping) else ({}, derived)
     with isolated(), planning(16 * num_samples), torch.no_grad(), poutine.block(), gather_failures() as failures:
         with seeded(seed):
-            problem = Problem(experiment, design, observation_labels, sites or None)
-            if len(problem.designs) != 1:
-                raise ValueError(f"A forecast is for one design, not a batch of shape {list(problem.batch_shape)}.")
-            one = problem.designs[0]
-            pool = draw_pool(problem, one, num_samples)
-            quantities = Quantities(problem, one, pool.of(problem.latents), problem.derived, functions)
+            joint = JointModel(experiment, design, observation_labels, sites or None)
+            if len(joint.designs) != 1:
+                raise ValueError(f"A forecast is for one design, not a batch of shape {list(joint.batch_shape)}.")
+            one = joint.designs[0]
+            pool = draw_pool(joint, one, num_samples)
+            quantities = Quantities(joint, one, pool.of(joint.latents), joint.derived, functions)
         rows = [*quantities.names, *["model"] * (quantities.prior_chance is not None)]
         for name, wanted in (precision or {}).items():
             check_choice("quantity", name, rows)
@@ -99,7 +99,7 @@ def forecast(
             shares, chance = torch.ones(len(quantities.names)), quantities.prior_chance
             if count:
                 with seeded(seed + 1):
-                    if count > 1 and Pilot(problem, one, 128).listeners:
+                    if count > 1 and PriorPredictive(joint, one, 128).downstream_sites:
                         raise NotApplicableError("Repeats need observations that do not depend on each other.")
                     repeated = Repeated(experiment, one, observation_labels, None, count)
                     own = repeated if count > 1 else repeated.condensed(one)

@@ -6,51 +6,53 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._utils.tensors import Params, as_matrix, take
 from ..eig.applicability import applies, require
 from ..eig.importance.curvature import is_gaussian
 from ..eig.importance.integral import Integral
 from ..eig.importance.integrand import Bank, Integrand, Points
-from ..eig.importance.space import Space
-from ..eig.likelihoods import Likelihoods
+from ..eig.importance.latent_space import LatentSpace
+from ..eig.likelihood_matrix import LogLikelihoodMatrix
 from ..errors import EstimateWarning
-from ..program.draws import Draws
-from ..program.pilot import Pilot
-from ..program.problem import Problem
-from ..runs.failures import check_failed_share
-from ..tensors import Params, as_matrix, take
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
+from ..simulation.failures import check_failed_share
 
 _BANK, _FLOATS = 8192, 2**21
 _ENOUGH = 0.015  # the mean of 1 / effective sample size, which is the share by which a variance comes out low
 _ROUGH = 0.15
 
 
-def posterior_means(problem: Problem, pool: Draws, features: Callable[[Params], Tensor], count: int) -> Tensor:
+def posterior_means(joint: JointModel, pool: Draws, features: Callable[[Params], Tensor], count: int) -> Tensor:
     """``[count, F]``, less failed runs, for outcomes of the first latents in the ``pool``.
 
     A bank of prior draws serves while the posteriors are broad, and importance sampling after that.
     """
-    design = problem.designs[0]
-    pilot = require("reuse_nmc", Pilot(problem, design, 512))
-    outer = problem.score(design, [count], take(pool.of(problem.latents), slice(count)))
+    design = joint.designs[0]
+    predictive = require("reuse_nmc", PriorPredictive(joint, design, 512))
+    outer = joint.score(design, [count], take(pool.of(joint.latents), slice(count)))
     check_failed_share(int((~outer.usable).sum()), count)
-    ys, own = (take(outer.of(sites), outer.usable) for sites in (problem.observations, problem.latents))
-    is_product = all(is_gaussian(pilot.draws.densities[site]) for site in ys)
+    ys, own = (take(outer.of(sites), outer.usable) for sites in (joint.observations, joint.latents))
+    is_product = all(is_gaussian(predictive.draws.densities[site]) for site in ys)
     size = min(max((_FLOATS if is_product else _FLOATS // 16) // as_matrix(ys).shape[1], 512), _BANK)
-    scores = outer.log_prob(problem.observations)[outer.usable]
-    means, risk = _by_bank(Pilot(problem, design, size, check=False), ys, scores, features(own), features)
-    if risk > _ENOUGH and applies("importance", pilot) and (log_evidence := pilot.log_evidence) is not None:
-        with problem.straying():
-            integrand = _Measuring(problem, design, Space(problem, pool, problem.latents), ys, list(ys), log_evidence)
+    scores = outer.log_prob(joint.observations)[outer.usable]
+    means, risk = _by_bank(PriorPredictive(joint, design, size, check=False), ys, scores, features(own), features)
+    if risk > _ENOUGH and applies("importance", predictive) and (log_evidence := predictive.log_evidence) is not None:
+        with joint.straying():
+            integrand = _Measuring(joint, design, LatentSpace(joint, pool, joint.latents), ys, list(ys), log_evidence)
             integrand.measure = features
 
             def bank(scale: float) -> Bank:
-                return integrand.shared_bank(Pilot(problem, design, round(size * min(scale, 1)), check=False))
+                return integrand.shared_bank(PriorPredictive(joint, design, round(size * min(scale, 1)), check=False))
 
             integral = Integral(integrand, Points(*(part[outer.usable] for part in integrand.points(outer))), bank)
             risk = integral.converge(2, level=1.5)
-        means = integral.bracket.controls[:, 3:] + integrand.features(*integral.own[:2])
+        means = integral.bounds.controls[:, 3:] + integrand.features(*integral.own[:2])
     elif risk > _ENOUGH:
-        means, risk = _by_bank(Pilot(problem, design, 8 * size, check=False), ys, scores, features(own), features)
+        means, risk = _by_bank(
+            PriorPredictive(joint, design, 8 * size, check=False), ys, scores, features(own), features
+        )
     if risk > _ROUGH:
         message = "Some posteriors were too narrow or curved to sample well, so the forecast may promise too much."
         warnings.warn(message, EstimateWarning, stacklevel=2)
@@ -58,11 +60,11 @@ def posterior_means(problem: Problem, pool: Draws, features: Callable[[Params], 
 
 
 def _by_bank(
-    bank: Pilot, ys: Params, scores: Tensor, own: Tensor, features: Callable[[Params], Tensor]
+    bank: PriorPredictive, ys: Params, scores: Tensor, own: Tensor, features: Callable[[Params], Tensor]
 ) -> tuple[Tensor, float]:
     """Each outcome's ``own`` features, whose log likelihood is in ``scores``, count as one more of the bank's."""
-    others, means, risks = features(bank.draws.of(bank.problem.latents)), [], []
-    for rows, block in Likelihoods(bank).blocks(ys):
+    others, means, risks = features(bank.draws.of(bank.joint.latents)), [], []
+    for rows, block in LogLikelihoodMatrix(bank).blocks(ys):
         table = torch.cat([scores[rows, None], block.double().nan_to_num(-torch.inf)], 1)
         weights = (table - table.amax(1, keepdim=True)).clamp_min(-80).softmax(1)
         means.append(weights[:, :1] * own[rows] + weights[:, 1:] @ others)

@@ -6,11 +6,11 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ..model.choice import MODEL
-from ..model.experiment import Experiment
-from ..program.problem import Problem
-from ..program.reader import Instructions
-from ..tensors import Numbers, Params, as_float64, as_rows, element_names
+from .._utils.tensors import Numbers, Params, as_float64, as_rows, element_names
+from ..experiment.experiment import Experiment
+from ..models.joint import JointModel
+from ..models.reader import Instructions
+from ..models.rivals import MODEL
 
 Derived: TypeAlias = Mapping[str, Callable[[Params], Numbers]]
 """Named functions from the latents ``[N, *event]`` to ``[N, ...]``."""
@@ -29,19 +29,19 @@ def _columns(values: Params, latents: Params) -> Tensor:
 
 
 class Quantities:
-    """Of ``problem``: the elements of its latents, of its derived ``sites`` and of the ``functions``.
+    """Of ``joint``: the elements of its latents, of its derived ``sites`` and of the ``functions``.
 
     The ``pool`` of prior draws gives their spread now. A rival model's parameters count only where that model holds.
     """
 
-    def __init__(self, problem: Problem, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
-        self.problem, self.design, self.sites, self.functions = problem, design, sites, functions
-        branches = problem.model.branches if isinstance(problem.model, Experiment) else []
-        self.owner = {x.site(name): i for i, x in enumerate(branches) for name in x.prior if x.name}
+    def __init__(self, joint: JointModel, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
+        self.joint, self.design, self.sites, self.functions = joint, design, sites, functions
+        rivals = joint.model.rivals if isinstance(joint.model, Experiment) else []
+        self.owner = {x.site(name): i for i, x in enumerate(rivals) for name in x.prior if x.name}
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
         if self.owner:  # a rival that has been ruled out is not in the pool
-            self.levels = torch.arange(len(branches))
+            self.levels = torch.arange(len(rivals))
         values = self._values(pool)
         self.logged = [name for name, x in values.items() if _spans_decades(x)]
         values = self._with_logs(values)
@@ -58,12 +58,12 @@ class Quantities:
             float((pool[MODEL][:, None] == self.levels).double().mean(0).max()) if len(self.levels) else None
         )
         if self.owner:
-            self.prior_chance = max(x.probability for x in branches)
+            self.prior_chance = max(x.probability for x in rivals)
 
     def _values(self, latents: Params) -> Params:
         values, count = dict(latents), len(next(iter(latents.values())))
         if self.sites:
-            draws = self.problem.score(self.design, [count], latents, Instructions(until=self.sites[-1]))
+            draws = self.joint.score(self.design, [count], latents, Instructions(until=self.sites[-1]))
             values |= draws.of(self.sites)
         for name, function in self.functions.items():
             values[name] = as_float64(function(dict(latents)))

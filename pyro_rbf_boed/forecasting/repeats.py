@@ -10,11 +10,11 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..model.density import Density
-from ..model.distributions import is_stock, support_of
-from ..model.foreign import as_distribution
-from ..program.problem import Labels, Model, Problem
-from ..tensors import Numbers, Shape
+from .._utils.tensors import Numbers, Shape
+from ..distributions.density import Density
+from ..distributions.foreign import as_distribution
+from ..distributions.utils import is_stock, support_of
+from ..models.joint import JointModel, Labels, Model
 
 _MOST_VALUES = 128  # in all the repeats together, where they have no short summary
 
@@ -27,7 +27,7 @@ class TooManyRepeats(ValueError):
         self.most = most
 
 
-class Repeated(Problem):
+class Repeated(JointModel):
     """Each observation stands for ``count`` independent ones, as a sufficient statistic if it has one."""
 
     def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels, count: int) -> None:

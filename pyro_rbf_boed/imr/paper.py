@@ -7,12 +7,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..model.distributions import TruncatedNormal
-from ..model.experiment import Experiment
-from ..model.noise import GaussianNoise, Noise
-from ..model.priors import Priors
-from ..model.variables import Bounds, check_bounds
-from ..tensors import Numbers, as_float64, check_choice
+from .._utils.tensors import Numbers, as_float64, check_choice
+from ..distributions.noise import GaussianNoise, Noise
+from ..distributions.priors import Priors
+from ..distributions.truncated import TruncatedNormal
+from ..experiment.experiment import Experiment
+from ..space.variables import Bounds, check_bounds
 from .physics.constants import Constants
 from .physics.laws import PAPER_LAWS, StressLaw, get_law
 from .simulator import BubbleSimulator

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..runs.failures import Predictor
-from ..runs.keys.identity import Keyed
+from .._utils.tensors import Params, as_rows
+from ..simulation.failures import Predictor
+from ..simulation.keys.identity import Keyed
 from ..surrogate.alignment import ClockAlignment
-from ..tensors import Params, as_rows
 from .physics.constants import Constants
 from .physics.laws import StressLaw
 from .solver.forward import PAPER_TIMES, solve, warn_of_failures

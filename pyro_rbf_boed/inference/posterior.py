@@ -13,14 +13,14 @@ import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, as_float64, as_integers_or_float64, as_rows, element_names
+from ..distributions.priors import Prior, PriorEntry
 from ..errors import FormatError
-from ..files import check_header, replacing
-from ..isolation import seeded
-from ..model.choice import MODEL
-from ..model.priors import Prior, PriorEntry
-from ..tables import read_text
-from ..tensors import Params, as_float64, as_integers_or_float64, as_rows, element_names
-from .priors import chain
+from ..io.files import check_header, replacing
+from ..io.tables import read_text
+from ..models.rivals import MODEL
+from .as_prior import chain
 
 if TYPE_CHECKING:
     from arviz import InferenceData

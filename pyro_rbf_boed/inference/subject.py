@@ -7,18 +7,18 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from .._utils.isolation import seeded
+from .._utils.tensors import Numbers, Params, as_float64, as_rows, take
 from ..eig.applicability import obstacle
 from ..errors import NotApplicableError
-from ..isolation import seeded
-from ..model.choice import MODEL, Branch
-from ..model.experiment import OBSERVATION, Experiment
-from ..program.draws import Draws
-from ..program.layout import Layout
-from ..program.pilot import Pilot, differ
-from ..program.problem import Labels, Model, Problem
-from ..program.reader import Instructions, SiteDensity
-from ..tensors import Numbers, Params, as_float64, as_rows, take
-from .data import Data, Observations
+from ..experiment.experiment import OBSERVATION, Experiment
+from ..models.data import Data, Observations
+from ..models.draws import Draws
+from ..models.joint import JointModel, Labels, Model
+from ..models.layout import Layout
+from ..models.predictive import PriorPredictive, differ
+from ..models.reader import Instructions, SiteDensity
+from ..models.rivals import MODEL, Rival
 from .hypothesis import Hypothesis
 
 _FLOATS = 2**22
@@ -28,8 +28,8 @@ class Subject:
     """A plain Pyro model, with its latents the same in every observation. ``design`` is one, or a batch."""
 
     def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels = None) -> None:
-        self.problem = Problem(model, design, observation_labels, target)
-        self.labels, self.dependent, self.dtypes = self.problem.observations, False, dict[str, torch.dtype]()
+        self.joint = JointModel(model, design, observation_labels, target)
+        self.labels, self.dependent, self.dtypes = self.joint.observations, False, dict[str, torch.dtype]()
         self._width: int | None = None
         self.hypotheses = self._hypotheses()
 
@@ -39,16 +39,16 @@ class Subject:
         return (_Experiment if isinstance(model, Experiment) else Subject)(model, design, observation_labels, target)
 
     def _hypotheses(self) -> list[Hypothesis]:
-        problem = self.problem
+        joint = self.joint
         with seeded(0):
-            pilot = Pilot(problem, problem.designs[0], 128)
-            if reason := obstacle("reuse_nmc", pilot):
+            predictive = PriorPredictive(joint, joint.designs[0], 128)
+            if reason := obstacle("reuse_nmc", predictive):
                 raise NotApplicableError(f"Inference {reason}. Restate that part of the model.")
-            self.dependent = bool(pilot.listeners)
-        if problem.is_random:
+            self.dependent = bool(predictive.downstream_sites)
+        if joint.is_random:
             raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
-        self.dtypes = {site: y.dtype for site, y in pilot.draws.of(self.labels).items()}
-        return [Hypothesis(problem)]
+        self.dtypes = {site: y.dtype for site, y in predictive.draws.of(self.labels).items()}
+        return [Hypothesis(joint)]
 
     def check_shared(self, designs: Tensor) -> None:
         """Refuse latents that belong to one observation, as far as their prior at ``designs`` shows it."""
@@ -57,11 +57,11 @@ class Subject:
             expected = first.log_prior(params)
             if any(differ(expected, first.log_prior(params, design)) for design in designs):
                 raise NotApplicableError(
-                    f"The prior of {self.problem.latents} depends on the design, but all observations share the "
+                    f"The prior of {self.joint.latents} depends on the design, but all observations share the "
                     "latents. Move whatever is drawn afresh for each observation into its noise."
                 )
 
-    def joint(self, index: int, params: Params) -> Params:
+    def embed(self, index: int, params: Params) -> Params:
         """One hypothesis's parameters ``[N, *event]`` as values of all the model's latent sites."""
         return params
 
@@ -71,12 +71,12 @@ class Subject:
 
     def shaped(self, designs: Tensor) -> Tensor:
         """Flat ``designs`` [K, D] in the model's own shape and dtype."""
-        example = self.problem.designs[0]
+        example = self.joint.designs[0]
         return designs.reshape(len(designs), *example.shape).to(example.dtype)
 
     def designs(self, given: Numbers) -> tuple[Tensor, bool]:
         """One design or a batch, as ``[K, *design_shape]``; and whether it was a batch."""
-        design, shape = as_float64(given), self.problem.designs.shape[1:]
+        design, shape = as_float64(given), self.joint.designs.shape[1:]
         single = design.numel() == shape.numel() and design.dim() <= len(shape)
         if not design.numel() or not (single or design.shape[1:].numel() == shape.numel()):
             raise ValueError(f"A design has shape {list(shape)}, and a batch [K, ...], not {list(design.shape)}.")
@@ -89,23 +89,23 @@ class Subject:
 
     def targets(self, latents: Params) -> Params:
         """Their values, for ``latents`` [N, *event]."""
-        if not self.problem.derived:
-            return {site: latents[site] for site in self.problem.targets}
-        return take(self.cross(latents, self.problem.designs[:1]).of(self.problem.targets), torch.tensor(0))
+        if not self.joint.derived:
+            return {site: latents[site] for site in self.joint.targets}
+        return take(self.cross(latents, self.joint.designs[:1]).of(self.joint.targets), torch.tensor(0))
 
     def width(self, latents: Params) -> int:
         """How many numbers an observation has."""
         if self._width is None:
             with seeded(0):  # a resumed campaign asks at another moment
-                draws = self.cross(take(latents, slice(2)), self.problem.designs[:1])
+                draws = self.cross(take(latents, slice(2)), self.joint.designs[:1])
             self._width = sum(draws.densities[site].event_shape.numel() for site in self.labels)
         return self._width
 
     def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
         """The model at ``designs`` [..., *design_shape], for ``latents`` and any ``given`` outcomes to match."""
         values = latents | {site: self.typed(site, y) for site, y in (given or {}).items()}
-        with poutine.block(), poutine.condition(data=values), self.problem.exploring():
-            return self.problem.read(designs, Instructions())
+        with poutine.block(), poutine.condition(data=values), self.joint.exploring():
+            return self.joint.read(designs, Instructions())
 
     def cross(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
         """``run`` with batch shape ``[K, N]``, for each of ``designs`` [K, ...] and of ``latents`` [N, *event]."""
@@ -125,7 +125,7 @@ class Subject:
 
     def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
         """``[K, N]``, of each observation under each of a hypothesis's ``params``; −∞ where a simulation fails."""
-        latents, width = self.joint(index, params), sum(y.shape[1] for y in data.values.values())
+        latents, width = self.embed(index, params), sum(y.shape[1] for y in data.values.values())
         step = max(1, _FLOATS // (len(next(iter(params.values()))) * (width + 8)))
         chunks = map(data.take, torch.arange(len(data.designs)).split(step))
         return torch.cat([self._scores(latents, chunk) for chunk in chunks]).nan_to_num(-math.inf, math.inf, -math.inf)
@@ -135,13 +135,13 @@ class Subject:
         return self.cross(latents, data.designs, given).log_prob(self.labels)
 
     def _event(self, site: str) -> torch.Size:
-        return self.problem.layouts[site].event_shape or torch.Size()
+        return self.joint.layouts[site].event_shape or torch.Size()
 
     def replicated(self, index: int, params: Params, designs: Tensor) -> Tensor:
         """The log likelihood ``[N]`` of data that each of ``params`` makes itself at ``designs``."""
         parts = []
         for chunk in designs.split(32):
-            draws = self.cross(self.joint(index, params), chunk)
+            draws = self.cross(self.embed(index, params), chunk)
             ys = self.outcomes(draws)
             parts.append(
                 sum((draws.densities[site].log_prob(y).double().sum(0) for site, y in ys.items()), torch.zeros(()))
@@ -178,30 +178,30 @@ class _Experiment(Subject):
     experiment: Experiment
 
     def _hypotheses(self) -> list[Hypothesis]:
-        assert isinstance(self.problem.model, Experiment)
-        self.experiment = self.problem.model
+        assert isinstance(self.joint.model, Experiment)
+        self.experiment = self.joint.model
 
-        def alone(branch: Branch) -> Problem:
-            experiment = Experiment.from_branches([branch._replace(name="")], self.experiment.noise)
-            return Problem(experiment, self.problem.designs[0], None, None)
+        def alone(rival: Rival) -> JointModel:
+            experiment = Experiment.from_branches([rival._replace(name="")], self.experiment.noise)
+            return JointModel(experiment, self.joint.designs[0], None, None)
 
-        return [Hypothesis(alone(x), x.name, x.probability, x.prior) for x in self.experiment.branches]
+        return [Hypothesis(alone(x), x.name, x.probability, x.prior) for x in self.experiment.rivals]
 
     def check_shared(self, designs: Tensor) -> None:
         """An experiment's prior never sees the design."""
 
-    def joint(self, index: int, params: Params) -> Params:
-        branch, count = self.experiment.branches[index], len(next(iter(params.values())))
-        if not branch.name:
+    def embed(self, index: int, params: Params) -> Params:
+        rival, count = self.experiment.rivals[index], len(next(iter(params.values())))
+        if not rival.name:
             return params
         idle = {site: x[:1].expand(count, *x.shape[1:]) for site, x in self.experiment.prior.example.items()}
-        return idle | {MODEL: torch.full((count,), index)} | {branch.site(name): x for name, x in params.items()}
+        return idle | {MODEL: torch.full((count,), index)} | {rival.site(name): x for name, x in params.items()}
 
     def designs(self, given: Numbers) -> tuple[Tensor, bool]:
         return super().designs(given if self.experiment.design_shape is None else self.experiment.check_design(given))
 
     def own(self, index: int, latents: Params) -> Params:
-        return self.experiment.branches[index].own(latents)
+        return self.experiment.rivals[index].own(latents)
 
     def run(self, latents: Params, designs: Tensor, given: Params | None = None) -> Draws:
         return self._draws(latents, self.experiment.predict(latents, designs))

@@ -8,9 +8,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..isolation import ordinary_tensors
-from ..limits import check_memory
-from ..tensors import Numbers, as_float64, as_rows, check_count, finite_rows
+from .._utils.isolation import ordinary_tensors
+from .._utils.memory import check_memory
+from .._utils.tensors import Numbers, as_float64, as_rows, check_count, finite_rows
 from . import basis
 from .fast import stencil_weights
 from .frame import Frame, merge_duplicates

@@ -1,1 +1,1 @@
-"""Drawing from a density that is known only up to a constant."""
+"""Sampling from unnormalised densities: transforms, mixtures and sequential Monte Carlo."""

@@ -9,12 +9,12 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._utils.progress import tracked
+from .._utils.tensors import Params, take
+from ..distributions.priors import Prior
 from ..errors import UnexplainedDataError
-from ..model.priors import Prior
-from ..progress import tracked
-from ..tensors import Params, take
-from .coordinates import Coordinates
 from .proposal import Proposal
+from .transforms import Unconstrain
 
 _MOST_STAGES, _MOVES = 60, 4
 _POOR = 0.35
@@ -57,7 +57,7 @@ class Sampler:
     """
 
     def __init__(self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score) -> None:
-        self.space, self.score = Coordinates(draws, supports), score
+        self.space, self.score = Unconstrain(draws, supports), score
         self.x = start = self.space.rows(draws)
         self.log_prior, self.scores = self._evaluate(start)
         self.accepted = 1.0

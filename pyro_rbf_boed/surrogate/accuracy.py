@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 from torch.distributions import kl_divergence
 
-from ..eig.importance.paired import Paired
+from .._utils import counter
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, as_rows, finite_rows, join, take
+from ..distributions.density import Density
+from ..distributions.noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood
+from ..eig.importance.paired import PairedEIG
 from ..errors import SurrogateWarning
-from ..isolation import seeded
-from ..model.density import Density
-from ..model.experiment import Experiment
-from ..model.noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood
+from ..experiment.experiment import Experiment
 from ..rbf.nodes import outside_hull
-from ..runs import ledger
-from ..runs.failures import Predictor
-from ..tensors import Params, as_rows, finite_rows, join, take
-from .condensing import predictors
-from .emulator import Emulator
-from .folds import Folds
-from .learner import Team, cost
+from ..simulation.failures import Predictor
+from .active_learning import Fit, cost
+from .cross_validation import Folds
+from .emulator.coordinates import Points
+from .emulator.emulator import Emulator
+from .projection import predictors
 from .report import SurrogateReport
-from .space import Points
 
 TRUSTED_EIG_ERROR = 0.1
 """Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
@@ -37,28 +37,28 @@ _DRIFT, _SCATTER, _MISSED, _FLOOR = 1.25, 2.25, 0.3, 0.003
 _UNEXPLAINED = 1.2
 
 
-def eig_error(changes: Tensor, missed: float, eig: float, teams: Sequence[Sequence[Folds]]) -> float:
+def eig_error(changes: Tensor, missed: float, eig: float, fits: Sequence[Sequence[Folds]]) -> float:
     """From the ``changes`` [folds] in an ``eig``. Poor predictions can agree on it, as each has ``missed`` the same.
 
     In many dimensions all the folds smooth away the same detail, and only the nodes themselves show how much.
     """
     moved = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
-    error = (float(moved.nan_to_num(math.inf, math.inf)) + _FLOOR) * max(x.leverage for team in teams for x in team)
-    return max(error, _UNEXPLAINED * max(sum(x.unexplained for x in team) for team in teams) * abs(eig))
+    error = (float(moved.nan_to_num(math.inf, math.inf)) + _FLOOR) * max(x.leverage for fit in fits for x in fit)
+    return max(error, _UNEXPLAINED * max(sum(x.unexplained for x in fit) for fit in fits) * abs(eig))
 
 
 class Baseline:
     """A team's predictions at ``pools``, one for each model, against which others are measured in noise units."""
 
-    def __init__(self, team: Team, pools: Sequence[Points]) -> None:
-        pairs = (learner.emulator.with_and_without_nearest(pool) for learner, pool in zip(team, pools))
+    def __init__(self, fit: Fit, pools: Sequence[Points]) -> None:
+        pairs = (learner.emulator.with_and_without_nearest(pool) for learner, pool in zip(fit, pools))
         full, thin = map(torch.cat, zip(*pairs))
         self.pools, self.good = pools, finite_rows(full)
         self.thin = thin[self.good]
         """The predictions without each draw's nearest node."""
-        own = (learner.domain.branch.of_noise(pool.params) for learner, pool in zip(team, pools))
+        own = (learner.domain.rival.of_noise(pool.params) for learner, pool in zip(fit, pools))
         self.full, self.params = full[self.good], take(reduce(join, own), self.good)
-        self.scale = team[0].domain.ruler.scale(self.full, self.params) if len(self.full) > 1 else math.nan
+        self.scale = fit[0].domain.noise_model.scale(self.full, self.params) if len(self.full) > 1 else math.nan
 
     def outputs(self, emulators: Sequence[Emulator]) -> Tensor:
         """``[N, T]``, where the team does not fail."""
@@ -77,12 +77,12 @@ class Baseline:
         return float((gaps.quantile(0.5) / self.distance(self.full.mean(0)).clamp_min(1e-6)).clamp_max(1)) ** 2
 
 
-class Assessor:
-    """Cross-validates all the models of a ``team`` together, as it stands."""
+class CrossValidator:
+    """Cross-validates all the models of a ``fit`` together, as it stands."""
 
-    def __init__(self, team: Team) -> None:
-        self.team, self.cost, self.options = team, cost(team), team[0].domain.options
-        self.noise = team[0].domain.ruler.noise
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.cost, self.options = fit, cost(fit), fit[0].domain.options
+        self.noise = fit[0].domain.noise_model.noise
         self._reports: dict[bytes, SurrogateReport] = {}
 
     def report(self, design: Tensor) -> SurrogateReport:
@@ -97,36 +97,34 @@ class Assessor:
 
     def worst(self) -> SurrogateReport:
         """The report of the team's design, or the worst of a few across the designs."""
-        designs = self.team[0].domain.pool.design[: 4 if self.options.across_designs else 1]
+        designs = self.fit[0].domain.pool.design[: 4 if self.options.across_designs else 1]
         return max(map(self.report, designs), key=lambda report: report.eig_error)
 
     def warn(self) -> None:
         """Say if the team is not to be trusted."""
-        report, design = self.worst(), self.team[0].nodes.points.design[0]
+        report, design = self.worst(), self.fit[0].nodes.points.design[0]
         where = "across the designs" if self.options.across_designs else f"at {[float(f'{x:.7g}') for x in design]}"
-        limit, problem = self.options.tolerance or TRUSTED_EIG_ERROR, ""
+        limit, fault = self.options.tolerance or TRUSTED_EIG_ERROR, ""
         if report.eig_error > limit:
-            problem = f"its EIG may be off by {report.eig_error:.2g} nats, more than {limit:g}"
+            fault = f"its EIG may be off by {report.eig_error:.2g} nats, more than {limit:g}"
         elif self.noise is None and report.noise_error > TRUSTED_RELATIVE_ERROR:
-            problem = f"its error is {report.noise_error:.0%} of the outputs' spread"
-        if problem:
+            fault = f"its error is {report.noise_error:.0%} of the outputs' spread"
+        if fault:
             message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
-            warnings.warn(f"{message}{problem}. Raise num_simulations.", SurrogateWarning, stacklevel=3)
+            warnings.warn(f"{message}{fault}. Raise num_simulations.", SurrogateWarning, stacklevel=3)
 
     @cached_property
     def _folds(self) -> list[Folds]:
-        return [Folds.of(learner) for learner in self.team]
+        return [Folds.of(learner) for learner in self.fit]
 
     def _assess(self, design: Tensor) -> SurrogateReport:
-        emulators = [learner.emulator for learner in self.team]
+        emulators = [learner.emulator for learner in self.fit]
         count = min(_DRAWS, max(_FLOATS // emulators[0].width, _DRAWS // 10))
-        pools = [
-            x.domain.pool.take(slice(math.ceil(count * x.domain.branch.probability))).at(design) for x in emulators
-        ]
+        pools = [x.domain.pool.take(slice(math.ceil(count * x.domain.rival.probability))).at(design) for x in emulators]
         outside = [
             outside_hull(x.coordinates(pool), x.coordinates(x.nodes.points)) for x, pool in zip(emulators, pools)
         ]
-        base, noise_error, kl_bound, error = Baseline(self.team, pools), math.nan, math.nan, math.nan
+        base, noise_error, kl_bound, error = Baseline(self.fit, pools), math.nan, math.nan, math.nan
         if len(base.full) > 1:
             members = list(zip(*(x.members for x in self._folds)))
             gaps = base.gaps(members)
@@ -137,7 +135,7 @@ class Assessor:
                 kl_bound = optimism**2 * _divergence(base.full, base.thin, self.noise, base.params)
                 error = _paired_error(emulators, self._folds, design, self.noise, base.missed(gaps))
         return SurrogateReport(
-            simulations={x.domain.branch.name: x.nodes.cost for x in emulators},
+            simulations={x.domain.rival.name: x.nodes.cost for x in emulators},
             noise_error=noise_error,
             extrapolation=float(torch.cat(outside).double().mean()),
             kl_bound=kl_bound,
@@ -175,7 +173,7 @@ class _Free:
         self.predict = predict
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
-        ledger.record(0)
+        counter.record(0)
         return self.predict(params, design)
 
 
@@ -188,12 +186,12 @@ def _paired_error(
 
     def experiment(member: Sequence[Emulator]) -> Experiment:
         pairs = zip(member, predictors(member, condensed, emulators))
-        branches = [x.domain.branch._replace(simulator=_Free(predict)) for x, predict in pairs]
-        return Experiment.from_branches(branches, GaussianNoise(1.0) if condensed else noise)
+        rivals = [x.domain.rival._replace(simulator=_Free(predict)) for x, predict in pairs]
+        return Experiment.from_branches(rivals, GaussianNoise(1.0) if condensed else noise)
 
     if missed < 1e-16:  # as for a linear simulator
         return 0.0
-    paired, members = Paired(experiment(emulators), design), zip(*(x.members for x in folds))
+    paired, members = PairedEIG(experiment(emulators), design), zip(*(x.members for x in folds))
     try:
         changes = torch.stack([paired.change(experiment(member)).mean() for member in members])
     except ValueError:  # a cruder prediction has left the noise's domain

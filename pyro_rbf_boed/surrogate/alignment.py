@@ -11,7 +11,7 @@ import torch
 from scipy.signal import hilbert
 from torch import Tensor
 
-from ..tensors import Numbers, Params, as_float64
+from .._utils.tensors import Numbers, Params, as_float64
 
 
 class Alignment:

@@ -2,25 +2,25 @@
 
 import math
 
-from .learner import Learner, Team
-from .space import Points
+from .active_learning import ActiveLearner, Fit
+from .emulator.coordinates import Points
 
 _DECAY = 0.7  # the interpolation error falls roughly as nodes to this power
 
 
-def least(team: Team, budget: int, name: str = "num_simulations") -> int:
+def least(fit: Fit, budget: int, name: str = "num_simulations") -> int:
     """The fewest simulations that will do, which must be within the ``budget``."""
-    needed = sum(learner.domain.least_size for learner in team)
+    needed = sum(learner.domain.least_size for learner in fit)
     if budget < needed:
-        dimensions = " + ".join(str(learner.domain.space.dimension) for learner in team)
+        dimensions = " + ".join(str(learner.domain.space.dimension) for learner in fit)
         raise ValueError(f"{name}={budget} is too few for {dimensions} dimensions; give at least {needed}.")
     return needed
 
 
-def rounds(team: Team) -> list[int]:
+def rounds(fit: Fit) -> list[int]:
     """The total number of simulations after each round."""
-    options = team[0].domain.options
-    needed, budget = least(team, options.budget), options.budget
+    options = fit[0].domain.options
+    needed, budget = least(fit, options.budget), options.budget
     if options.tolerance is not None:
         totals = [min(budget, 5 * needed)]
         while totals[-1] < budget:
@@ -31,18 +31,18 @@ def rounds(team: Team) -> list[int]:
     return [total for total in (budget // 2, 3 * budget // 4) if total >= 2 * needed] + [budget]
 
 
-def plan(team: Team, total: int) -> list[tuple[Learner, Points]]:
+def plan(fit: Fit, total: int) -> list[tuple[ActiveLearner, Points]]:
     """The nodes that would bring the team up to ``total``, shared by where the error is."""
-    sizes = [max(learner.nodes.cost, learner.domain.least_size) for learner in team]
+    sizes = [max(learner.nodes.cost, learner.domain.least_size) for learner in fit]
     if total > sum(sizes):
-        needs = list(map(_need, team)) if len(team) > 1 else [1.0]
+        needs = list(map(_need, fit)) if len(fit) > 1 else [1.0]
         for _ in range(total - sum(sizes)):
-            sizes[max(range(len(team)), key=lambda i: needs[i] / (sizes[i] + 0.5))] += 1
-    counts = (size - learner.nodes.cost for size, learner in zip(sizes, team))
-    return [(learner, learner.propose(count)) for learner, count in zip(team, counts) if count]
+            sizes[max(range(len(fit)), key=lambda i: needs[i] / (sizes[i] + 0.5))] += 1
+    counts = (size - learner.nodes.cost for size, learner in zip(sizes, fit))
+    return [(learner, learner.propose(count)) for learner, count in zip(fit, counts) if count]
 
 
-def _need(learner: Learner) -> float:
+def _need(learner: ActiveLearner) -> float:
     if not learner.domain.options.spreads:
         return learner.weight
     if not learner.nodes.cost:

@@ -7,20 +7,20 @@ from typing import Unpack
 
 import torch
 
+from .._utils.tensors import Params
 from ..errors import FormatError
-from ..files import reading_arrays, write_arrays
-from ..model.experiment import Experiment
-from ..runs.failures import Failure
-from ..tensors import Params
+from ..experiment.experiment import Experiment
+from ..io.files import reading_arrays, write_arrays
+from ..simulation.failures import Failure
+from .active_learning import ActiveLearner, Fit
 from .alignment import Alignment
-from .core import Surrogate
-from .domain import Domain
-from .emulator import Emulator
-from .learner import Learner, Team
-from .nodes import Nodes
+from .emulator.coordinates import Points
+from .emulator.domain import Domain
+from .emulator.emulator import Emulator
+from .emulator.hyperparameters import Hyperparameters
+from .emulator.training_data import TrainingData
 from .options import SurrogateKeywords, SurrogateOptions
-from .setting import Setting
-from .space import Points
+from .surrogate import Surrogate
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
 _CHECKS = 8
@@ -45,11 +45,11 @@ def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
     return arrays | {"check": emulator(*pool.take(slice(_CHECKS)), limited=False)}
 
 
-def pack(teams: Iterable[Team], prefix: str = "") -> tuple[list[dict], Params]:
+def pack(fits: Iterable[Fit], prefix: str = "") -> tuple[list[dict], Params]:
     """A record for JSON of each learner, and their arrays."""
-    emulators = [learner.emulator for team in teams for learner in team]
+    emulators = [learner.emulator for fit in fits for learner in fit]
     records = [
-        {"setting": x.setting, "repeats": x.nodes.repeats, "failures": list(map(asdict, x.nodes.failures))}
+        {"setting": x.hyperparameters, "repeats": x.nodes.repeats, "failures": list(map(asdict, x.nodes.failures))}
         for x in emulators
     ]
     return records, {f"{prefix}{i}/{name}": x for i, one in enumerate(emulators) for name, x in _arrays(one).items()}
@@ -59,22 +59,20 @@ def unpack(
     surrogate: Surrogate, records: list[dict], arrays: Params, path: str | os.PathLike, prefix: str = ""
 ) -> None:
     """Give ``surrogate`` the teams that ``pack`` took apart."""
-    team = []
+    fit = []
     for i, record in enumerate(records):
-        branch, at = surrogate.branches[i % len(surrogate.branches)], f"{prefix}{i}"
+        rival, at = surrogate.rivals[i % len(surrogate.rivals)], f"{prefix}{i}"
         try:
             points, pool = (
-                Points(
-                    {n: arrays[f"{at}/{part}.{j + 1}"] for j, n in enumerate(branch.prior)}, arrays[f"{at}/{part}.0"]
-                )
+                Points({n: arrays[f"{at}/{part}.{j + 1}"] for j, n in enumerate(rival.prior)}, arrays[f"{at}/{part}.0"])
                 for part in ("nodes", "pool")
             )
-            domain, failures = Domain(branch, pool, surrogate.noise, surrogate.options), record["failures"]
+            domain, failures = Domain(rival, pool, surrogate.noise, surrogate.options), record["failures"]
             # Version 1 has no repeats, and no more than the first three of its setting.
-            nodes = Nodes(
+            nodes = TrainingData(
                 points, arrays[f"{at}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
             )
-            emulator = Emulator(domain, nodes, Setting(*record["setting"]), arrays[f"{at}/coefficients"])
+            emulator = Emulator(domain, nodes, Hyperparameters(*record["setting"]), arrays[f"{at}/coefficients"])
             torch.testing.assert_close(
                 _arrays(emulator)["check"], arrays[f"{at}/check"], rtol=1e-5, atol=1e-8, equal_nan=True
             )
@@ -83,19 +81,19 @@ def unpack(
                 f"The surrogate in {path} does not predict what it did when saved. Load it with the experiment, "
                 "coordinates and alignment that it was built with."
             ) from error
-        team.append(Learner(domain, emulator))
-        if len(team) == len(surrogate.branches):
-            surrogate.teams[surrogate.key(points.design[0])], team = team, []
+        fit.append(ActiveLearner(domain, emulator))
+        if len(fit) == len(surrogate.rivals):
+            surrogate.fits[surrogate.key(points.design[0])], fit = fit, []
 
 
 def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
     """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
-    if experiment.surrogate is None or not experiment.surrogate.teams:
+    if experiment.surrogate is None or not experiment.surrogate.fits:
         raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
     options = _portable(vars(experiment.surrogate.options))
     if type(options["alignment"]) is Alignment:
         options["alignment"] = None
-    records, arrays = pack(experiment.surrogate.teams.values())
+    records, arrays = pack(experiment.surrogate.fits.values())
     options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
     write_arrays(
         path, FORMAT, FORMAT_VERSION, {"experiment": _outline(experiment), "options": options, "fits": records}, arrays

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, TypeAlias, TypedDict
 
-from ..runs.dispatch import DaskClient, Workers
-from ..runs.failures import Simulator
-from ..tensors import check_choice, check_count
+from .._utils.tensors import check_choice, check_count
+from ..simulation.dispatch import DaskClient, Workers
+from ..simulation.failures import Simulator
 from .alignment import Alignment
 
 Coordinates: TypeAlias = Simulator | Literal["auto"] | None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..runs.failures import Failure
+from ..simulation.failures import Failure
 
 
 @dataclass(frozen=True)

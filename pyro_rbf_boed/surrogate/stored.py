@@ -3,27 +3,29 @@
 from collections.abc import Sequence
 
 from ..rbf.nodes import nearest
-from ..runs.runner import Runner
-from .learner import Learner, Team, cost
-from .space import Points
+from ..simulation.runner import Runner
+from .active_learning import ActiveLearner, Fit, cost
+from .emulator.coordinates import Points
 
 
-def paid_for(team: Team, planned: Sequence[tuple[Learner, Points]], runner: Runner) -> list[tuple[Learner, Points]]:
+def paid_for(
+    fit: Fit, planned: Sequence[tuple[ActiveLearner, Points]], runner: Runner
+) -> list[tuple[ActiveLearner, Points]]:
     """The rest of a finished run of the same budget, if the store has one and lacks some ``planned`` nodes.
 
     Any other store leaves the choice of nodes, and so the result, as it would be without one.
     """
     if runner.store is None or all(runner.has(learner.domain.job(points)) for learner, points in planned):
         return []
-    stored, budget = [runner.stored(x.domain.job(x.domain.pool)) for x in team], team[0].domain.options.budget
+    stored, budget = [runner.stored(x.domain.job(x.domain.pool)) for x in fit], fit[0].domain.options.budget
     if sum(int(rows.sum()) for rows in stored) != budget:
         return []
     rest = []
-    for learner, rows in zip(team, stored):
+    for learner, rows in zip(fit, stored):
         domain = learner.domain
         if rows.sum() < domain.least_size:
             return []
         if learner.nodes.cost:
             rows[nearest(domain.space(learner.nodes.points), domain.space(domain.pool))] = False
         rest.append((learner, domain.pool.take(rows)))
-    return rest if cost(team) + sum(points.size for _, points in rest) == budget else []
+    return rest if cost(fit) + sum(points.size for _, points in rest) == budget else []

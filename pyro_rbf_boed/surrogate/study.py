@@ -7,18 +7,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..model.choice import by_branch
-from ..runs import ledger
-from ..tensors import Params, take
+from .._utils import counter
+from .._utils.tensors import Params, take
+from ..models.rivals import by_rival
 from . import budget
 from .accuracy import Baseline, eig_error
-from .condensing import predictors
-from .core import Surrogate
-from .emulator import Emulator
-from .folds import Folds
-from .learner import Team
+from .active_learning import Fit
+from .cross_validation import Folds
+from .emulator.coordinates import pair
+from .emulator.emulator import Emulator
 from .options import SurrogateKeywords
-from .space import pair
+from .projection import predictors
+from .surrogate import Surrogate
 from .twins import Twins, standing_in
 
 Requests = Mapping[Surrogate, Tensor]
@@ -44,29 +44,29 @@ class Study(Twins):
     @property
     def has_failures(self) -> bool:
         """Whether any of them failed."""
-        return any(learner.nodes.failures for team in self._teams.values() for learner in team)
+        return any(learner.nodes.failures for fit in self._teams.values() for learner in fit)
 
     @property
-    def _teams(self) -> dict[Surrogate, Team]:
-        return {surrogate: team for surrogate, twin in self.twins.items() for team in twin.teams.values()}
+    def _teams(self) -> dict[Surrogate, Fit]:
+        return {surrogate: fit for surrogate, duplicate in self.twins.items() for fit in duplicate.fits.values()}
 
-    def aim(self, total: int, requests: Requests) -> None:
+    def refine(self, total: int, requests: Requests) -> None:
         """Simulate at the designs that were asked for, until ``total`` of the budget is spent."""
-        teams = {x: self._teams.get(x) or self.twin(x).new_team(designs) for x, designs in requests.items()}
+        fits = {x: self._teams.get(x) or self.duplicate(x).new_fit(designs) for x, designs in requests.items()}
         left = self.limit - sum(self.probes.values())
-        needed = budget.least([x for team in teams.values() for x in team], left, "budget")
+        needed = budget.least([x for fit in fits.values() for x in fit], left, "budget")
         spare = max(total - self.num_simulations - (0 if self._teams else needed), 0)
         for surrogate, designs in requests.items():
-            twin, own = self.twins[surrogate], budget.least(teams[surrogate], self.limit)
-            twin.aim((twin.num_simulations or own) + spare * own // needed, designs)
+            duplicate, own = self.twins[surrogate], budget.least(fits[surrogate], self.limit)
+            duplicate.refine((duplicate.num_simulations or own) + spare * own // needed, designs)
 
     def roughness(self, requests: Requests) -> float:
         """The median distance, in noise units, by which the twins may miss the outputs at some designs."""
         errors = [
-            learner.emulator.errors(pair(take(learner.domain.pool.params, slice(_CHECK_DRAWS // len(team))), designs))
+            learner.emulator.errors(pair(take(learner.domain.pool.params, slice(_CHECK_DRAWS // len(fit))), designs))
             for surrogate, designs in requests.items()
-            for team in [self._teams[surrogate]]
-            for learner in team
+            for fit in [self._teams[surrogate]]
+            for learner in fit
         ]
         return float(torch.cat(errors).quantile(0.5))
 
@@ -75,19 +75,19 @@ class Study(Twins):
 
         ``quick`` does less than half of the work, and is only good for deciding where to simulate.
         """
-        members, missed, teams = {}, 0.0, []
-        for surrogate, team in self._teams.items():
+        members, missed, fits = {}, 0.0, []
+        for surrogate, fit in self._teams.items():
             with self.twins[surrogate].private():
-                folds = [Folds.of(learner, afresh=not quick) for learner in team]
+                folds = [Folds.of(learner, afresh=not quick) for learner in fit]
                 members[surrogate] = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
-                base = Baseline(team, [learner.target.take(slice(_CHECK_DRAWS)) for learner in team])
+                base = Baseline(fit, [learner.target.take(slice(_CHECK_DRAWS)) for learner in fit])
                 missed = max(missed, base.missed(base.gaps(members[surrogate])))
-                teams.append(folds)
+                fits.append(folds)
         changes = []
         for emulators in zip(*members.values()):
             with standing_in(partial(self._answer_from, dict(zip(members, emulators)))):
                 changes.append(estimate() - eig)
-        return eig_error(torch.tensor(changes), missed, eig, teams)
+        return eig_error(torch.tensor(changes), missed, eig, fits)
 
     def _answer_from(
         self,
@@ -97,6 +97,6 @@ class Study(Twins):
         design: Tensor,
         condensed: bool,
     ) -> Tensor:
-        ledger.record(0)
+        counter.record(0)
         found = predictors(members[surrogate], condensed, [learner.emulator for learner in self._teams[surrogate]])
-        return by_branch(surrogate.branches, found, params, design)
+        return by_rival(surrogate.rivals, found, params, design)

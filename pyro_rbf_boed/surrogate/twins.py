@@ -6,12 +6,12 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
+from .._utils import counter
+from .._utils.tensors import Params, finite_rows, take
 from ..errors import SimulationError
-from ..runs import ledger
-from ..tensors import Params, finite_rows, take
-from .core import STAND_IN, Answer, Surrogate
+from .emulator.coordinates import Points
 from .options import SurrogateOptions
-from .space import Points
+from .surrogate import STAND_IN, Answer, Surrogate
 
 _MOST_SURROGATES = 8
 _TRIES = 8
@@ -29,9 +29,9 @@ class Twins:
     @property
     def num_simulations(self) -> int:
         """True simulations so far."""
-        return sum(self.probes.values()) + sum(twin.num_simulations for twin in self.twins.values())
+        return sum(self.probes.values()) + sum(duplicate.num_simulations for duplicate in self.twins.values())
 
-    def twin(self, surrogate: Surrogate) -> Surrogate:
+    def duplicate(self, surrogate: Surrogate) -> Surrogate:
         """Made when it is first met."""
         if surrogate not in self.twins:
             self.twins[surrogate] = self._new(surrogate)
@@ -39,7 +39,7 @@ class Twins:
 
     def _is_late(self) -> bool:
         """Whether a new surrogate shows that the model makes one for each design."""
-        return len(self.twins) >= _MOST_SURROGATES or any(twin.teams for twin in self.twins.values())
+        return len(self.twins) >= _MOST_SURROGATES or any(duplicate.fits for duplicate in self.twins.values())
 
     def _new(self, surrogate: Surrogate) -> Surrogate:
         options = self.adapt(surrogate.options)
@@ -48,7 +48,7 @@ class Twins:
                 "With a budget, the design must reach an RBFSurrogate as one argument, the first that has no "
                 "default and no prior. Its other arguments must stay the same from design to design."
             )
-        if any(branch.simulator is None for branch in surrogate.branches):
+        if any(rival.simulator is None for rival in surrogate.rivals):
             raise ValueError("A budget needs a simulator to spend it on. Leave it out to search these results.")
         return surrogate.afresh(options)
 
@@ -58,7 +58,7 @@ class Twins:
         asked = defaultdict(list)
 
         def answer(surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
-            ledger.record(0)
+            counter.record(0)
             asked[surrogate].append(Points(params, design.detach()))
             if self._can_answer(surrogate):
                 return self._answer(surrogate, params, design, condensed)
@@ -70,25 +70,25 @@ class Twins:
             yield asked
 
     def _can_answer(self, surrogate: Surrogate) -> bool:
-        return bool(self.twin(surrogate).teams)
+        return bool(self.duplicate(surrogate).fits)
 
     def _probe(self, surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
-        twin = self.twin(surrogate)
+        duplicate = self.duplicate(surrogate)
         for tried in range(1, _TRIES + 1):
             self.probes[surrogate] += 1
             try:
-                with twin.private():
-                    output = twin.supplier.simulate(take(params, slice(1)), design[:1].detach())
+                with duplicate.private():
+                    output = duplicate.node_runner.simulate(take(params, slice(1)), design[:1].detach())
                 if finite_rows(output).all():
                     return output
             except SimulationError:
-                if tried >= min(twin.options.budget, _TRIES):
+                if tried >= min(duplicate.options.budget, _TRIES):
                     raise
-            params = params | {b.site(k): x[tried:] for b in twin.branches for k, x in b.prior.example.items()}
+            params = params | {b.site(k): x[tried:] for b in duplicate.rivals for k, x in b.prior.example.items()}
         raise SimulationError(f"The first {_TRIES} simulations failed. Narrow the prior or mend the simulator.")
 
     def _answer(self, surrogate: Surrogate, params: Params, design: Tensor, condensed: bool) -> Tensor:
-        return self.twin(surrogate).predict(params, design, condensed)
+        return self.duplicate(surrogate).predict(params, design, condensed)
 
     @contextmanager
     def answering(self) -> Iterator[None]:

@@ -9,19 +9,20 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._utils.isolation import ordinary_tensors
+from .._utils.signatures import required_arguments, signature_of
+from .._utils.tensors import Params, as_float64, as_integers_or_float64, take
+from ..distributions.noise import Noise, likelihood, noise_parameters
+from ..distributions.priors import Prior, Priors
 from ..errors import StoreWarning
-from ..isolation import ordinary_tensors
-from ..model.choice import Branch
-from ..model.noise import Noise, likelihood, noise_parameters
-from ..model.priors import Prior, Priors
-from ..model.simulators import UserFunction, plain, required_arguments, signature_of
-from ..model.variables import Bounds, check_bounds
-from ..runs.keys.fingerprint import Fingerprint, look
-from ..runs.keys.identity import Keyed
-from ..tensors import Params, as_float64, as_integers_or_float64, take
-from .core import Surrogate
+from ..models.rivals import Rival
+from ..simulation.keys.fingerprint import Fingerprint, look
+from ..simulation.keys.identity import Keyed
+from ..simulation.simulator import UserFunction, plain
+from ..space.variables import Bounds, check_bounds
 from .options import SurrogateKeywords, SurrogateOptions
 from .report import SurrogateReport
+from .surrogate import Surrogate
 
 
 @dataclass(frozen=True)
@@ -195,8 +196,8 @@ class RBFSurrogate:
             )
         hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
         hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
-        branches = [Branch("", call, self.prior, noise_parameters=self.unseen)]
-        surrogate = Surrogate(branches, self.noise, self.bounds, replace(self.options, **hints))
+        rivals = [Rival("", call, self.prior, noise_parameters=self.unseen)]
+        surrogate = Surrogate(rivals, self.noise, self.bounds, replace(self.options, **hints))
         return self._surrogates.setdefault(key, (call, surrogate))[1]
 
 

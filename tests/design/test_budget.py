@@ -9,8 +9,8 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.design.screening import Screening
-from pyro_rbf_boed.design.space import DesignSpace
+from pyro_rbf_boed.search.screening import Screening
+from pyro_rbf_boed.space.design_space import DesignSpace
 from pyro_rbf_boed.surrogate.study import Study
 
 NOISE = boed.GaussianNoise(0.3)
@@ -59,7 +59,7 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
 def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak():
     model = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (0, 1)}, vectorized=False).with_surrogate()
     record = Screening(model, DesignSpace(model.bounds), 0, {"num_samples": 1000}, None, Study(60, {}))
-    record.study.aim(60, record.requests(torch.linspace(0, 1, 50).double()[:, None]))
+    record.study.refine(60, record.requests(torch.linspace(0, 1, 50).double()[:, None]))
     for t in (0.3, 0.35, 0.4, 0.7, 1.0):
         record.add(torch.tensor([t]).double())
     for index in (3, 4):  # as if that surrogate had seen nothing there

@@ -11,8 +11,8 @@ from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.crosscheck import crosschecked
 from pyro_rbf_boed.eig.estimate import METHODS
 from pyro_rbf_boed.eig.result import Terms
-from pyro_rbf_boed.program.pilot import Pilot
-from pyro_rbf_boed.program.problem import Problem
+from pyro_rbf_boed.models.joint import JointModel
+from pyro_rbf_boed.models.predictive import PriorPredictive
 
 TRAINED = {"posterior", "flow", "marginal", "marginal_likelihood", "vnmc", "donsker_varadhan", "lfire"}
 
@@ -128,10 +128,10 @@ def test_bad_input_is_named(options, message):
 def test_an_estimate_that_is_no_bound_is_checked_past_the_cap():
     """Sample reuse can only say that this is over 7.6 nats."""
     sharp, design = boed.problems.linear_gaussian(noise_scale=0.001), torch.tensor([-1.0, 1.0]).double()
-    pilot, exact = Pilot(Problem(sharp, design, "y", None), design, 2048), sharp.exact_eig(design)
+    pilot, exact = PriorPredictive(JointModel(sharp, design, "y", None), design, 2048), sharp.exact_eig(design)
     with torch.no_grad():
         right, low = (crosschecked("lfire", pilot, Terms(x + torch.randn(9999), 9999, 0)) for x in (exact, exact - 1))
-    assert not right.doubts and "at least about 14.5" in low.doubts[0]
+    assert not right.warnings and "at least about 14.5" in low.warnings[0]
 
 
 def test_an_estimate_that_is_no_bound_is_checked_for_a_target():

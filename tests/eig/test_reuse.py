@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.eig.table import sum_blocks, table_blocks
+from pyro_rbf_boed.eig.contrastive import contrastive_sums, log_likelihood_blocks
 
 
 @given(st.floats(-6, 0), st.sampled_from([0.0, 1e6]), st.integers(1, 5))
@@ -22,7 +22,9 @@ def test_the_matrix_product_equals_the_plain_table(log_scale, offset, width):
     table = fn.log_prob(y[:, None])
     expected = table.diagonal() - table.logsumexp(1) + math.log(150)
     usable = torch.ones(150, dtype=torch.bool)
-    torch.testing.assert_close(sum_blocks(table_blocks([fn], [y], usable), usable).lower, expected, atol=1e-8, rtol=0)
+    torch.testing.assert_close(
+        contrastive_sums(log_likelihood_blocks([fn], [y], usable), usable).lower, expected, atol=1e-8, rtol=0
+    )
 
 
 @pytest.mark.parametrize("index", [0, 2, 6, 10])

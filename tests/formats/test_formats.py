@@ -13,7 +13,7 @@ import pyro.distributions as dist
 import pytest
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed.runs.store import Store
+from pyro_rbf_boed.simulation.store import Store
 
 FIRST, SECOND = (Path(__file__).parent / version for version in "12")
 simulate_all = runpy.run_path(str(FIRST / "kinds.py"))["simulate_all"]

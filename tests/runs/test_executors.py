@@ -15,8 +15,9 @@ import pytest
 import torch
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed import imr, problems, progress
-from pyro_rbf_boed.runs.runner import Job, Runner
+from pyro_rbf_boed import imr, problems
+from pyro_rbf_boed._utils import progress
+from pyro_rbf_boed.simulation.runner import Job, Runner
 
 K = torch.linspace(0.5, 1.5, 6).double()
 PHYSICS = """

@@ -24,10 +24,10 @@ from scipy import interpolate, sparse, spatial, special, stats
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr
-from pyro_rbf_boed.runs.keys import fingerprint as fingerprints
-from pyro_rbf_boed.runs.keys.fingerprint import fingerprint
-from pyro_rbf_boed.runs.runner import Job, Runner
-from pyro_rbf_boed.runs.store import Store
+from pyro_rbf_boed.simulation.keys import fingerprint as fingerprints
+from pyro_rbf_boed.simulation.keys.fingerprint import fingerprint
+from pyro_rbf_boed.simulation.runner import Job, Runner
+from pyro_rbf_boed.simulation.store import Store
 
 K = torch.tensor([0.5, 0.7, 0.9, 1.1, 1.3, 1.5], dtype=torch.float64)
 
@@ -183,7 +183,7 @@ def test_code_and_things_that_merely_have_an_identity():
         assert fingerprint(first).parts != fingerprint(second).parts
     assert fingerprint(labelled(1)) == fingerprint(labelled(2))
     assert fingerprint(from_source("def f(): return 1")) == fingerprint(from_source("\n\ndef f():\n return 1  # moved"))
-    assert not fingerprint(imr.experiment("sls").simulator).doubts
+    assert not fingerprint(imr.experiment("sls").simulator).caveats
 
 
 def test_the_key_is_the_same_in_every_process():
@@ -313,4 +313,4 @@ def test_a_setting_in_a_library_is_seen_and_pyros_parameters_are_doubted(monkeyp
     for x in (1.0, 2.0):
         monkeypatch.setattr(special, "GAIN", x, raising=False)
         keys.append(fingerprint(lambda: special.GAIN).parts)
-    assert keys[0] != keys[1] and fingerprint(lambda: pyro.param("gain")).doubts
+    assert keys[0] != keys[1] and fingerprint(lambda: pyro.param("gain")).caveats

@@ -17,7 +17,7 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.runs.store import Store
+from pyro_rbf_boed.simulation.store import Store
 
 PROBLEM = problems.huan_marzouk()
 

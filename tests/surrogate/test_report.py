@@ -8,7 +8,7 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.eig.importance.paired import Paired
+from pyro_rbf_boed.eig.importance.paired import PairedEIG
 from pyro_rbf_boed.rbf.jumps import find_jump
 
 PLANE = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
@@ -25,7 +25,7 @@ def test_a_paired_difference_is_exact_far_past_the_cap(noise, transform):
         return boed.Experiment(PLANE, lambda p, d: transform(torch.stack([factor * p["a"], p["b"]], 1)), noise)
 
     with torch.no_grad():
-        paired = Paired(stretched(1.0), torch.zeros(1).double())
+        paired = PairedEIG(stretched(1.0), torch.zeros(1).double())
         assert not paired.change(stretched(1.0)).any()
         assert float(paired.change(stretched(1.1)).mean()) == pytest.approx(math.log(1.1), abs=0.015)
 

@@ -105,7 +105,7 @@ def test_the_papers_scheme_is_a_local_rbf_on_random_standardised_draws():
     found = fast.predict(params, [0.2])
     fast.predict(params, torch.tensor([0.2]))  # the same design in single precision
     ((nodes, values),) = seen
-    scale = torch.stack(list(fast.surrogate.team(torch.tensor([0.2]))[0].target.params.values()), 1).std(0)
+    scale = torch.stack(list(fast.surrogate.fit(torch.tensor([0.2]))[0].target.params.values()), 1).std(0)
     expected = RBFInterpolator(nodes / scale, values, 22, kernel="cubic", degree=2)(
         torch.stack(list(params.values()), 1) / scale
     )

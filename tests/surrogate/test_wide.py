@@ -29,7 +29,7 @@ def test_ringing_outputs_are_rebuilt_from_a_few_and_saved(tmp_path):
     fast, draws = ringing.with_surrogate(60), ringing.prior.sample(200)
     found = fast.predict(draws, [0.0])
     assert (found - ringing.predict(draws, [0.0])).norm(dim=1).quantile(0.9) < 0.3
-    assert len(fast.surrogate.team(torch.zeros(1))[0].emulator.setting.columns) < 120
+    assert len(fast.surrogate.fit(torch.zeros(1))[0].emulator.hyperparameters.columns) < 120
     boed.save_surrogate(fast, tmp_path / "s.npz")
     torch.testing.assert_close(boed.load_surrogate(ringing, tmp_path / "s.npz").predict(draws, [0.0]), found)
 

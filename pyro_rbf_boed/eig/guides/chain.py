@@ -7,12 +7,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ...model.choice import MODEL
-from ...model.density import Density
-from ...model.experiment import Experiment
-from ...program.draws import Draws
-from ...program.problem import Problem
-from ...tensors import Params
+from ..._utils.tensors import Params
+from ...distributions.density import Density
+from ...experiment.experiment import Experiment
+from ...models.draws import Draws
+from ...models.joint import JointModel
+from ...models.rivals import MODEL
 from .distributions import Mapped, Switched
 from .heads import WIDTH, ContinuousHead, DiscreteHead, HiddenHead, network
 from .patches import PatchHead
@@ -20,7 +20,7 @@ from .sites import Site, moments
 
 
 class Chain(nn.Module):
-    """q(outputs | inputs, design), fitted to the scales of a ``pilot`` trace of batch shape ``[n, *designs]``.
+    """q(outputs | inputs, design), fitted to the scales of a ``predictive`` trace of batch shape ``[n, *designs]``.
 
     With rival models, the parameters of those not chosen are hidden from the networks and follow their
     priors, so that they neither carry information nor cost any.
@@ -31,21 +31,21 @@ class Chain(nn.Module):
 
     def __init__(
         self,
-        problem: Problem,
+        joint: JointModel,
         designs: Tensor,
-        pilot: Draws,
+        predictive: Draws,
         inputs: Sequence[str],
         outputs: Sequence[str],
         family: Literal["gaussian", "flow", "patches"] = "gaussian",
     ) -> None:
         super().__init__()
-        self.design_dims = problem.design_dims
+        self.design_dims = joint.design_dims
         self.owners: dict[str, int] = {}
-        if isinstance(problem.model, Experiment) and MODEL in (*inputs, *outputs):
-            self.prior, branches = problem.model.prior, problem.model.branches
-            self.owners = {b.site(name): i for i, b in enumerate(branches) if b.name for name in b.prior}
-        drawn, valid = pilot.values, pilot.usable
-        self.sites = [Site(name, pilot) for name in inputs]
+        if isinstance(joint.model, Experiment) and MODEL in (*inputs, *outputs):
+            self.prior, rivals = joint.model.prior, joint.model.rivals
+            self.owners = {b.site(name): i for i, b in enumerate(rivals) if b.name for name in b.prior}
+        drawn, valid = predictive.values, predictive.usable
+        self.sites = [Site(name, predictive) for name in inputs]
         self.inputs = nn.ModuleList(self.sites)
         designs = self._flat(designs.detach()).reshape(valid[0].numel(), -1)
         for name, moment in zip(("design_mean", "design_std"), moments(designs, torch.ones(len(designs)))):
@@ -56,7 +56,7 @@ class Chain(nn.Module):
         self.steps: list[HiddenHead | DiscreteHead | PatchHead | ContinuousHead] = []
         context = WIDTH
         for name in outputs:
-            site, x, rows = Site(name, pilot), torch.cat(features, -1), valid & self._active(name, drawn)
+            site, x, rows = Site(name, predictive), torch.cat(features, -1), valid & self._active(name, drawn)
             if not site.size:
                 self.steps.append(HiddenHead(site))
             elif site.support.is_discrete:

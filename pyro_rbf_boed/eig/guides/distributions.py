@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ...model.density import Density
-from ...model.distributions import expanded
-from ...tensors import Shape
+from ..._utils.tensors import Shape
+from ...distributions.density import Density
+from ...distributions.utils import expanded
 from .sites import Site
 
 

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ...tensors import Shape
+from ..._utils.tensors import Shape
 from .distributions import OfSite
 from .sites import Site
 from .tiling import Patches, tile

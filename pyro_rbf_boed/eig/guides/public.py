@@ -8,14 +8,14 @@ import torch
 from pyro.poutine import Trace
 from torch import Tensor, nn
 
+from ..._utils.isolation import isolated
+from ..._utils.memory import check_draws
+from ..._utils.tensors import Numbers, Params, check_count
 from ...errors import NotApplicableError
-from ...isolation import isolated
-from ...limits import check_draws
-from ...program.draws import Draws
-from ...program.pilot import Pilot
-from ...program.problem import Labels, Model, Problem
-from ...runs.failures import check_failed_share
-from ...tensors import Numbers, Params, check_count
+from ...models.draws import Draws
+from ...models.joint import JointModel, Labels, Model
+from ...models.predictive import PriorPredictive
+from ...simulation.failures import check_failed_share
 from .chain import Chain
 
 _SERIAL = count()
@@ -32,7 +32,7 @@ class Guide(nn.Module):
 
     def __init__(
         self,
-        model: Model | Pilot,
+        model: Model | PriorPredictive,
         design: Numbers,
         observation_labels: Labels = "y",
         target_labels: Labels = None,
@@ -41,21 +41,21 @@ class Guide(nn.Module):
         super().__init__()
         self.name = f"{type(self).__name__}_{next(_SERIAL)}"
         with isolated(), torch.no_grad():
-            if isinstance(model, Pilot):
-                problem, designs, pilot = model.problem, model.design, model.draws
+            if isinstance(model, PriorPredictive):
+                joint, designs, predictive = model.joint, model.design, model.draws
             else:
                 check_count("num_pilot", num_pilot := self.default_pilot if num_pilot is None else num_pilot, 2)
                 check_draws(num_pilot)
-                problem = Problem(model, design, observation_labels, target_labels)
-                designs, pilot = problem.design, problem.draw(problem.design, num_pilot, check=False)
-                if not problem.batch_shape:
-                    check_failed_share(int((~pilot.usable).sum()), num_pilot)
-            self.observations, self.targets = problem.observations, problem.targets
-            self.chain = self._build(problem, designs, pilot)
+                joint = JointModel(model, design, observation_labels, target_labels)
+                designs, predictive = joint.design, joint.draw(joint.design, num_pilot, check=False)
+                if not joint.batch_shape:
+                    check_failed_share(int((~predictive.usable).sum()), num_pilot)
+            self.observations, self.targets = joint.observations, joint.targets
+            self.chain = self._build(joint, designs, predictive)
         if tied := [x.site.name for x in self.chain.steps if x.site.support.is_discrete and x.site.support.event_dim]:
             raise NotApplicableError(f"The guides cannot model {tied}, whose counts are tied together. Use reuse_nmc.")
 
-    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
+    def _build(self, joint: JointModel, designs: Tensor, predictive: Draws) -> Chain:
         raise NotImplementedError
 
     def _sample(self, given: Params, design: Tensor, target_labels: Labels) -> None:
@@ -74,8 +74,8 @@ class GaussianPosterior(Guide):
 
     flow = False
 
-    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
-        return Chain(problem, designs, pilot, self.observations, self.targets, "flow" if self.flow else "gaussian")
+    def _build(self, joint: JointModel, designs: Tensor, predictive: Draws) -> Chain:
+        return Chain(joint, designs, predictive, self.observations, self.targets, "flow" if self.flow else "gaussian")
 
     def forward(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the targets."""
@@ -93,8 +93,8 @@ class MarginalGuide(Guide):
 
     default_pilot = 32_768
 
-    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
-        return Chain(problem, designs, pilot, [], self.observations, "patches")
+    def _build(self, joint: JointModel, designs: Tensor, predictive: Draws) -> Chain:
+        return Chain(joint, designs, predictive, [], self.observations, "patches")
 
     def forward(self, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the observations."""
@@ -106,8 +106,8 @@ class LikelihoodGuide(Guide):
 
     default_pilot = 32_768
 
-    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
-        return Chain(problem, designs, pilot, self.targets, self.observations, "patches")
+    def _build(self, joint: JointModel, designs: Tensor, predictive: Draws) -> Chain:
+        return Chain(joint, designs, predictive, self.targets, self.observations, "patches")
 
     def forward(self, theta_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Sample the observations."""
@@ -120,10 +120,10 @@ class Critic(Guide):
     That is the form of the best critic, and it starts out exact for a linear Gaussian model.
     """
 
-    def _build(self, problem: Problem, designs: Tensor, pilot: Draws) -> Chain:
-        self.marginal = Chain(problem, designs, pilot, [], self.targets, "patches")
+    def _build(self, joint: JointModel, designs: Tensor, predictive: Draws) -> Chain:
+        self.marginal = Chain(joint, designs, predictive, [], self.targets, "patches")
         self.held: Params = {}
-        return Chain(problem, designs, pilot, self.observations, self.targets)
+        return Chain(joint, designs, predictive, self.observations, self.targets)
 
     def posterior(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
         """Its q(θ | y) as a guide for ``posterior_eig``, which is a quick way to warm the critic up."""

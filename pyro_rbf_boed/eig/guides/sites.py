@@ -7,8 +7,8 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
-from ...program.draws import Draws
-from ...tensors import skew
+from ..._utils.tensors import skew
+from ...models.draws import Draws
 
 _MOST_CATEGORIES = 64
 
@@ -26,7 +26,7 @@ def _is_log_normal_like(x: Tensor) -> bool:
 
 
 class Site(nn.Module):
-    """Describes a site from ``pilot`` draws of batch shape ``[n, *designs]``.
+    """Describes a site from ``predictive`` draws of batch shape ``[n, *designs]``.
 
     Its k elements leave out those that a mask always hides.
     """
@@ -34,13 +34,13 @@ class Site(nn.Module):
     mean: Tensor
     std: Tensor
 
-    def __init__(self, name: str, pilot: Draws) -> None:
+    def __init__(self, name: str, predictive: Draws) -> None:
         super().__init__()
-        density, value = pilot.densities[name], pilot.values[name]
+        density, value = predictive.densities[name], predictive.values[name]
         self.name, self.event_shape, self.dtype = name, density.event_shape, value.dtype
         # An atom often lies on the edge of the support, which no bijection reaches.
-        self.support = constraints.real if pilot.has_atoms(name) else pilot.support(name)
-        if pilot.is_implicit(name) and _is_log_normal_like(value[pilot.usable].double()):
+        self.support = constraints.real if predictive.has_atoms(name) else predictive.support(name)
+        if predictive.is_implicit(name) and _is_log_normal_like(value[predictive.usable].double()):
             self.support = constraints.positive
         self.bijection = biject_to(constraints.real if self.support.is_discrete else self.support)
         self.inner_shape = torch.Size(self.bijection.inverse_shape(self.event_shape))
@@ -52,7 +52,7 @@ class Site(nn.Module):
         self.low = float(torch.as_tensor(getattr(self.support, "lower_bound", limits[0])).min())
         span = float(torch.as_tensor(getattr(self.support, "upper_bound", limits[1])).max()) - self.low
         self.categories = int(span) + 1 if self.support.is_discrete and span < _MOST_CATEGORIES else 0
-        mean, std = moments(self._raw(value), pilot.usable.double())
+        mean, std = moments(self._raw(value), predictive.usable.double())
         self.register_buffer("mean", mean)
         self.register_buffer("std", std)
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from ...model.distributions import is_stock
-from ...program.reader import SiteDensity
-from ...tensors import as_rows
-from ..table import shared_factor
+from ..._utils.tensors import as_rows
+from ...distributions.utils import is_stock
+from ...models.reader import SiteDensity
+from ..contrastive import shared_factor
 
 _SCORES = 96
 

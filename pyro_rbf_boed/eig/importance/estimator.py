@@ -6,108 +6,111 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...isolation import seeded
-from ...program.draws import Draws
-from ...program.pilot import Pilot
-from ...program.problem import Problem
-from ...runs.failures import check_failed_share
-from ...tensors import check_count, take
+from ..._utils.isolation import seeded
+from ..._utils.tensors import check_count, take
+from ...models.draws import Draws
+from ...models.joint import JointModel
+from ...models.predictive import PriorPredictive
+from ...simulation.failures import check_failed_share
 from ..applicability import refusal, require
-from ..likelihoods import Likelihoods
+from ..likelihood_matrix import LogLikelihoodMatrix
 from ..result import Terms
 from .curvature import is_gaussian
 from .integral import Integral
 from .integrand import Bank, Integrand, Points
+from .latent_space import LatentSpace
 from .outer import REPLICATES, draw_pool, replicate_means
-from .space import Space
 
 _BANK = 12_288
 _OWN_BANK = 32
 _APART = 0.15  # nats between the bounds
 
 
-def importance(problem: Problem, design: Tensor, num_samples: int, num_rounds: int = 5) -> Terms:
+def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: int = 5) -> Terms:
     """The mean over outer draws (θ, y) of log p(y | targets) − log p(y), each by importance sampling.
 
     The rows that look worst get more work, for up to ``num_rounds`` rounds or until the bounds meet.
     """
     check_count("num_rounds", num_rounds)
     count, seed = REPLICATES * math.ceil(num_samples / REPLICATES), int(torch.randint(2**31, ()))
-    pilot = require("importance", Pilot(problem, design, 512))
-    if (log_evidence := pilot.log_evidence) is None:
-        raise refusal("importance", pilot, "needs the evidence of the earlier data, which is too hard to estimate")
-    with problem.straying():
+    predictive = require("importance", PriorPredictive(joint, design, 512))
+    if (log_evidence := predictive.log_evidence) is None:
+        raise refusal("importance", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
+    with joint.straying():
         with seeded(seed):  # the same at every design, however much work the rest takes
-            pool = draw_pool(problem, design, count)
-            outer = problem.score(design, [count], take(pool.of(problem.latents), slice(count)))
-            space = Space(problem, pool, problem.latents)
+            pool = draw_pool(joint, design, count)
+            outer = joint.score(design, [count], take(pool.of(joint.latents), slice(count)))
+            space = LatentSpace(joint, pool, joint.latents)
         usable = outer.usable
         check_failed_share(num_failed := int((~usable).sum()), count)
-        known, signed = _integrals(pilot, pool, outer, space, log_evidence)
+        known, signed = _integrals(predictive, pool, outer, space, log_evidence)
         spread = _prior_controls(signed[0][1], pool, usable)
         gap = sum(integral.converge(num_rounds) for _, integral in signed)
 
     lower, upper = (
-        known + sum(sign * (x.bracket.low if sign * side > 0 else x.bracket.high) for sign, x in signed)
+        known + sum(sign * (x.bounds.low if sign * side > 0 else x.bounds.high) for sign, x in signed)
         for side in (1, -1)
     )
-    own = torch.cat([x.bracket.controls for _, x in signed], 1)
+    own = torch.cat([x.bounds.controls for _, x in signed], 1)
     terms, controls = torch.zeros(count).double(), torch.zeros(count, own.shape[1]).double()
     terms[usable], controls[usable] = lower, own
     # A term follows what its outcome says of the latents, so the features' posterior means predict it best.
     controls[:, 3 : 3 + spread.shape[1]] += spread
-    values = replicate_means(terms, usable, torch.cat([controls, spread], 1) if problem.nuisances else controls)
+    values = replicate_means(terms, usable, torch.cat([controls, spread], 1) if joint.nuisances else controls)
     if gap < _APART:
         return Terms(values, count, num_failed, upper=float(values.mean()) + gap)
     high = float(values.mean()) + gap
     if not values.mean() > 0:  # no draw of the nuisances explained some outcome, whose term swamps the others
         values, high = torch.zeros_like(values), float(upper.mean().nan_to_num(math.inf, math.inf))
-    doubt = (
+    message = (
         f"The bounds of importance sampling did not meet: the EIG lies between {values.mean():.2f} and {high:.2f} "
         "nats. Some posteriors are curved or have many peaks. Raise num_rounds."
     )
-    return Terms(values, count, num_failed, upper=high, doubts=[doubt])
+    return Terms(values, count, num_failed, upper=high, warnings=[message])
 
 
-def _prior_controls(joint: Integral, pool: Draws, usable: Tensor) -> Tensor:
+def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
     """Features of the outer draws, which are the pool's first, less their means over each replicate's share of it."""
-    points = joint.integrand.space.rows(pool.values)
-    points[usable.nonzero()[:, 0]] = joint.own.x
-    found = joint.integrand.features(points, pool.log_weight)
+    points = marginal.integrand.space.rows(pool.values)
+    points[usable.nonzero()[:, 0]] = marginal.own.x
+    found = marginal.integrand.features(points, pool.log_weight)
     found = found.view(len(points) // REPLICATES, REPLICATES, found.shape[1])
     return (found[: len(usable) // REPLICATES] - found.mean(0)).flatten(0, 1)
 
 
 def _integrals(
-    pilot: Pilot, pool: Draws, outer: Draws, space: Space, log_evidence: float
+    predictive: PriorPredictive, pool: Draws, outer: Draws, space: LatentSpace, log_evidence: float
 ) -> tuple[Tensor, list[tuple[int, Integral]]]:
     """The part of each usable row's term that is known, and the integrals whose logs add to it, with their signs."""
-    problem, design, usable = pilot.problem, pilot.design, outer.usable
+    joint, design, usable = predictive.joint, predictive.design, outer.usable
 
     def own_points(integrand: Integrand) -> Points:
         return Points(*(part[usable] for part in integrand.points(outer)))
 
     def over_nuisances(held: Sequence[str], scored: Sequence[str]) -> Integral:
-        integrand = Integrand(problem, design, nuisances, take(outer.of(held), usable), scored)
+        integrand = Integrand(joint, design, nuisances, take(outer.of(held), usable), scored)
         return Integral(integrand, own_points(integrand), lambda scale: integrand.own_bank(round(_OWN_BANK * scale)))
 
-    observed = problem.observations
-    joint = Integrand(problem, design, space, take(outer.of(observed), usable), observed, log_evidence)
-    size = min(_BANK, 2**21 // joint.outputs)
-    if pilot.listeners or not all(is_gaussian(pilot.draws.densities[site]) for site in observed):
-        size = min(size, 2**15 // joint.outputs)  # their table is no matrix product
-    size = max(size, 512) if Likelihoods(pilot).broadcasts else _OWN_BANK
+    observed = joint.observations
+    marginal = Integrand(joint, design, space, take(outer.of(observed), usable), observed, log_evidence)
+    size = min(_BANK, 2**21 // marginal.outputs)
+    if predictive.downstream_sites or not all(is_gaussian(predictive.draws.densities[site]) for site in observed):
+        size = min(size, 2**15 // marginal.outputs)  # their table is no matrix product
+    size = max(size, 512) if LogLikelihoodMatrix(predictive).broadcasts else _OWN_BANK
 
     def bank(scale: float) -> Bank:
-        return joint.shared_bank(Pilot(problem, design, round(size * scale), check=False))
+        return marginal.shared_bank(PriorPredictive(joint, design, round(size * scale), check=False))
 
-    signed = [(-1, Integral(joint, own_points(joint), bank))]
-    if not problem.nuisances:
+    signed = [(-1, Integral(marginal, own_points(marginal), bank))]
+    if not joint.nuisances:
         return outer.log_prob(observed)[usable], signed
-    held, nuisances = problem.targets + observed, Space(problem, pool, problem.nuisances, pilot.targets_stand_alone)
+    held, nuisances = (
+        joint.targets + observed,
+        LatentSpace(joint, pool, joint.nuisances, predictive.targets_stand_alone),
+    )
     # p(y | targets) = p(y, targets) / p(targets), and the nuisances are averaged out of each.
-    tied = [] if pilot.targets_stand_alone else problem.targets
+    tied = [] if predictive.targets_stand_alone else joint.targets
     signed.append((1, over_nuisances(held, tied + observed)))
-    if pilot.targets_stand_alone and usable.all() and not pilot.num_failed:
+    if predictive.targets_stand_alone and usable.all() and not predictive.num_failed:
         return -outer.log_weight, signed
     return torch.zeros(int(usable.sum())).double(), [*signed, (-1, over_nuisances(held, tied))]

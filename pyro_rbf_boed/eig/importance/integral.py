@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .adaptation import Effort, ProposalAdapter
+from .initialization import initialize
 from .integrand import Bank, Integrand, Points
-from .scouting import scout
-from .tuning import Effort, Tuner
-from .weights import Bracket, Digest, digest, weigh
+from .weights import BankSummary, IntegralBounds, importance_weights, summarize
 
 _MET = 0.028  # nats between the bounds
 _ROOM = 2**25  # floats for the components of all the rows
@@ -21,7 +21,7 @@ _EASY = 0.012  # at first a row gets no proposal if the bank alone leaves this r
 
 
 class Integral:
-    """``bracket`` holds the estimates so far, and ``risk`` [N] how doubtful each looks from its outcome alone.
+    """``bounds`` holds the estimates so far, and ``risk`` [N] how doubtful each looks from its outcome alone.
 
     Args:
         own: the outer draws' latents, ``[N]``.
@@ -29,10 +29,10 @@ class Integral:
     """
 
     def __init__(self, integrand: Integrand, own: Points, bank: Callable[[float], Bank]) -> None:
-        self.integrand, self.own, self.bank, self.scout = integrand, own, bank, bank(0.5)
-        self.tuner, self.risk = Tuner(integrand, own.x[0]), torch.zeros(integrand.count).double()
+        self.integrand, self.own, self.bank, self.previous_bank = integrand, own, bank, bank(0.5)
+        self.adapter, self.risk = ProposalAdapter(integrand, own.x[0]), torch.zeros(integrand.count).double()
         controls = own.x.new_zeros(integrand.count, 3 + integrand.features(own.x, own.prior).shape[1])
-        self.bracket = Bracket(self.risk.clone(), self.risk.clone(), controls)
+        self.bounds = IntegralBounds(self.risk.clone(), self.risk.clone(), controls)
 
     def converge(self, num_rounds: int, level: float = 0.0) -> float:
         """Work until the bounds meet, from an effort of that ``level``, and return how far apart they are.
@@ -40,7 +40,7 @@ class Integral:
         The gap says how many rows need more work. Which ones is left to their risk, since choosing a row by its
         own gap would let its latents shape its proposal.
         """
-        count, (low, high, _) = len(self.risk), self.bracket
+        count, (low, high, _) = len(self.risk), self.bounds
         room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)
         self._refine(torch.arange(count), Effort.at(level))
         for done in range(1, num_rounds):
@@ -53,24 +53,26 @@ class Integral:
         return max(float((high - low).mean()), 0.0)
 
     def _refine(self, rows: Tensor, effort: Effort) -> None:
-        bank, seen = self.bank(min(2**effort.level, 4)), scout(self.scout, rows, effort.starts)
-        alone = weigh(self.integrand, rows, self.tuner.proposals.take(rows), seen.digest, 0)
-        risk = torch.cat([weighed.relative_variance for _, weighed in alone]) * self.scout.size / bank.size
+        bank, seen = self.bank(min(2**effort.level, 4)), initialize(self.previous_bank, rows, effort.starts)
+        alone = importance_weights(self.integrand, rows, self.adapter.proposals.take(rows), seen.summary, 0)
+        risk = torch.cat([weights.relative_variance for _, weights in alone]) * self.previous_bank.size / bank.size
         hard = (risk > _EASY) | (seen.steepness > 5) | (effort.level > 0)
         if hard.any():
-            risk[hard] = self.tuner.improve(rows[hard], seen.take(hard), effort)
-            self._estimate(rows[hard], bank, seen.digest.floor[hard], effort.draws)
+            risk[hard] = self.adapter.improve(rows[hard], seen.take(hard), effort)
+            self._estimate(rows[hard], bank, seen.summary.floor[hard], effort.draws)
         if not hard.all():
-            self._estimate(rows[~hard], bank, seen.digest.floor[~hard], 0)
-        self.risk[rows], self.scout = risk, bank
+            self._estimate(rows[~hard], bank, seen.summary.floor[~hard], 0)
+        self.risk[rows], self.previous_bank = risk, bank
 
     def _estimate(self, rows: Tensor, bank: Bank, floor: Tensor, count: int) -> None:
-        features, digests = self.integrand.features, []
+        features, summaries = self.integrand.features, []
         for part, points in bank.blocks(rows):
-            digests.append(
-                digest(points, floor[part], features(*points[:2]) if bank.features is None else bank.features)
+            summaries.append(
+                summarize(points, floor[part], features(*points[:2]) if bank.features is None else bank.features)
             )
-        for part, weighed in weigh(self.integrand, rows, self.tuner.proposals.take(rows), Digest.join(digests), count):
-            low, high, controls = weighed.bracket(self.own.take(rows[part]), features)
-            for kept, new in zip(self.bracket, (low - bank.log_share, high - bank.log_share, controls)):
+        for part, weights in importance_weights(
+            self.integrand, rows, self.adapter.proposals.take(rows), BankSummary.join(summaries), count
+        ):
+            low, high, controls = weights.bounds(self.own.take(rows[part]), features)
+            for kept, new in zip(self.bounds, (low - bank.log_share, high - bank.log_share, controls)):
                 kept[rows[part]] = new

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...program.draws import Draws
-from ...program.pilot import Pilot
-from ...program.problem import Problem
-from ...tensors import Params, Rows, take
-from ..likelihoods import Likelihoods
-from .space import Space
+from ..._utils.tensors import Params, Rows, take
+from ...models.draws import Draws
+from ...models.joint import JointModel
+from ...models.predictive import PriorPredictive
+from ..likelihood_matrix import LogLikelihoodMatrix
+from .latent_space import LatentSpace
 
 _RUN_FLOATS = 2**20
 
@@ -59,14 +59,14 @@ class Integrand:
 
     def __init__(
         self,
-        problem: Problem,
+        joint: JointModel,
         design: Tensor,
-        space: Space,
+        space: LatentSpace,
         held: Params,
         scored: Sequence[str],
         log_evidence: float | None = None,
     ) -> None:
-        self.problem, self.design, self.space, self.held, self.scored = problem, design, space, held, scored
+        self.joint, self.design, self.space, self.held, self.scored = joint, design, space, held, scored
         self.log_evidence, self.outputs = log_evidence, sum(x[0].numel() for x in held.values())
         self.count = len(next(iter(held.values())))
         self.chunk = max(64, _RUN_FLOATS // (self.outputs + 16))
@@ -74,7 +74,7 @@ class Integrand:
     def run(self, rows: Tensor, x: Tensor) -> tuple[Draws, Tensor]:
         """The model at latents ``x`` [N, P] beside the outer ``rows`` [N], and the latents' log prior density."""
         values, volume = self.space.values(x)
-        draws = self.problem.score(self.design, [len(x)], values | take(self.held, rows))
+        draws = self.joint.score(self.design, [len(x)], values | take(self.held, rows))
         return draws, self.space.log_prior(draws, x, volume)
 
     def points(self, draws: Draws, x: Tensor | None = None, prior: Tensor | None = None) -> Points:
@@ -113,15 +113,15 @@ class Integrand:
             step = max(1, self.chunk // size)
             for start in range(0, len(rows), step):
                 own = rows[start : start + step].repeat_interleave(size)
-                points = self.points(self.problem.score(self.design, [len(own)], take(self.held, own)))
+                points = self.points(self.joint.score(self.design, [len(own)], take(self.held, own)))
                 yield slice(start, start + step), Points(*(part.unflatten(0, (-1, size)) for part in points))
 
         columns = torch.arange(size)
         return Bank(size, blocks, [(columns, level) for level in self.space.levels] or [(columns, None)])
 
-    def shared_bank(self, pilot: Pilot) -> Bank:
+    def shared_bank(self, predictive: PriorPredictive) -> Bank:
         """The pilot's draws for every outer row, which costs one simulation each however many rows there are."""
-        table, (x, prior, _) = Likelihoods(pilot), self.points(pilot.draws)
+        table, (x, prior, _) = LogLikelihoodMatrix(predictive), self.points(predictive.draws)
         found = [(x[:, self.space.continuous :] == level).all(1).nonzero()[:, 0] for level in self.space.levels]
         groups = [(columns, None) for columns in found or [torch.arange(len(x))]]
 
@@ -130,4 +130,10 @@ class Integrand:
                 block = block.double().nan_to_num_(-math.inf, -math.inf, -math.inf)
                 yield part, Points(x.expand(len(block), -1, -1), prior.expand_as(block), block)
 
-        return Bank(pilot.count, blocks, groups, math.log1p(-pilot.num_failed / pilot.count), self.features(x, prior))
+        return Bank(
+            predictive.count,
+            blocks,
+            groups,
+            math.log1p(-predictive.num_failed / predictive.count),
+            self.features(x, prior),
+        )

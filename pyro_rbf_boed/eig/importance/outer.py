@@ -9,10 +9,11 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ...model.distributions import TruncatedNormal, is_stock
-from ...program.draws import Draws
-from ...program.problem import Problem
-from ...program.reader import SiteDensity
+from ...distributions.truncated import TruncatedNormal
+from ...distributions.utils import is_stock
+from ...models.draws import Draws
+from ...models.joint import JointModel
+from ...models.reader import SiteDensity
 
 REPLICATES = 16
 """Row i of a sample belongs to replicate i mod 16. The replicates are independent, and give the standard error."""
@@ -24,10 +25,10 @@ _INVERTIBLE = (
 _POOL, _MOST_DIMENSIONS = 2**15, 64
 
 
-def draw_pool(problem: Problem, design: Tensor, least: int) -> Draws:
+def draw_pool(joint: JointModel, design: Tensor, least: int) -> Draws:
     """At ``least`` so many latents from the prior, spread evenly where they can be. They cost no simulations."""
-    count = max(_POOL // 4 if problem.data else _POOL, REPLICATES * math.ceil(least / REPLICATES))
-    return problem.draw_latents(design, count, _QuasiRandom(count, problem.latent_size))
+    count = max(_POOL // 4 if joint.data else _POOL, REPLICATES * math.ceil(least / REPLICATES))
+    return joint.draw_latents(design, count, _QuasiRandom(count, joint.latent_size))
 
 
 class _QuasiRandom(poutine.messenger.Messenger):

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from ...isolation import seeded
-from ...model.density import Density
-from ...model.experiment import OBSERVATION, Experiment
-from ...program.pilot import Pilot
-from ...program.problem import Problem
-from ...tensors import finite_rows, take
+from ..._utils.isolation import seeded
+from ..._utils.tensors import finite_rows, take
+from ...distributions.density import Density
+from ...experiment.experiment import OBSERVATION, Experiment
+from ...models.joint import JointModel
+from ...models.predictive import PriorPredictive
 from ..applicability import applies
-from ..likelihoods import Likelihoods
+from ..likelihood_matrix import LogLikelihoodMatrix
+from .adaptation import Effort, ProposalAdapter
+from .initialization import initialize
 from .integrand import Integrand
-from .scouting import scout
-from .space import Space
-from .tuning import Effort, Tuner
-from .weights import weigh
+from .latent_space import LatentSpace
+from .weights import importance_weights
 
 _OUTCOMES, _BANK, _DRAWS = 512, 1024, 12
 _FLOATS = 2**17  # of the outcomes together, past which there are fewer
@@ -23,28 +23,32 @@ _MODES = 3
 _CANDIDATES = 32
 
 
-class Paired:
+class PairedEIG:
     """Importance sampling of ``experiment`` at ``design`` [D], to be repeated with other predictions.
 
     Each repeat has the same parameters, noise and inner draws, and the first proposals moved to its own modes.
     """
 
     def __init__(self, experiment: Experiment, design: Tensor) -> None:
-        self.design, self.seed, problem = design, int(torch.randint(2**31, ())), Problem(experiment, design, None, None)
+        self.design, self.seed, joint = (
+            design,
+            int(torch.randint(2**31, ())),
+            JointModel(experiment, design, None, None),
+        )
         outputs = experiment.predict(own := experiment.prior.sample(_OUTCOMES), design)
         self.own = take(own, finite_rows(outputs).nonzero()[: max(_OUTCOMES // 4, _FLOATS // outputs.shape[1]), 0])
         self.noise = Density(experiment.likelihood(self.own, design))
         with seeded(self.seed):
             self.y = self.noise.sample()
         self.rows, self.space = torch.arange(len(self.y)), None
-        if applies("importance", pilot := Pilot(problem, design, 2 * _BANK, check=False)):
-            self.space, effort = Space(problem, problem.draw_latents(design, 4 * _BANK), problem.latents), Effort.at(0)
-            integrand = Integrand(problem, design, self.space, {OBSERVATION: self.y}, [OBSERVATION], 0.0)
-            with problem.exploring():
-                seen = scout(integrand.shared_bank(pilot), self.rows, effort.starts)
-                tuner = Tuner(integrand, seen.starts[0, 0])
-                tuner.improve(self.rows, seen, effort._replace(pilot=4))
-            self.proposals = tuner.proposals.heaviest(_MODES)
+        if applies("importance", predictive := PriorPredictive(joint, design, 2 * _BANK, check=False)):
+            self.space, effort = LatentSpace(joint, joint.draw_latents(design, 4 * _BANK), joint.latents), Effort.at(0)
+            integrand = Integrand(joint, design, self.space, {OBSERVATION: self.y}, [OBSERVATION], 0.0)
+            with joint.exploring():
+                seen = initialize(integrand.shared_bank(predictive), self.rows, effort.starts)
+                adapter = ProposalAdapter(integrand, seen.starts[0, 0])
+                adapter.improve(self.rows, seen, effort._replace(pilot=4))
+            self.proposals = adapter.proposals.heaviest(_MODES)
         self.terms = self._terms(experiment)
         """``[N]``, whose mean is a lower bound on the first experiment's EIG."""
 
@@ -64,26 +68,26 @@ class Paired:
         return self.y.index_put((moved,), candidates[torch.multinomial(gain.T, 1)[:, 0], self.rows][moved])
 
     def _terms(self, experiment: Experiment) -> Tensor:
-        problem = Problem(experiment, self.design, None, None)
-        with seeded(self.seed), problem.exploring():
+        joint = JointModel(experiment, self.design, None, None)
+        with seeded(self.seed), joint.exploring():
             ys = {OBSERVATION: self._outcomes(Density(experiment.likelihood(self.own, self.design)))}
-            outer = problem.score(self.design, [len(self.rows)], self.own | ys)
+            outer = joint.score(self.design, [len(self.rows)], self.own | ys)
             scores = outer.log_prob([OBSERVATION])
             torch.manual_seed(self.seed + 1)
-            pilot = Pilot(problem, self.design, _BANK, check=False)
+            predictive = PriorPredictive(joint, self.design, _BANK, check=False)
             if self.space is None:  # a prior without a density leaves only its own draws
-                others = torch.cat([block.logsumexp(1) for _, block in Likelihoods(pilot).blocks(ys)])
-                return scores - torch.logaddexp(scores, others) + pilot.usable.sum().log()
-            integrand = Integrand(problem, self.design, self.space, ys, [OBSERVATION], 0.0)
-            own, bank = integrand.points(outer), integrand.shared_bank(pilot)
-            tuner, known = Tuner(integrand, own.x[0]), self.proposals.log_mass
-            moved = tuner.descend(self.rows, self.proposals.centre, known.log_softmax(1) > -5, True, 2)
+                others = torch.cat([block.logsumexp(1) for _, block in LogLikelihoodMatrix(predictive).blocks(ys)])
+                return scores - torch.logaddexp(scores, others) + predictive.usable.sum().log()
+            integrand = Integrand(joint, self.design, self.space, ys, [OBSERVATION], 0.0)
+            own, bank = integrand.points(outer), integrand.shared_bank(predictive)
+            adapter, known = ProposalAdapter(integrand, own.x[0]), self.proposals.log_mass
+            moved = adapter.descend(self.rows, self.proposals.centre, known.log_softmax(1) > -5, True, 2)
             proposals = moved._replace(log_mass=known.where(moved.log_mass.isfinite(), -torch.inf))
-            seen = scout(bank, self.rows, 1, features=own.x.new_zeros(_BANK, 0)).digest
+            seen = initialize(bank, self.rows, 1, features=own.x.new_zeros(_BANK, 0)).summary
             torch.manual_seed(self.seed + 2)
             parts = [
-                weighed.bracket(own.take(part), lambda x, _: x[..., :0])
-                for part, weighed in weigh(integrand, self.rows, proposals, seen, _DRAWS)
+                weights.bounds(own.take(part), lambda x, _: x[..., :0])
+                for part, weights in importance_weights(integrand, self.rows, proposals, seen, _DRAWS)
             ]
             _, high, controls = map(torch.cat, zip(*parts))
             return scores + controls[:, 2] - high + bank.log_share

@@ -21,7 +21,7 @@ from .proposal import Proposals
 _CHUNK_FLOATS = 2**21
 
 
-class Digest(NamedTuple):
+class BankSummary(NamedTuple):
     """A bank, as each of n outer rows sees it."""
 
     size: int
@@ -31,7 +31,7 @@ class Digest(NamedTuple):
     rest_means: Tensor  # [n, 1 + F], their mean log likelihood and features, weighted by L
 
     @classmethod
-    def join(cls, parts: Sequence["Digest"]) -> "Digest":
+    def join(cls, parts: Sequence["BankSummary"]) -> "BankSummary":
         """The rows of all the ``parts``."""
         width, padded = max(part.best.x.shape[1] for part in parts), []
         for part in parts:
@@ -41,13 +41,13 @@ class Digest(NamedTuple):
         floor, rest, means = map(torch.cat, zip(*((x.floor, x.rest, x.rest_means) for x in parts)))
         return cls(parts[0].size, floor, Points(*map(torch.cat, zip(*padded))), rest, means)
 
-    def take(self, rows: Tensor | slice) -> "Digest":
+    def take(self, rows: Tensor | slice) -> "BankSummary":
         """For some of the rows."""
         best = Points(*(part[rows] for part in self.best))
-        return Digest(self.size, self.floor[rows], best, self.rest[rows], self.rest_means[rows])
+        return BankSummary(self.size, self.floor[rows], best, self.rest[rows], self.rest_means[rows])
 
 
-def digest(points: Points, floor: Tensor, features: Tensor | None = None) -> Digest:
+def summarize(points: Points, floor: Tensor, features: Tensor | None = None) -> BankSummary:
     """Of a block ``[n, M]`` of a bank. The means need its ``features``, ``[M, F]`` or ``[n, M, F]``."""
     # What lies under the floor is a small part of the sum, for which single precision is enough.
     base = _finite(floor)[:, None]
@@ -63,14 +63,14 @@ def digest(points: Points, floor: Tensor, features: Tensor | None = None) -> Dig
     if features is not None:
         scores = base + _finite(top) + rest.mul_(weights).sum(1, keepdim=True) / total
         means = torch.cat([scores, (weights[:, None] @ features.float())[:, 0] / total], 1)
-    return Digest(points.likelihood.shape[1], floor, best, (base + top + total.log())[:, 0], means)
+    return BankSummary(points.likelihood.shape[1], floor, best, (base + top + total.log())[:, 0], means)
 
 
 def _finite(x: Tensor) -> Tensor:
     return x.nan_to_num(0, 0, 0)
 
 
-class Bracket(NamedTuple):
+class IntegralBounds(NamedTuple):
     """Estimates ``[n]`` of a log integral, too low and too high in expectation."""
 
     low: Tensor
@@ -80,11 +80,11 @@ class Bracket(NamedTuple):
     likelihood and the features, less the own draw's."""
 
 
-class Weighed:
+class ImportanceWeights:
     """The terms c of the points ``drawn`` [n, m] from ``proposals``, and of a ``bank``."""
 
-    def __init__(self, proposals: Proposals, drawn: Points, luck: Tensor, bank: Digest) -> None:
-        self.luck = luck
+    def __init__(self, proposals: Proposals, drawn: Points, proposal_controls: Tensor, bank: BankSummary) -> None:
+        self.proposal_controls = proposal_controls
         self.proposals, self.bank, self.count = proposals, bank, drawn.x.shape[1]
         drawn = drawn._replace(likelihood=drawn.likelihood.where(self._is_shared(drawn), -math.inf))
         self.points = Points(*(torch.cat(pair, 1) for pair in zip(drawn, bank.best)))
@@ -110,7 +110,7 @@ class Weighed:
         drawn = shares[:, : self.count].sum(1).square() / max(self.count - 1, 1)
         return (shares.square().sum(1) - drawn).nan_to_num(1.0).clamp(0, 1)
 
-    def bracket(self, own: Points, features: Callable[[Tensor, Tensor], Tensor]) -> Bracket:
+    def bounds(self, own: Points, features: Callable[[Tensor, Tensor], Tensor]) -> IntegralBounds:
         """The sum is unbiased, so its log is too low. With the ``own`` draw ``[n, 1]`` in it, it is too high.
 
         The own draw joins the bank with probability M/(M + m·q/p), and otherwise replaces one of the proposal's.
@@ -135,19 +135,21 @@ class Weighed:
         chunks = zip(*(part.split(step) for part in (shares, origin, *self.points)))
         controls = torch.cat([(share[:, None] @ (values(*points) - start))[:, 0] for share, start, *points in chunks])
         controls += rest * odds.sum(1, keepdim=True) * (self.bank.rest_means - origin[:, 0])
-        return Bracket(
-            self.log_total, scale[:, 0] + (chances * totals.log()).sum(1), torch.cat([self.luck, controls], 1)
+        return IntegralBounds(
+            self.log_total,
+            scale[:, 0] + (chances * totals.log()).sum(1),
+            torch.cat([self.proposal_controls, controls], 1),
         )
 
 
-def weigh(
-    integrand: Integrand, rows: Tensor, proposals: Proposals, bank: Digest, count: int
-) -> Iterator[tuple[slice, Weighed]]:
+def importance_weights(
+    integrand: Integrand, rows: Tensor, proposals: Proposals, bank: BankSummary, count: int
+) -> Iterator[tuple[slice, ImportanceWeights]]:
     """``count`` fresh draws for each of the outer ``rows`` [n], a slice of them at a time."""
     floats = (count + bank.best.x.shape[1]) * (proposals.centre[0].numel() + proposals.root[0, 0].numel() // 4)
     step = max(1, _CHUNK_FLOATS // floats)
     for start in range(0, len(rows), step):
         part = slice(start, start + step)
         own = proposals.take(part)
-        x, luck = own.sample(count)
-        yield part, Weighed(own, integrand.score(rows[part], x), luck, bank.take(part))
+        x, proposal_controls = own.sample(count)
+        yield part, ImportanceWeights(own, integrand.score(rows[part], x), proposal_controls, bank.take(part))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from ...isolation import seeded
+from ..._utils.isolation import seeded
 from ...plots import LINES, new_figure
 from ..physics.laws import UNITS
 from .gel import GelFit

@@ -9,13 +9,13 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from ..._utils.isolation import seeded
+from ..._utils.memory import planning
+from ..._utils.progress import bar
+from ..._utils.tensors import check_choice, check_count
+from ...distributions.priors import Prior
 from ...errors import EstimateWarning, SimulationWarning
 from ...inference.posterior import Limit, ModelPosterior, Posterior
-from ...isolation import seeded
-from ...limits import planning
-from ...model.priors import Prior
-from ...progress import bar
-from ...tensors import check_choice, check_count
 from ..paper import get_laws
 from ..physics.constants import Constants
 from ..physics.laws import PAPER_LAWS, StressLaw

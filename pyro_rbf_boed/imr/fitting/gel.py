@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..._utils.isolation import seeded
+from ..._utils.tensors import Params
 from ...inference.posterior import Posterior
-from ...isolation import seeded
-from ...tensors import Params
 from ..physics.laws import UNITS
 from .modes import Modes
 from .pooling import Population

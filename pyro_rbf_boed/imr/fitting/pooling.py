@@ -8,10 +8,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ...model.priors import Prior
+from ..._utils.tensors import Params
+from ...distributions.priors import Prior
 from ...sampling.mixture import Mixture
 from ...sampling.smc import resample, temper
-from ...tensors import Params
 from .sampling import ShotPosterior
 
 LOGIT_SCATTER = -2.2

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...model.priors import Prior, PriorEntry
-from ...tensors import Params, as_float64, check_choice
+from ..._utils.tensors import Params, as_float64, check_choice
+from ...distributions.priors import Prior, PriorEntry
 from ..paper import paper_prior
 from ..physics.laws import StressLaw
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.priors import Prior
-from ...tensors import as_float64
+from ..._utils.tensors import as_float64
+from ...distributions.priors import Prior
 from ..physics.constants import Constants
 from ..physics.laws import StressLaw
 from ..reading.trace import LEAST_FRAMES, Trace

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ...model.priors import Priors
-from ...tensors import check_choice
+from ..._utils.tensors import check_choice
+from ...distributions.priors import Priors
 from .ops import Real, pointwise
 
 

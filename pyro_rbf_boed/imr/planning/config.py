@@ -9,12 +9,12 @@ from dataclasses import asdict, replace
 
 import pyro.distributions as dist
 
+from ..._utils.tensors import as_float64
+from ...distributions.priors import PriorEntry
+from ...distributions.truncated import TruncatedNormal
 from ...errors import FormatError
-from ...files import check_version
-from ...model.distributions import TruncatedNormal
-from ...model.priors import PriorEntry
-from ...tables import read_text
-from ...tensors import as_float64
+from ...io.files import check_version
+from ...io.tables import read_text
 from ..fitting.priors import log_normal
 from ..physics.constants import Constants
 from ..physics.laws import LAWS

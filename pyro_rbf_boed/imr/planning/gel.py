@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._utils.tensors import Params, as_float64, as_matrix
 from ...errors import FormatError
 from ...inference.posterior import Posterior
-from ...tensors import Params, as_float64, as_matrix
 from ..fitting.fit import is_logged
 from ..fitting.pooling import LOGIT_SCATTER
 from ..physics.laws import StressLaw

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ..._utils.tensors import check_choice, check_count
+from ...distributions.noise import GaussianNoise
 from ...errors import FormatError, UnexplainedDataError
+from ...experiment.experiment import Experiment
 from ...inference.posterior import Posterior
-from ...model.experiment import Experiment
-from ...model.noise import GaussianNoise
-from ...tensors import check_choice, check_count
 from ..fitting.priors import Beliefs, gel_prior
 from ..fitting.shot import independent_share
 from ..paper import assemble, get_laws

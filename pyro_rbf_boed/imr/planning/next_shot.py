@@ -10,13 +10,13 @@ import torch
 from numpy.typing import NDArray
 from scipy.interpolate import interp1d
 
+from ..._utils.isolation import seeded
+from ..._utils.memory import check_draws
+from ..._utils.progress import tracked
+from ..._utils.tensors import as_float64, check_choice, check_count
 from ...errors import SimulationWarning
 from ...inference.posterior import Posterior
-from ...isolation import seeded
-from ...limits import check_draws
-from ...model.choice import MODEL
-from ...progress import tracked
-from ...tensors import as_float64, check_choice, check_count
+from ...models.rivals import MODEL
 from ..fitting.pooling import stray_chance
 from ..physics.laws import UNITS
 from .advice import LATER_SHOTS, Advice

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.isolation import seeded
+from ..._utils.tensors import as_float64, finite_rows
 from ...errors import DataWarning
-from ...isolation import seeded
-from ...runs.failures import check_failed_share
-from ...tensors import as_float64, finite_rows
+from ...simulation.failures import check_failed_share
 from ..fitting.shot import LEAST_EFFECTIVE, NUISANCES, SHORT_DOUBTS, Shot, perturbed
 from ..reading.equilibrium import KNOWN, Equilibrium
 from ..reading.trace import make_trace

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ...tables import Table
+from ...io.tables import Table
 from . import names
 from .records import Record, Selection, Size, as_stretch, choose, table_records
 from .trace import LEAST_FRAMES

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...tables import Table
+from ...io.tables import Table
 from . import names as known
 from .trace import Collapse
 from .units import LENGTH_UNITS, TIME_UNITS, normal_unit, split_unit

@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._utils.tensors import check_choice
 from ...errors import DataWarning, FormatError, each_warning_once
-from ...tables import read_tables
-from ...tensors import check_choice
+from ...io.tables import read_tables
 from ..physics.constants import Constants
 from . import units
 from .folders import Source, list_sources

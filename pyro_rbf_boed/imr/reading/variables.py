@@ -12,7 +12,7 @@ import scipy.io
 from numpy.typing import NDArray
 
 from ...errors import FormatError
-from ...files import MAX_FILE_BYTES, check_size
+from ...io.files import MAX_FILE_BYTES, check_size
 
 _DEEPEST, _MOST = 16, 500_000
 _HEADER, _COMPRESSED = 128, 15

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from ..._utils.isolation import ordinary_tensors
+from ..._utils.memory import check_memory
+from ..._utils.tensors import Numbers, as_float64, check_choice
 from ...errors import SimulationWarning
-from ...isolation import ordinary_tensors
-from ...limits import check_memory
-from ...tensors import Numbers, as_float64, check_choice
 from ..physics import equations
 from ..physics.constants import Constants, Groups, groups
 from ..physics.laws import StressLaw, get_law

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...tensors import check_choice
+from ..._utils.tensors import check_choice
 from ..physics.equations import DRYNESS, IMPULSE, SCALARS, STRESS
 
 GASES = ("thermal", "thermal_medium", "polytropic")

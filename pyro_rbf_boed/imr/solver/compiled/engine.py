@@ -19,7 +19,7 @@ from numba.cpython.unsafe.tuple import tuple_setitem
 from torch import Tensor
 
 from ....rbf.fast import can_cache
-from ....runs.keys.hashing import PartHasher
+from ....simulation.keys.hashing import PartHasher
 from ...physics.laws import LAWS, StressLaw
 from ...physics.ops import Real
 from ..grids import Discretisation

@@ -4,7 +4,7 @@ from types import CellType, FunctionType, ModuleType
 
 import numba
 
-from ....runs.keys.code import is_library, is_library_file, read
+from ....simulation.keys.code import is_library, is_library_file, read
 
 
 def fresh(value: object, names: frozenset[str] = frozenset(), depth: int = 0) -> object:

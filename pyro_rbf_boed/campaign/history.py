@@ -1,0 +1,51 @@
+"""What a campaign remembers of each step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import pandas as pd
+
+from .._utils.tensors import as_float64, as_rows, element_names
+from ..inference.particles import ParticlePosterior
+from ..models.data import Data
+from ..space.design_space import DesignSpace
+
+Summary: TypeAlias = dict[str, list[float]]
+"""Each parameter's 2.5% point, median, 97.5% point and standard deviation; and each rival model's probability."""
+
+
+class Step(NamedTuple):
+    """One call of ``tell``."""
+
+    size: int
+    expected_gain: float  # NaN unless the designs were those proposed
+    surprising: bool
+    log_evidence: float
+    summary: Summary
+
+
+def summarise(belief: ParticlePosterior) -> Summary:
+    """Of the belief as it stands."""
+    found, levels = {}, as_float64([0.025, 0.5, 0.975])
+    for hypothesis, particles, weight in zip(belief.subject.hypotheses, belief.particles, belief.log_joint.softmax(0)):
+        if hypothesis.name:
+            found[hypothesis.name] = [float(weight)]
+        for name, x in particles.params.items():
+            site = f"{hypothesis.name}.{name}" if hypothesis.name else name
+            for label, column in zip(element_names(site, x), as_rows(x).double().T):
+                found[label] = [*column.quantile(levels).tolist(), float(column.std())]
+    return found
+
+
+def tabulate(steps: Sequence[Step], data: Data | None, space: DesignSpace) -> pd.DataFrame:
+    """A row for each observation."""
+    rows: list[dict] = []
+    for number, step in enumerate(steps, 1):
+        assert data is not None
+        after = {"expected_gain": step.expected_gain, "surprising": step.surprising, "log_evidence": step.log_evidence}
+        for name, x in step.summary.items():
+            after |= {f"{name} probability": x[0]} if len(x) == 1 else {f"{name} median": x[1], f"{name} sd": x[3]}
+        for index in range(len(rows), len(rows) + step.size):
+            seen = {site: y[index].squeeze(0).tolist() for site, y in data.values.items()}
+            rows.append({"step": number} | space.named(data.designs[index].double()) | seen | after)
+    return pd.DataFrame(rows)

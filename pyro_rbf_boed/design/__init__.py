@@ -1,1 +1,0 @@
-"""Choosing the design: Bayesian optimisation, random search and gradient ascent."""

@@ -1,0 +1,1 @@
+"""Priors, noise models, and the log density of any distribution."""

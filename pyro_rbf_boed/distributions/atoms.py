@@ -1,0 +1,79 @@
+"""A prior that is given as draws."""
+
+import math
+from typing import ClassVar
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, constraints, transform_to
+from torch.distributions.transforms import identity_transform
+
+from .._utils.tensors import Shape, as_rows
+
+
+class OneOf(constraints.Constraint):
+    """The distinct ones among ``values`` [M, *event]. A sampler goes by their index; to others it is the reals."""
+
+    def __init__(self, values: Tensor) -> None:
+        values = values.unique(dim=0)
+        self.keys, order = self._key(values).sort()
+        self.values = values[order]
+
+    @staticmethod
+    def _key(values: Tensor) -> Tensor:
+        rows = as_rows(values).double()
+        return (rows * torch.arange(1.0, rows.shape[1] + 1, dtype=torch.float64).log().cos()).sum(1)
+
+    def index(self, values: Tensor) -> Tensor:
+        """Of ``values`` [N, *event], or −1 for one that is not among them."""
+        index = torch.bucketize(self._key(values), (self.keys[1:] + self.keys[:-1]) / 2)
+        return index.where(as_rows(self.values[index] == values.to(self.values)).all(1), -1)
+
+    def check(self, value: Tensor) -> Tensor:
+        return constraints.real.check(value)
+
+
+for _registry in (biject_to, transform_to):
+    _registry.register(OneOf, lambda _: identity_transform)
+
+
+class Atoms(dist.TorchDistribution):
+    """Pyro's ``Empirical``, with a ``log_prob`` for many values at once."""
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(self, atoms: OneOf, probs: Tensor, batch_shape: Shape = ()) -> None:
+        self.atoms, self.probs = atoms, probs
+        super().__init__(torch.Size(batch_shape), atoms.values.shape[1:], validate_args=False)
+
+    @classmethod
+    def of(cls, fn: dist.Empirical) -> "Atoms":
+        """From one without a batch shape."""
+        atoms = OneOf(draws := fn.enumerate_support())
+        return cls(atoms, atoms.index(draws).bincount(fn.log_weights.double().softmax(0)))
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(self.atoms, self.event_dim)
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.tensordot(self.probs, self.atoms.values.double(), 1).expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        centred = self.atoms.values - torch.tensordot(self.probs, self.atoms.values.double(), 1)
+        return torch.tensordot(self.probs, centred.square(), 1).expand(self.shape())
+
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "Atoms":
+        return Atoms(self.atoms, self.probs, batch_shape)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        quantiles = torch.rand((*sample_shape, *self.batch_shape), dtype=torch.float64)
+        return self.atoms.values[torch.bucketize(quantiles, self.probs.cumsum(0)[:-1])]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        index = self.atoms.index(value.detach().reshape(-1, *self.event_shape))
+        scores = self.probs.log()[index].where(index >= 0, -math.inf).view(value.shape[: value.dim() - self.event_dim])
+        return scores.expand(torch.broadcast_shapes(scores.shape, self.batch_shape))

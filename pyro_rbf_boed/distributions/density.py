@@ -1,0 +1,216 @@
+"""The one way to draw from a site's distribution and take its log density."""
+
+import copy
+import math
+from typing import ClassVar
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution, constraints
+
+from .._utils.tensors import Shape
+from .utils import is_stock, support_of
+
+_INDEPENDENT = (dist.Independent, torch.distributions.Independent)
+
+
+class Density(dist.TorchDistribution):
+    """``fn`` as the estimators need it, whether or not torch validates its arguments.
+
+    - A value outside the support has log density −∞, and a NaN has NaN. Neither reaches a gradient.
+    - An element that a mask hides is drawn as 0 and scores 0, so that it tells nothing.
+    - A row marked ``failed`` is drawn as NaN and explains nothing, so it cannot spoil a nested average.
+
+    Args:
+        fn: of batch shape ``[..., *plates]``.
+        plates: how many of its rightmost batch dimensions belong to the event.
+        mask, scale: as Pyro's handlers set them, each broadcastable to the batch shape of ``fn``.
+        failed: ``[...]``.
+    """
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(
+        self,
+        fn: Distribution,
+        plates: int = 0,
+        mask: Tensor | bool | None = None,
+        scale: Tensor | float = 1.0,
+        failed: Tensor | None = None,
+    ) -> None:
+        split = len(fn.batch_shape) - plates
+        super().__init__(fn.batch_shape[:split], fn.batch_shape[split:] + fn.event_shape, validate_args=False)
+        self.core: dist.TorchDistribution
+        self.core, masks, marks = _peel(fn)
+        masks.append((mask, len(fn.event_shape)))
+        self.failed = failed
+        for mark, event_dims in marks:
+            mark = sum_rightmost(mark, self.event_dim - event_dims).bool()
+            self.failed = mark if self.failed is None else self.failed | mark
+
+        def aligned(x: Tensor, event_dims: int) -> Tensor:
+            return _pad(x, event_dims - len(self.core.event_shape))
+
+        seen = [aligned(torch.as_tensor(x), dims) for x, dims in masks if x is not None]
+        self.seen: Tensor | None = None
+        """Which elements of the core's batch count, or None if all do."""
+        if not all(x.all() for x in seen):
+            self.seen = torch.stack([x.expand(self.core.batch_shape) for x in seen]).all(0)
+        scale = torch.as_tensor(scale, dtype=torch.float64)
+        self.scale = None if (scale == 1).all() else aligned(scale, len(fn.event_shape))
+        self.has_rsample = self.core.has_rsample and _prefers_rsample(self.core)
+        self._source = fn, plates, mask, scale, failed
+        self._example: Tensor | None = None
+
+    @property
+    def support(self) -> constraints.Constraint:
+        support = support_of(self.core)
+        return constraints.independent(support, self.event_dim - support.event_dim)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._blank(self.core.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._blank(self.core.variance)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether, in the rows that did not fail, the log density is just the core's, summed over the event."""
+        return self.seen is None and self.scale is None
+
+    @property
+    def hidden(self) -> Tensor:
+        """Which elements of a value ``[..., *event]`` a mask hides."""
+        seen = torch.tensor(True) if self.seen is None else _pad(self.seen, len(self.core.event_shape))
+        return (~seen).expand(self.core.batch_shape + self.core.event_shape)
+
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "Density":
+        fn, plates, mask, scale, failed = self._source
+        return Density(fn.expand(torch.Size(batch_shape) + self.event_shape[:plates]), plates, mask, scale, failed)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return self._blank(self._remember(self.core.sample(torch.Size(sample_shape))))
+
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        return self._blank(self._remember(self.core.rsample(torch.Size(sample_shape))))
+
+    def at_quantiles(self, quantiles: Tensor) -> Tensor | None:
+        """The draw at ``quantiles`` of each element, or None if the core has no quantile function to be trusted."""
+        core = self.core
+        if is_stock(core, dist.Bernoulli):
+            return self._blank((quantiles < core.probs).to(core.probs))
+        own = next(vars(kind) for kind in type(core).__mro__ if {"sample", "rsample", "icdf"} & vars(kind).keys())
+        if core.event_shape or "icdf" not in own or "sample" in vars(core):
+            return None
+        try:
+            return self._blank(core.icdf(quantiles))
+        except NotImplementedError:
+            return None
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        usable, outside = self._usable(value)
+        scores = self.core.log_prob(usable)
+        if outside is not None:
+            missing = sum_rightmost(value.isnan(), len(self.core.event_shape)).bool()
+            scores = torch.where(missing, math.nan, torch.where(outside, -math.inf, scores))
+        if self.scale is not None:
+            scores = scores * self.scale
+        if self.seen is not None:
+            scores = scores.where(self.seen, 0.0)
+        scores = sum_rightmost(scores, self.event_dim - len(self.core.event_shape))
+        return scores if self.failed is None else scores.where(~self.failed | _any_nan(value, self), -math.inf)
+
+    def for_model(self, value: Tensor) -> Tensor:
+        """What the model's code goes on with: ``value``, with a draw wherever that is hidden or impossible."""
+        value = self._usable(value)[0]
+        return value if self.seen is None else torch.where(self.hidden, self._draw(), value)
+
+    def _usable(self, value: Tensor) -> tuple[Tensor, Tensor | None]:
+        """``value`` with a draw in place of whatever is outside the support, and where that was, if anywhere."""
+        inside = _inside(self.core, value)
+        if inside.all():
+            return value, None
+        draw, event_dims = self._draw(), len(self.core.event_shape)
+        if not (_inside(self.core, draw) | sum_rightmost(draw.isnan(), event_dims).bool()).all():
+            inside = ~sum_rightmost(value.isnan(), event_dims).bool()  # its own draws belie the declared support
+        return torch.where(_pad(inside, event_dims), value, draw), ~inside
+
+    def _remember(self, value: Tensor) -> Tensor:
+        if value.shape == self.core.batch_shape + self.core.event_shape:
+            self._example = value.detach()
+        return value
+
+    def _draw(self) -> Tensor:
+        if self._example is None:
+            with torch.random.fork_rng():
+                self._example = self.core.sample()
+        return self._example
+
+    def _blank(self, value: Tensor) -> Tensor:
+        if self.seen is not None:
+            value = value.masked_fill(~_pad(self.seen, len(self.core.event_shape)), 0)
+        if self.failed is not None and value.is_floating_point():
+            value = value.masked_fill(_pad(self.failed, self.event_dim), math.nan)
+        return value
+
+
+def _pad(x: Tensor, dims: int) -> Tensor:
+    return x[(..., *[None] * dims)]
+
+
+def _any_nan(value: Tensor, fn: Density) -> Tensor:
+    return sum_rightmost(value.isnan(), fn.event_dim).bool()
+
+
+def _peel(
+    fn: dist.TorchDistribution,
+) -> tuple[Distribution, list[tuple[Tensor | bool | None, int]], list[tuple[Tensor, int]]]:
+    """What lies under the wrappers; then their masks and their failed rows, each with its count of event dims."""
+    masks: list[tuple[Tensor | bool | None, int]] = []
+    marks = []
+    while True:
+        if type(fn) is Density:
+            masks.append((fn.seen, len(fn.core.event_shape)))
+            marks += [] if fn.failed is None else [(fn.failed.expand(fn.batch_shape), fn.event_dim)]
+            fn = fn.core
+        elif type(fn) is dist.MaskedDistribution:
+            masks.append((fn._mask, fn.event_dim))
+            fn = fn.base_dist
+        elif type(fn) in _INDEPENDENT:
+            fn = vars(fn)["base_dist"]
+        else:
+            return _unvalidated(fn), masks, marks
+
+
+def _unvalidated(fn: Distribution) -> Distribution:
+    """A copy that scores any value. Validation would raise where a density is merely zero."""
+    if isinstance(fn, torch.nn.Module):
+        return fn
+    duplicate = copy.copy(fn)
+    for name, part in vars(fn).items():
+        if isinstance(part, Distribution):
+            vars(duplicate)[name] = _unvalidated(part)
+    vars(duplicate)["_validate_args"] = False
+    return duplicate
+
+
+def _inside(fn: Distribution, value: Tensor) -> Tensor:
+    """Which events of ``value`` lie in the support of ``fn``."""
+    support = support_of(fn)
+    inside = sum_rightmost(~support.check(value), len(fn.event_shape) - support.event_dim) == 0
+    if is_stock(fn, TransformedDistribution, dist.TransformedDistribution):  # it declares only its last codomain
+        assert isinstance(fn, TransformedDistribution)
+        for transform in reversed(fn.transforms):
+            value = transform.inv(value)
+        extra = len(fn.base_dist.batch_shape) - len(fn.batch_shape)
+        inside = inside & (sum_rightmost(~_inside(fn.base_dist, value), extra) == 0)
+    return inside
+
+
+def _prefers_rsample(fn: Distribution) -> bool:
+    """False for a subclass that redefines ``sample`` alone, whose inherited ``rsample`` draws something else."""
+    return "rsample" in next(vars(kind) for kind in type(fn).__mro__ if {"sample", "rsample"} & vars(kind).keys())

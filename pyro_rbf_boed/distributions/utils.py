@@ -1,0 +1,111 @@
+"""Utilities for any torch distribution: precision, supports and batch expansion."""
+
+import copy
+import math
+from typing import TypeVar, cast
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
+
+from .._utils.tensors import Shape, as_rows
+
+_Part = TypeVar("_Part")
+
+
+def in_float64(value: _Part) -> _Part:
+    """A copy of a distribution with float64 parameters, and with Pyro's methods if it had only torch's."""
+    return cast(_Part, _in_float64(value))
+
+
+def _in_float64(value: object) -> object:
+    if isinstance(value, Tensor):
+        return value.double() if value.is_floating_point() else value
+    if isinstance(value, list | tuple) and type(value) in (list, tuple):
+        return type(value)(map(_in_float64, value))
+    if not isinstance(value, Distribution | Transform) or isinstance(value, torch.nn.Module):
+        return value
+    duplicate = copy.copy(value)
+    if isinstance(duplicate, Transform) and not isinstance(duplicate, _InverseTransform):
+        duplicate._inv = None  # a cache, which leads back here
+    duplicate.__dict__ = {name: _in_float64(item) for name, item in vars(duplicate).items()}
+    if isinstance(value, Distribution) and type(value).__module__.startswith("torch."):
+        if isinstance(duplicate, torch.distributions.Uniform):  # Pyro's keeps state that its constructor sets
+            return dist.Uniform(duplicate.low, duplicate.high)
+        if isinstance(duplicate, torch.distributions.Poisson):
+            return dist.Poisson(duplicate.rate, validate_args=False)
+        duplicate.__class__ = getattr(dist, type(value).__name__, type(value))
+    return duplicate
+
+
+def is_stock(fn: object, *kinds: type) -> bool:
+    """Whether ``fn`` is exactly one of ``kinds``. A subclass, or a patched instance, may have any density."""
+    return type(fn) in kinds and "log_prob" not in vars(fn)
+
+
+def support_of(fn: object) -> constraints.Constraint:
+    """The support that ``fn`` declares, or else the reals."""
+    try:
+        support = getattr(fn, "support", None)
+    except NotImplementedError:
+        support = None
+    if isinstance(fn, MixtureSameFamily):  # torch has no bijection onto a mixture's own kind of constraint
+        support = support_of(fn.component_distribution)
+        return support if _shared_limits(support) else constraints.real
+    known = isinstance(support, constraints.Constraint) and not constraints.is_dependent(support)
+    return cast(constraints.Constraint, support) if known else constraints.real
+
+
+def elementwise(support: constraints.Constraint) -> constraints.Constraint:
+    """``support`` without the wrappers that only gather elements into an event."""
+    return elementwise(support.base_constraint) if hasattr(support, "base_constraint") else support
+
+
+def _shared_limits(support: constraints.Constraint) -> bool:
+    limits = (getattr(elementwise(support), name, None) for name in ("lower_bound", "upper_bound"))
+    return not any(isinstance(limit, Tensor) and limit.dim() for limit in limits)
+
+
+def _limits(fn: Distribution) -> dict[str, Tensor | float | None]:
+    """The limits of its elements without batch dimensions, or None for one that differs between rows."""
+    support, limits = elementwise(support_of(fn)), {}
+    for name in (name for name in ("lower_bound", "upper_bound") if hasattr(support, name)):
+        limit = limits[name] = getattr(support, name)
+        if isinstance(limit, Tensor):
+            rows = limit.detach().double().reshape(-1, *limit.shape[max(limit.dim() - len(fn.event_shape), 0) :])
+            rows = rows[~as_rows(rows).isnan().any(1)]
+            limits[name] = rows[0] if len(rows) and (rows == rows[0]).all() else None
+    return limits
+
+
+def has_moving_support(fn: Distribution) -> bool:
+    """Whether a limit of ``fn`` differs between rows, as when it follows another site."""
+    return any(limit is None for limit in _limits(fn).values())
+
+
+def common_support(fn: Distribution) -> constraints.Constraint:
+    """An elementwise constraint without batch dimensions, which holds for every row of ``fn``."""
+    support, limits = copy.copy(elementwise(support_of(fn))), _limits(fn)
+    if not has_moving_support(fn):
+        vars(support).update(limits)
+        return support
+    # A limit that moves is left to the density, which is zero past it.
+    low = limits.get("lower_bound")
+    if support.is_discrete:
+        return constraints.integer_interval(-math.inf if low is None else low, math.inf)
+    return constraints.real if low is None else constraints.greater_than(low)
+
+
+def expanded(fn: dist.TorchDistribution, batch_shape: Shape) -> dist.TorchDistribution:
+    """``fn.expand``, also for a subclass that has a constructor of its own and no ``expand``."""
+    if fn.batch_shape == torch.Size(batch_shape):
+        return fn
+    try:
+        return copy.copy(fn).expand(batch_shape)  # some expand in place
+    except NotImplementedError:
+        if isinstance(fn, dist.Independent):
+            dims = fn.reinterpreted_batch_ndims
+            return dist.Independent(expanded(fn.base_dist, (*batch_shape, *fn.event_shape[:dims])), dims)
+        return dist.TorchDistribution.expand(fn, batch_shape)

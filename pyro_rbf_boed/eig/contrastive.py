@@ -1,0 +1,153 @@
+"""The table of log p(yᵢ | θⱼ) behind sample-reuse nested Monte Carlo, a block of rows at a time."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, Normal
+
+from .._utils.tensors import as_rows
+from ..distributions.density import Density
+from ..distributions.utils import is_stock
+
+_BLOCK_FLOATS = 2**19
+_LARGE_TABLE = 4000
+_NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
+
+Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
+"""Rows of the table, and their entries ``[rows, M]``."""
+
+
+def shared_factor(density: Density) -> Tensor | None:
+    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same."""
+    fn = density.core
+    if density.is_plain and is_stock(fn, MultivariateNormal, dist.MultivariateNormal) and fn.loc.dim() == 2:
+        return None if fn.scale_tril.stride(0) else fn.scale_tril[0].double()
+    return None
+
+
+def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
+    """Rows of the table as a matrix product, if ``density`` is certainly a plain Gaussian."""
+    fn, y = density.core, as_rows(y).double()
+    if not density.is_plain:
+        return None
+    if is_stock(fn, Normal, dist.Normal):
+        loc, scale, log_volume = as_rows(fn.loc).double(), as_rows(fn.scale).double(), y.new_zeros(())
+    elif (tril := shared_factor(density)) is not None:
+        y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
+        scale, log_volume = loc.new_ones(()).expand_as(loc), tril.diagonal().log().sum()
+    else:
+        return None
+    # Expanding the square cancels catastrophically unless the data are centred first.
+    centre, step = loc.detach()[:256].nanmedian(0).values.nan_to_num(0), max(_BLOCK_FLOATS // loc.shape[1], 1)
+    chunks = list(zip(loc.split(step), scale.split(step)))  # whole copies of wide outputs would fill the memory
+    squares = torch.cat([((mean - centre) / sd).square().sum(1) for mean, sd in chunks])
+    if (largest := squares.detach().nan_to_num(0).max()) > 1e12:
+        return None
+    # Single precision halves the time of a large table. It is used only where it rounds entries by under
+    # about 0.01, and such errors average out over the thousands of rows.
+    dtype = torch.float32 if len(loc) >= _LARGE_TABLE and largest < 5e4 and not y.requires_grad else torch.float64
+    constants, parts = -squares / 2 - log_volume - loc.shape[1] * math.log(2 * math.pi) / 2, []
+    for (mean, sd), constant in zip(chunks, constants.split(step)):
+        precision, constant = sd**-2, constant - sd.log().sum(1)
+        parts.append(torch.cat([-precision / 2, (mean - centre) * precision, constant[:, None]], 1).to(dtype).T)
+    right = torch.cat(parts, 1)
+
+    def block(rows: slice) -> Tensor:
+        centred = y[rows] - centre
+        return torch.cat([centred * centred, centred, torch.ones_like(centred[:, :1])], 1).to(dtype) @ right
+
+    return block
+
+
+def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
+    """A function from rows of ``y`` to their block of the table, and the floats it needs per entry."""
+    density = fn if isinstance(fn, Density) else Density(fn)
+    if (product := _gaussian(density, y)) is not None:
+        return product, 1
+    return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()
+
+
+def log_likelihood_blocks(
+    fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks ``[rows, M]`` of the table, summed over the observation sites.
+
+    Each of ``fns`` has batch shape ``[M]`` and each of ``ys`` is ``[N, *event]``. Columns that are not
+    ``usable`` [M] are −∞.
+    """
+    sites = [_site_rows(fn, y) for fn, y in zip(fns, ys)]
+    width = max(width for _, width in sites)
+    step = max(192 if width == 1 else 1, _BLOCK_FLOATS // (len(usable) * width))
+    unusable = (~usable).nonzero()[:, 0]
+    for start in range(0, len(ys[0]), step):
+        rows = slice(start, start + step)
+        block = sites[0][0](rows)
+        for site, _ in sites[1:]:
+            block = block + site(rows)
+        yield rows, block.index_fill(1, unusable, -math.inf) if len(unusable) else block
+
+
+class ContrastiveSums(NamedTuple):
+    """For each usable draw i: log p(yᵢ|θᵢ), and the log of Σ p(yᵢ|θⱼ) over the other draws j."""
+
+    positive: Tensor
+    contrastive: Tensor
+    same_group: Tensor
+    """As ``contrastive``, over the draws in i's group alone."""
+    typical: Tensor
+    """The mean of log p(yᵢ|θⱼ) over all j, weighted by the likelihood; or ``positive``, unless that was asked for."""
+
+    @property
+    def lower(self) -> Tensor:
+        """Terms whose mean is a lower bound on the EIG, at most log N."""
+        return self.positive - torch.logaddexp(self.positive, self.contrastive) + math.log(len(self.positive))
+
+    @property
+    def upper(self) -> Tensor:
+        """Terms whose mean is an upper bound: the own draw is left out of the evidence."""
+        return self.positive - self.contrastive + math.log(len(self.positive) - 1)
+
+
+def _below_top(block: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's largest entry, and ``block`` overwritten with how far the entries lie below that."""
+    top = block.amax(1, keepdim=True)
+    return top[:, 0], block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE)
+
+
+def _log_sum_exp(block: Tensor) -> Tensor:
+    """Row-wise, and overwriting ``block`` unless it carries gradients."""
+    if block.requires_grad:
+        return block.logsumexp(1)
+    top, below = _below_top(block)
+    return top + below.exp_().sum(1).log()
+
+
+def _with_weighted_mean(block: Tensor, positive: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``_log_sum_exp``, and the mean of each row and its ``positive`` entry, weighted by their exponentials.
+
+    It overwrites ``block``, and is not differentiable.
+    """
+    top, below = _below_top(block)
+    total = (weights := below.exp()).sum(1)
+    contrastive, mean = top + total.log(), top + below.mul_(weights).sum(1) / total
+    return contrastive, positive.lerp(mean.maximum(positive + _NEGLIGIBLE), (contrastive - positive).sigmoid())
+
+
+def contrastive_sums(
+    blocks: Blocks, usable: Tensor, groups: Tensor | None = None, smooth: bool = False
+) -> ContrastiveSums:
+    """Sum the table of the ``usable`` [N] draws' own outcomes. ``groups`` [N] are labels."""
+    index, parts = usable.nonzero()[:, 0], []
+    for rows, block in blocks:
+        diagonal = torch.arange(len(block), device=block.device), index[rows]
+        positive = block[diagonal]
+        block[diagonal], same = -math.inf, None
+        if groups is not None:
+            same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
+        contrastive, typical = _with_weighted_mean(block, positive) if smooth else (_log_sum_exp(block), positive)
+        parts.append(torch.stack([positive, contrastive, contrastive if same is None else same, typical]).double())
+    return ContrastiveSums(*torch.cat(parts, 1))

@@ -1,0 +1,115 @@
+"""Build each outcome's proposal, and judge it, from that outcome alone."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .curvature import is_gaussian
+from .descent import descend
+from .initialization import Initialization
+from .integrand import Integrand
+from .proposal import Proposals
+from .weights import BankSummary, importance_weights
+
+_REPLICATES = 16
+
+
+class Effort(NamedTuple):
+    """The work on each row in one round."""
+
+    level: float
+    starts: int
+    steps: int
+    refits: int
+    pilot: int
+    draws: int
+    components: int
+
+    @classmethod
+    def at(cls, level: float, room: int = 256) -> "Effort":
+        """Each level doubles the draws, and the starts and components as far as there is ``room`` for them."""
+        starts, pilot, draws, components = (round(count * 2**level) for count in (4, 16, 28, 5))
+        refits = min(1 + math.ceil(level), 4)
+        return cls(level, min(starts, room), round(12 + 8 * level), refits, pilot, draws, min(components, room, 64))
+
+
+class ProposalAdapter:
+    """Holds the ``proposals`` of all the outer rows. ``example`` [P] is any value of the latents."""
+
+    def __init__(self, integrand: Integrand, example: Tensor) -> None:
+        self.integrand, space = integrand, integrand.space
+        self.proposals = Proposals.empty(integrand.count, space.width, space.continuous)
+        self.unsettled = torch.ones(integrand.count, dtype=torch.bool)
+        """Rows whose last search found a new mode, or none that fits. Only those get more starts."""
+        densities = integrand.run(torch.tensor([0, 0]), example.expand(2, -1))[0].densities
+        self.gaussian = all(is_gaussian(densities[site]) for site in integrand.scored)
+
+    def improve(self, rows: Tensor, seen: Initialization, effort: Effort) -> Tensor:
+        """Add modes to the mixtures of some ``rows``, and fit them to pilot draws. Returns how risky each looks."""
+        proposals = self.proposals.take(rows)
+        known = proposals.centre.shape[1]
+        for found in self._modes(rows, seen, effort):
+            proposals = proposals.with_new(found)
+        old, new = proposals.log_mass.softmax(1).nan_to_num(0).tensor_split([known], 1)
+        surprise = new.sum(1) - new.amax(1) * (old.sum(1) == 0)
+        misfit = self._misfit(rows, proposals.heaviest(1).centre[:, 0])
+        self.unsettled[rows] = (surprise > 0.02) | (misfit > 3)
+        for left in reversed(range(effort.refits)):
+            proposals, variance = self._refit(
+                rows, proposals.heaviest(effort.components), seen.summary, effort, left > 0
+            )
+        self.proposals = self.proposals.replaced(rows, proposals)
+        return variance * effort.pilot / effort.draws + 10 * (misfit - 5).sigmoid().square() + surprise / 10
+
+    def _modes(self, rows: Tensor, seen: Initialization, effort: Effort) -> Iterator[Proposals]:
+        """Of the posterior as it is, and with its noise taken for Gaussian if it is not."""
+        starts, few = seen.starts, 2 * max(2, len(self.integrand.space.levels))
+        wanted = self.unsettled[rows, None] | (torch.arange(starts.shape[1]) < few)
+        wanted &= ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
+        if not effort.level:  # at first, leave out a rival whose best draw is far behind
+            wanted &= ~(seen.heights < (seen.heights.amax(1) - 8 - 2 * seen.steepness)[:, None])
+        rough = self.descend(rows, starts, wanted, True, effort.steps)
+        if not self.gaussian:
+            reached = self.integrand.score(rows, rough.centre)
+            starts = rough.centre.where((reached.prior + reached.likelihood > seen.heights)[..., None], starts)
+            yield self.descend(rows, starts, wanted, False, effort.steps)
+        yield rough
+
+    def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, rough: bool, num_steps: int) -> Proposals:
+        """A component for each of the ``wanted`` [n, S] among the starts ``x`` [n, S, P]."""
+        centre, root = x.clone(), torch.eye(self.integrand.space.continuous).to(x).repeat(*wanted.shape, 1, 1)
+        height, own = x.new_full(wanted.shape, -math.inf), rows[:, None].expand_as(wanted)[wanted]
+        if len(own):
+            centre[wanted], root[wanted], height[wanted], _ = descend(self.integrand, own, x[wanted], rough, num_steps)
+        return Proposals.through(centre, root, height)
+
+    def _refit(
+        self, rows: Tensor, old: Proposals, bank: BankSummary, effort: Effort, grow: bool
+    ) -> tuple[Proposals, Tensor]:
+        """The mixtures after one pilot sample, and the relative variance that it showed."""
+        parts, worst = [], []
+        for _, weights in importance_weights(self.integrand, rows, old, bank, effort.pilot):
+            parts.append(weights.proposals.refitted(weights.points.x, weights.log_terms))
+            largest, index = weights.log_terms.topk(1 + effort.components // 8, 1)
+            worst.append((weights.points.pick(index).x, largest, weights.log_total, weights.relative_variance))
+        proposals = Proposals(*map(torch.cat, zip(*parts)))
+        x, largest, total, variance = map(torch.cat, zip(*worst))
+        if grow:  # a point with a large term shows where the mixture is too thin
+            added = self.descend(rows, x, largest > total[:, None] + math.log(4 / effort.pilot), self.gaussian, 0)
+            proposals = proposals.join(added._replace(log_mass=largest.where(added.log_mass.isfinite(), -math.inf)))
+        return proposals, variance
+
+    def _misfit(self, rows: Tensor, x: Tensor) -> Tensor:
+        """By how many standard deviations each outcome is less likely at ``x`` than the outcomes drawn there are."""
+        actual, replicated, sites = [], [], self.integrand.scored
+        for own, part in zip(rows.split(self.integrand.chunk), x.split(self.integrand.chunk)):
+            draws, scores = self.integrand.run(own, part)[0], x.new_zeros(_REPLICATES, len(own))
+            for density in map(draws.densities.__getitem__, sites):
+                scores += torch.stack([density.log_prob(density()) for _ in range(_REPLICATES)])
+            actual.append(draws.log_prob(sites))
+            replicated.append(scores)
+        typical = torch.cat(replicated, 1)
+        return ((typical.mean(0) - torch.cat(actual)) / typical.std(0).clamp_min(0.7)).nan_to_num(10, 10, 10)

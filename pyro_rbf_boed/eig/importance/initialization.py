@@ -1,0 +1,57 @@
+"""What a bank of prior draws shows of each outcome's posterior: how hard it is, and where to look for its modes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .integrand import Bank, Points
+from .weights import BankSummary, summarize
+
+_FLOOR_RANK = 20
+_LIKELY = 8
+
+
+class Initialization(NamedTuple):
+    """For each of n outer rows."""
+
+    summary: BankSummary
+    starts: Tensor  # [n, S, P]
+    heights: Tensor  # [n, S], log prior + log likelihood
+
+    def take(self, rows: Tensor) -> "Initialization":
+        """For some of the rows."""
+        return Initialization(self.summary.take(rows), self.starts[rows], self.heights[rows])
+
+    @property
+    def steepness(self) -> Tensor:
+        """How far the best log likelihood stands above the floor, ``[n]``; infinite if they tie.
+
+        It grows as the draws get too sparse to show the posterior.
+        """
+        return (self.summary.best.likelihood.amax(1) - self.summary.floor).nan_to_num(math.inf, math.inf, math.inf)
+
+
+def initialize(bank: Bank, rows: Tensor, count: int, features: Tensor | None = None) -> Initialization:
+    """With some ``count`` starts for each of the outer ``rows`` [n], and at least two in each of the bank's groups.
+
+    Each part of the bank gives its likeliest draw, and the likely one that is farthest from that.
+    """
+    parts, summaries, starts = math.ceil(count / 2 / len(bank.groups)), [], []
+    cells = [(columns[i::parts], level) for i in range(parts) for columns, level in bank.groups if i < len(columns)]
+    for _, points in bank.blocks(rows):
+        floor = points.likelihood.topk(min(_FLOOR_RANK, bank.size // 2), 1).values[:, -1]
+        summaries.append(summarize(points, floor, features))
+        starts.append(points.pick(torch.cat([_two_starts(points, *cell) for cell in cells], 1)))
+    x, prior, likelihood = map(torch.cat, zip(*starts))
+    return Initialization(BankSummary.join(summaries), x, prior + likelihood)
+
+
+def _two_starts(points: Points, columns: Tensor, level: Tensor | None) -> Tensor:
+    scores = points.likelihood[:, columns]
+    if level is not None:
+        scores = scores.where((points.x[:, columns, -len(level) :] == level).all(2), -math.inf)
+    likely = columns[scores.topk(max(1, min(_LIKELY, len(columns) // 16)), 1).indices]
+    x = points.pick(likely).x
+    return torch.cat([likely[:, :1], likely.gather(1, (x - x[:, :1]).norm(dim=2).argmax(1, keepdim=True))], 1)

@@ -1,0 +1,61 @@
+"""The likelihood of many outcomes under each of a pilot's draws, also where one observation depends on another."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import Params, take
+from ..models.predictive import PriorPredictive, differ
+from ..models.reader import Instructions
+from .contrastive import log_likelihood_blocks
+
+_RERUN_FLOATS = 2**22
+
+
+class LogLikelihoodMatrix:
+    """log p(yᵢ | θⱼ) for the pilot's θⱼ.
+
+    Independent observations are scored by the distributions that the pilot already has. Dependent ones need
+    the model run again with the yᵢ in place: once for each block of rows if it ``broadcasts`` over them, and
+    otherwise once for each row.
+    """
+
+    def __init__(self, predictive: PriorPredictive) -> None:
+        self.predictive, self.labels = predictive, predictive.joint.observations
+        self.broadcasts = not predictive.downstream_sites or self._can_broadcast()
+
+    def blocks(self, ys: Params) -> Iterator[tuple[slice, Tensor]]:
+        """Blocks ``[rows, M]`` for outcomes ``[N, *event]``. The columns of failed draws are −∞."""
+        predictive = self.predictive
+        if not predictive.downstream_sites:
+            fns = [predictive.draws.densities[label] for label in self.labels]
+            yield from log_likelihood_blocks(fns, [ys[label] for label in self.labels], predictive.usable)
+            return
+        latents = predictive.draws.of(predictive.joint.latents)
+        step = max(1, _RERUN_FLOATS // (predictive.count * sum(y[0].numel() for y in ys.values())))
+        for start in range(0, len(ys[self.labels[0]]), step):
+            rows = slice(start, start + step)
+            yield (
+                rows,
+                self._rerun(latents, take(ys, rows), self.broadcasts).masked_fill(~predictive.usable, -torch.inf),
+            )
+
+    def _rerun(self, latents: Params, ys: Params, broadcast: bool) -> Tensor:
+        sizes = [len(next(iter(part.values()))) for part in (ys, latents)]
+        given = {site: y[:, None] for site, y in ys.items()} | latents
+        if not broadcast:
+            given = {site: x.expand(*sizes, *x.shape[1 + (site in ys) :]) for site, x in given.items()}
+        how = Instructions(broadcast=broadcast)
+        return self.predictive.joint.score(self.predictive.design, sizes[broadcast:], given, how).log_prob(self.labels)
+
+    def _can_broadcast(self) -> bool:
+        draws, rows = self.predictive.draws, self.predictive.usable.nonzero()[:, 0]
+        latents, ys = take(draws.of(self.predictive.joint.latents), rows[:11]), take(draws.of(self.labels), rows[:7])
+        with torch.no_grad():
+            expected = self._rerun(latents, ys, False)
+            try:
+                found = self._rerun(latents, ys, True)
+            except (RuntimeError, ValueError, IndexError):
+                return False
+        return found.shape == expected.shape and not differ(found, expected)

@@ -1,0 +1,188 @@
+"""Surrogates of simulators that Python cannot call, from results computed elsewhere."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._utils.tensors import Numbers, as_float64, as_rows, take
+from ..errors import FormatError, SimulationWarning
+from ..io.files import TABLE_VERSION, check_version, write_table
+from ..io.tables import Table, read_tables
+from ..models.rivals import MODEL
+from ..simulation.failures import Piece, assemble
+from ..surrogate import budget
+from ..surrogate.alignment import Alignment
+from ..surrogate.emulator.coordinates import Points
+from ..surrogate.emulator.training_data import TrainingData
+from ..surrogate.options import SurrogateKeywords
+from .experiment import Experiment
+
+
+def _columns(experiment: Experiment) -> dict[str, list[str]]:
+    """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
+    shapes = {n: shape for n, shape in experiment.prior.event_shapes.items() if n not in experiment.idle_parameters}
+    columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
+    names = ["id", "format_version", *experiment.bounds, *(name for group in columns.values() for name in group)]
+    if not experiment.bounds or len({name.lower() for name in names}) < len(names):
+        raise ValueError(f"A plan needs the experiment's bounds, and distinct names for its columns: {names}.")
+    return columns
+
+
+def write_plan(
+    experiment: Experiment,
+    designs: Numbers | None,
+    path: str | os.PathLike,
+    num_simulations: int = 200,
+    **options: Unpack[SurrogateKeywords],
+) -> pd.DataFrame:
+    """Write the simulations that a surrogate needs as CSV, to be run elsewhere, and return them.
+
+    There is a row for each simulation: its ``id``, parameters and design. ``designs`` is ``[..., D]``,
+    with ``num_simulations`` for each, or None to spread that many over the whole design box.
+    """
+    options["across_designs"] = designs is None
+    surrogate = experiment.with_surrogate(num_simulations, **options).surrogate
+    assert surrogate is not None
+    columns, size, parts = _columns(experiment), len(experiment.bounds), []
+    for design in [None] if designs is None else experiment.check_design(designs).reshape(-1, 1, size):
+        fit = surrogate.new_fit(design)
+        for index, (learner, (params, where)) in enumerate(budget.plan(fit, budget.rounds(fit)[-1])):
+            rival, part = learner.domain.rival, {MODEL: [index] * len(where)} if experiment.model_names else {}
+            for name, value in rival.simulated(params).items():
+                part |= dict(zip(columns[rival.site(name)], as_rows(value).T.tolist()))
+            parts.append(pd.DataFrame(part | dict(zip(experiment.bounds, where.T.tolist()))))
+    plan = pd.concat(parts, ignore_index=True)
+    plan = plan[[*(name for group in columns.values() for name in group), *experiment.bounds]]
+    plan.insert(0, "id", range(1, len(plan) + 1))
+    write_table(plan, path)
+    return plan
+
+
+def _column(table: Table, name: str, path: str | os.PathLike) -> Tensor:
+    names = [name.lower() for name in table.names]
+    if name.lower() not in names:
+        raise FormatError(f"{path} has no column {name!r}. Its columns are {table.names}.")
+    return as_float64(table.values[:, names.index(name.lower())])
+
+
+def _output_columns(table: Table, columns: list[int], path: str | os.PathLike) -> list[int]:
+    """The outputs among ``columns``: in the order of their numbers if they are named y1, y2, …"""
+    for i in table.labels.keys() & set(columns):
+        cells = zip(table.lines, table.labels[i], table.values[:, i])
+        if words := [(line, cell) for line, cell, value in cells if np.isnan(value) and re.search(r"\d", cell)]:
+            raise FormatError(f"{path}, line {words[0][0]}: {words[0][1]!r} is not a number.")
+    empty = [i for i in columns if np.isnan(table.values[:, i]).all()]
+    if named := [table.names[i] for i in empty if not table.names[i].isdigit()]:
+        raise FormatError(f"The columns {named} of {path} hold no numbers. Fill them or remove them.")
+    columns = [i for i in columns if i not in empty]
+    if not columns:
+        raise FormatError(f"{path} has no columns of outputs.")
+    stems = {i: table.names[i].lower().rstrip("0123456789") for i in columns}
+    if len(set(stems.values())) == 1 and all(table.names[i][-1].isdigit() for i in columns):
+        return sorted(columns, key=lambda i: int(table.names[i][len(stems[i]) :]))
+    return columns
+
+
+def read_results(
+    experiment: Experiment, plan: str | os.PathLike, results: str | os.PathLike, **options: Unpack[SurrogateKeywords]
+) -> Experiment:
+    """The experiment on a surrogate built from the ``results`` of a ``plan`` from ``write_plan``.
+
+    ``results`` is a table, in any row order, of the ``id`` and then the outputs. Columns copied from the
+    plan are checked against it. An empty or NaN output marks a failed run. Missing and failed rows are
+    reported in a ``SimulationWarning``.
+    """
+    asked, found, columns = read_tables(plan)[0], read_tables(results)[0], _columns(experiment)
+    check_version(plan, _column(asked, "format_version", plan).max().item(), TABLE_VERSION)
+    row_of = {number: row for row, number in enumerate(_column(asked, "id", plan).tolist())}
+    if found.names[0] == "1":  # no header
+        found = found._replace(names=["id", *found.names[1:]])
+    ids = _column(found, "id", results).tolist()
+    for line, number in zip(found.lines, ids):
+        if number not in row_of:
+            raise FormatError(f"{results}, line {line}: the plan has no id {number:g}.")
+    rows, planned = [row_of[number] for number in ids], [name.lower() for name in asked.names]
+    for name in (name for name in found.names if name.lower() in planned and name.lower() != "format_version"):
+        if not torch.allclose(_column(found, name, results), _column(asked, name, plan)[rows], 1e-3, 0, True):
+            raise FormatError(f"The column {name!r} of {results} differs from the plan's. Are they from one run?")
+    kept = [i for i, name in enumerate(found.names) if name.lower() not in planned]
+    kept = [i for i in kept if i not in found.labels or np.isfinite(found.values[:, i]).any()]  # not remarks
+    outputs = found.values[:, _output_columns(found, kept, results)]
+
+    first: dict[int, int] = {}
+    for index, row in enumerate(rows):
+        earlier = outputs[first.setdefault(row, index)]
+        if not np.isfinite(earlier).all():
+            first[row] = index  # a second try
+        elif np.isfinite(outputs[index]).all() and not np.allclose(earlier, outputs[index], 1e-6, 0):
+            raise FormatError(f"{results} has two different results for id {ids[index]:g}.")
+    missing = [f"{number:g}" for number, row in row_of.items() if row not in first]
+    failed = [f"{ids[i]:g}" for i in first.values() if not np.isfinite(outputs[i]).all()]
+    for what, numbers in (("are missing", missing), ("failed", failed)):
+        if numbers:
+            message = f"{len(numbers)} of {len(row_of)} planned runs {what} in {results}: ids {', '.join(numbers)}."
+            warnings.warn(message, SimulationWarning, stacklevel=2)
+
+    order = sorted(first)
+
+    def gather(names: Iterable[str]) -> Tensor:
+        return torch.stack([_column(asked, name, plan) for name in names], 1)[order]
+
+    params = {n: gather(names).reshape(-1, *experiment.prior.event_shapes[n]) for n, names in columns.items()}
+    return surrogate_from_arrays(
+        experiment, params, gather(experiment.bounds), outputs[[first[row] for row in order]], **options
+    )
+
+
+def surrogate_from_arrays(
+    experiment: Experiment,
+    params: Mapping[str, Numbers],
+    design: Numbers,
+    outputs: Numbers,
+    **options: Unpack[SurrogateKeywords],
+) -> Experiment:
+    """The experiment on a surrogate through simulations that already exist.
+
+    Args:
+        params: each ``[N, *event]``.
+        design: ``[D]`` or ``[N, D]``. If most rows have a design of their own, one surrogate spans them.
+        outputs: ``[N, T]``, with NaN for failed runs.
+        options: see ``SurrogateOptions``. The experiment's simulator, if it has one, serves new designs.
+    """
+    rows, designs, batch = experiment.prior.flatten(
+        {**experiment.idle_parameters, **params}, experiment.check_design(design)
+    )
+    outputs = as_float64(outputs)
+    if len(batch) != 1 or outputs.shape[:1] != batch:
+        raise ValueError(
+            f"The inputs have batch shape {list(batch)} and the outputs {list(outputs.shape)}, not [N] and [N, T]."
+        )
+    distinct, group = designs.unique(dim=0, return_inverse=True)
+    defaults: SurrogateKeywords = {"across_designs": len(distinct) > len(designs) / 2}
+    if any(hasattr(rival.simulator, "alignment") for rival in experiment.rivals):
+        defaults["alignment"] = Alignment()  # these are outputs, not what the simulator's alignment would run
+    fast = experiment.with_surrogate(**defaults | options)
+    surrogate = fast.surrogate
+    assert surrogate is not None
+    for index in [None] if surrogate.options.across_designs else range(len(distinct)):
+        fit = surrogate.new_fit(None if index is None else distinct[index, None])
+        for choice, learner in enumerate(fit):
+            rival, least = learner.domain.rival, learner.domain.least_size
+            chosen = torch.ones_like(group, dtype=torch.bool) if index is None else group == index
+            chosen = chosen & (rows[MODEL] == choice) if rival.name else chosen
+            points = Points(take(rival.own(rows), chosen), designs[chosen])
+            if points.size < least:
+                what = f"{rival.name or 'The surrogate'} needs at least {least} simulations"
+                raise ValueError(f"{what} at the design {distinct[index or 0].tolist()}, and has {points.size}.")
+            results, failures = assemble([Piece(torch.arange(points.size), as_rows(outputs[chosen]))], *points)
+            with surrogate.private():
+                learner.learn(TrainingData(points, results, tuple(failures)))
+        surrogate.adopt(fit)
+    return fast

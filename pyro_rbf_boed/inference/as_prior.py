@@ -1,0 +1,180 @@
+"""Turn posterior draws into a prior with a site for each parameter."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, Shape, as_rows, take
+from ..distributions.atoms import OneOf
+from ..distributions.density import Density
+from ..distributions.priors import Prior, PriorEntry
+from ..distributions.utils import elementwise, expanded, has_moving_support, support_of
+from ..sampling.density_estimation import smooth
+from ..sampling.mixture import Mixture
+from ..sampling.transforms import is_countable
+
+_FLOATS = 2**21
+_TRIES = 100
+
+
+def chain(
+    samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None
+) -> dict[str, PriorEntry]:
+    """Conditional priors that together follow ``samples`` [N, *event], and never leave the prior ``within``."""
+    if within is not None and isinstance(first := next(iter(within.values())), _Conditional):
+        within = first.joint.within or within  # it allows the same, and a long campaign builds up no chain of priors
+    if within is not None:
+        samples = {name: samples[name].to(within.example[name].dtype) for name in within}
+        supports = within.supports
+    with seeded(0), torch.no_grad():
+        joint = _Joint(samples, supports, within)
+        priors: dict[str, PriorEntry] = {name: _Conditional(joint, name) for name in samples}
+        joint.measure_leaks(Prior(priors).sample(4000))
+    return priors
+
+
+class _Joint:
+    """A mixture over the continuous parameters, unconstrained. Each component has one value of each discrete one."""
+
+    def __init__(self, samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None) -> None:
+        self.example, self.supports, self.within = take(samples, slice(1)), supports, within
+        self.moving = [name for name in within or () if within and has_moving_support(within.given(name, samples))]
+        self.atoms = {n: OneOf(x) for n, x in samples.items() if is_countable(supports[n]) or (x == x[0]).all()}
+        self.kept: dict[str, float] = {}
+        """The share of each site's mixture that ``within`` allows, if it rules out more than its support says."""
+        x, labels = self.rows(samples, len(next(iter(samples.values()))))
+        self.mixture, self.labels = smooth(x[x.isfinite().all(1)], labels[x.isfinite().all(1)])
+
+    def support(self, name: str, earlier: Params) -> constraints.Constraint:
+        if self.within is None or name not in self.moving:
+            return self.supports[name]
+        return elementwise(support_of(self.within.given(name, earlier)))
+
+    def rows(self, params: Params, count: int) -> tuple[Tensor, Tensor]:
+        """Of the first few parameters, the continuous coordinates ``[N, n]`` and the discrete indices ``[N, q]``."""
+        x = [
+            as_rows(biject_to(self.support(n, params)).inv(v.double()))
+            for n, v in params.items()
+            if n not in self.atoms
+        ]
+        labels = [self.atoms[name].index(value)[:, None] for name, value in params.items() if name in self.atoms]
+        return torch.cat([torch.empty(count, 0).double(), *x], 1), torch.cat([torch.empty(count, 0).long(), *labels], 1)
+
+    def given(self, earlier: Params, count: int, size: int) -> tuple[Mixture, int]:
+        """The next ``size`` coordinates given ``earlier`` [N, *event], and how many of those are discrete."""
+        x, labels = self.rows(earlier, count)
+        found = self.mixture.conditional(x.nan_to_num(0, 40, -40), size)
+        clashes = (labels[:, None] != self.labels[:, : labels.shape[1]]).sum(2)
+        return found._replace(log_weights=(found.log_weights - 1e15 * clashes.double()).log_softmax(1)), labels.shape[1]
+
+    def allows(self, name: str, earlier: Params, value: Tensor) -> Tensor:
+        assert self.within is not None
+        return Density(self.within.given(name, earlier)).log_prob(value) > -math.inf
+
+    def measure_leaks(self, draws: Params) -> None:
+        shares = {name: float(self.allows(name, draws, draws[name]).double().mean()) for name in self.within or ()}
+        self.kept = {name: max(share, 0.01) for name, share in shares.items() if share < 1}
+
+
+class _Conditional:
+    """The prior of one parameter, as a function of those before it."""
+
+    def __init__(self, joint: _Joint, name: str) -> None:
+        self.joint, self.name = joint, name
+
+    def __call__(self, earlier: Params) -> dist.TorchDistribution:
+        example, names = self.joint.example, list(self.joint.example)
+        earlier = {name: earlier[name] for name in names[: names.index(self.name)]}
+        batch = torch.broadcast_shapes(*(x.shape[: x.dim() + 1 - example[n].dim()] for n, x in earlier.items()))
+        return _Site(self.joint, self.name, earlier, batch)
+
+
+class _Site(dist.TorchDistribution):
+    """It works a few rows at a time, since each has its own weights for what may be thousands of components."""
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(self, joint: _Joint, name: str, earlier: Params, batch_shape: Shape) -> None:
+        self.joint, self.name, self.earlier, self.atoms = joint, name, earlier, joint.atoms.get(name)
+        super().__init__(torch.Size(batch_shape), joint.example[name].shape[1:], validate_args=False)
+
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "_Site":
+        return _Site(self.joint, self.name, self.earlier, batch_shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        support = self.joint.support(self.name, self.earlier)
+        support = support if self.atoms is None or support.is_discrete else self.atoms
+        return constraints.independent(support, extra) if (extra := self.event_dim - support.event_dim) else support
+
+    def _chunks(self, batch: torch.Size) -> Iterator[tuple[slice, Params, int]]:
+        events = {name: self.joint.example[name].shape[1:] for name in self.earlier}
+        earlier = {n: self.earlier[n].expand(batch + event).reshape(-1, *event) for n, event in events.items()}
+        step = max(1, _FLOATS // max(self.joint.mixture.means.numel(), self.joint.labels.numel()))
+        for start in range(0, max(batch.numel(), 1), step):
+            rows = slice(start, start + step)
+            yield rows, take(earlier, rows), min(step, batch.numel() - start)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        batch = torch.Size(sample_shape) + self.batch_shape
+        with torch.no_grad():
+            parts = [self._allowed(earlier, count) for _, earlier, count in self._chunks(batch)]
+        return torch.cat(parts).reshape(batch + self.event_shape)
+
+    def _allowed(self, earlier: Params, count: int) -> Tensor:
+        value, joint = self._draw(earlier, count), self.joint
+        for attempt in range(_TRIES + 1 if self.name in joint.kept and joint.within is not None else 0):
+            if not len(rows := (~joint.allows(self.name, earlier, value)).nonzero()[:, 0]):
+                break
+            own = take(earlier, rows)
+            if attempt < _TRIES or joint.within is None:
+                value[rows] = self._draw(own, len(rows))
+            else:
+                value[rows] = expanded(joint.within.given(self.name, own), [len(rows)]).sample()
+        return value
+
+    def _draw(self, earlier: Params, count: int) -> Tensor:
+        shape = torch.Size([0])
+        if self.atoms is None:
+            transform = biject_to(self.joint.support(self.name, earlier))
+            shape = torch.Size(transform.inverse_shape((count, *self.event_shape))[1:])
+        found, column = self.joint.given(earlier, count, shape.numel())
+        chosen = dist.Categorical(logits=found.log_weights, validate_args=False).sample()
+        if self.atoms is not None:
+            return self.atoms.values[self.joint.labels[chosen, column]]
+        noise = torch.linalg.cholesky(found.covariances)[chosen] @ torch.randn(count, shape.numel(), 1).double()
+        value = transform((found.means[torch.arange(count), chosen] + noise[..., 0]).view(count, *shape))
+        return value.to(self.joint.example[self.name].dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        batch = torch.broadcast_shapes(self.batch_shape, value.shape[: value.dim() - self.event_dim])
+        value = value.expand(batch + self.event_shape).reshape(-1, *self.event_shape)
+        return torch.cat([self._score(earlier, value[rows]) for rows, earlier, _ in self._chunks(batch)]).view(batch)
+
+    def _score(self, earlier: Params, value: Tensor) -> Tensor:
+        joint = self.joint
+        if self.atoms is None:
+            transform = biject_to(joint.support(self.name, earlier))
+            x = transform.inv(value.double())
+            found, _ = joint.given(earlier, len(x), as_rows(x).shape[1])
+            normal = dist.MultivariateNormal(
+                found.means, scale_tril=torch.linalg.cholesky(found.covariances), validate_args=False
+            )
+            scores = (found.log_weights + normal.log_prob(as_rows(x)[:, None])).logsumexp(1)
+            scores = scores - as_rows(transform.log_abs_det_jacobian(x, value.double())).sum(1)
+            scores = scores.where(as_rows(x).isfinite().all(1), -math.inf)
+        else:
+            found, column = joint.given(earlier, len(value), 0)
+            same = (joint.labels[:, column] == self.atoms.index(value)[:, None]) & (found.log_weights > -1e14)
+            scores = found.log_weights.where(same, -math.inf).logsumexp(1)
+        if self.name in joint.kept:
+            scores = (scores - math.log(joint.kept[self.name])).where(
+                joint.allows(self.name, earlier, value), -math.inf
+            )
+        return scores

@@ -1,0 +1,48 @@
+"""Whether data look like something that the model could have made."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from .._utils.tensors import take
+from ..errors import UnexplainedDataError
+from .particles import ParticlePosterior
+
+_FAR = 8.0  # standard deviations
+_RARE = 1e-3
+_DRAWS = 500
+
+
+def check_explained(belief: ParticlePosterior) -> None:
+    """Compare the best model's fit with that of data which it makes itself, and its draws with its prior."""
+    for what, actual, expected in _comparisons(belief):
+        expected = expected[expected.isfinite()]
+        if not actual.median() >= expected.median() - _FAR * expected.std() - 4:
+            raise UnexplainedDataError(
+                f"No draw from the prior explains the data. {what} (log density {actual.median():.4g}, where "
+                f"{expected.median():.4g} is usual). Check the data's units, the noise level and the prior."
+            )
+
+
+def _comparisons(belief: ParticlePosterior) -> Iterator[tuple[str, Tensor, Tensor]]:
+    assert belief.data is not None
+    index = max(range(len(belief.particles)), key=lambda i: belief.particles[i].log_evidence)
+    best, hypothesis = belief.particles[index], belief.subject.hypotheses[index]
+    replicated = belief.subject.replicated(index, take(best.params, slice(_DRAWS)), belief.data.designs)
+    yield "The best fit leaves residuals far above the noise", best.log_likelihood, replicated
+    typical = hypothesis.log_prior(hypothesis.draw(4 * _DRAWS))
+    yield "Fitting them takes parameters far outside the prior", hypothesis.log_prior(best.params), typical
+
+
+def shortfall(before: ParticlePosterior, after: ParticlePosterior, designs: Tensor) -> float:
+    """How many nats less likely the data just taken at ``designs`` are than all but one in a thousand would be.
+
+    If the data are sound, they and a draw from the new posterior are one more joint draw from the old. So the joint
+    log density is compared with that of such draws, which needs no estimate of a density of outcomes.
+    """
+    subject, index = after.subject, int(after.log_joint.argmax())
+    old, new, hypothesis = before.particles[index], after.particles[index], subject.hypotheses[index]
+    expected = hypothesis.log_prior(old.params) + old.log_likelihood + subject.replicated(index, old.params, designs)
+    actual = hypothesis.log_prior(new.params) + new.log_likelihood
+    within = expected[expected.isfinite()].quantile(_RARE) - actual.median()
+    return float(within.maximum(-(before.log_joint.softmax(0)[index] / _RARE).log().clamp_min(-50)))

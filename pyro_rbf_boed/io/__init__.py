@@ -1,0 +1,1 @@
+"""Reading and writing files: atomic writes, format versions and tables."""

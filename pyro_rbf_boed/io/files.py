@@ -1,0 +1,105 @@
+"""Writing files safely, and checking what a file claims to be."""
+
+import csv
+import io
+import json
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._utils.memory import check_memory
+from .._utils.tensors import Params
+from ..errors import FormatError
+
+TABLE_VERSION = 1
+MAX_FILE_BYTES = 100 * 2**20
+"""No reader here opens a larger file, or one that unpacks to more."""
+
+
+@contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[io.BufferedWriter]:
+    """A file that takes the place of ``path`` only once it has been written whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def as_text(cell: object) -> object:
+    """Keep a spreadsheet from running a user's text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
+    """Write a CSV file at full precision, with a ``format_version`` column last."""
+    text = table.rename(columns=as_text).map(as_text).assign(format_version=TABLE_VERSION)
+    with replacing(path) as file:
+        file.write(text.to_csv(index=False, quoting=csv.QUOTE_MINIMAL).encode())
+
+
+def check_size(path: str | os.PathLike, size: int | None = None) -> None:
+    """Refuse a file, or contents of ``size`` bytes, over ``MAX_FILE_BYTES``."""
+    size = Path(path).stat().st_size if size is None else size
+    if size > MAX_FILE_BYTES:
+        raise FormatError(f"{path} holds {size / 2**20:,.0f} MiB, over the limit of {MAX_FILE_BYTES // 2**20} MiB.")
+
+
+def check_version(path: str | os.PathLike, version: object, newest: int) -> None:
+    """Refuse a format version that this release does not know."""
+    if isinstance(version, bool) or not isinstance(version, int | float) or version not in range(1, newest + 1):
+        raise FormatError(
+            f"{path} has format version {version!r}, and this release reads up to {newest}. If the file is "
+            "newer, upgrade pyro-rbf-boed."
+        )
+
+
+def check_header(path: str | os.PathLike, header: object, kind: str, newest: int) -> None:
+    """Refuse a header that is not ``{"format": kind, "format_version": ...}``."""
+    if not isinstance(header, Mapping) or header.get("format") != kind:
+        raise FormatError(f"{path} is not a {kind} file.")
+    check_version(path, header.get("format_version"), newest)
+
+
+def write_arrays(
+    path: str | os.PathLike, kind: str, version: int, header: Mapping[str, object], arrays: Params
+) -> None:
+    """Write an ``.npz`` file with a JSON header."""
+    content: dict = {name: x.cpu().numpy() for name, x in arrays.items()}
+    text = json.dumps({"format": kind, "format_version": version, **header}, default=_plain)
+    with replacing(path) as file:
+        np.savez_compressed(file, header=text, **content)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
+        return value.tolist()
+    raise ValueError(f"{value!r} cannot be saved. Use numbers and text.")
+
+
+@contextmanager
+def reading_arrays(path: str | os.PathLike, kind: str, newest: int) -> Iterator[tuple[dict, Params]]:
+    """The header and the arrays of such a file. Whatever the block finds amiss in them is a ``FormatError``."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_memory(f"Loading {path}", sum(item.file_size for item in archive.infolist()) / 8)
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(str(file["header"]))
+            check_header(path, header, kind, newest)
+            arrays = {name: torch.from_numpy(file[name]) for name in file.files if name != "header"}
+        yield header, arrays
+    except (FormatError, MemoryError, FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:  # a damaged file fails in any number of ways
+        raise FormatError(f"{path} is not a saved {kind.split()[-1]}, or is corrupt ({error}).") from error

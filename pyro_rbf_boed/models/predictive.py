@@ -1,0 +1,91 @@
+"""What depends on what in a model, judged by running a whole sample again with some sites changed."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, as_rows
+from ..simulation.failures import check_failed_share
+from .draws import Draws
+from .joint import JointModel
+from .reader import Instructions
+
+_EVIDENCE_ERROR = 0.02
+
+
+def differ(first: Tensor, second: Tensor) -> bool:
+    """Whether two sets of log densities disagree by more than single precision would."""
+    return not torch.allclose(first.double(), second.double(), rtol=1e-4, atol=1e-3, equal_nan=True)
+
+
+class PriorPredictive:
+    """``count`` joint draws at one design, and what they show about the model.
+
+    A test that needs the model run again is made only if the order of the sites leaves room for doubt. Without
+    ``check`` the draws are taken as they come, however random the simulator and however many failed.
+    """
+
+    def __init__(self, joint: JointModel, design: Tensor, count: int, check: bool = True) -> None:
+        self.joint, self.design, self.count = joint, design, count
+        self.draws = joint.draw(design, count, check)
+        self.usable = self.draws.usable
+        self.num_failed = int((~self.usable).sum())
+        if check:
+            check_failed_share(self.num_failed, count)
+
+    def _again(self, given: Params, until: str | None = None) -> Draws:
+        with seeded(0), torch.no_grad():
+            return self.joint.score(self.design, [self.count], given, Instructions(until=until))
+
+    def _changed(self, again: Draws, site: str, rows: Tensor) -> bool:
+        value = self.draws.values[site]
+        with torch.no_grad():
+            try:
+                return differ(*(draws.densities[site].log_prob(value)[rows] for draws in (self.draws, again)))
+            except NotImplementedError:
+                return False
+
+    @property
+    def log_evidence(self) -> float | None:
+        """What normalises the latents' density once earlier data weigh it, or None if that is not known well enough."""
+        posterior = self.joint.posterior(self.design)
+        if posterior is None:
+            return float(self.draws.log_weight[0])
+        return posterior.evidence[0] if posterior.evidence[1] < _EVIDENCE_ERROR else None
+
+    @cached_property
+    def downstream_sites(self) -> list[str]:
+        """The sites, earlier data among them, whose distribution depends on an observation."""
+        joint = self.joint
+        order = [site for site in joint.layouts if site in (*joint.sites, *joint.data)]
+        later = order[min(map(order.index, joint.observations)) + 1 :]
+        if not later:
+            return []
+        moved = {site: y.roll(1, 0) for site, y in self.draws.of(joint.observations).items()}
+        again, rows = self._again(self.draws.of(joint.latents) | moved), self.usable & self.usable.roll(1)
+        data_moved = differ(again.log_weight[rows], self.draws.log_weight[rows])
+        return [site for site in later if (data_moved if site in joint.data else self._changed(again, site, rows))]
+
+    @cached_property
+    def targets_stand_alone(self) -> bool:
+        """Whether the targets' own densities multiply to their joint one, with no nuisance to average out."""
+        joint = self.joint
+        if not joint.nuisances:
+            return True
+        if joint.derived or joint.posterior(self.design):
+            return False
+        if max(map(joint.sites.index, joint.targets)) < min(map(joint.sites.index, joint.nuisances)):
+            return True
+        again = self._again(self.draws.of(joint.targets + joint.observations), joint.targets[-1])
+        return not any(self._changed(again, site, self.usable) for site in joint.targets)
+
+    @cached_property
+    def masks_follow_latents(self) -> bool:
+        """Whether the latents decide what is observed. Then silence is evidence, which a mask does not score."""
+        hidden = {site: as_rows(self.draws.densities[site].hidden) for site in self.joint.observations}
+        if all((x == x[:1]).all() for x in hidden.values()):
+            return False
+        again = self._again(self.draws.of(self.joint.observations))
+        return any((as_rows(again.densities[site].hidden) != x)[self.usable].any() for site, x in hidden.items())

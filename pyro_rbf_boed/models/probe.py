@@ -1,0 +1,64 @@
+"""Find out how a plain Pyro model wants its design, and which sites it has."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from pyro.contrib.util import lexpand
+from torch import Tensor
+
+from .._utils.isolation import seeded
+from .._utils.tensors import Numbers, as_integers_or_float64
+from ..simulation.failures import wants_integers
+from .layout import Layout, SiteTrace, StructureTrace, find_layouts, is_ambiguous
+
+
+class Probe(NamedTuple):
+    """What one small run showed."""
+
+    design: Tensor
+    batch_shape: torch.Size
+    layouts: dict[str, Layout]
+    sites: dict[str, SiteTrace]
+    num_rows: int
+
+
+def _forms(design: Numbers) -> list[Tensor]:
+    """The dtypes to offer in turn. A list has none of its own, so the model gets to choose."""
+    given = as_integers_or_float64(design)
+    floats = [given.double(), given.to(torch.get_default_dtype())]
+    if isinstance(design, Tensor) and design.is_floating_point():
+        return [design]
+    if given.dtype == torch.bool or (hasattr(design, "dtype") and not given.is_floating_point()):
+        return [given, *floats]
+    return floats + ([given.long()] if (given == floats[0].round()).all() else [])
+
+
+def _is_about_dtype(error: Exception) -> bool:
+    return wants_integers(error) or any(word in str(error) for word in ("dtype", "Double", "Float", "Long"))
+
+
+def probe(run: Callable[[Tensor, StructureTrace], None], design: Numbers) -> Probe:
+    """``run(designs, handler)`` calls the model."""
+    forms, errors = _forms(design), []
+    for form in forms:
+        try:
+            return _trace_structure(run, form)
+        except (RuntimeError, IndexError, TypeError) as error:
+            if not _is_about_dtype(error):
+                raise
+            errors.append(error)
+    raise errors[0]
+
+
+def _trace_structure(run: Callable[[Tensor, StructureTrace], None], design: Tensor) -> Probe:
+    # The leading dimension is recognised by its size, so that must be one which nothing else has.
+    leads = 0
+    for lead in [size for size in (2, 3, 5, 7, 11, 13, 17, 19, 23) if size not in design.shape][:4]:
+        designs, trace, leads = lexpand(design.detach(), lead), StructureTrace(), leads + lead
+        with seeded(0), torch.no_grad():
+            run(designs, trace)
+        if not is_ambiguous(trace.sites, lead):
+            break
+    layouts, batch_shape = find_layouts(trace.sites, designs)
+    return Probe(design, batch_shape, layouts, trace.sites, leads * batch_shape.numel())

@@ -1,0 +1,85 @@
+"""Rival models of one experiment, as a single simulator."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import Params, as_rows
+from ..distributions.priors import Prior
+from ..errors import SimulationError
+from ..simulation.failures import Predictor, Simulator
+from ..simulation.simulator import checked
+
+MODEL = "model"
+"""The categorical site that says which model holds."""
+
+
+class Rival(NamedTuple):
+    """One of the rival models. A lone simulator is a single branch with an empty name."""
+
+    name: str
+    simulator: Simulator | None
+    prior: Prior
+    probability: float = 1.0
+    noise_parameters: tuple[str, ...] = ()
+    """Those in the prior that belong to the noise. The simulator never sees them."""
+
+    def site(self, parameter: str) -> str:
+        """What the experiment calls this model's ``parameter``."""
+        return f"{self.name}.{parameter}" if self.name else parameter
+
+    def own(self, params: Mapping[str, Tensor]) -> Params:
+        """This model's parameters, under its own names for them."""
+        return {name: params[self.site(name)] for name in self.prior}
+
+    def simulated(self, params: Mapping[str, Tensor]) -> Params:
+        """Of this model's parameters, the simulator's."""
+        return {name: x for name, x in params.items() if name not in self.noise_parameters}
+
+    def of_noise(self, params: Mapping[str, Tensor]) -> Params:
+        """Of this model's parameters, the noise's."""
+        return {name: params[name] for name in self.noise_parameters}
+
+    def run(self, params: Params, design: Tensor) -> Tensor:
+        """The true outputs ``[N, ...]`` for this model's parameters ``[N, *event]``; NaN where a run failed."""
+        if self.simulator is None:
+            raise ValueError("This experiment has no simulator. Give it results with read_results first.")
+        return checked(self.simulator)(self.simulated(params), design)
+
+
+def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:
+    """Run each row through the simulator of the branch that it chose. The outputs are ``[N, T]``."""
+    if not rivals[0].name:
+        return simulators[0](params, design)
+    choice, order, parts = params[MODEL].long(), [], []
+    if not ((choice >= 0) & (choice < len(rivals))).all():
+        raise ValueError(f"{MODEL!r} must index the models {[rival.name for rival in rivals]}.")
+    for index, (rival, simulator) in enumerate(zip(rivals, simulators)):
+        rows = (choice == index).nonzero()[:, 0]
+        if len(rows):
+            order.append(rows)
+            parts.append(as_rows(simulator({k: x[rows] for k, x in rival.own(params).items()}, design[rows])))
+    if len(widths := {part.shape[1] for part in parts}) > 1:
+        raise SimulationError(f"The models must give equally many outputs, not {sorted(widths)}.")
+    return torch.cat(parts)[torch.cat(order).argsort()]
+
+
+def noise_values(rivals: list[Rival], params: Params) -> Params:
+    """The noise's parameters ``[N, *event]``, each row's from the branch that it chose."""
+    if not rivals[0].name or not rivals[0].noise_parameters:
+        return rivals[0].of_noise(params)
+    choice, owned = params[MODEL].long(), [rival.own(params) for rival in rivals]
+    rows = torch.arange(len(choice))
+    return {name: torch.stack([own[name] for own in owned])[choice, rows] for name in rivals[0].noise_parameters}
+
+
+class ModelChoice:
+    """The simulator of an experiment with several models. Only the chosen model is run."""
+
+    def __init__(self, rivals: list[Rival]) -> None:
+        self.rivals = rivals
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return by_rival(self.rivals, [rival.run for rival in self.rivals], params, design)

@@ -1,0 +1,1 @@
+"""Optimisers that maximise any ``Criterion`` over a ``DesignSpace``. They know nothing of models."""

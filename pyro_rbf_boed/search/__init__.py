@@ -1,0 +1,1 @@
+"""The search for the design of highest expected information gain."""

@@ -1,0 +1,186 @@
+"""Call a simulator so that one bad row costs only that row, and is reported."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._utils.progress import tracked
+from .._utils.tensors import Numbers, Params, as_float64, finite_rows, take
+from ..errors import SimulationError, SimulationWarning, each_warning_once
+
+Predictor: TypeAlias = Callable[[Params, Tensor], Tensor]
+Simulator: TypeAlias = Callable[[Params, Tensor], Numbers]
+"""``(params, design) -> outputs``: a dict of ``[N, *event]`` and ``[N, D]`` to ``[N, T]``."""
+Check: TypeAlias = Callable[[int], None] | None
+"""Is given the number of outputs as soon as that is known, and may refuse to go on."""
+
+MAX_FAILED_SHARE = 0.1
+"""Past this share of the prior, an EIG would be about a different prior, and is refused."""
+
+_SPLIT, _FEW, _MANY = 16, 13, 100_000
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One simulation that gave no usable result."""
+
+    params: dict[str, float | list]
+    design: list[float]
+    reason: str
+
+    def __str__(self) -> str:
+        return f"at {self.params} and design {self.design}, the simulator {self.reason}"
+
+
+class Piece(NamedTuple):
+    """The outcome of some rows: their outputs ``[len(rows), ...]``, or why there are none."""
+
+    rows: Tensor
+    values: Tensor | None
+    reason: str = ""
+    error: Exception | None = None
+
+
+def _call(simulator: Simulator, params: Params, design: Tensor, rows: Tensor) -> Piece:
+    try:
+        values = as_float64(_simulate(simulator, take(params, rows), design[rows]))
+    except (SimulationError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, MemoryError) or re.search("can't allocate memory|out of memory", str(error)):
+            where = f"{len(rows):,} rows at once" if len(rows) > 1 else f"{take(params, rows)} and {design[rows]}"
+            raise MemoryError(
+                f"The simulator would need more memory than there is, for {where} ({type(error).__name__}: {error})."
+            ) from error
+        return Piece(rows, None, f"raised {type(error).__name__}: {error}", error)
+    if values.shape[:1] != rows.shape or not values.numel():
+        remedy = "A function of one run needs vectorized=False"
+        return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
+    return Piece(rows, values)
+
+
+def _each(simulator: Simulator, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
+    for row in tracked("Simulations", rows.split(1) if len(rows) else ()):
+        yield counted(_call(simulator, params, design, row), check)
+
+
+def counted(piece: Piece, check: Check) -> Piece:
+    """The ``piece``, once its number of outputs has passed the ``check``."""
+    if check is not None and piece.values is not None:
+        check(piece.values[0].numel())
+    return piece
+
+
+def _simulate(simulator: Simulator, params: Params, design: Tensor) -> Numbers:
+    """Designs travel as float64, so a simulator that indexes or counts with one gets it again as integers."""
+    try:
+        return simulator(params, design)
+    except (IndexError, TypeError, RuntimeError) as error:
+        if not wants_integers(error) or not (design == design.round()).all():
+            raise
+    return simulator(params, design.long())
+
+
+def wants_integers(error: Exception) -> bool:
+    """Whether Python, NumPy or torch is refusing a float as an index or a count."""
+    return bool(re.search(r"integer|int64|\blong\b|index tensor|__index__", str(error), re.IGNORECASE))
+
+
+def attempt(
+    simulator: Simulator, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
+) -> list[Piece]:
+    """Simulate the rows together, and if that raises, in smaller groups until the culprits are alone."""
+    whole = rows is None or len(rows) > len(design) / 2
+    rows = torch.arange(len(design)) if rows is None else rows
+    if getattr(simulator, "batch_size", None) == 1:
+        pieces = list(_each(simulator, params, design, rows[: _SPLIT**2], check))
+        if all(piece.values is None for piece in pieces):  # a bug, not a bad row
+            return [pieces[0]._replace(rows=rows)] if len(rows) > len(pieces) else pieces
+        return [*pieces, *_each(simulator, params, design, rows[_SPLIT**2 :], None)]
+    if check is not None and len(rows) > _MANY:  # a few go first, to count the outputs
+        first = attempt(simulator, params, design, rows[:_FEW], check)
+        return first + attempt(simulator, params, design, rows[_FEW:])
+    piece = counted(_call(simulator, params, design, rows), check)
+    if piece.values is not None or len(rows) == 1:
+        return [piece]
+    if len(rows) <= _SPLIT**2:
+        return [_call(simulator, params, design, row) for row in rows.split(1)]
+    groups = rows.chunk(_SPLIT)
+    if whole and all(_call(simulator, params, design, group[:1]).values is None for group in groups):
+        return [piece]  # a bug, not a bad row
+    return [piece for group in groups for piece in attempt(simulator, params, design, group)]
+
+
+def check_broadcasting(pieces: Sequence[Piece]) -> None:
+    """Raise if the number of outputs follows the number of rows in the call."""
+    shapes = sorted({piece.values.shape for piece in pieces if piece.values is not None})
+    if len({shape[1:] for shape in shapes}) > 1 and shapes[-1][0] > 1 and all(x[0] in x[1:] for x in shapes):
+        raise SimulationError(
+            f"The simulator returned shape {list(shapes[-1])} for {shapes[-1][0]} rows, and {list(shapes[0])} for "
+            f"{shapes[0][0]}: its [N, N] output is a broadcasting slip. Parameters are [N] and designs [N, D], so "
+            "write params[name][:, None] * design."
+        )
+
+
+def assemble(
+    pieces: Sequence[Piece], params: Params, design: Tensor, shape: torch.Size | None = None
+) -> tuple[Tensor, list[Failure]]:
+    """Outputs ``[N, *shape]`` with NaN in the failed rows, and the failures, which are also warned of.
+
+    Without ``shape``, the right one is taken to be the most common.
+    """
+    pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
+    check_broadcasting(pieces)
+    shapes: Counter[torch.Size] = Counter()
+    for piece in pieces:
+        if piece.values is not None:  # a run may give up with a bare NaN, which says nothing of the shape
+            shapes[piece.values.shape[1:]] += len(piece.rows) * bool(piece.values.isfinite().any())
+
+    def failure(row: int, reason: str) -> Failure:
+        return Failure({name: value[row].tolist() for name, value in params.items()}, design[row].tolist(), reason)
+
+    if shape is None and not shapes:
+        message = f"No simulation succeeded. For example, {failure(0, pieces[0].reason)}"
+        raise SimulationError(message) from pieces[0].error
+    shape = shapes.most_common(1)[0][0] if shape is None else shape
+
+    failures, parts = [], []
+    for piece in pieces:
+        rows, values, reason = piece.rows, piece.values, piece.reason
+        if values is not None and values.shape[1:] != shape:
+            if values.isfinite().any():
+                reason = f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+            values = None
+        if values is None:
+            values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)
+        bad = ~finite_rows(values)
+        failures += [failure(row, reason or "returned NaN or infinity") for row in rows[bad.cpu()].tolist()]
+        parts.append(values.masked_fill(bad.view(-1, *[1] * len(shape)), torch.nan) if bad.any() else values)
+    if failures:
+        examples = "; ".join(map(str, failures[:3]))
+        warnings.warn(f"{len(failures)} of {len(design)} simulations failed: {examples}.", SimulationWarning, 3)
+    if len(parts) == 1:
+        return parts[0], failures
+    return torch.cat(parts)[torch.cat([piece.rows for piece in pieces]).argsort()], failures
+
+
+def check_failed_share(failed: int, total: int, detail: str = "") -> None:
+    """Refuse to go on when more than ``MAX_FAILED_SHARE`` of the draws failed."""
+    if failed > MAX_FAILED_SHARE * total:
+        raise SimulationError(
+            f"{failed / total:.1%} of the prior failed to simulate ({failed} of {total} draws), and past "
+            f"{MAX_FAILED_SHARE:.0%} the answer would be about a different prior. Narrow the prior or mend "
+            f"the simulator. {detail}".strip()
+        )
+
+
+def gather_failures() -> AbstractContextManager[list[str]]:
+    """Hold back ``SimulationWarning``s, which a training loop would repeat, for the caller to sum up."""
+    return each_warning_once(SimulationWarning)

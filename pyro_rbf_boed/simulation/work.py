@@ -1,0 +1,127 @@
+"""What a worker does."""
+
+import ctypes
+import faulthandler
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from .._utils.isolation import DEPTH
+from .failures import Piece, attempt
+from .serialization import Opened, Packed, SerializedSimulator
+
+_IMPORTED_IN = os.getpid()
+_UNSET = NameError, AttributeError, TypeError, LookupError  # what a global that is None or missing leads to
+_GRACE = 10.0  # seconds
+
+
+class Outcome(NamedTuple):
+    """A task's pieces as (rows, outputs, reason). Arrays cross process boundaries more simply than tensors do."""
+
+    pieces: list[tuple[NDArray | slice, NDArray | None, str]]
+    differs: tuple[str, ...] = ()
+    """Where the simulator that made them was not the caller's."""
+
+    @classmethod
+    def failed(cls, reason: str) -> "Outcome":
+        """Of every row."""
+        return cls([(slice(None), None, reason)])
+
+    @classmethod
+    def late(cls, seconds: float) -> "Outcome":
+        """Of a task that ran out of time."""
+        return cls.failed(f"timed out after {seconds:g} s")
+
+
+class Task(NamedTuple):
+    """One call of a simulator."""
+
+    serialized: SerializedSimulator | Packed
+    params: dict[str, NDArray]
+    design: NDArray
+    timeout: float | None
+    caller: int
+    """Its process."""
+    depth: int
+
+
+@cache
+def _mend_fork(_process: int) -> None:
+    """A forked child has its parent's pool of OpenMP threads in name only, and would wait for them for ever."""
+    if os.getpid() != _IMPORTED_IN or multiprocessing.get_start_method(allow_none=True) == "fork":
+        torch.set_num_threads(1)
+        threadpool_limits(1, "openmp")
+
+
+def prepare(task: Task) -> Opened:
+    """Load the simulator, which is no part of a run's time."""
+    if os.getpid() != task.caller:
+        _mend_fork(os.getpid())
+    return task.serialized.open()
+
+
+def work(task: Task) -> Outcome:
+    """Run it."""
+    run = partial(_run, prepare(task), task)
+    if task.timeout is None:
+        return run()
+    if (outcome := _within(task.timeout, run, os.getpid() != task.caller)) is None:
+        task.serialized.discard()
+    return outcome or Outcome.late(task.timeout)
+
+
+def _run(opened: Opened, task: Task) -> Outcome:
+    def simulate(which: Opened) -> list[Piece]:
+        params = {name: torch.tensor(x) for name, x in task.params.items()}
+        return attempt(which.simulator, params, torch.tensor(task.design))
+
+    token = DEPTH.set(task.depth)
+    try:
+        with torch.no_grad():
+            pieces = simulate(opened)
+            if opened.reserve and all(isinstance(piece.error, _UNSET) for piece in pieces):
+                again = simulate(opened.reserve)
+                if any(piece.values is not None for piece in again):
+                    pieces, opened.simulator, opened.differs = again, opened.reserve.simulator, opened.reserve.differs
+    finally:
+        DEPTH.reset(token)
+    if any(piece.values is not None for piece in pieces):
+        opened.reserve = None
+    plain = [(x.rows.numpy(), None if x.values is None else x.values.detach().cpu().numpy(), x.reason) for x in pieces]
+    return Outcome(plain, tuple(opened.differs))  # type: ignore[arg-type]
+
+
+def _within(seconds: float, run: Callable[[], Outcome], may_exit: bool) -> Outcome | None:
+    """For workers that are not ours to kill. A late run is abandoned in its thread, and told to stop."""
+    future: Future[Outcome] = Future()
+
+    def target() -> None:
+        try:
+            future.set_result(run())
+        except BaseException as error:
+            future.set_exception(error)
+
+    # Compiled code that keeps the interpreter's lock lets no Python thread wake. This watchdog is no Python thread.
+    if guarded := may_exit and threading.current_thread() is threading.main_thread():
+        with suppress(AttributeError, OSError, ValueError):  # it needs a standard error to write to
+            faulthandler.dump_traceback_later(seconds + _GRACE, exit=True, file=sys.__stderr__ or 2)
+    try:
+        (thread := threading.Thread(target=target, daemon=True)).start()
+        thread.join(seconds)
+    finally:
+        if guarded:
+            faulthandler.cancel_dump_traceback_later()
+    if future.done():
+        return future.result()
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    return None

@@ -1,0 +1,1 @@
+"""The design space: variables, bounds, constraints and candidates."""

@@ -1,0 +1,246 @@
+"""The designs that a search may propose."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds as Box, LinearConstraint as Inequalities, milp, minimize
+from torch import Tensor
+
+from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
+from .variables import Bounds, Choice, Integer, check_bounds, is_whole, natural
+
+
+@dataclass(frozen=True)
+class LinearConstraint:
+    """``lower ≤ Σ coefficients[name]·design[name] ≤ upper``, in the design's own units."""
+
+    coefficients: Mapping[str, float]
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+def own_dtype(candidates: Numbers) -> torch.dtype | None:
+    """That of tensors, or of arrays of integers. Lists and arrays of floats leave it to the model."""
+    first = candidates[0] if isinstance(candidates, list | tuple) else candidates
+    if isinstance(first, Tensor):
+        return first.dtype
+    dtype = as_integers_or_float64(candidates).dtype
+    return dtype if hasattr(first, "dtype") and not dtype.is_floating_point else None
+
+
+class DesignSpace:
+    """Bounds, less the fixed variables and whatever breaks a constraint; or a list of candidates.
+
+    A design is flat here, ``[D]``, and float64. Searches work in the *unit cube* of the free variables, in
+    which log-scaled ones are logarithmic.
+    """
+
+    def __init__(
+        self,
+        bounds: Bounds | None,
+        fixed: Mapping[str, float | str] | None = None,
+        log_scale: Sequence[str] = (),
+        constraints: Sequence[LinearConstraint] = (),
+        candidates: Numbers | None = None,
+        shape: Sequence[int] | None = None,
+    ) -> None:
+        self.candidates, self.dtype = None, None
+        if candidates is not None:
+            given = as_integers_or_float64(candidates)
+            if not given.dim() or not given.numel() or not given.isfinite().all():
+                raise ValueError("candidates must be a non-empty list of finite designs, [K, ...].")
+            self.dtype = own_dtype(candidates)
+            self.candidates, shape = given.double().reshape(len(given), -1).unique(dim=0), shape or given.shape[1:]
+            bounds = bounds or {f"d{i}": (0, 1) for i in range(self.candidates.shape[1])}
+        if not bounds:
+            raise ValueError("The search needs bounds={name: (low, high)} or a list of candidates.")
+        self.variables, self.names = check_bounds(bounds), list(bounds)
+        self.shape = torch.Size(shape or [len(self.names)])
+        if candidates is None and all(map(is_whole, self.variables.values())):
+            self.dtype = torch.int64
+        log_scale = [log_scale] if isinstance(log_scale, str) else log_scale
+        for name in (*(fixed or ()), *log_scale, *(name for c in constraints for name in c.coefficients)):
+            check_choice("design variable", name, self.names)
+        self.low, self.high = as_float64([tuple(x) for x in self.variables.values()]).T.clone()
+        if self.shape.numel() != len(self.names):
+            raise ValueError(f"Each candidate must give {self.names}, not {self.shape.numel()} values.")
+        if self.candidates is not None:
+            self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
+        for name, value in (fixed or {}).items():
+            self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
+        self.free = self.low < self.high
+        self.logged = torch.tensor([name in log_scale for name in self.names])
+        if (self.low[self.logged] <= 0).any():
+            raise ValueError(f"A log-scaled variable needs positive bounds; check {list(log_scale)}.")
+
+        # Every constraint as matrix @ design ≤ limit.
+        rows = [
+            [sign * c.coefficients.get(name, 0.0) for name in self.names] + [sign * limit]
+            for c in constraints
+            for sign, limit in ((1, c.upper), (-1, c.lower))
+            if not math.isinf(limit)
+        ]
+        table = as_float64(rows).reshape(len(rows), len(self.names) + 1)
+        self.matrix, self.limit = table[:, :-1], table[:, -1]
+        if self.candidates is not None:
+            self.candidates = self.candidates[self.allows(self.candidates)]
+            if not len(self.candidates):
+                raise ValueError("No candidate meets the fixed values and the constraints.")
+        elif rows and self._nearest_on_grid(self.low) is None:
+            raise ValueError("No design within the bounds meets the constraints.")
+
+    def _level(self, name: str, value: float | str) -> float:
+        variable = self.variables[name]
+        if isinstance(variable, Choice):
+            check_choice(f"option of {name}:", value, dict.fromkeys([*variable.options, *variable.levels]))
+            return variable.levels[variable.options.index(value)] if value in variable.options else float(value)
+        if isinstance(value, str) or not math.isfinite(value) or (isinstance(variable, Integer) and value % 1):
+            raise ValueError(f"The fixed value of {name} must be finite, and whole for an Integer, not {value!r}.")
+        return value
+
+    def for_model(self, design: Tensor) -> Tensor | list:
+        """A design ``[D]`` in its own shape and dtype; or, with no dtype, as a list, for the model to choose one."""
+        design = design.reshape(self.shape)
+        return design.tolist() if self.dtype is None else design.to(self.dtype)
+
+    def restore(self, design: Tensor) -> Tensor:
+        """A design ``[D]`` in its own shape and dtype, except that a vector of floats stays in float64."""
+        stays = self.dtype is None or (self.dtype.is_floating_point and len(self.shape) == 1)
+        return design.reshape(self.shape).to(design.dtype if stays else self.dtype)
+
+    def named(self, design: Tensor) -> dict[str, object]:
+        """A design's variables in the user's terms: floats, ints and options."""
+        return {name: natural(x, value) for (name, x), value in zip(self.variables.items(), design.flatten().tolist())}
+
+    @cached_property
+    def levels(self) -> dict[int, Tensor]:
+        """The values that each free integer or choice may take, by its index among all the variables."""
+        found = {}
+        for index, variable in enumerate(self.variables.values()):
+            if self.free[index] and self.candidates is None and isinstance(variable, Integer | Choice):
+                whole = torch.arange(variable[0], variable[1] + 1) if isinstance(variable, Integer) else variable.levels
+                found[index] = as_float64(whole).sort().values
+        return found
+
+    @property
+    def choices(self) -> list[int]:
+        """Which axes of the unit cube have no order."""
+        free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
+        return [axis for axis, variable in enumerate(free) if isinstance(variable, Choice)]
+
+    def snap(self, designs: Tensor) -> Tensor:
+        """Designs ``[..., D]`` with each integer or choice moved to its nearest value."""
+        designs = designs.clone()
+        for index, levels in self.levels.items():
+            designs[..., index] = levels[
+                torch.bucketize(designs[..., index].contiguous(), (levels[1:] + levels[:-1]) / 2)
+            ]
+        return designs
+
+    def _nearest_on_grid(self, design: Tensor) -> Tensor | None:
+        """A feasible design with the least summed distance from ``design`` [D], or None if there is none."""
+        size, width = len(design), (self.high - self.low).clamp_min(1e-300).numpy()
+        sets = {i: x.numpy() for i, x in self.levels.items() if isinstance(self.variables[self.names[i]], Choice)}
+        count = 2 * size + sum(map(len, sets.values()))
+        # The unknowns are the design, its distances, and an indicator for each option of each choice.
+        x, gap, start = np.eye(size, count), np.eye(size, count, size), 2 * size
+        rules = [Inequalities(gap + sign * x, sign * design.numpy()) for sign in (1, -1)]
+        rules.append(Inequalities(self.matrix.numpy() @ x, ub=self.limit.numpy()))
+        for index, levels in sets.items():
+            flags, start = np.eye(len(levels), count, start), start + len(levels)
+            rules.append(Inequalities([flags.sum(0), levels @ flags - x[index]], [1, 0], [1, 0]))
+        whole = [i in self.levels and i not in sets for i in range(2 * size)] + [True] * (count - 2 * size)
+        box = Box(self.low.numpy() @ x, np.r_[self.high.numpy(), np.full(count - size, np.inf)])
+        found = milp(self.free.numpy() / width @ gap, integrality=whole, bounds=box, constraints=rules)
+        return self.snap(as_float64(found.x[:size])).clamp(self.low, self.high) if found.success else None
+
+    @property
+    def dimension(self) -> int:
+        """The number of free variables."""
+        return int(self.free.sum())
+
+    def allows(self, designs: Tensor) -> Tensor:
+        """Which designs ``[N, D]`` are feasible, to rounding."""
+        slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
+        inside = ((designs >= self.low) & (designs <= self.high)).all(1)
+        return inside & (designs @ self.matrix.T <= self.limit + slack).all(1)
+
+    def _warp(self, designs: Tensor) -> Tensor:
+        return designs.where(self.logged, 1.0).log().where(self.logged, designs)
+
+    def to_unit(self, designs: Tensor) -> Tensor:
+        """Designs ``[..., D]`` in the unit cube, ``[..., dimension]``."""
+        low, high = self._warp(self.low), self._warp(self.high)
+        return ((self._warp(designs) - low) / (high - low))[..., self.free]
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """The inverse of ``to_unit``. It is differentiable."""
+        full = unit @ torch.eye(len(self.names), dtype=unit.dtype)[self.free]
+        warped = torch.lerp(self._warp(self.low), self._warp(self.high), full)
+        designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped)
+        # Rounding must not cross a bound, nor the clamp hide a gradient that points back inside.
+        return designs.detach().clamp(self.low, self.high) + (designs - designs.detach())
+
+    def unit_constraints(self) -> tuple[Tensor, Tensor]:
+        """The constraints as ``a @ u ≤ b``, with unit-length rows, for u = (design − low)/(high − low)."""
+        a, b = (self.matrix * (self.high - self.low))[:, self.free], self.limit - self.matrix @ self.low
+        norm = a.norm(dim=1)
+        return (a / norm[:, None])[norm > 0], (b / norm)[norm > 0]
+
+    def project(self, design: Tensor) -> Tensor:
+        """The feasible design nearest to ``design`` [D]."""
+        design = self.snap(design)
+        if self.levels and not self.allows(design[None]):
+            design = cast(Tensor, self._nearest_on_grid(design))
+        if self.allows(design[None]):
+            return design
+        a, b = (x.numpy() for x in self.unit_constraints())
+        start = ((design - self.low) / (self.high - self.low))[self.free].numpy()
+        held = [index in self.levels for index in self.free.nonzero()[:, 0].tolist()]
+        for margin in (1e-9, 0.0):  # aim just inside, unless an equality leaves no inside
+            nearest = minimize(
+                lambda u: (((u - start) ** 2).sum() / 2, u - start),
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=[(u, u) if is_held else (0, 1) for u, is_held in zip(start, held)],
+                constraints={"type": "ineq", "fun": lambda u, m=margin: b - m - a @ u, "jac": lambda u: -a},
+                options={"ftol": 1e-14, "maxiter": 300},
+            )
+            result = self.low.clone()
+            result[self.free] = torch.lerp(self.low[self.free], self.high[self.free], as_float64(nearest.x).clamp(0, 1))
+            if self.allows((result := self.snap(result))[None]):
+                return result
+        raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
+
+    def sample(self, count: int) -> Tensor:
+        """Up to ``count`` distinct feasible designs ``[N, D]``, spread quasi-randomly."""
+        if self.candidates is not None:
+            return self.candidates[torch.randperm(len(self.candidates))[:count]]
+        if not self.dimension:
+            return self.low[None]
+        sobol = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=int(torch.randint(2**31, ())))
+        unit = sobol.draw(count * (64 if len(self.limit) or self.levels else 1), dtype=torch.float64)
+        draws = self.from_unit(unit)
+        for index, levels in self.levels.items():
+            if not self.logged[index]:  # rounding would give the ends half their share
+                draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
+        draws = self.snap(draws)
+        feasible = _distinct(draws[self.allows(draws)])[:count]
+        if len(feasible) == count or not len(self.limit):
+            return feasible
+        # The region is thin. It is also convex, so blends of points on its edge lie within it.
+        edge = torch.stack([self.project(draw) for draw in draws[: 16 + 4 * self.dimension]])
+        weights = torch.rand(count - len(feasible), len(edge), dtype=torch.float64) ** len(edge)
+        blends = (weights / weights.sum(1, keepdim=True) @ edge).clamp(self.low, self.high)
+        return _distinct(torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])]))
+
+
+def _distinct(designs: Tensor) -> Tensor:
+    """In their first order."""
+    return designs[np.sort(np.unique(designs.numpy(), axis=0, return_index=True)[1])]

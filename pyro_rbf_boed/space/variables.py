@@ -1,0 +1,91 @@
+"""The kinds of design variable: a range of real numbers, of whole numbers, or a choice."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Self, TypeAlias
+
+from .._utils.tensors import check_count
+
+Bounds: TypeAlias = Mapping[str, Sequence[float] | Sequence[str]]
+"""Each design variable's ``(low, high)``, ``Integer`` or ``Choice``, by name."""
+Ranges: TypeAlias = dict[str, tuple[float, float]]
+
+
+class Integer(tuple[float, float]):
+    """A design variable that takes the whole numbers from ``low`` to ``high``, both included.
+
+    >>> Integer(1, 10) == (1, 10)
+    True
+    """
+
+    def __new__(cls, low: int, high: int) -> Self:
+        if not all(isinstance(x, Real) and float(x).is_integer() for x in (low, high)) or low >= high:
+            raise ValueError(f"Integer takes whole numbers with low < high, not {low!r} and {high!r}.")
+        return super().__new__(cls, (int(low), int(high)))
+
+    def __getnewargs__(self) -> tuple[float, ...]:
+        return tuple(self)
+
+
+class Choice(tuple[float, float]):
+    """A design variable that takes one of ``options``, which have no order.
+
+    The design holds the option itself if all of them are numbers, and otherwise its index.
+
+    >>> Choice(["camera", "laser", "probe"]).levels
+    (0, 1, 2)
+    """
+
+    options: tuple[object, ...]
+    levels: tuple[float, ...]
+    """What the design holds for each option."""
+
+    def __new__(cls, options: Sequence[object]) -> Self:
+        options = tuple(options)
+        check_count("The number of options", len(options), 2)
+        numbers = tuple(float(x) for x in options if isinstance(x, Real))
+        levels = numbers if len(numbers) == len(options) else tuple(range(len(options)))
+        if len(set(levels)) < len(levels) or not all(map(math.isfinite, levels)):
+            raise ValueError(f"The options of a Choice must be finite and distinct, not {list(options)}.")
+        self = super().__new__(cls, (min(levels), max(levels)))
+        self.options, self.levels = options, levels
+        return self
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return (self.options,)
+
+
+def is_whole(variable: tuple[float, float]) -> bool:
+    """Whether a variable takes whole numbers only."""
+    if isinstance(variable, Choice):
+        return all(float(level).is_integer() for level in variable.levels)
+    return isinstance(variable, Integer)
+
+
+def natural(variable: tuple[float, float], value: float) -> object:
+    """A variable's ``value`` in the user's terms: an option, an int or a float."""
+    if isinstance(variable, Choice) and value in variable.levels:
+        return variable.options[variable.levels.index(value)]
+    return int(value) if isinstance(variable, Integer) and float(value).is_integer() else value
+
+
+def check_bounds(bounds: Bounds) -> Ranges:
+    """Bounds as finite, increasing pairs. A ``range`` stands for an ``Integer``, and names for a ``Choice``."""
+    return {name: _variable(name, given) for name, given in bounds.items()}
+
+
+def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float, float]:
+    if isinstance(given, Integer | Choice):
+        return given
+    if isinstance(given, range):
+        return Integer(given.start, given.stop - 1) if given.step == 1 else Choice(given)
+    items: list = list(given) if hasattr(given, "__len__") and not isinstance(given, str) else []
+    if items and all(isinstance(item, str) for item in items):
+        return Choice(items)
+    if len(items) != 2 or not -math.inf < float(items[0]) < float(items[1]) < math.inf:
+        raise ValueError(
+            f"The bounds of {name!r} must be a finite (low, high) with low < high, an Integer or a Choice, "
+            f"not {given!r}."
+        )
+    return float(items[0]), float(items[1])

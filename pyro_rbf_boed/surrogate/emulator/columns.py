@@ -1,0 +1,55 @@
+"""Thousands of outputs have few independent directions, so a few of them give all the others."""
+
+from collections.abc import Sequence
+
+import torch
+from scipy.linalg import qr
+from torch import Tensor
+
+from ...distributions.noise import WIDE
+from ..alignment import Alignment, AmplitudePhase
+
+_RESIDUAL = 0.01  # noise units, over all the outputs together
+_EVEN = 64
+
+
+def _basis(outputs: Tensor, scale: Tensor, count: int | None = None) -> Tensor:
+    """The principal directions ``[R, T]`` of ``outputs`` [B, T] over ``scale`` [T]: ``count``, or all that matter."""
+    sizes, directions = torch.linalg.svd((outputs - outputs.mean(0)) / scale, full_matrices=False)[1:]
+    left_over = sizes.square().flip(0).cumsum(0).flip(0) / len(outputs)
+    return directions[: min(max(int((left_over > _RESIDUAL**2).sum()), 1), count or len(sizes))]
+
+
+def choose_columns(outputs: Tensor, scale: Tensor) -> Sequence[int]:
+    """Which to interpolate; none if they are few, or if the nodes are too few to have shown every direction."""
+    if outputs.shape[1] <= WIDE or len(basis := _basis(outputs, scale)) > min(len(outputs) / 2, outputs.shape[1] / 8):
+        return ()
+    pivots = qr(basis.numpy(), mode="r", pivoting=True)[1][: len(basis)]
+    even = torch.linspace(0, outputs.shape[1] - 1, max(_EVEN, len(basis))).long()
+    return sorted({*pivots.tolist(), *even.tolist()})
+
+
+def encode(alignment: Alignment, results: Tensor, columns: Sequence[int]) -> Tensor:
+    """The features of those ``columns`` of ``results`` [B, T], or of all if there are none."""
+    if not columns:
+        return alignment.encode(results)
+    kept = torch.tensor(columns)
+    if type(alignment) is AmplitudePhase:  # its transform needs the whole signal
+        return alignment.encode(results)[:, torch.cat([kept.new_zeros(1), 1 + kept, 1 + results.shape[1] + kept])]
+    return alignment.encode(results[:, kept])
+
+
+class ColumnReconstruction:
+    """The affine map from some ``columns`` [N, S] of the outputs to all, ``[N, T]``, as the nodes' outputs have it."""
+
+    def __init__(self, outputs: Tensor, scale: Tensor, columns: Sequence[int]) -> None:
+        basis, kept = _basis(outputs, scale, len(columns) // 2), list(columns)
+        self.centre, self.basis = outputs.mean(0), basis * scale
+        self.origin, self.read = self.centre[kept], torch.linalg.pinv(basis[:, kept], rtol=1e-8) / scale[kept, None]
+
+    def weights(self, few: Tensor) -> Tensor:
+        """How much ``[N, R]`` of each row of ``basis`` is added to ``centre``."""
+        return (few - self.origin) @ self.read
+
+    def __call__(self, few: Tensor) -> Tensor:
+        return self.centre.addmm(self.weights(few), self.basis)

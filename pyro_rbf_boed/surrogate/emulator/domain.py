@@ -1,0 +1,61 @@
+"""What all the emulators of one model have in common, whatever their nodes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._utils.memory import check_draws, planned
+from ..._utils.tensors import as_rows
+from ...distributions.noise import Noise, is_fixed_gaussian
+from ...models.rivals import Rival
+from ...simulation.runner import Job
+from ..alignment import Alignment, AmplitudePhase
+from ..extrapolation import ExtrapolationCheck
+from ..options import SurrogateOptions
+from .coordinates import InputCoordinates, Points
+from .noise_scale import NoiseScale
+
+_LEAST_ROWS = 400  # at which its accuracy is assessed
+
+
+class Domain:
+    """One branch over a ``pool`` of draws, which stand for its prior and fix its coordinates."""
+
+    def __init__(self, rival: Rival, pool: Points, noise: Noise | None, options: SurrogateOptions) -> None:
+        self.rival, self.pool, self.noise_model, self.options = rival, pool, NoiseScale(noise), options
+        chosen: Alignment | str | None = options.alignment
+        if chosen == "auto":
+            chosen = getattr(rival.simulator, "alignment", "auto") if options.improved else None
+        self.alignments = [Alignment(), AmplitudePhase()] if isinstance(chosen, str) else [chosen or Alignment()]
+        self.space = InputCoordinates(rival, pool, options)
+        self.extrapolation = ExtrapolationCheck(self.space, pool)
+
+    @property
+    def least_size(self) -> int:
+        """The fewest nodes with which an emulator can be cross-validated."""
+        degree = self.options.degree
+        degree = (1 if self.options.improved else 2) if degree is None else degree
+        return math.comb(self.space.dimension + degree, degree) + 2
+
+    def job(self, points: Points, shape: torch.Size | None = None) -> Job:
+        """The simulations that would make ``points`` nodes, each with a result of that ``shape``."""
+        simulator = self.alignments[0].simulator or self.rival.simulator
+        assert simulator is not None
+        return Job(simulator, self.rival.simulated(points.params), points.design, shape)
+
+    def check_outputs(self, width: int) -> None:
+        """Refuse a simulator of so many outputs, if its emulator or what the caller plans with it would not fit."""
+        check_draws(_LEAST_ROWS + 2 * self.options.budget, outputs=width, name="rows for a surrogate")
+        if self.noise_model.noise is None or not is_fixed_gaussian(
+            self.noise_model.noise
+        ):  # or they would be condensed
+            check_draws(planned(), outputs=width)
+
+    def outputs(self, results: Tensor, points: Points) -> Tensor:
+        """What the simulator's ``results`` [N, ...] at some nodes stand for, ``[N, T]``."""
+        return self.alignments[0].decode(self.alignments[0].encode(as_rows(results)), points.design)
+
+    def noise_scale(self, outputs: Tensor, points: Points) -> Tensor:
+        """The unit ``[N, T]`` in which errors in ``outputs`` at ``points`` are measured."""
+        return self.noise_model.scale(outputs, self.rival.of_noise(points.params)).expand_as(outputs)

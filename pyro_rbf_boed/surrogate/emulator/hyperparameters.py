@@ -1,0 +1,39 @@
+"""The choices that make an emulator, in a form that can be saved as JSON."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...rbf import LocalRBF
+from ...rbf.jumps import SteppedRBF
+from ...rbf.parts import Interpolant, Part, PartedRBF
+from ..alignment import Alignment
+from .links import Linked
+
+
+class Hyperparameters(NamedTuple):
+    """What cross-validation chose."""
+
+    alignment: int  # index into the candidates
+    degree: int
+    neighbors: int | None
+    links: Sequence[str] = ()  # for each output, if they are not aligned
+    beyond: Sequence[bool] = ()  # for each node that succeeded, if the outputs jump
+    plane: Sequence[float] = ()  # between the runs that fail and the others
+    parts: Sequence[Part] = ()
+    columns: Sequence[int] = ()  # the only outputs that are interpolated, if there are many
+
+    def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
+        """Through ``features`` [B, F] at the warped nodes ``x`` [B, P]."""
+        make: Callable[[Tensor, Tensor], Interpolant]
+        make = partial(LocalRBF, degree=self.degree, order=order, neighbors=self.neighbors, rescale=False)
+        if self.parts:
+            make = partial(PartedRBF, parts=self.parts, make=make)
+        return SteppedRBF(x, features, torch.tensor(self.beyond), make) if self.beyond else make(x, features)
+
+    def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
+        """What turns results into the features that are interpolated."""
+        return Linked(self.links) if self.links else alignments[self.alignment]

@@ -1,0 +1,60 @@
+"""The nodes as cross-validation sees them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...rbf.frame import merge_duplicates
+from ..alignment import Alignment
+from .columns import encode
+
+_MOST_TO_LEARN_FROM = 300
+
+
+class SelectionData(NamedTuple):
+    """Those that succeeded."""
+
+    x: Tensor  # [B, P], standardised and not yet warped
+    design: Tensor  # [B, D]
+    results: Tensor  # [B, R]
+    mass: Tensor  # [B], how much of the prior each stands for
+    scale: Tensor  # [B, T], the unit of error
+    noise_known: bool
+    columns: Sequence[int]  # the T outputs to interpolate, if not all
+
+    def take(self, rows: Tensor) -> "SelectionData":
+        """Some of the nodes."""
+        x, design, results, mass, scale, noise_known, columns = self
+        return SelectionData(x[rows], design[rows], results[rows], mass[rows], scale[rows], noise_known, columns)
+
+    def heaviest(self) -> Tensor:
+        """Which distinct nodes matter most."""
+        group = merge_duplicates(self.x, self.x)[2]
+        distinct = group.new_zeros(int(group.max()) + 1).scatter(0, group, torch.arange(len(group)))
+        return distinct[self.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
+
+    def features(self, alignment: Alignment) -> Tensor:
+        """``[B, F]``."""
+        return encode(alignment, self.results, self.columns)
+
+    def units(self, alignment: Alignment, features: Tensor) -> Tensor:
+        """For features that are each one output's own, how far they typically move it, in noise units: ``[F]``."""
+        step = 1e-6 * features.std(0) + 1e-100
+        slopes = (alignment.decode(features + step, self.design) - alignment.decode(features, self.design)) / step
+        return (slopes.abs() / self.scale).nan_to_num(0, 0, 0).quantile(0.7, 0)
+
+    def in_noise_units(self, alignment: Alignment, features: Tensor) -> Tensor:
+        """Such features, centred and scaled."""
+        return (features - features.mean(0)) * self.units(alignment, features)
+
+    def cost(self, alignment: Alignment, features: Tensor) -> Callable[[Tensor], Tensor]:
+        """The mean distance, in noise units, from predicted features to the true ones."""
+        truth = alignment.decode(features, self.design)
+
+        def cost(predicted: Tensor) -> Tensor:
+            errors = (alignment.decode(predicted, self.design) - truth) / self.scale
+            return (errors.square().sum(1) + 1e-30).sqrt() @ (self.mass / self.mass.sum()).to(errors)
+
+        return cost

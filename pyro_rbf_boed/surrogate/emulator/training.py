@@ -1,0 +1,50 @@
+"""From nodes to an emulator."""
+
+import math
+
+from torch import Tensor
+
+from ...errors import SimulationError
+from ...rbf.nodes import nearest
+from ...rbf.warp import identity_warp
+from ..alignment import Alignment, AmplitudePhase
+from .columns import choose_columns
+from .coordinates import Points
+from .domain import Domain
+from .emulator import Emulator
+from .feasibility import find_plane
+from .selection import select
+from .selection_data import SelectionData
+from .training_data import TrainingData
+
+
+def extend(old: Emulator, nodes: TrainingData) -> Emulator | None:
+    """Through other ``nodes`` with the choices that were slow to learn, or None if there are none that still apply."""
+    hyperparameters, (points, results) = old.hyperparameters, nodes.succeeded
+    if not hyperparameters.parts or hyperparameters.beyond or not nodes.good.all():
+        return None
+    if not hyperparameters.encoding(old.domain.alignments).encode(results).isfinite().all():
+        return None
+    return Emulator(old.domain, nodes, hyperparameters._replace(neighbors=points.size, plane=()), old.coefficients)
+
+
+def train(domain: Domain, nodes: TrainingData, target: Points, start: Tensor | None = None) -> Emulator:
+    """The emulator that cross-validates best where the ``target`` draws are. Its warp is learned from ``start``."""
+    points, results = nodes.succeeded
+    if points.size < domain.least_size and not nodes.good.all():
+        raise SimulationError(
+            f"Only {points.size} of {nodes.cost} simulations succeeded, too few to interpolate. For example, "
+            f"{nodes.failures[0] if nodes.failures else 'one returned NaN'}. Narrow the prior or mend the simulator."
+        )
+    x, scale = domain.space(points), domain.noise_scale(domain.outputs(results, points), points)
+    # Each node counts for the share of the target that is nearest to it.
+    mass = nearest(domain.space(target), x).bincount(minlength=points.size).double() + 0.01
+    is_plain = type(domain.alignments[0]) in (Alignment, AmplitudePhase) and domain.options.improved
+    columns = choose_columns(results, scale.mean(0)) if is_plain else ()
+    if columns:  # each stands for many
+        scale = scale[:, columns] * math.sqrt(len(columns) / scale.shape[1])
+    sample = SelectionData(x, points.design, results, mass, scale, domain.noise_model.noise is not None, columns)
+    start = identity_warp(domain.space.dimension) if start is None else start
+    hyperparameters, coefficients = select(sample, domain.alignments, start, domain.options)
+    plane = find_plane(domain.space(nodes.points), nodes.good) if domain.options.improved else ()
+    return Emulator(domain, nodes, hyperparameters._replace(plane=plane), coefficients)

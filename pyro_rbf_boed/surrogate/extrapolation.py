@@ -1,0 +1,56 @@
+"""Notice when a surrogate is asked about parameters that its prior would not have drawn."""
+
+import warnings
+
+import torch
+from pyro.poutine.runtime import am_i_wrapped
+from torch import Tensor
+
+from .._utils.tensors import Params
+from ..errors import ASKED_OUTSIDE, SurrogateWarning
+from ..simulation.failures import Predictor
+from .emulator.coordinates import InputCoordinates, Points
+
+_FEW_ROWS = 64
+_MEMORY = 200  # calls
+
+
+class ExtrapolationCheck:
+    """The box around a ``pool``, along the coordinates and along its own axes, which differ if it is correlated."""
+
+    def __init__(self, space: InputCoordinates, pool: Points) -> None:
+        x = space(pool)[:, : space.of_parameters]
+        self.axes = torch.cat([torch.eye(x.shape[1]).double(), torch.linalg.eigh(x.T @ x)[1]], 1)
+        self.low, self.high = (x @ self.axes).aminmax(dim=0)
+        self.space, self.recent = space, 0.0
+
+    def _excess(self, points: Points) -> Tensor:
+        """How far each point ``[N]`` lies past the box, in widths of it."""
+        x = self.space(points)[:, : len(self.axes)] @ self.axes
+        excess = (torch.maximum(self.low - x, x - self.high) / (self.high - self.low + 1e-6)).nan_to_num(torch.inf)
+        return torch.cat([excess, self.space.moves_a_constant(points)[:, None]], 1).amax(1)
+
+    def guard(self, predict: Predictor) -> Predictor:
+        """``predict``, for a caller who may have left the prior."""
+
+        def guarded(params: Params, design: Tensor) -> Tensor:
+            self._check(Points(params, design))
+            return predict(params, design)
+
+        return guarded
+
+    def _check(self, points: Points) -> None:
+        """Warn if over 1% of ``points`` lie past the whole pool."""
+        with torch.no_grad():
+            excess, allowed = self._excess(points), points.size / 100
+        beyond = bool((excess > 0.25).sum() > allowed or (excess > 0.02).sum() > allowed + 3)
+        if points.size < _FEW_ROWS and am_i_wrapped():  # a sampler strays while it warms up; it matters if it stays
+            self.recent += (beyond - self.recent) / _MEMORY
+            beyond = beyond and self.recent > 0.5
+        if beyond:
+            warnings.warn(
+                f"{ASKED_OUTSIDE} of {list(self.space.rival.simulated(points.params))} far "
+                "outside the prior that it was built for, where it only extrapolates. Give it the model's own prior.",
+                SurrogateWarning,
+                stacklevel=2,
+            )

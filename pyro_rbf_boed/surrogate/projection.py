@@ -1,0 +1,45 @@
+"""Under fixed Gaussian noise, a few combinations of many outputs hold all of their information."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import as_rows
+from ..distributions.noise import GaussianNoise
+from ..simulation.failures import Predictor
+from .emulator.emulator import Emulator
+
+
+class Projection:
+    """Maps outputs ``[N, T]`` to sufficient statistics whose noise is standard normal.
+
+    They are few if all of the ``emulators`` are thinned, since every prediction then lies in one small subspace.
+    """
+
+    def __init__(self, emulators: Sequence[Emulator]) -> None:
+        noise = emulators[0].domain.noise_model.noise
+        assert isinstance(noise, GaussianNoise)
+        self.whiten, self.axes = noise._whiten, None
+        if len(maps := [x.reconstruction for x in emulators if x.reconstruction]) == len(emulators):
+            span = torch.cat([*(x.basis for x in maps), *(x.centre[None] - maps[0].centre for x in maps[1:])])
+            self.axes = torch.linalg.qr(self.whiten(span).T)[0]
+
+    def _project(self, outputs: Tensor) -> Tensor:
+        return self.whiten(outputs) if self.axes is None else self.whiten(outputs) @ self.axes
+
+    def predictor(self, emulator: Emulator) -> Predictor:
+        """The statistics of its predictions, found without those if possible."""
+        if emulator.reconstruction is None or self.axes is None:
+            return lambda params, design: self._project(as_rows(emulator(params, design)))
+        centre, basis = (
+            self._project(emulator.reconstruction.centre[None]),
+            self._project(emulator.reconstruction.basis),
+        )
+        weights = emulator.reconstruction.weights
+        return lambda params, design: centre.addmm(weights(emulator.interpolate(params, design)), basis)
+
+
+def predictors(emulators: Sequence[Emulator], condensed: bool, like: Sequence[Emulator] = ()) -> Sequence[Predictor]:
+    """The emulators; or, if ``condensed``, their statistics, along the axes of those that they are ``like``."""
+    return list(map(Projection(like or emulators).predictor, emulators)) if condensed else emulators

@@ -1,0 +1,58 @@
+"""Run the true simulator for a surrogate."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import Params
+from ..models.rivals import Rival, by_rival
+from ..simulation.failures import Piece, check_broadcasting
+from ..simulation.keys.changes import ChangeDetector
+from ..simulation.runner import Job, Runner
+from .active_learning import ActiveLearner
+from .emulator.coordinates import Points
+from .emulator.training_data import TrainingData
+from .options import SurrogateOptions
+from .repeats import check_repeats, plan_repeats
+
+
+class NodeRunner:
+    """Goes through the executor and the store, and keeps a ``detector`` on the simulators' state."""
+
+    def __init__(self, rivals: list[Rival], options: SurrogateOptions) -> None:
+        self.rivals = rivals
+        self.runner = Runner(options.executor, options.store, options.batch_size, options.workers, options.timeout)
+        self.detector = ChangeDetector([rival.simulator for rival in rivals])
+
+    def simulate(self, params: Params, design: Tensor) -> Tensor:
+        """The true outputs ``[N, ...]``."""
+
+        def run(rival: Rival, own: Params, designs: Tensor) -> Tensor:
+            if rival.simulator is None:
+                raise ValueError("There is no simulator to run.")
+            return self.runner.run([Job(rival.simulator, rival.simulated(own), designs)])[0][0]
+
+        with self.detector.running():
+            return by_rival(self.rivals, [partial(run, rival) for rival in self.rivals], params, design)
+
+    def add_nodes(self, orders: Sequence[tuple[ActiveLearner, Points]]) -> None:
+        """Simulate the points, all at once, and give them to their learners. A few may give way to repeats."""
+        plans, jobs = [], []
+        for learner, points in ((learner, points) for learner, points in orders if points.size):
+            repeats, known = plan_repeats(learner, points, self.runner), learner.nodes.results
+            plans.append((learner, points.take(slice(points.size - repeats.size))))
+            job = learner.domain.job(plans[-1][1].join(repeats), known.shape[1:] if len(known) else None)
+            jobs.append(job._replace(apart=repeats.size, check=learner.domain.check_outputs))
+        with self.detector.running():
+            outcomes = self.runner.run(jobs)
+        for (learner, points), job, (results, failures) in zip(plans, jobs, outcomes):
+            is_square = job.shape is None and not job.apart and points.size in results.shape[1:]
+            probed = is_square and not getattr(job.simulator, "deterministic", False)
+            learner.learn(TrainingData(points, results[: points.size], tuple(failures), job.apart + probed))
+            if job.apart:
+                check_repeats(learner.emulator, results[points.size :])
+            elif probed:  # as many outputs as nodes may be chance or a broadcasting slip, and one row tells which
+                ((alone, _),) = self.runner.run([learner.domain.job(points.take(slice(1)))])
+                check_broadcasting([Piece(torch.arange(len(x)), x) for x in (results, alone)])

@@ -1,0 +1,244 @@
+"""The surrogate of an experiment: a team of learners at each design that it has met, or one across them all."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from .._utils import counter
+from .._utils.isolation import isolated, ordinary_tensors, seeded
+from .._utils.memory import check_memory, check_outputs
+from .._utils.tensors import Numbers, Params, as_float64, as_rows, take
+from ..distributions.noise import Noise
+from ..errors import GradientWarning, SurrogateWarning
+from ..models.rivals import Rival, by_rival
+from ..space.variables import Ranges
+from . import budget
+from .accuracy import CrossValidator
+from .active_learning import ActiveLearner, Fit, cost
+from .emulator.coordinates import draw_designs, pair
+from .emulator.domain import Domain
+from .keys import find_key
+from .options import SurrogateOptions
+from .projection import predictors
+from .report import SurrogateReport
+from .runner import NodeRunner
+from .stored import paid_for
+
+Answer: TypeAlias = Callable[["Surrogate", Params, Tensor, bool], Tensor]
+STAND_IN: ContextVar[Answer | None] = ContextVar("stand_in", default=None)
+"""While it is set, this answers in the place of every surrogate."""
+
+_TARGET_DRAWS = 1500
+
+
+class Surrogate:
+    """A simulator ``(params, design) -> [N, T]`` that runs the true one only at a few nodes.
+
+    Left alone, it learns the prior when it first meets a design. ``refine`` sends it anywhere else.
+    """
+
+    def __init__(
+        self,
+        rivals: list[Rival],
+        noise: Noise | None,
+        bounds: Ranges,
+        options: SurrogateOptions,
+        design_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        if options.across_designs and not bounds:
+            raise ValueError("across_designs=True needs the bounds of the design variables.")
+        if options.tolerance is not None and noise is None:
+            raise ValueError("A tolerance on the EIG needs a noise model.")
+        self.rivals, self.noise, self.bounds, self.options = rivals, noise, bounds, options
+        self.design_shape, self.node_runner = design_shape, NodeRunner(rivals, options)
+        self.fits: dict[bytes, Fit] = {}
+        self.validators: dict[ActiveLearner, CrossValidator] = {}
+        self.discarded = 0
+        self._check_size()
+
+    def afresh(self, options: SurrogateOptions | None = None) -> "Surrogate":
+        """One like it with no nodes yet, to be aimed without disturbing this one."""
+        duplicate = copy.copy(self)
+        duplicate.options, duplicate.fits, duplicate.validators, duplicate.discarded = (
+            options or self.options,
+            {},
+            {},
+            0,
+        )
+        duplicate.node_runner = NodeRunner(self.rivals, duplicate.options)
+        duplicate._check_size()
+        return duplicate
+
+    def _check_size(self) -> None:
+        inputs = sum(event.numel() for rival in self.rivals for event in rival.prior.event_shapes.values())
+        floats = len(self.rivals) * self._pool_size * 200 + self._pool_size * 8 * inputs
+        check_memory(f"A surrogate on {self.options.budget:,} simulations", floats)
+
+    @property
+    def _pool_size(self) -> int:
+        return max(4000, 2 * self.options.budget)
+
+    @property
+    def num_simulations(self) -> int:
+        """True simulations so far."""
+        return self.discarded + sum(map(cost, self.fits.values()))
+
+    @ordinary_tensors()
+    def __call__(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
+        """``condensed`` gives sufficient statistics in place of the outputs, for rows that share a design."""
+        if (stand_in := STAND_IN.get()) is not None:
+            return stand_in(self, params, design, condensed)
+        self._check_state()
+        if self.options.across_designs:
+            self._check_inside(design)
+            return self.predict(params, design, condensed)
+        if design.requires_grad and torch.is_grad_enabled():
+            raise ValueError("This surrogate has no gradient in the design. Build it with across_designs=True.")
+        if (design == design[:1]).all():
+            return self.predict(params, design, condensed)
+        groups = torch.as_tensor(np.unique(design.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
+        order, counts = groups.argsort(stable=True), groups.bincount().tolist()
+        check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self._pool_size * 50)
+        parts = [self.predict(take(params, rows), design[rows]) for rows in order.split(counts)]
+        return torch.cat(parts)[order.argsort()]
+
+    def predict(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
+        """Outputs ``[N, ...]`` for rows that one team serves."""
+        fit = self.fit(design[0].detach())
+        counter.record(cost(fit), fit[0])
+        if (trainable := self.node_runner.detector.trainable) and torch.is_grad_enabled():
+            warnings.warn(
+                f"The surrogate passes no gradient to the simulator's own tensors, such as {trainable[0]}. "
+                "Put them in the prior, or call requires_grad_(False) on them.",
+                GradientWarning,
+                stacklevel=2,
+            )
+        if not condensed:
+            check_outputs(len(design), fit[0].emulator.width)
+        found = predictors([learner.emulator for learner in fit], condensed)
+        return by_rival(self.rivals, [x.domain.extrapolation.guard(f) for x, f in zip(fit, found)], params, design)
+
+    def simulate(self, params: Params, design: Tensor) -> Tensor:
+        """The true simulator's outputs ``[N, T]``, through the executor and the store."""
+        self._check_state()
+        counter.record(len(design))
+        return as_rows(self.node_runner.simulate(params, design))
+
+    @isolated()
+    def report(self, design: Numbers) -> SurrogateReport:
+        """The cross-validated accuracy at one ``design`` [D], which is learned first if it is new."""
+        design = as_float64(design).detach()
+        design = design.flatten() if not design.dim() or design.shape == self.design_shape else design
+        if design.dim() != 1 or (self.bounds and len(design) != len(self.bounds)):
+            raise ValueError(f"A report is for one design of shape [D], not {list(design.shape)}.")
+        self._check_state()
+        fit = self.fit(design)
+        with self.private():
+            return self._validator(fit).report(design)
+
+    def refine(
+        self,
+        total: int,
+        designs: Tensor,
+        params: Sequence[Params] | None = None,
+        weights: Sequence[float] | None = None,
+    ) -> list[Fit]:
+        """Simulate where some draws are, until the team of each of the ``designs`` [K, D] has had ``total`` runs.
+
+        Across designs there is one team, and the first ``designs`` that it is given must cover all that it will
+        meet. ``params`` are each model's draws ``[N, *event]``, by default from its prior, and ``weights`` say how
+        much each model matters. Returns the teams, in the order of the designs.
+        """
+        groups = [designs] if self.options.across_designs else designs.split(1)
+        fits = [self.fits.get(self.key(group[0])) or self.new_fit(group) for group in groups]
+        budget.least(fits[0], self.options.budget)
+        with self.private():
+            for group, fit in zip(groups, fits):
+                for i, learner in enumerate(fit):
+                    learner.weight = learner.weight if weights is None else weights[i]
+                    if params is not None or learner.nodes.cost:
+                        size = max(_TARGET_DRAWS, 3 * (total - cost(fit)) // len(fit))
+                        learner.refine(
+                            pair(learner.domain.rival.prior.sample(size) if params is None else params[i], group)
+                        )
+            self.node_runner.add_nodes([order for fit in fits for order in budget.plan(fit, total)])
+        self.fits |= {self.key(group[0]): fit for group, fit in zip(groups, fits)}
+        return fits
+
+    def key(self, design: Tensor) -> bytes:
+        """What ``fits`` has, or would have, the team of ``design`` [D] under."""
+        return b"" if self.options.across_designs else find_key(design, self.fits)
+
+    @contextmanager
+    def private(self) -> Iterator[None]:
+        """Hide the work from the caller's trace, gradients and random stream."""
+        with seeded(self.options.seed + 0x5EED), poutine.block(), torch.no_grad():
+            yield
+
+    def new_fit(self, designs: Tensor | None) -> Fit:
+        """One without nodes, for ``designs`` [K, D] or the whole box. Every design gets the same prior draws."""
+        fit = []
+        with self.private():
+            for rival in self.rivals:
+                params = rival.prior.sample(self._pool_size)
+                pool = pair(params, draw_designs(self._pool_size, self.bounds) if designs is None else designs)
+                fit.append(ActiveLearner(Domain(rival, pool, self.noise, self.options)))
+        return fit
+
+    def fit(self, design: Tensor) -> Fit:
+        """The team of ``design`` [D]. A new one simulates as the budget and the tolerance allow."""
+        if self.key(design) not in self.fits:
+            self._learn(design)
+        return self.fits[self.key(design)]
+
+    @isolated()
+    def _learn(self, design: Tensor) -> None:
+        if self.key(design) not in self.fits:  # another thread may have got there first
+            if any(rival.simulator is None for rival in self.rivals):
+                known = [fit[0].nodes.points.design[0].tolist() for fit in self.fits.values()]
+                raise ValueError(f"There is no simulator, and no results at {design.tolist()}. Use one of {known}.")
+            fit = self.new_fit(None if self.options.across_designs else design[None])
+            with self.private():
+                for total in budget.rounds(fit):
+                    orders = budget.plan(fit, total)
+                    stored, limit = paid_for(fit, orders, self.node_runner.runner), self.options.tolerance
+                    self.node_runner.add_nodes(stored or orders)
+                    if stored or (limit is not None and self._validator(fit).worst().eig_error <= limit):
+                        break
+            self.adopt(fit)
+
+    def adopt(self, fit: Fit) -> None:
+        """Remember a finished team, and warn if it is not to be trusted."""
+        self.fits[self.key(fit[0].nodes.points.design[0])] = fit
+        with self.private():
+            self._validator(fit).warn()
+
+    def _validator(self, fit: Fit) -> CrossValidator:
+        if fit[0] not in self.validators or self.validators[fit[0]].cost != cost(fit):
+            self.validators[fit[0]] = CrossValidator(fit)
+        return self.validators[fit[0]]
+
+    def _check_state(self) -> None:
+        if (changes := self.node_runner.detector.changes()) and self.fits:
+            self.discarded, self.fits, self.validators = self.num_simulations, {}, {}
+            warnings.warn(
+                f"The simulator has changed since the surrogate was fitted ({changes[0]}), so it will be simulated "
+                "afresh. To vary a setting freely, make it a parameter or a design variable.",
+                SurrogateWarning,
+                stacklevel=2,
+            )
+
+    def _check_inside(self, design: Tensor) -> None:
+        low, high = as_float64(list(self.bounds.values())).to(design).T
+        slack = 1e-6 * (high - low)
+        if ((design < low - slack) | (design > high + slack)).any():
+            message = f"The surrogate extrapolates to a design outside its bounds, {dict(self.bounds)}."
+            warnings.warn(message, SurrogateWarning, stacklevel=2)
