@@ -6,8 +6,26 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
+_CACHE_FLOATS = 2**16
+
 Monomials = list[tuple[int, ...]]
 """Each monomial as the axes it multiplies, lowest degree first: x₀²x₂ is ``(0, 0, 2)``."""
+
+
+def is_untracked(*tensors: Tensor) -> bool:
+    """Whether the tensors are float64, on the CPU, and followed by no differentiation or tracing of any mode.
+
+    Only such tensors may be overwritten in place or passed to compiled code.
+    """
+    if torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+        return False
+    return all(
+        x.is_cpu
+        and x.dtype == torch.float64
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+        for x in tensors
+    )
 
 
 def monomials(dimension: int, degree: int) -> Monomials:
@@ -76,6 +94,13 @@ def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
 
 def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Tensor:
     """The splines about ``nodes`` [..., n, P] and the monomials, at ``points`` [..., P]: ``[..., n + m]``."""
+    if nodes.dim() == 2 and order == 3 and is_untracked(points, nodes):
+        # Dummy nodes reserve the monomials' columns, so that every pass is contiguous and in place.
+        out = squared_distances(points, torch.nn.functional.pad(nodes, (0, 0, 0, len(terms))))
+        for block in out.view(-1, out.shape[-1]).split(max(1, _CACHE_FLOATS // out.shape[-1])):
+            block.mul_(block.clamp_min_(1e-100).sqrt())
+        out[..., len(nodes) :] = vandermonde(points, terms)
+        return out
     if nodes.dim() == 2 and order > 2:  # a lower order would magnify the rounding near a node
         squared = squared_distances(points, nodes)
     else:

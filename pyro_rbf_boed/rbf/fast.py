@@ -27,10 +27,10 @@ def can_cache(function: Callable[..., object]) -> bool:
     return True
 
 
-_jit = numba.njit(cache=can_cache(can_cache), nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+jit = numba.njit(cache=can_cache(can_cache), nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
-@_jit
+@jit
 def _assemble(local: NDArray, parents: NDArray, axes: NDArray, order: int, matrix: NDArray) -> None:
     """``local`` [P, n + 1] holds the nodes and then the point, whose column goes last in ``matrix``."""
     n, size = local.shape[1] - 1, len(matrix)
@@ -57,7 +57,7 @@ def _assemble(local: NDArray, parents: NDArray, axes: NDArray, order: int, matri
             matrix[i, j] = matrix[j, i]
 
 
-@_jit
+@jit
 def _eliminate(matrix: NDArray) -> bool:
     """Gaussian elimination with row pivoting. The solution replaces the last column."""
     size = len(matrix)
@@ -82,7 +82,7 @@ def _eliminate(matrix: NDArray) -> bool:
     return True
 
 
-@_jit
+@jit
 def _solve(
     nodes: NDArray, parents: NDArray, axes: NDArray, order: int, x: NDArray, index: NDArray, out: NDArray
 ) -> None:
@@ -103,12 +103,16 @@ def _solve(
             out[row, j] = matrix[j, -1] if sound else np.nan
 
 
+def monomial_recurrence(terms: Monomials) -> tuple[NDArray, NDArray]:
+    """Indices ``parents`` and ``axes``, each ``[m]``, such that monomial i > 0 is monomial parents[i] · x[axes[i]]."""
+    parents = np.array([0] + [terms.index(term[:-1]) for term in terms[1:]])
+    return parents, np.array([0] + [term[-1] for term in terms[1:]])
+
+
 def stencil_weights(nodes: Tensor, terms: Monomials, order: int, x: Tensor, index: Tensor) -> Tensor:
     """The weights ``[N, n]`` of ``nodes[index]`` at ``x`` [N, P]; NaN for stencils that look flat."""
-    parents = np.array([0] + [terms.index(term[:-1]) for term in terms[1:]])
-    axes = np.array([0] + [term[-1] for term in terms[1:]])
     out, threads = np.empty(index.shape), torch.get_num_threads()
-    fixed = np.ascontiguousarray(nodes.detach().numpy()), parents, axes, order
+    fixed = np.ascontiguousarray(nodes.detach().numpy()), *monomial_recurrence(terms), order
     parts = (np.array_split(np.ascontiguousarray(a), threads) for a in (x.detach().numpy(), index.numpy(), out))
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda *part: _solve(*fixed, *part), *parts))

@@ -111,16 +111,22 @@ class LocalRBF:
             else:
                 weights = self._weights(x)
                 full, weight = weights @ self._values, weights.gather(1, nearest)
-            return torch.stack([full, full - weight * self._residuals[nearest[:, 0]]])
+            return torch.stack([full, full.addcmul(weight, self._residuals.index_select(0, nearest[:, 0]), value=-1)])
 
         return self._map(points, both, (2,))
 
-    def _map(self, points: Numbers, function: Callable[[Tensor], Tensor], lead: tuple[int, ...] = ()) -> Tensor:
-        points, dimension = as_float64(points).to(self._nodes.device), len(self._frame.centre)
+    def _as_rows(self, points: Tensor) -> Tensor:
+        """Validate points ``[..., P]`` and flatten them to ``[N, P]``, on the nodes' device."""
+        dimension = len(self._frame.centre)
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"Expected points of shape [..., {dimension}], got {list(points.shape)}.")
-        flat = points.reshape(-1, dimension)
+        flat = points.to(self._nodes.device).reshape(-1, dimension)
         _check_finite("points", flat)
+        return flat
+
+    def _map(self, points: Numbers, function: Callable[[Tensor], Tensor], lead: tuple[int, ...] = ()) -> Tensor:
+        points = as_float64(points)
+        flat, dimension = self._as_rows(points), len(self._frame.centre)
         if not len(flat):
             return flat.new_zeros(*lead, *points.shape[:-1], *self.output_shape)
         check_memory(f"Interpolating at {len(flat):,} points", 2 * len(flat) * self._values.shape[1])

@@ -23,9 +23,10 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
     else:
         picks.append(int(np.linalg.norm(points - points.mean(0), axis=1).argmin()))
         gap = np.linalg.norm(points - points[picks[0]], axis=1)
+    axes = np.ascontiguousarray(points.T)  # sums over the first axis are several times quicker
     while len(picks) < count and gap.max() > 1e-9:
         picks.append(int((gap * weight).argmax()))
-        gap = np.minimum(gap, np.linalg.norm(points - points[picks[-1]], axis=1))
+        gap = np.minimum(gap, np.sqrt(np.square(axes - axes[:, picks[-1], None]).sum(0)))
     return torch.tensor(picks, dtype=torch.long)
 
 

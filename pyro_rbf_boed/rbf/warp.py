@@ -11,6 +11,9 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from . import basis
+from .leave_one_out import LeaveOneOut
+
+_MAX_SCORES = 32
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -32,20 +35,19 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
 
     It shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
     """
-    terms = basis.independent_monomials(nodes, 1)
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        predict = LeaveOneOut(nodes, values)
 
     def loss(coefficients: Tensor) -> Tensor:
-        residuals = basis.leave_one_out_residuals(basis.bending_matrix(warp(nodes, coefficients), terms), values)
         # The penalty keeps a few nodes from being explained by an extreme warp.
-        return (cost(values - residuals) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
+        return (cost(predict(warp(nodes, coefficients))) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
 
     return minimise(loss, nodes, values, start, 15)
 
 
 def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, start: Tensor, num_steps: int) -> Tensor:
     """The best coefficients found from ``start``, or from the principal axes of the slopes if those do better."""
-    best = min((start, *_from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
-    lowest = math.inf
+    best, lowest = start, math.inf
 
     def value_and_slope(flat: NDArray) -> tuple[float, NDArray]:
         nonlocal best, lowest
@@ -60,8 +62,18 @@ def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, st
     # SciPy's, since the first use of torch.optim spends seconds on imports.
     limits = {"maxiter": num_steps, "maxfun": num_steps * 5 // 4, "ftol": 1e-5, "maxcor": 30}
     with _thread_pools().limit(limits=1, user_api="blas"):  # or its idle threads would spin in torch's way
+        best = min((start, *_from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
         minimize(value_and_slope, best.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
     return best
+
+
+def _principal_scores(values: Tensor) -> Tensor:
+    """``values`` [B, F] in at most 32 of their leading principal directions, by one step of subspace iteration."""
+    if min(values.shape) <= _MAX_SCORES:
+        return values
+    centred = values - values.mean(0)
+    sketch = centred[torch.linspace(0, len(values) - 1, _MAX_SCORES).long()]
+    return centred @ torch.linalg.qr(centred.T @ (centred @ sketch.T))[0]
 
 
 def _from_slopes(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
@@ -71,11 +83,12 @@ def _from_slopes(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
     """
     coefficients, eye = identity_warp(nodes.shape[1]).to(nodes), torch.eye(nodes.shape[1]).to(nodes)
     terms = basis.independent_monomials(nodes, 1)
+    scores = _principal_scores(values)
     for _ in range(4):
         x = warp(nodes, coefficients)
         inverse = torch.linalg.inv_ex(basis.system_matrix(x, terms, 3))[0][:, : len(x)]
         moved = warp(nodes + 1e-4 * eye[:, None], coefficients)
-        slopes = (basis.basis_at(moved, x, terms, 3) @ inverse @ values - values).flatten(1)
+        slopes = ((basis.basis_at(moved, x, terms, 3) @ (inverse @ scores)) - scores).flatten(1)
         metric = slopes @ slopes.T
         factor, failed = torch.linalg.cholesky_ex(metric / metric.trace() + 1e-3 * eye)
         if failed:

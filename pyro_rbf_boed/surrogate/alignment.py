@@ -12,6 +12,10 @@ from scipy.signal import hilbert
 from torch import Tensor
 
 from .._utils.tensors import Numbers, Params, as_float64
+from ..rbf.basis import is_untracked
+from .clock_kernel import ImplicitResample, TruncatedProduct, resample
+
+_LEAST_TO_TRUNCATE = 16  # rows; on fewer, finding where to truncate costs more than it saves
 
 
 class Alignment:
@@ -75,19 +79,71 @@ class ClockAlignment(Alignment):
         self.times = times if callable(times) else as_float64(times)
 
     def decode(self, features: Tensor, design: Tensor) -> Tensor:
+        times = self._times_at(design, features)
+        is_compiled = _has_stencils(features) and is_untracked(features, times)
+        return self._observe((resample if is_compiled else _resample_in_torch)(features, times), design)
+
+    def _times_at(self, design: Tensor, like: Tensor) -> Tensor:
+        """The output times ``[N, T]``, with the length, dtype and device of ``like`` [N, ...]."""
+        times = self.times(design) if callable(self.times) else self.times
+        return times.to(like).expand(len(like), -1)
+
+    def _observe(self, curve: Tensor, design: Tensor) -> Tensor:
+        return self.output(curve, design) if self.output else curve
+
+
+class ClockDecoder:
+    """Shortcuts to ``ClockAlignment.decode`` for prediction and for learning a warp. Build it with ``of``."""
+
+    def __init__(self, alignment: ClockAlignment) -> None:
+        self.alignment = alignment
+
+    @classmethod
+    def of(cls, alignment: Alignment, features: Tensor) -> "ClockDecoder | None":
+        """The decoder of ``features`` [N, 2·S], or None unless ``alignment`` decodes as ``ClockAlignment`` does."""
+        is_standard = getattr(alignment.decode, "__func__", None) is ClockAlignment.decode
+        if isinstance(alignment, ClockAlignment) and is_standard and _has_stencils(features) and is_untracked(features):
+            return cls(alignment)
+        return None
+
+    def decode_product(self, basis: Tensor, product: TruncatedProduct, design: Tensor) -> Tensor:
+        """Outputs ``[N, T]`` from the features ``basis @ product.coefficients``, for a ``basis`` [N, K]."""
+        times = self.alignment._times_at(design, basis)
+        if len(basis) >= _LEAST_TO_TRUNCATE and times.numel() and is_untracked(basis, times):
+            return self.alignment._observe(product(basis, times), design)
+        return self.alignment.decode(basis @ product.coefficients, design)
+
+    def decode(self, features: Tensor, design: Tensor) -> Tensor:
+        """Outputs ``[N, T]`` that can be differentiated once, in the features only, by implicit differentiation."""
+        curve = ImplicitResample.apply(features, self.alignment._times_at(design, features))
+        return self.alignment._observe(curve, design)
+
+    def truncate(self, features: Tensor, design: Tensor) -> Tensor:
+        """``features`` [N, 2·S] without the phases that lie well beyond every row's last output time."""
         clock, curve = features.chunk(2, 1)
-        wanted = self.times(design) if callable(self.times) else self.times
-        wanted = wanted.to(features).expand(len(features), -1).contiguous()
-        # Interpolation can leave t(s) slightly out of order; any bracketing pair will then do.
-        lower = (torch.searchsorted(clock.detach().contiguous(), wanted.detach()) - 1).clamp(0, clock.shape[1] - 2)
-        start = (lower - 1).clamp(0, clock.shape[1] - 4)
-        t, value = (_Cubic(*(part[:, i:].gather(1, start) for i in range(4))) for part in (clock, curve))
-        left, right = clock.gather(1, lower), clock[:, 1:].gather(1, lower)
-        gap, offset = (right - left).clamp_min(1e-12), (lower - start).to(features)
-        s = offset + ((wanted - left) / gap).clamp(0, 1)
-        for _ in range(2):
-            s = (s - (t(s) - wanted) / t.slope(s).maximum(gap / 4)).clamp(offset, offset + 1)
-        return self.output(value(s), design) if self.output else value(s)
+        is_needed = (clock < self.alignment._times_at(design, features).amax(1, keepdim=True)).any(0)
+        size = int(1.05 * int(is_needed.sum())) + 4  # the margin is for errors in a predicted clock
+        return torch.cat([clock[:, :size], curve[:, :size]], 1)
+
+
+def _has_stencils(features: Tensor) -> bool:
+    """Whether ``features`` are ``[N, 2·S]`` with S ≥ 4. The compiled kernel checks no bounds."""
+    return features.dim() == 2 and features.shape[1] >= 8 and features.shape[1] % 2 == 0
+
+
+def _resample_in_torch(features: Tensor, times: Tensor) -> Tensor:
+    """The curves ``[N, T]`` of ``features`` [N, 2·S] at ``times`` [N, T], differentiable in both to any order."""
+    (clock, curve), times = features.chunk(2, 1), times.contiguous()
+    # Interpolation can leave t(s) slightly out of order; any bracketing pair will then do.
+    lower = (torch.searchsorted(clock.detach().contiguous(), times.detach()) - 1).clamp(0, clock.shape[1] - 2)
+    start = (lower - 1).clamp(0, clock.shape[1] - 4)
+    t, value = (_Cubic(*(part[:, i:].gather(1, start) for i in range(4))) for part in (clock, curve))
+    left, right = clock.gather(1, lower), clock[:, 1:].gather(1, lower)
+    gap, offset = (right - left).clamp_min(1e-12), (lower - start).to(features)
+    s = offset + ((times - left) / gap).clamp(0, 1)
+    for _ in range(2):
+        s = (s - (t(s) - times) / t.slope(s).maximum(gap / 4)).clamp(offset, offset + 1)
+    return value(s)
 
 
 class _Cubic:

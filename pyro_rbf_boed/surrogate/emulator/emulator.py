@@ -1,12 +1,15 @@
 """Predict one model's outputs from its nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import Params, finite_rows
+from ...rbf.expansion import BasisExpansion
 from ...rbf.warp import warp
+from ..alignment import ClockDecoder
+from ..clock_kernel import TruncatedProduct
 from .columns import ColumnReconstruction, encode
 from .coordinates import Points
 from .domain import Domain
@@ -16,6 +19,23 @@ from .training_data import TrainingData
 
 _CHUNK = 2048
 _FLOATS = 2**20
+
+
+class _ClockPredictor:
+    """Interpolation and decoding of clock-aligned features in one step, which skips the phases that no output needs."""
+
+    def __init__(self, expansion: BasisExpansion, decoder: ClockDecoder) -> None:
+        self.expansion, self.decoder, self.product = expansion, decoder, TruncatedProduct(expansion.coefficients)
+
+    def __call__(self, x: Tensor, design: Tensor) -> Tensor:
+        """Outputs ``[N, T]`` at warped coordinates ``x`` [N, P] and designs ``[N, D]``."""
+        return self.decoder.decode_product(self.expansion.basis(x), self.product, design)
+
+    def with_and_without_nearest(self, x: Tensor, design: Tensor) -> list[Tensor]:
+        """Outputs ``[N, T]`` from all the nodes, and from all but each point's nearest."""
+        full = self.expansion.basis(x)
+        bases = full, self.expansion.without_nearest(x, full)
+        return [self.decoder.decode_product(basis, self.product, design) for basis in bases]
 
 
 class Emulator:
@@ -31,10 +51,13 @@ class Emulator:
         self.alignment, (points, results) = hyperparameters.encoding(domain.alignments), nodes.succeeded
         features, outputs = encode(self.alignment, results, hyperparameters.columns), domain.outputs(results, points)
         self.rbf = hyperparameters.interpolant(self.coordinates(points), features, domain.options.order)
+        decoder = ClockDecoder.of(self.alignment, features)
+        expansion = BasisExpansion.of(self.rbf) if decoder else None
+        self._compiled = _ClockPredictor(expansion, decoder) if decoder and expansion else None
         self.reconstruction, scale = None, domain.noise_scale(outputs, points)
         if hyperparameters.columns:
             self.reconstruction = ColumnReconstruction(outputs, scale.mean(0), hyperparameters.columns)
-        misses = (self._spread(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
+        misses = (self._reconstruct(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
         self.limits = domain.noise_model.limits(outputs, domain.rival.of_noise(points.params), misses.amax(0))
         self.width = outputs.shape[1]
         missed, varied = ((x / scale).square().sum(1) for x in (misses, outputs - outputs.mean(0)))
@@ -45,22 +68,26 @@ class Emulator:
         """Where the interpolant sees ``points``, ``[N, P]``."""
         return warp(self.domain.space(points), self.coefficients)
 
-    def _locate(self, points: Points) -> tuple[Iterator[tuple[Tensor, Tensor]], Tensor]:
+    def _chunks(self, points: Points) -> tuple[Iterator[tuple[Tensor, Tensor]], Tensor]:
         """Their coordinates and designs, a chunk at a time; and which of them ``[N, 1]`` have no prediction."""
         x = self.domain.space(points)
-        lost = ~finite_rows(x)  # outside the domain of the coordinates
-        x = x.masked_fill(lost[:, None], 0.0)
+        undefined = ~finite_rows(x)  # outside the domain of the coordinates
+        x = x.masked_fill(undefined[:, None], 0.0)
         if not self.nodes.good.all():
-            lost = lost | fails(x, self.domain.space(self.nodes.points), self.nodes.good, self.hyperparameters.plane)
-        return zip(warp(x, self.coefficients).split(_CHUNK), points.design.split(_CHUNK)), lost[:, None]
+            undefined = undefined | fails(
+                x, self.domain.space(self.nodes.points), self.nodes.good, self.hyperparameters.plane
+            )
+        return zip(warp(x, self.coefficients).split(_CHUNK), points.design.split(_CHUNK)), undefined[:, None]
 
     def interpolate(self, params: Params, design: Tensor) -> Tensor:
         """The outputs ``[N, S]`` from which ``reconstruction`` gives the others; or all, if there is none."""
-        chunks, lost = self._locate(Points(params, design))
-        outputs = torch.cat([self.alignment.decode(self.rbf(x), at) for x, at in chunks])
-        return outputs.masked_fill(lost, torch.nan) if lost.any() else outputs
+        chunks, undefined = self._chunks(Points(params, design))
+        parts = [
+            self._compiled(x, at) if self._compiled else self.alignment.decode(self.rbf(x), at) for x, at in chunks
+        ]
+        return _assemble(parts, undefined)
 
-    def _spread(self, outputs: Tensor) -> Tensor:
+    def _reconstruct(self, outputs: Tensor) -> Tensor:
         return outputs if self.reconstruction is None else self.reconstruction(outputs)
 
     def _limit(self, outputs: Tensor) -> Tensor:
@@ -68,15 +95,20 @@ class Emulator:
 
     def __call__(self, params: Params, design: Tensor, limited: bool = True) -> Tensor:
         """Outputs ``[N, ...]``."""
-        outputs = self._spread(self.interpolate(params, design))
+        outputs = self._reconstruct(self.interpolate(params, design))
         outputs = self._limit(outputs) if limited else outputs
         return outputs if self.alignment.simulator else outputs.reshape(len(design), *self.nodes.results.shape[1:])
 
     def with_and_without_nearest(self, points: Points) -> list[Tensor]:
         """The outputs ``[N, T]``, and the same had each point's nearest node been missing, to gauge the error."""
-        chunks, lost = self._locate(points)
-        pairs = ([self.alignment.decode(y, at) for y in self.rbf.with_and_without_nearest(x)] for x, at in chunks)
-        return [self._limit(self._spread(torch.cat(parts).masked_fill(lost, torch.nan))) for parts in zip(*pairs)]
+        chunks, undefined = self._chunks(points)
+        pairs = (self._decoded_pair(x, at) for x, at in chunks)
+        return [self._limit(self._reconstruct(_assemble(parts, undefined))) for parts in zip(*pairs)]
+
+    def _decoded_pair(self, x: Tensor, design: Tensor) -> list[Tensor]:
+        if self._compiled:
+            return self._compiled.with_and_without_nearest(x, design)
+        return [self.alignment.decode(features, design) for features in self.rbf.with_and_without_nearest(x)]
 
     def errors(self, points: Points) -> Tensor:
         """The cross-validated distance ``[N]``, in noise units, at ``points``; 0 where they fail."""
@@ -84,9 +116,16 @@ class Emulator:
         return torch.cat([self._errors(points.take(slice(i, i + step))) for i in range(0, points.size, step)])
 
     def _errors(self, points: Points) -> Tensor:
-        outputs, sparse = self.with_and_without_nearest(points)
+        outputs, reduced = self.with_and_without_nearest(points)
         errors, good = outputs.new_zeros(len(outputs)), finite_rows(outputs)
         if good.any():
-            scale = self.domain.noise_scale(outputs[good], points.take(good))
-            errors[good] = ((sparse - outputs)[good] / scale).norm(dim=1)
+            rows = slice(None) if good.all() else good
+            scale = self.domain.noise_scale(outputs[rows], points.take(rows))
+            errors[rows] = ((reduced - outputs)[rows] / scale).norm(dim=1)
         return errors.nan_to_num(0, 0, 0)
+
+
+def _assemble(chunks: Sequence[Tensor], undefined: Tensor) -> Tensor:
+    """Concatenate ``chunks`` of outputs to ``[N, T]``, with NaN in the rows that are ``undefined`` [N, 1]."""
+    outputs = chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
+    return outputs.masked_fill(undefined, torch.nan) if undefined.any() else outputs

@@ -13,7 +13,7 @@ from ...rbf.evidence import likeliest_warp
 from ...rbf.jumps import find_jump, jump_size
 from ...rbf.parts import principal_parts, single_parts
 from ...rbf.warp import learn_warp, warp
-from ..alignment import Alignment
+from ..alignment import Alignment, ClockDecoder
 from ..options import SurrogateOptions
 from .hyperparameters import Hyperparameters
 from .links import LINKS, Linked
@@ -38,7 +38,7 @@ def select(
         coefficients, beyond = _learn(sample, alignment, features, start) if options.learns else start, None
         if type(alignment) in (Alignment, Linked) and options.improved and len(features) <= _MOST_FOR_ONE_STENCIL:
             coefficients, beyond = _past_a_jump(sample, alignment, features, coefficients, options)
-        x, cost = warp(sample.x, coefficients), sample.cost(alignment, features)
+        x, cost = warp(sample.x, coefficients), sample.cost(alignment.decode, features)
         for degree, neighbors, handicap in _stencils(x, options):
             hyperparameters = Hyperparameters(
                 index, degree, neighbors, links, () if beyond is None else beyond.tolist(), columns=sample.columns
@@ -62,7 +62,7 @@ def _in_parts(
     def error(hyperparameters: Hyperparameters, coefficients: Tensor) -> float:
         features = sample.features(alignment := hyperparameters.encoding([Alignment()]))
         predicted = hyperparameters.interpolant(warp(sample.x, coefficients), features, order).leave_one_out()
-        return float(sample.cost(alignment, features)(predicted).nan_to_num(torch.inf))
+        return float(sample.cost(alignment.decode, features)(predicted).nan_to_num(torch.inf))
 
     rows, small = sample.heaviest(), _SMALL_ERROR * (1 if sample.noise_known else 0.1)
     if len(rows) < _NODES_FOR_PARTS * (sample.x.shape[1] + 1) or whole < small:
@@ -119,7 +119,10 @@ def _learn(sample: SelectionData, alignment: Alignment, features: Tensor, start:
         return start
     if plain:
         return likeliest_warp(sample.x[rows], sample.in_noise_units(alignment, features)[rows], start)
-    return learn_warp(sample.x[rows], features[rows], sample.take(rows).cost(alignment, features[rows]), start)
+    sample, features, decode = sample.take(rows), features[rows], alignment.decode
+    if decoder := ClockDecoder.of(alignment, features):
+        features, decode = decoder.truncate(features, sample.design), decoder.decode
+    return learn_warp(sample.x, features, sample.cost(decode, features), start)
 
 
 def _without_jump(x: Tensor, features: Tensor, beyond: Tensor) -> Tensor:

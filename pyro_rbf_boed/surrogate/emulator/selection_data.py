@@ -49,12 +49,15 @@ class SelectionData(NamedTuple):
         """Such features, centred and scaled."""
         return (features - features.mean(0)) * self.units(alignment, features)
 
-    def cost(self, alignment: Alignment, features: Tensor) -> Callable[[Tensor], Tensor]:
-        """The mean distance, in noise units, from predicted features to the true ones."""
-        truth = alignment.decode(features, self.design)
+    def cost(self, decode: Callable[[Tensor, Tensor], Tensor], features: Tensor) -> Callable[[Tensor], Tensor]:
+        """The error Σᵢ massᵢ·‖(ŷᵢ − yᵢ)/scaleᵢ‖ / Σᵢ massᵢ, in noise units, as a function of predicted features.
+
+        ``decode(features, design)`` gives the outputs: y from the true ``features`` [B, F], ŷ from predicted ones.
+        """
+        truth, weights = decode(features, self.design), self.mass / self.mass.sum()
 
         def cost(predicted: Tensor) -> Tensor:
-            errors = (alignment.decode(predicted, self.design) - truth) / self.scale
-            return (errors.square().sum(1) + 1e-30).sqrt() @ (self.mass / self.mass.sum()).to(errors)
+            errors = (decode(predicted, self.design) - truth) / self.scale
+            return torch.linalg.vector_norm(errors, dim=1) @ weights.to(errors)
 
         return cost
