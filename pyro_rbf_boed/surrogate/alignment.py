@@ -1,4 +1,4 @@
-"""Ways to line up oscillating outputs before interpolating them.
+"""Curve registration: aligning oscillating outputs before interpolating them.
 
 When peaks move with the parameters, the output at a fixed time swings wildly from node to node. An
 alignment interpolates features that drift slowly instead, and rebuilds the output from them.
@@ -13,30 +13,31 @@ from torch import Tensor
 
 from .._utils.tensors import Numbers, Params, as_float64
 from ..rbf.basis import is_untracked
-from .clock_kernel import ImplicitResample, TruncatedProduct, resample
+from .clock_kernel import MIN_GAP, DifferentiableResample, TruncatedProduct, resample
 
 _LEAST_TO_TRUNCATE = 16  # rows; on fewer, finding where to truncate costs more than it saves
 
 
 class Alignment:
-    """The identity, and the base class of the others."""
+    """Base class of the maps between a simulator's results and the features to interpolate; itself the identity."""
 
     simulator: Callable[[Params, Tensor], Tensor] | None = None
-    """What to run at the nodes in place of the experiment's simulator, if anything."""
+    """Simulator to run at the nodes in place of the experiment's, or None."""
 
     def encode(self, results: Tensor) -> Tensor:
-        """Features ``[N, F]`` from what the simulator returned, ``[N, T]``."""
+        """Encode the simulator's ``results`` [N, T] as features ``[N, F]``."""
         return results
 
     def decode(self, features: Tensor, design: Tensor) -> Tensor:
-        """Outputs ``[N, T]`` from features ``[N, F]`` and designs ``[N, D]``. Must be differentiable."""
+        """Decode ``features`` [N, F] at designs ``[N, D]`` to outputs ``[N, T]``. Must be differentiable."""
         return features
 
 
 class AmplitudePhase(Alignment):
-    """Writes an evenly sampled signal as mean + A(t)·cos φ(t), by the Hilbert transform.
+    """Amplitude–phase decomposition of an evenly sampled signal, mean + A(t)·cos φ(t), by the Hilbert transform.
 
-    It needs nothing from the simulator, and suits outputs that ring at one dominant frequency.
+    It needs nothing from the simulator, and suits outputs that ring at one dominant frequency. T outputs become
+    1 + 2·T features: the mean, A and the unwrapped φ.
     """
 
     def encode(self, results: Tensor) -> Tensor:
@@ -57,10 +58,10 @@ class AmplitudePhase(Alignment):
 
 
 class ClockAlignment(Alignment):
-    """For a simulator that can report its curve on a clock s that keeps step with the oscillation.
+    """Time warping by a clock s that keeps step with the oscillation, for a simulator that can report on one.
 
-    Both t(s) and the curve at s are smooth in the parameters, so those are interpolated, and the curve
-    is then read off at the wanted times.
+    Both t(s) and the curve y(s) are smooth in the parameters, so those are interpolated. Decoding solves t(s) = time
+    on a local cubic by two Newton steps, and evaluates y's local cubic there.
 
     Args:
         simulator: ``(params, design) -> [N, 2·S]``: t and then the curve, at S ≥ 4 evenly spaced values
@@ -114,16 +115,9 @@ class ClockDecoder:
         return self.alignment.decode(basis @ product.coefficients, design)
 
     def decode(self, features: Tensor, design: Tensor) -> Tensor:
-        """Outputs ``[N, T]`` that can be differentiated once, in the features only, by implicit differentiation."""
-        curve = ImplicitResample.apply(features, self.alignment._times_at(design, features))
+        """Outputs ``[N, T]`` that can be differentiated once, in the features only."""
+        curve = DifferentiableResample.apply(features, self.alignment._times_at(design, features))
         return self.alignment._observe(curve, design)
-
-    def truncate(self, features: Tensor, design: Tensor) -> Tensor:
-        """``features`` [N, 2·S] without the phases that lie well beyond every row's last output time."""
-        clock, curve = features.chunk(2, 1)
-        is_needed = (clock < self.alignment._times_at(design, features).amax(1, keepdim=True)).any(0)
-        size = int(1.05 * int(is_needed.sum())) + 4  # the margin is for errors in a predicted clock
-        return torch.cat([clock[:, :size], curve[:, :size]], 1)
 
 
 def _has_stencils(features: Tensor) -> bool:
@@ -139,7 +133,7 @@ def _resample_in_torch(features: Tensor, times: Tensor) -> Tensor:
     start = (lower - 1).clamp(0, clock.shape[1] - 4)
     t, value = (_Cubic(*(part[:, i:].gather(1, start) for i in range(4))) for part in (clock, curve))
     left, right = clock.gather(1, lower), clock[:, 1:].gather(1, lower)
-    gap, offset = (right - left).clamp_min(1e-12), (lower - start).to(features)
+    gap, offset = (right - left).clamp_min(MIN_GAP), (lower - start).to(features)
     s = offset + ((times - left) / gap).clamp(0, 1)
     for _ in range(2):
         s = (s - (t(s) - times) / t.slope(s).maximum(gap / 4)).clamp(offset, offset + 1)

@@ -53,10 +53,11 @@ def test_too_few_phases_never_reach_the_kernel():
         ClockAlignment(None, TIMES).decode(features(2, 3), normal(2, 1))
 
 
-def test_the_implicit_gradient_is_that_of_autograd():
-    alignment, x, design = ClockAlignment(None, TIMES), features(20, 100).requires_grad_(), normal(20, 1)
+@pytest.mark.parametrize("disorder", [0.0, 0.1, 3.0])
+def test_the_compiled_gradient_is_that_of_autograd(disorder):
+    alignment, x, design = ClockAlignment(None, TIMES), features(20, 100, disorder).requires_grad_(), normal(20, 1)
     decoders = ClockDecoder.of(alignment, x.detach()), alignment
-    assert_close(*(torch.autograd.grad((d.decode(x, design) * normal(20, 25)).sum(), x)[0] for d in decoders), 1e-5)
+    assert_close(*(torch.autograd.grad((d.decode(x, design) * normal(20, 25)).sum(), x)[0] for d in decoders), 1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")

@@ -1,4 +1,4 @@
-"""The nodes as cross-validation sees them."""
+"""Training data in the form that model selection needs."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from ...rbf.frame import merge_duplicates
 from ..alignment import Alignment
 from .columns import encode
 
-_MOST_TO_LEARN_FROM = 300
+_MAX_WARP_NODES = 300
 
 
 class SelectionData(NamedTuple):
-    """Those that succeeded."""
+    """Training data for model selection: the B successful simulations, with their weights and noise scales."""
 
     x: Tensor  # [B, P], standardised and not yet warped
     design: Tensor  # [B, D]
@@ -25,28 +25,31 @@ class SelectionData(NamedTuple):
     columns: Sequence[int]  # the T outputs to interpolate, if not all
 
     def take(self, rows: Tensor) -> "SelectionData":
-        """Some of the nodes."""
+        """Subset of the training data at the indices ``rows``."""
         x, design, results, mass, scale, noise_known, columns = self
         return SelectionData(x[rows], design[rows], results[rows], mass[rows], scale[rows], noise_known, columns)
 
-    def heaviest(self) -> Tensor:
-        """Which distinct nodes matter most."""
+    def warp_subset(self) -> Tensor:
+        """Indices of the distinct nodes of greatest ``mass``, as many as a warp is learned from."""
         group = merge_duplicates(self.x, self.x)[2]
         distinct = group.new_zeros(int(group.max()) + 1).scatter(0, group, torch.arange(len(group)))
-        return distinct[self.mass[distinct].argsort(descending=True, stable=True)[:_MOST_TO_LEARN_FROM]]
+        return distinct[self.mass[distinct].argsort(descending=True, stable=True)[:_MAX_WARP_NODES]]
 
     def features(self, alignment: Alignment) -> Tensor:
-        """``[B, F]``."""
+        """Features ``[B, F]`` to interpolate: the results, encoded by ``alignment``."""
         return encode(alignment, self.results, self.columns)
 
     def units(self, alignment: Alignment, features: Tensor) -> Tensor:
-        """For features that are each one output's own, how far they typically move it, in noise units: ``[F]``."""
+        """Sensitivity ``[F]`` of each output to its feature, in noise units: the 0.7 quantile of |∂y/∂f|/scale.
+
+        The ``alignment`` must decode ``features`` [B, F] elementwise.
+        """
         step = 1e-6 * features.std(0) + 1e-100
         slopes = (alignment.decode(features + step, self.design) - alignment.decode(features, self.design)) / step
         return (slopes.abs() / self.scale).nan_to_num(0, 0, 0).quantile(0.7, 0)
 
     def in_noise_units(self, alignment: Alignment, features: Tensor) -> Tensor:
-        """Such features, centred and scaled."""
+        """Centre ``features`` [B, F] and scale them to noise units, for an ``alignment`` that decodes elementwise."""
         return (features - features.mean(0)) * self.units(alignment, features)
 
     def cost(self, decode: Callable[[Tensor, Tensor], Tensor], features: Tensor) -> Callable[[Tensor], Tensor]:
