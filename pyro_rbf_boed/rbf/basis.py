@@ -29,7 +29,7 @@ def is_untracked(*tensors: Tensor) -> bool:
 
 
 def monomials(dimension: int, degree: int) -> Monomials:
-    """All monomials up to ``degree``."""
+    """All monomials in ``dimension`` variables of total degree at most ``degree``."""
     return [term for d in range(degree + 1) for term in combinations_with_replacement(range(dimension), d)]
 
 
@@ -39,7 +39,7 @@ def default_neighbors(num_terms: int) -> int:
 
 
 def vandermonde(x: Tensor, terms: Monomials) -> Tensor:
-    """The monomials at points ``[..., P]``, as ``[..., m]``."""
+    """Vandermonde matrix ``[..., m]`` of the m monomials ``terms`` at points ``x`` [..., P]."""
     axes = x.unbind(-1)
     columns: dict[tuple[int, ...], Tensor] = {(): x.new_ones(x.shape[:-1])}
 
@@ -52,7 +52,10 @@ def vandermonde(x: Tensor, terms: Monomials) -> Tensor:
 
 
 def independent_monomials(x: Tensor, degree: int) -> Monomials:
-    """The monomials that nodes ``[B, P]`` can tell apart. Two levels of a grid cannot see x², say."""
+    """Monomials up to ``degree`` that are linearly independent on the nodes ``x`` [B, P], by Gram–Schmidt.
+
+    On a grid with two levels, for example, x² is a combination of 1 and x, and is dropped.
+    """
     terms, kept = monomials(x.shape[1], degree), []
     basis = x.new_zeros(len(x), 0)
     for term, column in zip(terms, vandermonde(x, terms).T):
@@ -66,14 +69,17 @@ def independent_monomials(x: Tensor, degree: int) -> Monomials:
 
 
 def spline(squared_distance: Tensor, order: int) -> Tensor:
-    """rᵏ for odd order k and rᵏ·log r for even, from r². Its gradient is finite at r = 0."""
+    """Polyharmonic spline of order k, from r²: rᵏ for odd k and rᵏ·log r for even. Its gradient is finite at 0."""
     r2 = squared_distance.clamp_min(1e-100)
     tail = r2.sqrt() if order % 2 else r2.log() / 2
     return tail if order == 1 else tail * (r2 if order < 4 else r2 ** (order // 2))
 
 
 def squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
-    """From centred ``points`` [..., N, P] to ``nodes`` [..., n, P], as one matrix product: ``[..., N, n]``."""
+    """Squared Euclidean distances ``[..., N, n]`` from ``points`` [..., N, P] to ``nodes`` [..., n, P].
+
+    They are one matrix product, ‖x‖² − 2x·y + ‖y‖², so both sets should be centred to limit cancellation.
+    """
     left, right = (x.square().sum(-1, keepdim=True) for x in (points, nodes))
     return (
         torch.cat([points, left, torch.ones_like(left)], -1)
@@ -82,7 +88,10 @@ def squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
 
 
 def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
-    """``[[A, P], [Pᵀ, 0]]`` for centred nodes ``[..., n, P]``, as ``[..., n + m, n + m]``."""
+    """Saddle-point interpolation matrix ``[[A, P], [Pᵀ, 0]]``, where Aᵢⱼ = ψ(‖xᵢ − xⱼ‖) and P holds the monomials.
+
+    Centred ``nodes`` [..., n, P] and m ``terms`` give ``[..., n + m, n + m]``.
+    """
     n, squared = nodes.shape[-2], squared_distances(nodes, nodes)
     squared.diagonal(dim1=-2, dim2=-1).zero_()
     polynomial = vandermonde(nodes, terms)
@@ -93,7 +102,7 @@ def system_matrix(nodes: Tensor, terms: Monomials, order: int) -> Tensor:
 
 
 def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Tensor:
-    """The splines about ``nodes`` [..., n, P] and the monomials, at ``points`` [..., P]: ``[..., n + m]``."""
+    """Basis functions ``[..., n + m]`` at ``points`` [..., P]: splines about ``nodes`` [..., n, P], then monomials."""
     if nodes.dim() == 2 and order == 3 and is_untracked(points, nodes):
         # Dummy nodes reserve the monomials' columns, so that every pass is contiguous and in place.
         out = squared_distances(points, torch.nn.functional.pad(nodes, (0, 0, 0, len(terms))))
@@ -109,12 +118,19 @@ def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Ten
 
 
 def bending_matrix(nodes: Tensor, terms: Monomials | None = None) -> Tensor:
-    """W ``[B, B]`` such that yᵀWy is the roughness of y's cubic spline. The ``terms`` are linear by default."""
+    """Bending energy matrix W ``[B, B]`` of the cubic spline on ``nodes`` [B, P] (Bookstein, 1989).
+
+    W is the leading block of the inverse of ``system_matrix``, and yᵀWy is the squared seminorm of the interpolant
+    of y. The polynomial ``terms`` are linear by default.
+    """
     terms = independent_monomials(nodes.detach(), 1) if terms is None else terms
     return torch.linalg.inv_ex(system_matrix(nodes, terms, 3))[0][: len(nodes), : len(nodes)]
 
 
 def leave_one_out_residuals(inverse: Tensor, values: Tensor) -> Tensor:
-    """Value minus the interpolant of the other nodes, ``[B, F]``, by Rippa's form in the system's ``inverse``."""
+    """Leave-one-out residuals ``[B, F]`` of ``values`` y [B, F], by Rippa's (1999) formula (Wy)ᵢ/Wᵢᵢ.
+
+    W is the leading ``[B, B]`` block of the system matrix's ``inverse``. A residual is the value minus its prediction.
+    """
     inverse = inverse[: len(values), : len(values)]
     return inverse @ values / inverse.diagonal()[:, None]

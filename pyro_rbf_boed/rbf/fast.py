@@ -32,7 +32,10 @@ jit = numba.njit(cache=can_cache(can_cache), nogil=True, error_model="numpy", fa
 
 @jit
 def _assemble(local: NDArray, parents: NDArray, axes: NDArray, order: int, matrix: NDArray) -> None:
-    """``local`` [P, n + 1] holds the nodes and then the point, whose column goes last in ``matrix``."""
+    """Fill ``matrix`` with a stencil's saddle-point system, and its right-hand side as the last column.
+
+    ``local`` [P, n + 1] holds the n nodes and then the evaluation point.
+    """
     n, size = local.shape[1] - 1, len(matrix)
     matrix[:] = 0.0
     for i in range(n):
@@ -89,18 +92,18 @@ def _solve(
     n, dimension = index.shape[1], nodes.shape[1]
     local, matrix = np.empty((dimension, n + 1)), np.empty((n + len(axes), n + len(axes) + 1))
     for row in range(len(x)):
-        reach = 1e-10
+        radius = 1e-10
         for axis in range(dimension):
             centre = nodes[index[row, 0], axis]
             for j in range(n):
                 local[axis, j] = nodes[index[row, j], axis] - centre
-                reach = max(reach, abs(local[axis, j]))
+                radius = max(radius, abs(local[axis, j]))
             local[axis, n] = x[row, axis] - centre
-        local /= reach
+        local /= radius
         _assemble(local, parents, axes, order, matrix)
-        sound = _eliminate(matrix)
+        is_regular = _eliminate(matrix)
         for j in range(n):
-            out[row, j] = matrix[j, -1] if sound else np.nan
+            out[row, j] = matrix[j, -1] if is_regular else np.nan
 
 
 def monomial_recurrence(terms: Monomials) -> tuple[NDArray, NDArray]:
@@ -110,7 +113,7 @@ def monomial_recurrence(terms: Monomials) -> tuple[NDArray, NDArray]:
 
 
 def stencil_weights(nodes: Tensor, terms: Monomials, order: int, x: Tensor, index: Tensor) -> Tensor:
-    """The weights ``[N, n]`` of ``nodes[index]`` at ``x`` [N, P]; NaN for stencils that look flat."""
+    """Interpolation weights ``[N, n]`` of ``nodes[index]`` at ``x`` [N, P]; NaN for nearly singular stencils."""
     out, threads = np.empty(index.shape), torch.get_num_threads()
     fixed = np.ascontiguousarray(nodes.detach().numpy()), *monomial_recurrence(terms), order
     parts = (np.array_split(np.ascontiguousarray(a), threads) for a in (x.detach().numpy(), index.numpy(), out))

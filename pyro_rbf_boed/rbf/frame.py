@@ -37,7 +37,10 @@ class Frame:
 
 
 def merge_duplicates(nodes: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Distinct framed nodes [U, P], their mean values [U, F], and where each given node went, [B]."""
+    """Merge nodes ``[B, P]`` that agree to 10⁻¹⁰, averaging their ``values`` [B, F].
+
+    Returns the distinct nodes ``[U, P]``, their values ``[U, F]``, and each given node's index among them, ``[B]``.
+    """
     cells = (nodes.detach() * 1e10).round().cpu().numpy() + 0.0  # adding zero turns −0 into 0
     _, first, inverse, counts = np.unique(cells, axis=0, return_index=True, return_inverse=True, return_counts=True)
     if len(first) == len(nodes):

@@ -1,4 +1,4 @@
-"""Where a function jumps, so that a spline need not smear the jump over the nodes around it."""
+"""Detection and removal of a jump discontinuity, which a spline would smear over the nodes around it."""
 
 from collections.abc import Callable
 
@@ -9,24 +9,25 @@ from . import basis
 from .nodes import nearest
 from .parts import Interpolant
 
-_DOUBT = 0.06  # the share of the step's roughness that may be left over, given ample nodes
-_LEAST_JUMP = 4.0  # in units of the noise
-_LEAST_FREEDOM = 6
+_MAX_UNEXPLAINED = 0.06  # the share of the step's bending energy that may be left over, given ample nodes
+_MIN_JUMP = 4.0  # in units of the noise
+_MIN_DOF = 6
 
 
 def find_jump(nodes: Tensor, values: Tensor) -> Tensor | None:
-    """Which ``nodes`` [B, P] lie beyond a jump in ``values`` [B, F], given in units of their noise; or None.
+    """Mask ``[B]`` of the ``nodes`` [B, P] on one side of a jump in ``values`` [B, F], or None if there is no jump.
 
-    There is one if some combination of the values is smooth but for that step: if, in the spline's measure of
-    roughness, the values' few roughest directions account for nearly all of the step's.
+    A jump is reported if some combination of the values is smooth but for a step: that is, if the values' few
+    directions of highest bending energy explain nearly all of the step's. The split is found by greedy local search.
+    Values are in noise units.
     """
-    freedom, bending = len(nodes) - nodes.shape[1] - 1, basis.bending_matrix(nodes)
-    if freedom < _LEAST_FREEDOM or not bending.isfinite().all():
+    dof, bending = len(nodes) - nodes.shape[1] - 1, basis.bending_matrix(nodes)
+    if dof < _MIN_DOF or not bending.isfinite().all():
         return None
     levels, shapes = torch.linalg.eigh(bending)
     half = shapes * levels.clamp_min(0).sqrt()
     axes, sizes, directions = torch.linalg.svd(half.T @ values, full_matrices=False)
-    kept = min(int((sizes.square() > bending.diagonal().median()).sum()), freedom // 5)
+    kept = min(int((sizes.square() > bending.diagonal().median()).sum()), dof // 5)
     rough, columns = half @ axes[:, :kept], torch.cat([values, values @ directions[:kept].T], 1)
     explained, ordered = rough @ rough.T, columns.sort(0).values
 
@@ -42,26 +43,35 @@ def find_jump(nodes: Tensor, values: Tensor) -> Tensor | None:
         sides = (sides - torch.nn.functional.one_hot(flip, len(nodes) + 1)[:, :-1]).abs()
     beyond = sides[share.argmax()].bool()
     found = (
-        1 - share.max() < _DOUBT * min(freedom / 24, 1) ** 3 and jump_size(bending, values, beyond).norm() > _LEAST_JUMP
+        1 - share.max() < _MAX_UNEXPLAINED * min(dof / 24, 1) ** 3
+        and jump_size(bending, values, beyond).norm() > _MIN_JUMP
     )
     return beyond if found else None
 
 
 def _after_flips(sides: Tensor, matrix: Tensor) -> Tensor:
-    """sᵀMs for each row s of ``sides`` [S, B], with each entry flipped in turn and then with none: ``[S, B + 1]``."""
-    pulls = sides @ matrix
-    changes = 2 * (1 - 2 * sides) * pulls + matrix.diagonal()
-    return (pulls * sides).sum(1, keepdim=True) + torch.nn.functional.pad(changes, (0, 1))
+    """Quadratic forms sᵀMs ``[S, B + 1]`` of the binary ``sides`` [S, B]: with each entry flipped, then with none."""
+    products = sides @ matrix
+    changes = 2 * (1 - 2 * sides) * products + matrix.diagonal()
+    return (products * sides).sum(1, keepdim=True) + torch.nn.functional.pad(changes, (0, 1))
 
 
 def jump_size(bending: Tensor, values: Tensor, beyond: Tensor) -> Tensor:
-    """The step ``[F]`` at the nodes ``beyond`` [B] that leaves ``values`` [B, F] smoothest."""
-    pull = bending @ beyond.to(values)
-    return pull @ values / pull[beyond].sum() if beyond.any() and not beyond.all() else torch.zeros_like(values[0])
+    """Step height ``[F]`` that minimises the bending energy of ``values`` y [B, F]: sᵀWy/sᵀWs.
+
+    s is the mask ``beyond`` [B], and W is the ``bending`` matrix. The height is zero if s is constant.
+    """
+    product = bending @ beyond.to(values)
+    return (
+        product @ values / product[beyond].sum() if beyond.any() and not beyond.all() else torch.zeros_like(values[0])
+    )
 
 
 class SteppedRBF:
-    """What ``make(nodes, values)`` builds, plus a step wherever the nearest node is one of those ``beyond`` [B]."""
+    """Interpolant with a jump: a smooth part, built by ``make(nodes, values)``, plus a step.
+
+    The step applies at points whose nearest node is in the mask ``beyond`` [B].
+    """
 
     def __init__(
         self, nodes: Tensor, values: Tensor, beyond: Tensor, make: Callable[[Tensor, Tensor], Interpolant]

@@ -20,7 +20,9 @@ _LARGE_BATCH = 1000
 
 
 class LocalRBF:
-    """Interpolates each point from its nearest nodes: ``ŷ(x) = Σⱼ wⱼ yⱼ`` with
+    """Local polyharmonic-spline interpolant with polynomial augmentation (Flyer et al., 2016).
+
+    Each point is interpolated from its nearest nodes: ``ŷ(x) = Σⱼ wⱼ yⱼ`` with
 
         [A  P] [w]   [ψ(‖x − xⱼ‖)]
         [Pᵀ 0] [c] = [p(x)       ]
@@ -93,15 +95,21 @@ class LocalRBF:
         return torch.stack(columns, -1)
 
     def leave_one_out(self) -> Tensor:
-        """Each node's value as predicted by the other nodes, ``[B, *output_shape]``."""
+        """Leave-one-out predictions ``[B, *output_shape]``: each node's value, interpolated from the other nodes."""
         return (self._values - self._residuals)[self._group].reshape(len(self._group), *self.output_shape)
 
     def without_nearest(self, points: Numbers) -> Tensor:
-        """As ``__call__``, had each point's nearest node been missing. The gap gauges the error."""
+        """Interpolate at ``points`` [..., P] with each point's nearest node left out, as ``[..., *output_shape]``.
+
+        The difference from the full interpolant estimates the local error.
+        """
         return self.with_and_without_nearest(points)[1]
 
     def with_and_without_nearest(self, points: Numbers) -> Tensor:
-        """Both of those from one set of weights, as ``[2, ..., *output_shape]``."""
+        """Stack the interpolant and ``without_nearest`` at ``points`` [..., P], as ``[2, ..., *output_shape]``.
+
+        The two share one set of weights.
+        """
 
         def both(x: Tensor) -> Tensor:
             nearest = self._nearest(x, 1)
@@ -147,7 +155,7 @@ class LocalRBF:
         return out
 
     def _weights(self, x: Tensor, skip: int = 0) -> Tensor:
-        """Every node's weight at framed points, [N, B], leaving out the ``skip`` nearest."""
+        """Cardinal weights ``[N, B]`` at points ``x`` in the frame. Local stencils omit the ``skip`` nearest nodes."""
         if self._is_global:
             return basis.basis_at(x, self._nodes, self._terms, self.order) @ self._cardinals
         out = x.new_zeros(len(x), len(self._nodes))
@@ -161,27 +169,30 @@ class LocalRBF:
         return torch.as_tensor(index, device=x.device).reshape(len(x), count)
 
     def _stencils(self, x: Tensor, size: int, skip: int = 0) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Groups of (rows of ``x``, their nodes, the weights), each group with its own stencil size."""
+        """Yield stencils in groups of one size: rows ``[R]`` of ``x``, node indices ``[R, n]``, weights ``[R, n]``.
+
+        A stencil that is not unisolvent is doubled until it is.
+        """
         pending, most = torch.arange(len(x), device=x.device), len(self._nodes) - skip
         if len(x) >= _LARGE_BATCH and self._suits_compiled(x):
             index = self._nearest(x, min(size, most) + skip)[:, skip:]
             weights = stencil_weights(self._nodes, self._terms, self.order, x, index)
-            sound = ~weights[:, 0].isnan()
-            yield pending[sound], index[sound], weights[sound]
-            pending = pending[~sound]
+            is_regular = ~weights[:, 0].isnan()
+            yield pending[is_regular], index[is_regular], weights[is_regular]
+            pending = pending[~is_regular]
         while len(pending):
             size, flat = min(size, most), []
             for rows in pending.split(max(1, _CHUNK_FLOATS // size**2)):
                 index = self._nearest(x[rows], size + skip)[:, skip:]
                 nodes = self._nodes[index]
                 centre = nodes.detach().mean(1, keepdim=True)
-                reach = (nodes.detach() - centre).abs().amax((1, 2), keepdim=True).clamp_min(1e-10)
-                nodes, local = (nodes - centre) / reach, ((x[rows, None] - centre) / reach)[:, 0]
+                radius = (nodes.detach() - centre).abs().amax((1, 2), keepdim=True).clamp_min(1e-10)
+                nodes, local = (nodes - centre) / radius, ((x[rows, None] - centre) / radius)[:, 0]
                 matrix = basis.system_matrix(nodes, self._terms, self.order)
-                sound = _unisolvent(matrix[:, size:, :size].detach()) | (size == most)
-                flat.append(rows[~sound])
-                if not sound.all():
-                    rows, index, nodes, local, matrix = (v[sound] for v in (rows, index, nodes, local, matrix))
+                is_regular = _unisolvent(matrix[:, size:, :size].detach()) | (size == most)
+                flat.append(rows[~is_regular])
+                if not is_regular.all():
+                    rows, index, nodes, local, matrix = (v[is_regular] for v in (rows, index, nodes, local, matrix))
                 target = basis.basis_at(local, nodes, self._terms, self.order)
                 yield rows, index, torch.linalg.solve_ex(matrix.mT, target)[0][:, :size]
             pending, size = torch.cat(flat), 2 * size
@@ -230,7 +241,7 @@ class LocalRBF:
 
 
 def _unisolvent(polynomial: Tensor) -> Tensor:
-    """Whether each stencil's monomials, [N, m, n], are independent."""
+    """Mask ``[N]`` of the stencils whose monomials ``[N, m, n]`` are linearly independent."""
     factor, info = torch.linalg.cholesky_ex(polynomial @ polynomial.mT)
     return (info == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1) > 1e-5)
 

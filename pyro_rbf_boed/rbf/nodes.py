@@ -1,4 +1,4 @@
-"""Where to put nodes, and whether they surround a point."""
+"""Space-filling node selection, nearest-node search and a convex hull test."""
 
 import numpy as np
 import torch
@@ -7,14 +7,14 @@ from torch import Tensor
 
 
 def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | None = None) -> Tensor:
-    """Indices of up to ``count`` of the ``candidates`` [M, P] that fill the gaps among ``existing`` [B, P].
+    """Weighted farthest-point (greedy maximin) selection of up to ``count`` of the ``candidates`` [M, P], as indices.
 
-    Each pick is the candidate farthest from every node so far. Distances are weighted by ``priority``
-    [M] and by the candidates' density, without which the rare outliers would take most of the budget.
+    Each pick is the candidate farthest from the ``existing`` nodes [B, P] and the earlier picks. Distances are weighted
+    by ``priority`` [M] and by the candidates' density, without which rare outliers would take most of the budget.
     """
     points = candidates.detach().cpu().numpy()
-    crowding = KDTree(points).query(points, [min(20, len(points))])[0][:, 0]
-    weight = (crowding + 1e-3 * crowding.mean() + 1e-300) ** -0.5
+    spacing = KDTree(points).query(points, [min(20, len(points))])[0][:, 0]
+    weight = (spacing + 1e-3 * spacing.mean() + 1e-300) ** -0.5
     if priority is not None:
         weight = weight * priority.cpu().numpy()
     picks = []
@@ -31,13 +31,16 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
 
 
 def nearest(points: Tensor, nodes: Tensor, rank: int = 1) -> Tensor:
-    """The index of the node closest to each of ``points`` [N, P], ``[N]``; or of the next, for a ``rank`` of 2."""
+    """Index ``[N]`` of the nearest of ``nodes`` [B, P] to each of ``points`` [N, P]; the second for ``rank`` 2."""
     index = KDTree(nodes.detach().cpu().numpy()).query(points.detach().cpu().numpy(), [rank])[1][:, 0]
     return torch.as_tensor(index, device=points.device)
 
 
 def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 80) -> Tensor:
-    """Which ``points`` [N, P] a plane was found to separate from all the ``nodes``, by Gilbert's algorithm."""
+    """Mask ``[N]`` of the ``points`` [N, P] outside the convex hull of ``nodes``, by Gilbert's (1966) algorithm.
+
+    A point counts as outside only if a separating plane is found within the ``iterations``.
+    """
     closest = nodes[nearest(points, nodes)]
     outside = torch.zeros_like(points[:, 0], dtype=torch.bool)
     for _ in range(iterations):

@@ -1,6 +1,6 @@
-"""Coordinates of their own for the few directions in which the values are hardest to interpolate.
+"""Separate warps for the few output directions that are hardest to interpolate.
 
-One output may turn sharply with a parameter that the others hardly feel. A single warp would serve neither.
+One output may vary sharply with a parameter that barely affects the others. A single warp would suit neither.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,11 +12,11 @@ from torch import Tensor
 from .evidence import curved_directions, likeliest_warp
 from .warp import identity_warp, warp
 
-_MOST = 3
+_MAX_PARTS = 3
 
 
 class Interpolant(Protocol):
-    """What ``LocalRBF`` offers, for points ``[N, P]`` and values ``[B, F]``."""
+    """Protocol of interpolants from points ``[N, P]`` to values ``[N, F]``. ``LocalRBF`` documents the methods."""
 
     def __call__(self, points: Tensor) -> Tensor: ...
 
@@ -26,12 +26,15 @@ class Interpolant(Protocol):
 
 
 class Part(NamedTuple):
-    """One number, ``values @ read``, that adds ``write`` times itself to the values. Lists, so that it is JSON."""
+    """Rank-one component ``(values @ read)·write`` of the values, interpolated under its own warp.
+
+    ``read`` and ``write`` are ``[F]``. The fields are lists, so that they can be saved as JSON.
+    """
 
     read: Sequence[float]
     write: Sequence[float]
     coefficients: Sequence[Sequence[float]]
-    """Of its own warp."""
+    """Coefficients ``[P + 1, P]`` of the component's warp."""
 
 
 def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor) -> Part:
@@ -40,19 +43,25 @@ def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor) -> Part:
 
 
 def principal_parts(nodes: Tensor, values: Tensor, units: Tensor) -> list[Part]:
-    """The hardest directions of ``values`` [B, F], which ``units`` [F] turn into multiples of their noise."""
+    """Components along the leading principal directions of the detrended ``values`` [B, F], each with a REML warp.
+
+    ``units`` [F] convert the values to noise units.
+    """
     sizes, directions = curved_directions(nodes, values * units)
-    count = min(_MOST, max(int((sizes > 1e-3 * sizes[0]).sum()) - 1, 0))
+    count = min(_MAX_PARTS, max(int((sizes > 1e-3 * sizes[0]).sum()) - 1, 0))
     return [_part(nodes, values, x * units, (x / units).nan_to_num(0, 0, 0)) for x in directions[:count]]
 
 
 def single_parts(nodes: Tensor, values: Tensor) -> list[Part]:
-    """Each column of ``values`` [B, F] by itself."""
+    """One component for each column of ``values`` [B, F], each with a REML warp."""
     return [_part(nodes, values, x, x) for x in torch.eye(values.shape[1]).to(values)]
 
 
 class PartedRBF:
-    """An interpolant for each of the ``parts``, and one for the rest. ``make(nodes, values)`` builds each."""
+    """Sum of interpolants: one for each of the ``parts`` under its own warp, and one for the remainder.
+
+    ``make(nodes, values)`` builds each of them.
+    """
 
     def __init__(
         self, nodes: Tensor, values: Tensor, parts: Sequence[Part], make: Callable[[Tensor, Tensor], Interpolant]

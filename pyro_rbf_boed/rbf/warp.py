@@ -1,4 +1,4 @@
-"""Learn coordinates in which a function is easy to interpolate."""
+"""Input warping: learned coordinates in which a function is easier to interpolate."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,21 +19,26 @@ _thread_pools = cache(ThreadpoolController)
 
 
 def identity_warp(dimension: int) -> Tensor:
-    """The coefficients ``[P + 1, P]`` that leave points as they are."""
+    """Coefficients ``[P + 1, P]`` of the identity warp."""
     return torch.zeros(dimension + 1, dimension, dtype=torch.float64)
 
 
 def warp(x: Tensor, coefficients: Tensor) -> Tensor:
-    """Bend each axis of standardised points ``[..., P]``, then stretch and shear them. Always invertible."""
+    """Apply an invertible input warp to standardised points ``x`` [..., P].
+
+    Each axis becomes x + 0.9·tanh(b)·(√(1 + x²) − 1), and a triangular map then scales and shears the axes. Row 0 of
+    ``coefficients`` [P + 1, P] is b. The rest holds the log scales on its diagonal and the shears below it.
+    """
     bend, linear = coefficients[0].to(x), coefficients[1:].to(x)
     bent = x + 0.9 * bend.tanh() * ((1 + x * x).sqrt() - 1)
     return (bent * linear.diagonal().exp()) @ (linear.tril(-1) + torch.eye(len(linear)).to(x))
 
 
 def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """The coefficients that minimise ``cost`` of the leave-one-out predictions ``[B, F]``.
+    """Warp coefficients ``[P + 1, P]`` that minimise the cubic spline's leave-one-out error, from ``start``.
 
-    It shrinks the directions that the values hardly feel, and turns a ridge to lie along an axis.
+    ``cost`` maps the leave-one-out predictions of ``values`` [B, F] at ``nodes`` [B, P] to a scalar error. The warp
+    shrinks the directions in which the values barely vary, and aligns a ridge with an axis.
     """
     with _thread_pools().limit(limits=1, user_api="blas"):
         predict = LeaveOneOut(nodes, values)
@@ -46,10 +51,13 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
 
 
 def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, start: Tensor, num_steps: int) -> Tensor:
-    """The best coefficients found from ``start``, or from the principal axes of the slopes if those do better."""
+    """Minimise ``loss`` over warp coefficients by at most ``num_steps`` of L-BFGS, and return the best ones seen.
+
+    The search begins at ``start``, or at a linear warp that whitens the gradients of ``values`` if its loss is lower.
+    """
     best, lowest = start, math.inf
 
-    def value_and_slope(flat: NDArray) -> tuple[float, NDArray]:
+    def value_and_gradient(flat: NDArray) -> tuple[float, NDArray]:
         nonlocal best, lowest
         with torch.enable_grad():
             value = loss(coefficients := start.new_tensor(flat).view_as(start).requires_grad_())
@@ -62,8 +70,8 @@ def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, st
     # SciPy's, since the first use of torch.optim spends seconds on imports.
     limits = {"maxiter": num_steps, "maxfun": num_steps * 5 // 4, "ftol": 1e-5, "maxcor": 30}
     with _thread_pools().limit(limits=1, user_api="blas"):  # or its idle threads would spin in torch's way
-        best = min((start, *_from_slopes(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
-        minimize(value_and_slope, best.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
+        best = min((start, *_whitening_warps(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
+        minimize(value_and_gradient, best.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
     return best
 
 
@@ -76,10 +84,10 @@ def _principal_scores(values: Tensor) -> Tensor:
     return centred @ torch.linalg.qr(centred.T @ (centred @ sketch.T))[0]
 
 
-def _from_slopes(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
-    """Linear warps under which the interpolant is about equally steep in every direction.
+def _whitening_warps(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
+    """Yield linear warps that whiten the interpolant's gradients, as in active subspaces (Constantine, 2015).
 
-    Each gives a better interpolant, and so better slopes for the next.
+    Each warp gives a better interpolant, and so better gradients for the next.
     """
     coefficients, eye = identity_warp(nodes.shape[1]).to(nodes), torch.eye(nodes.shape[1]).to(nodes)
     terms = basis.independent_monomials(nodes, 1)

@@ -1,4 +1,4 @@
-"""Predict one model's outputs from its nodes."""
+"""The RBF emulator of one simulator: predictions and their estimated errors."""
 
 from collections.abc import Iterator, Sequence
 
@@ -39,9 +39,10 @@ class _ClockPredictor:
 
 
 class Emulator:
-    """The interpolant through ``nodes`` under a ``hyperparameters`` and a warp's ``coefficients``. It never changes.
+    """Immutable RBF emulator of one simulator, with fixed ``hyperparameters`` and warp ``coefficients`` [P + 1, P].
 
-    A point where the simulator is predicted to fail comes back as NaN.
+    It interpolates the encoded results of the successful ``nodes`` in warped coordinates, and decodes the interpolant
+    to outputs. A point where the simulator is predicted to fail comes back as NaN.
     """
 
     def __init__(
@@ -57,19 +58,23 @@ class Emulator:
         self.reconstruction, scale = None, domain.noise_scale(outputs, points)
         if hyperparameters.columns:
             self.reconstruction = ColumnReconstruction(outputs, scale.mean(0), hyperparameters.columns)
-        misses = (self._reconstruct(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
-        self.limits = domain.noise_model.limits(outputs, domain.rival.of_noise(points.params), misses.amax(0))
+        residuals = (self._reconstruct(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
+        self.limits = domain.noise_model.limits(outputs, domain.rival.of_noise(points.params), residuals.amax(0))
         self.width = outputs.shape[1]
-        missed, varied = ((x / scale).square().sum(1) for x in (misses, outputs - outputs.mean(0)))
-        self.unexplained = float((missed.median() / varied.mean().clamp_min(1e-12)).nan_to_num(1.0).clamp_max(1))
-        """How far the other nodes miss the typical one, as a share of the outputs' variance."""
+        squared_errors, squared_deviations = (
+            (x / scale).square().sum(1) for x in (residuals, outputs - outputs.mean(0))
+        )
+        self.unexplained = float(
+            (squared_errors.median() / squared_deviations.mean().clamp_min(1e-12)).nan_to_num(1.0).clamp_max(1)
+        )
+        """Fraction of variance unexplained: the median squared leave-one-out error over the outputs' variance."""
 
     def coordinates(self, points: Points) -> Tensor:
-        """Where the interpolant sees ``points``, ``[N, P]``."""
+        """Standardised and warped coordinates ``[N, P]`` of ``points``, in which the interpolant is built."""
         return warp(self.domain.space(points), self.coefficients)
 
     def _chunks(self, points: Points) -> tuple[Iterator[tuple[Tensor, Tensor]], Tensor]:
-        """Their coordinates and designs, a chunk at a time; and which of them ``[N, 1]`` have no prediction."""
+        """Split ``points`` into chunks of (warped coordinates, designs), and mask ``[N, 1]`` the unpredictable ones."""
         x = self.domain.space(points)
         undefined = ~finite_rows(x)  # outside the domain of the coordinates
         x = x.masked_fill(undefined[:, None], 0.0)
@@ -80,7 +85,7 @@ class Emulator:
         return zip(warp(x, self.coefficients).split(_CHUNK), points.design.split(_CHUNK)), undefined[:, None]
 
     def interpolate(self, params: Params, design: Tensor) -> Tensor:
-        """The outputs ``[N, S]`` from which ``reconstruction`` gives the others; or all, if there is none."""
+        """Predict the interpolated outputs ``[N, S]``, unclamped: the column subset if there is one, or else all."""
         chunks, undefined = self._chunks(Points(params, design))
         parts = [
             self._compiled(x, at) if self._compiled else self.alignment.decode(self.rbf(x), at) for x, at in chunks
@@ -94,13 +99,16 @@ class Emulator:
         return outputs if self.limits is None else outputs.clamp(*self.limits)
 
     def __call__(self, params: Params, design: Tensor, limited: bool = True) -> Tensor:
-        """Outputs ``[N, ...]``."""
+        """Predict outputs ``[N, ...]`` at ``params`` [N, *event] and designs ``[N, D]``.
+
+        If ``limited``, they are clamped to the range that the noise model accepts.
+        """
         outputs = self._reconstruct(self.interpolate(params, design))
         outputs = self._limit(outputs) if limited else outputs
         return outputs if self.alignment.simulator else outputs.reshape(len(design), *self.nodes.results.shape[1:])
 
     def with_and_without_nearest(self, points: Points) -> list[Tensor]:
-        """The outputs ``[N, T]``, and the same had each point's nearest node been missing, to gauge the error."""
+        """Predict outputs ``[N, T]`` twice: from all the nodes, and with each point's nearest node left out."""
         chunks, undefined = self._chunks(points)
         pairs = (self._decoded_pair(x, at) for x, at in chunks)
         return [self._limit(self._reconstruct(_assemble(parts, undefined))) for parts in zip(*pairs)]
@@ -111,7 +119,10 @@ class Emulator:
         return [self.alignment.decode(features, design) for features in self.rbf.with_and_without_nearest(x)]
 
     def errors(self, points: Points) -> Tensor:
-        """The cross-validated distance ``[N]``, in noise units, at ``points``; 0 where they fail."""
+        """Local leave-one-out error ``[N]`` at ``points``, in noise units; 0 where the simulator is predicted to fail.
+
+        It is ‖(ŷ₋ − ŷ)/σ‖, where ŷ₋ omits the point's nearest node and σ is the noise scale.
+        """
         step = max(_FLOATS // self.width, 64)
         return torch.cat([self._errors(points.take(slice(i, i + step))) for i in range(0, points.size, step)])
 

@@ -1,4 +1,4 @@
-"""The choices that make an emulator, in a form that can be saved as JSON."""
+"""An emulator's hyperparameters, in a form that can be saved as JSON."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,7 +15,7 @@ from .links import Linked
 
 
 class Hyperparameters(NamedTuple):
-    """What cross-validation chose."""
+    """Structure of an emulator, as chosen by model selection. Saved files rely on the order of the fields."""
 
     alignment: int  # index into the candidates
     degree: int
@@ -27,7 +27,7 @@ class Hyperparameters(NamedTuple):
     columns: Sequence[int] = ()  # the only outputs that are interpolated, if there are many
 
     def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
-        """Through ``features`` [B, F] at the warped nodes ``x`` [B, P]."""
+        """Build the interpolant of ``features`` [B, F] at warped nodes ``x`` [B, P], with splines of that ``order``."""
         make: Callable[[Tensor, Tensor], Interpolant]
         make = partial(LocalRBF, degree=self.degree, order=order, neighbors=self.neighbors, rescale=False)
         if self.parts:
@@ -35,5 +35,5 @@ class Hyperparameters(NamedTuple):
         return SteppedRBF(x, features, torch.tensor(self.beyond), make) if self.beyond else make(x, features)
 
     def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
-        """What turns results into the features that are interpolated."""
+        """The map between results and features: the link functions if there are any, or the selected alignment."""
         return Linked(self.links) if self.links else alignments[self.alignment]

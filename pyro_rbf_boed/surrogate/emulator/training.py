@@ -1,4 +1,4 @@
-"""From nodes to an emulator."""
+"""Fitting an emulator to training data, with or without model selection."""
 
 import math
 
@@ -19,7 +19,11 @@ from .training_data import TrainingData
 
 
 def extend(old: Emulator, nodes: TrainingData) -> Emulator | None:
-    """Through other ``nodes`` with the choices that were slow to learn, or None if there are none that still apply."""
+    """Refit to new ``nodes`` with the ``old`` emulator's hyperparameters and warps, skipping model selection.
+
+    Returns None, so that the caller trains afresh, unless ``old`` has per-component warps, which are slow to learn, and
+    they still apply: there is no jump, no simulation failed, and the results can be encoded.
+    """
     hyperparameters, (points, results) = old.hyperparameters, nodes.succeeded
     if not hyperparameters.parts or hyperparameters.beyond or not nodes.good.all():
         return None
@@ -29,7 +33,13 @@ def extend(old: Emulator, nodes: TrainingData) -> Emulator | None:
 
 
 def train(domain: Domain, nodes: TrainingData, target: Points, start: Tensor | None = None) -> Emulator:
-    """The emulator that cross-validates best where the ``target`` draws are. Its warp is learned from ``start``."""
+    """Fit the emulator with the lowest leave-one-out error, weighted by the density of the ``target`` draws.
+
+    The warp is learned from the coefficients ``start`` [P + 1, P], by default the identity.
+
+    Raises:
+        SimulationError: if failures leave too few simulations to interpolate.
+    """
     points, results = nodes.succeeded
     if points.size < domain.least_size and not nodes.good.all():
         raise SimulationError(
@@ -43,8 +53,8 @@ def train(domain: Domain, nodes: TrainingData, target: Points, start: Tensor | N
     columns = choose_columns(results, scale.mean(0)) if is_plain else ()
     if columns:  # each stands for many
         scale = scale[:, columns] * math.sqrt(len(columns) / scale.shape[1])
-    sample = SelectionData(x, points.design, results, mass, scale, domain.noise_model.noise is not None, columns)
+    data = SelectionData(x, points.design, results, mass, scale, domain.noise_model.noise is not None, columns)
     start = identity_warp(domain.space.dimension) if start is None else start
-    hyperparameters, coefficients = select(sample, domain.alignments, start, domain.options)
+    hyperparameters, coefficients = select(data, domain.alignments, start, domain.options)
     plane = find_plane(domain.space(nodes.points), nodes.good) if domain.options.improved else ()
     return Emulator(domain, nodes, hyperparameters._replace(plane=plane), coefficients)
