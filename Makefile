@@ -3,23 +3,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # PyIMR, the peer in `make bench`, needs Python 3.12 or later and gets an environment of its own.
 PEER_PYTHON ?= $(shell for p in python3.12 python3.13 python3.14 $(HOME)/.pyenv/versions/3.1[2-4]*/bin/python; do \
 	$$p -c '' 2>/dev/null && echo $$p && break; done)
 PEER_VENV ?= .venv-pyimr
 
-.PHONY: design test lint tutorials docs bench bench-accuracy reproduce
+.PHONY: design test test-slow test-accuracy lint tutorials docs bench bench-accuracy reproduce
 
 design: $(VENV)/.installed
 	$(BIN)/pyro-rbf-boed design $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow $(ARGS)
+
+test-accuracy: $(VENV)/.installed-dev
+	OMP_NUM_THREADS=1 $(PYTEST) benchmarks/test_*.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # ARGS=--inplace saves the new outputs.
 tutorials: $(VENV)/.installed-dev

@@ -7,7 +7,7 @@ from pathlib import Path
 from common import quiet, show
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed.eig.estimate import METHODS
+from pyro_rbf_boed.eig.estimator import METHODS
 
 ZOO = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "program" / "zoo.py"))["ZOO"]
 

@@ -7,7 +7,7 @@ import pytest
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
-from pyro_rbf_boed.eig.estimate import METHODS
+from pyro_rbf_boed.eig.estimator import METHODS
 
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "flow"])

@@ -4,7 +4,6 @@ from .calibration import infer as infer
 from .campaign.campaign import Campaign as Campaign
 from .distributions.noise import GaussianMixtureNoise as GaussianMixtureNoise, GaussianNoise as GaussianNoise
 from .distributions.truncated import TruncatedNormal as TruncatedNormal
-from .eig.certify import certify_eig as certify_eig
 from .eig.compare import Comparison as Comparison, compare_estimators as compare_estimators
 from .eig.estimate import estimate_eig as estimate_eig
 from .eig.guides import (
@@ -29,16 +28,19 @@ from .errors import (
     SurrogateWarning as SurrogateWarning,
     UnexplainedDataError as UnexplainedDataError,
 )
+from .experiment.certify import certify_eig as certify_eig
 from .experiment.experiment import Experiment as Experiment
+from .experiment.files import load_surrogate as load_surrogate, save_surrogate as save_surrogate
 from .experiment.offline import (
     read_results as read_results,
     surrogate_from_arrays as surrogate_from_arrays,
     write_plan as write_plan,
 )
-from .forecasting.forecast import Forecast as Forecast, forecast as forecast
+from .forecasting.forecast import forecast as forecast
+from .forecasting.table import Forecast as Forecast
 from .inference.posterior import Posterior as Posterior
 from .rbf.local import LocalRBF as LocalRBF
-from .search.gradient import ascend_design as ascend_design
+from .search.ascend import ascend_design as ascend_design
 from .search.optimize import optimize_design as optimize_design
 from .search.result import DesignResult as DesignResult
 from .space.design_space import LinearConstraint as LinearConstraint
@@ -48,7 +50,6 @@ from .surrogate.alignment import (
     AmplitudePhase as AmplitudePhase,
     ClockAlignment as ClockAlignment,
 )
-from .surrogate.files import load_surrogate as load_surrogate, save_surrogate as save_surrogate
 from .surrogate.options import SurrogateOptions as SurrogateOptions
 from .surrogate.report import SurrogateReport as SurrogateReport
 from .surrogate.wrappers import RBFLikelihood as RBFLikelihood, RBFSurrogate as RBFSurrogate

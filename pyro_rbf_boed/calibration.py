@@ -1,22 +1,17 @@
-"""The posterior of any model, with its surrogates refitted as it narrows."""
+"""Bayesian calibration: the posterior of any model given data, with its surrogates refined as it narrows."""
 
-import warnings
-
-import torch
-
-from ._utils import counter
 from ._utils.isolation import seeded
-from ._utils.memory import planning
 from ._utils.tensors import Numbers, check_count
-from .errors import SimulationWarning, UnexplainedDataError
+from .errors import UnexplainedDataError
 from .inference.checks import check_explained
+from .inference.likelihood import check_inferable, check_shared_latents
 from .inference.particles import ParticlePosterior
 from .inference.posterior import Posterior
-from .inference.subject import Subject
-from .models.data import Observations
-from .models.joint import Labels, Model
-from .simulation.failures import gather_failures
-from .surrogate.following import Follower
+from .models.data import Observations, parse_data
+from .models.joint import JointModel, Model
+from .models.structure import Labels
+from .simulation.context import extrapolation_allowed, run_context
+from .surrogate.refinement import Refinement
 
 _STAGES = (0.4, 0.6, 0.8, 1.0)  # of the budget
 
@@ -45,30 +40,25 @@ def infer(
     0.9
     """
     check_count("num_samples", num_samples, 100)
-    follower = Follower(lambda options: None if options.across_designs else options)
-    with (
-        seeded(seed),
-        planning(num_samples),
-        torch.no_grad(),
-        counter.count_simulations() as spent,
-        gather_failures() as failures,
-    ):
-        with follower.listening():
-            subject = Subject.of(experiment, designs, observation_labels)
-            data = subject.data(subject.joint.designs, observations, bool(subject.joint.batch_shape))
-            subject.check_shared(data.designs)
-        with follower.answering():
-            if follower.refine(subject, None, data.designs, _STAGES[0]):
-                for stage in _STAGES[1:]:
-                    draft = ParticlePosterior.prior(subject, num_samples // 2).told(data)
-                    follower.refine(subject, draft, data.designs, stage)
-                follower.warn_if_coarse(draft.log_joint.softmax(0), "num_simulations")
-            belief = ParticlePosterior.prior(subject, num_samples).told(data)
-            try:
-                check_explained(belief)
-            except UnexplainedDataError:
-                check_explained(belief := belief.climbed())
-            belief.warn_of_doubts()
-    if failures:
-        warnings.warn(f"Failed simulations counted as impossible. {failures[0]}", SimulationWarning, stacklevel=2)
-    return belief.posterior(spent.direct + follower.total)
+    refinement = Refinement(experiment, lambda options: None if options.across_designs else options)
+    with run_context(seed, num_samples) as log, extrapolation_allowed():
+        with refinement.tracing():
+            joint = JointModel(refinement.model, designs, observation_labels)
+            check_inferable(joint)
+            data = parse_data(joint, joint.designs, observations, bool(joint.batch_shape))
+            check_shared_latents(joint, data.designs)
+            with seeded(seed):
+                draft = ParticlePosterior.prior(joint, num_samples // 2)
+        if refinement.refine(joint, data.designs, _STAGES[0], draft):
+            for stage in _STAGES[1:]:
+                draft = ParticlePosterior.prior(joint, num_samples // 2).updated(data)
+                refinement.refine(joint, data.designs, stage, draft)
+            refinement.warn_if_coarse(draft.log_joint.softmax(0), "num_simulations")
+        posterior = ParticlePosterior.prior(joint, num_samples).updated(data)
+        try:
+            check_explained(posterior)
+        except UnexplainedDataError:  # tempering can miss a mode at the end of a thin ridge
+            check_explained(posterior := posterior.from_modes())
+        posterior.warn_if_unreliable()
+        log.warn_of_failures("The posterior counts such parameters as impossible.")
+    return posterior.to_posterior(log.direct + refinement.num_simulations)

@@ -1,9 +1,6 @@
-"""The warnings and errors that the package raises on purpose, and ways to hold warnings back."""
+"""The warnings and errors that the package raises on purpose."""
 
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from ._compat import without_trace_shapes
 
 
 class BOEDWarning(UserWarning):
@@ -34,51 +31,11 @@ class GradientWarning(BOEDWarning):
     """Something that requires a gradient will get none, or only part of it."""
 
 
-ASKED_OUTSIDE = "The surrogate was asked about values"
-"""How the warning starts that a surrogate's caller has left its prior."""
-
-
-@contextmanager
-def allowing_extrapolation() -> Iterator[None]:
-    """For a sampler, whose proposals stray and are judged by where they stay."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ASKED_OUTSIDE, SurrogateWarning)
-        yield
-
-
-@contextmanager
-def each_warning_once(*withheld: type[Warning]) -> Iterator[list[str]]:
-    """Warnings pass through once each when the block ends. The ``withheld`` kinds go to a list instead."""
-    messages: list[str] = []
-    others: dict[str, Warning] = {}
-
-    def hold(message: Warning, category: type, *_: object) -> None:
-        if issubclass(category, withheld):
-            messages.append(str(message))
-        else:
-            others.setdefault(str(message), message)
-
-    try:
-        with warnings.catch_warnings():
-            for kind in withheld:
-                warnings.simplefilter("always", kind)
-            warnings.showwarning = hold  # type: ignore[assignment]
-            yield messages
-    finally:
-        for message in others.values():
-            warnings.warn(message, stacklevel=4)
-
-
 class _EndsWithRemedy(Exception):
-    """Pyro rebuilds an error that passes through a trace, with a table of shapes after the message."""
+    """An error whose message keeps its remedy last, when Pyro rebuilds it with a table of shapes appended."""
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(without_shapes(arg) if isinstance(arg, str) else arg for arg in args))
-
-
-def without_shapes(message: str) -> str:
-    """A message less the table that Pyro appends."""
-    return re.sub(r"\s*Trace Shapes:.*", "", message, flags=re.DOTALL)
+        super().__init__(*(without_trace_shapes(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class SimulationError(_EndsWithRemedy, RuntimeError):

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-if TYPE_CHECKING:
-    from .search.result import DesignResult
+from .space.design_space import DesignSpace
 
 MARKERS = "osD^vPX<>*"
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _EIG = "expected information gain (nats)"
+
+
+class _Search(Protocol):
+    """What ``plot_search`` reads of a ``DesignResult``."""
+
+    @property
+    def design(self) -> torch.Tensor: ...
+    @property
+    def history(self) -> Sequence[tuple[torch.Tensor, object]]: ...
+    @property
+    def space(self) -> DesignSpace: ...
+    @property
+    def simulated(self) -> torch.Tensor | None: ...
+    def landscape(self, designs: torch.Tensor) -> torch.Tensor: ...
+    def to_dataframe(self) -> pd.DataFrame: ...
 
 
 class _Figure(Figure):
@@ -48,7 +62,7 @@ def design_labels(designs: Iterable[tuple[float, ...]]) -> list[str]:
     return labels
 
 
-def plot_search(result: "DesignResult", ax: Axes | None = None) -> Figure:
+def plot_search(result: _Search, ax: Axes | None = None) -> Figure:
     """A ``DesignResult``: the GP's landscape over one or two free variables, or else the progress."""
     ax, space, table = ax or new_figure().subplots(), result.space, result.to_dataframe()
     free = space.free.nonzero()[:, 0].tolist()

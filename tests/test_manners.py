@@ -49,6 +49,10 @@ def test_the_help_needs_no_torch():
     assert run("import sys, pyro_rbf_boed.cli; print('torch' in sys.modules)") == "False"
 
 
+def test_every_public_name_has_a_docstring():
+    assert all(getattr(boed, name).__doc__ for name in boed.__all__)
+
+
 def test_editors_see_every_public_name_and_no_any():
     stub = ast.parse((ROOT / "__init__.pyi").read_text("utf-8"))
     assert {x.asname for x in ast.walk(stub) if isinstance(x, ast.alias)} == set(boed.__all__) - {"__version__"}

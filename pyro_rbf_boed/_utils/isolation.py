@@ -9,7 +9,8 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from .._compat import map_tensors
 
 _LOCKS: dict[int, threading.RLock] = {}
 _IN_PLACE = "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"
@@ -29,7 +30,7 @@ class _Ordinary(TorchFunctionMode):
             with torch.inference_mode():
                 return func(*args, **kwargs)
         if torch.is_grad_enabled():
-            args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
+            args, kwargs = map_tensors(lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
         return func(*args, **kwargs)
 
 
@@ -58,3 +59,16 @@ def seeded(seed: int | None) -> Iterator[None]:
             # torch.manual_seed records a traceback for each kind of device that is absent, which takes milliseconds.
             (torch.manual_seed if torch.accelerator.is_available() else torch.default_generator.manual_seed)(int(seed))
         yield
+
+
+@contextmanager
+def num_threads(count: int) -> Iterator[None]:
+    """Let torch use ``count`` threads in the block. On small arrays a second one only spins, at full cost in CPU."""
+    before = torch.get_num_threads()
+    if before != count:
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if before != count:
+            torch.set_num_threads(before)

@@ -46,6 +46,11 @@ def take(params: Mapping[str, Tensor], rows: Rows) -> Params:
     return {name: value[rows] for name, value in params.items()}
 
 
+def num_rows(params: Mapping[str, Tensor]) -> int:
+    """N, for a batch of parameters that are each ``[N, *event]``."""
+    return len(next(iter(params.values())))
+
+
 def join(first: Mapping[str, Tensor], second: Mapping[str, Tensor]) -> Params:
     """Concatenate two batches of parameters."""
     return {name: torch.cat([value, second[name]]) for name, value in first.items()}

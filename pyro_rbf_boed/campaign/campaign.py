@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,27 +12,29 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._utils import counter
+from .._utils.diagnostics import warn
 from .._utils.isolation import isolated, seeded
-from .._utils.memory import check_draws, planning
+from .._utils.memory import check_draws
 from .._utils.tensors import Numbers, check_count
-from ..errors import BOEDWarning, SimulationWarning
+from ..errors import BOEDWarning
+from ..experiment.experiment import ensure_surrogate
+from ..experiment.space import design_space
+from ..inference.likelihood import check_inferable, check_shared_latents
 from ..inference.particles import ParticlePosterior
 from ..inference.posterior import Posterior
-from ..inference.subject import Subject
-from ..models.data import Observations
-from ..models.joint import Labels, Model
+from ..models.data import Observations, parse_data, parse_designs
+from ..models.joint import JointModel, Model
+from ..models.structure import Labels
 from ..plots import plot_campaign
-from ..search.budgeted import on_surrogate
-from ..search.optimize import design_space
-from ..simulation.failures import gather_failures
+from ..simulation.context import extrapolation_allowed, run_context
 from ..space.design_space import LinearConstraint
 from ..space.variables import Bounds
-from ..surrogate.following import Follower
 from ..surrogate.options import SurrogateOptions
+from ..surrogate.refinement import Refinement
 from . import files
-from .choosing import Chooser, Cost
+from .choosing import choose_batch
 from .history import Step, summarise, tabulate
+from .one_step import Cost
 from .settings import Settings
 from .stepping import Stepper
 
@@ -86,37 +87,40 @@ class Campaign:
         def adapt(own: SurrogateOptions) -> SurrogateOptions:
             return replace(own, num_simulations=settings.budget or own.budget, tolerance=None, across_designs=True)
 
-        self._settings, self._cost, self._follower, self._direct = settings, cost, Follower(adapt), 0
+        model = model if settings.budget is None else ensure_surrogate(model, settings.seed)
+        self._settings, self._cost, self._direct = settings, cost, 0
+        self._refinement = Refinement(model, adapt, settings.budget)
         self._space = design_space(
             model, settings.bounds, settings.fixed, settings.log_scale, settings.constraints, settings.candidates
         )
-        self._follower.restore = saved.restore if saved else None
+        self._refinement.restore = saved.restore if saved else None
         self._steps: list[Step] = []
         self._paid = 0  # steps whose simulations are spent, undone ones among them
         self._earlier: ParticlePosterior | None = None
         self._asked: tuple[Tensor, float] | None = None
-        model = model if settings.budget is None else on_surrogate(model, settings.seed)
-        with self._working(0), self._follower.listening():
+        with self._working(0), self._refinement.tracing():
             designs = self._space.sample(4)
-            subject = Subject.of(model, self._space.for_model(designs[0]), settings.observation_labels, settings.target)
-            subject.check_shared(subject.shaped(designs))
-            self._belief = ParticlePosterior.prior(subject, settings.num_particles)
-        if settings.budget is not None and not self._follower.is_needed(subject):
-            raise ValueError("A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate.")
-        if not self._follower.is_needed(subject) and getattr(getattr(model, "simulator", None), "batch_size", 0) == 1:
+            labels = settings.observation_labels, settings.target
+            joint = JointModel(self._refinement.model, self._space.for_model(designs[0]), *labels)
+            check_inferable(joint)
+            check_shared_latents(joint, joint.shaped(designs))
+            self._particles = ParticlePosterior.prior(joint, settings.num_particles)
+        if settings.budget is not None:
+            self._refinement.require_active()
+        if not self._refinement.is_active and getattr(getattr(model, "simulator", None), "batch_size", 0) == 1:
             message = "Each step will run the simulator some 100,000 times, one at a time. Give the campaign a budget."
-            warnings.warn(message, BOEDWarning, stacklevel=3)
-        self._prior = summarise(self._belief)
+            warn(message, BOEDWarning)
+        self._prior = summarise(self._particles)
 
     @property
     def posterior(self) -> Posterior:
         """Given all the data so far, with their ``log_evidence``."""
-        return self._belief.posterior(self.num_simulations)
+        return self._particles.to_posterior(self.num_simulations)
 
     @property
     def num_simulations(self) -> int:
         """True simulations behind the campaign as it stands."""
-        return self._direct + self._follower.total
+        return self._direct + self._refinement.num_simulations
 
     @property
     def expected_gain(self) -> float | None:
@@ -134,13 +138,13 @@ class Campaign:
         check_count("count", size := 1 if count is None else count)
         check_draws(size * self._settings.num_particles, name="particles, over the batch,")
         with self._working(1):
-            self._belief = self._stepper.prepare(self._belief, self._cost, size)
+            self._particles = self._stepper.prepare(self._particles, self._cost, size)
             with seeded(self._seed(2)):
-                designs, gain, _ = Chooser(self._belief, self._space, self._cost).choose(size)
+                designs, gain, _ = choose_batch(self._particles, self._space, self._cost, size)
         self._asked = designs, max(gain, 0.0)
         if self.finished:
             message = f"More data would add little: the best next step gains about {max(gain, 0.0):.2g} nats."
-            warnings.warn(message, BOEDWarning, stacklevel=3)
+            warn(message, BOEDWarning)
         restored = torch.stack(list(map(self._space.restore, designs)))
         return restored[0] if count is None else restored
 
@@ -150,36 +154,36 @@ class Campaign:
 
         Surprising data get a ``DataWarning``. If it raises, as for impossible data, the campaign is as it was.
         """
-        subject = self._belief.subject
-        designs, batched = subject.designs(design)
-        new = subject.data(designs, y, batched)
+        joint = self._particles.joint
+        designs, batched = parse_designs(joint, design)
+        new = parse_data(joint, designs, y, batched)
         with self._working(3):
-            with self._follower.listening():
-                subject.check_shared(designs)
-            self._earlier = self._belief
-            self._belief, surprising = self._stepper.absorb(self._belief, new)
-            proposed = self._asked is not None and torch.equal(subject.shaped(self._asked[0]), new.designs)
+            with self._refinement.tracing():
+                check_shared_latents(joint, designs)
+            self._earlier = self._particles
+            self._particles, surprising = self._stepper.absorb(self._particles, new)
+            proposed = self._asked is not None and torch.equal(joint.shaped(self._asked[0]), new.designs)
             gain = self._asked[1] if self._asked and proposed else math.nan
-            step = Step(len(new.designs), gain, surprising, self._belief.log_evidence, summarise(self._belief))
+            step = Step(len(new.designs), gain, surprising, self._particles.log_evidence, summarise(self._particles))
         self._steps, self._asked, self._paid = [*self._steps, step], None, self._paid + 1
 
     @isolated()
     def undo(self) -> None:
         """Take back the last ``tell``. Its simulations are kept."""
-        if not self._steps or (data := self._belief.data) is None:
+        if not self._steps or (data := self._particles.data) is None:
             raise ValueError("There is nothing to undo.")
-        subject, kept = self._belief.subject, slice(len(data.designs) - self._steps[-1].size)
+        joint, kept = self._particles.joint, slice(len(data.designs) - self._steps[-1].size)
         with self._working(4):
             if self._earlier is not None:
-                self._belief = self._earlier.rescored() if self._follower.fits else self._earlier
+                self._particles = self._earlier.reweighted() if self._refinement.fits else self._earlier
             else:
-                prior = ParticlePosterior.prior(subject, self._belief.size)
-                self._belief = prior.told(data.take(kept)) if kept.stop else prior
+                prior = ParticlePosterior.prior(joint, self._particles.size)
+                self._particles = prior.updated(data.take(kept)) if kept.stop else prior
         self._steps, self._asked, self._earlier = self._steps[:-1], None, None
 
     @property
     def _stepper(self) -> Stepper:
-        return Stepper(self._follower, self._space, self._paid)
+        return Stepper(self._refinement, self._space, self._paid)
 
     def _seed(self, stream: int) -> int:
         return int(np.random.SeedSequence([self._settings.seed, len(self._steps), stream]).generate_state(1)[0])
@@ -187,23 +191,20 @@ class Campaign:
     @contextmanager
     def _working(self, stream: int) -> Iterator[None]:
         """On a random stream of this step's own, and on the surrogates' twins. An error undoes everything."""
-        state, restore = dict(vars(self)), self._follower.snapshot()
+        state, restore = dict(vars(self)), self._refinement.snapshot()
         try:
-            with seeded(self._seed(stream)), torch.no_grad(), counter.count_simulations() as spent:
-                with planning(self._settings.num_particles), gather_failures() as failures, self._follower.answering():
-                    yield
-                if failures:
-                    message = f"Failed simulations counted as impossible. {failures[0]}"
-                    warnings.warn(message, SimulationWarning, stacklevel=4)
+            with run_context(self._seed(stream), self._settings.num_particles) as log, extrapolation_allowed():
+                yield
+                log.warn_of_failures("The posterior counts such parameters as impossible.")
         except BaseException:
             vars(self).update(state)
             restore()
             raise
-        self._direct += spent.direct
+        self._direct += log.direct
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each observation: its step, design and values, and the posterior after that step."""
-        return tabulate(self._steps, self._belief.data, self._space)
+        return tabulate(self._steps, self._particles.data, self._space)
 
     def plot(self) -> Figure:
         """How each parameter's interval has closed in, and what each step was expected to gain."""
@@ -215,7 +216,7 @@ class Campaign:
         counts = self._direct, self._paid
         state = files.State(self._settings, self._cost is not None, self._steps, self._asked, *counts)
         with self._working(0):
-            files.save(path, state, self._belief, self._follower)
+            files.save(path, state, self._particles, self._refinement)
 
     @classmethod
     def load(cls, path: str | os.PathLike, experiment: Model, *, cost: Cost | None = None) -> "Campaign":
@@ -225,8 +226,8 @@ class Campaign:
             raise ValueError(f"The campaign in {path} has a cost, which a file cannot hold. Pass it as cost=.")
         self._start(experiment, saved.state.settings, cost, saved)
         with self._working(0):
-            self._belief = saved.belief(self._belief.subject, self._follower)
-        self._follower.restore = None
+            self._particles = saved.posterior(self._particles.joint, self._refinement)
+        self._refinement.restore = None
         _, _, self._steps, self._asked, self._direct, self._paid = saved.state
         return self
 

@@ -1,70 +1,46 @@
 """The next design, or a batch of them."""
 
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._utils.tensors import Numbers, as_float64
 from ..errors import SimulationError
 from ..inference.particles import ParticlePosterior
-from ..optim.evolution import zoom
+from ..optim.evolution import EvolutionStrategy
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
-from .one_step import Gain
+from .one_step import Cost, OneStepEIG
 
-Cost: TypeAlias = Callable[[Tensor], Numbers]
-"""From one design to a positive number."""
-
-_SEEDS = 16
+_RECENT = 16  # measured designs, from which the search also starts
 
 
-class Chosen(NamedTuple):
-    """A batch, and what it should teach."""
+class Batch(NamedTuple):
+    """The designs to measure next."""
 
     designs: Tensor  # [q, D]
-    gain: float  # in nats, of them all together
-    runners_up: Tensor  # [k, D]
+    gain: float  # their joint EIG, in nats
+    finalists: Tensor  # [k, D], these and the designs that came close
 
 
-class Chooser:
-    """Maximises the gain under a ``belief``, or the gain for each unit of ``cost``."""
+def choose_batch(
+    posterior: ParticlePosterior, space: DesignSpace, cost: Cost | None, count: int, effort: float = 1.0
+) -> Batch:
+    """Maximise the one-step EIG of ``count`` designs for each unit of ``cost``, by sequential greedy choice.
 
-    def __init__(self, belief: ParticlePosterior, space: DesignSpace, cost: Cost | None) -> None:
-        self.belief, self.space, self.cost = belief, space, cost
-
-    def choose(self, count: int, effort: float = 1.0) -> Chosen:
-        """Each of ``count`` designs given those before it; and then, with full ``effort``, given all the others."""
-        data, size = self.belief.data, len(self.space.names)
-        told = torch.empty(0, size).double() if data is None else data.designs.double().reshape(-1, size)
-        chosen, finalists = told[:0], []
-        for index in [*range(count), *range(count - 1 if effort >= 1 else 0)]:
-            others = torch.cat([chosen[:index], chosen[index + 1 :]])
-            seeds = torch.cat([told[-_SEEDS:], chosen])
-            designs, values = zoom(self.space, partial(self._score, pending=others), seeds, effort)
-            if values[0].isnan():
-                raise SimulationError(
-                    f"Over {MAX_FAILED_SHARE:.0%} of the posterior fails to simulate at every design tried. "
-                    "Narrow the prior or mend the simulator."
-                )
-            chosen = torch.cat([chosen[:index], designs[:1], chosen[index + 1 :]])
-            finalists.append(designs[values.isfinite()])
-        return Chosen(chosen, float(values[0] * self._price(designs[:1], others)), torch.cat(finalists))
-
-    def _score(self, designs: Tensor, draws: int, pending: Tensor) -> Tensor:
-        shaped = self.belief.subject.shaped
-        return Gain(self.belief, draws, shaped(pending))(shaped(designs)) / self._price(designs, pending)
-
-    def _price(self, designs: Tensor, pending: Tensor) -> Tensor:
-        if self.cost is None:
-            return torch.ones(len(designs), dtype=torch.float64)
-        prices = []
-        for design in torch.cat([designs, pending]):
-            price = as_float64(self.cost(self.space.restore(design)))
-            if price.numel() != 1 or not 0 < price < math.inf:
-                raise ValueError(f"cost must give one positive number, but gave {price.tolist()} at {design.tolist()}.")
-            prices.append(float(price))
-        return as_float64(prices[: len(designs)]) + sum(prices[len(designs) :])
+    With full ``effort``, one pass of coordinate exchange follows: each design is chosen again given all the others.
+    """
+    data, optimizer = posterior.data, EvolutionStrategy(effort)
+    measured = space.no_designs if data is None else data.designs.double().reshape(-1, len(space.names))
+    chosen, finalists = space.no_designs, []
+    for index in [*range(count), *range(count - 1 if effort >= 1 else 0)]:
+        criterion = OneStepEIG(posterior, space, cost, pending=torch.cat([chosen[:index], chosen[index + 1 :]]))
+        history = optimizer(criterion, space, torch.cat([measured[-_RECENT:], chosen]))
+        if not history.has_value:
+            raise SimulationError(
+                f"Over {MAX_FAILED_SHARE:.0%} of the posterior fails to simulate at every design tried. "
+                "Narrow the prior or mend the simulator."
+            )
+        chosen = torch.cat([chosen[:index], history.designs[:1], chosen[index + 1 :]])
+        finalists.append(history.designs[history.value.isfinite()])
+    return Batch(chosen, float(history.value[0] * criterion.costs(history.designs[:1])), torch.cat(finalists))

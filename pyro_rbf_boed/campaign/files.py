@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._utils.tensors import Params, as_float64, take
 from ..errors import FormatError
+from ..inference.likelihood import log_likelihood
 from ..inference.particles import ParticlePosterior
-from ..inference.subject import Subject
 from ..io.files import reading_arrays, write_arrays
 from ..models.data import Data
+from ..models.joint import JointModel
 from ..sampling.smc import Particles
 from ..surrogate.files import pack, unpack
-from ..surrogate.following import Follower
+from ..surrogate.refinement import Refinement
 from ..surrogate.surrogate import Surrogate
 from .history import Step
 from .settings import Settings
@@ -35,29 +36,33 @@ class State(NamedTuple):
     paid: int
 
 
-def _outline(belief: ParticlePosterior) -> list:
-    pairs = zip(belief.subject.hypotheses, belief.particles)
+def _outline(posterior: ParticlePosterior) -> list:
+    pairs = zip(posterior.joint.rivals, posterior.particles)
     return [[h.name, round(h.probability, 9), {name: [*x.shape[1:]] for name, x in p.params.items()}] for h, p in pairs]
 
 
-def save(path: str | os.PathLike, state: State, belief: ParticlePosterior, follower: Follower) -> None:
+def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, refinement: Refinement) -> None:
     """Write one file."""
     arrays: Params = {}
-    for i, (hypothesis, particles) in enumerate(zip(belief.subject.hypotheses, belief.particles)):
+    for i, (rival, particles) in enumerate(zip(posterior.joint.rivals, posterior.particles)):
         arrays |= {
             f"particles/{i}/{j}": x for j, x in enumerate([particles.log_likelihood, *particles.params.values()])
         }
-        arrays[f"prior/{i}"] = hypothesis.log_prior(take(particles.params, _CHECKS))
-    if belief.data is not None:
-        arrays |= {f"data/{j}": x for j, x in enumerate([belief.data.designs, *belief.data.values.values()])}
-    twins = []
-    for i, (surrogate, duplicate) in enumerate(follower.twins.items()):
-        records, own = pack(duplicate.fits.values(), f"surrogate/{i}/")
-        twins.append({"probes": follower.probes[surrogate], "fits": records})
+        arrays[f"prior/{i}"] = rival.log_prior(take(particles.params, _CHECKS))
+    if posterior.data is not None:
+        arrays |= {f"data/{j}": x for j, x in enumerate([posterior.data.designs, *posterior.data.values.values()])}
+    copies = []
+    for i, (surrogate, working) in enumerate(refinement.copies.items()):
+        records, own = pack(working.fits.values(), f"surrogate/{i}/")
+        copies.append({"probes": refinement.probes[surrogate], "fits": records})
         arrays |= own
-    header = state._asdict() | {"settings": state.settings.to_json(), "model": _outline(belief), "surrogates": twins}
+    header = state._asdict() | {
+        "settings": state.settings.to_json(),
+        "model": _outline(posterior),
+        "surrogates": copies,
+    }
     write_arrays(
-        path, FORMAT, FORMAT_VERSION, header | {"evidence": [x.log_evidence for x in belief.particles]}, arrays
+        path, FORMAT, FORMAT_VERSION, header | {"evidence": [x.log_evidence for x in posterior.particles]}, arrays
     )
 
 
@@ -67,7 +72,7 @@ class Saved:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path, self.restored = path, 0
         with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, self.arrays):
-            self.outline, self.twins = header["model"], [(x["fits"], int(x["probes"])) for x in header["surrogates"]]
+            self.outline, self.copies = header["model"], [(x["fits"], int(x["probes"])) for x in header["surrogates"]]
             asked = header["asked"] and (as_float64(header["asked"][0]), float(header["asked"][1]))
             steps, counts = [Step(*x) for x in header["steps"]], (int(header["direct"]), int(header["paid"]))
             self.state = State(Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts)
@@ -82,26 +87,26 @@ class Saved:
             self.priors = [self.arrays[f"prior/{i}"] for i in range(len(self.outline))]
             self.data = [x for name, x in self.arrays.items() if name.startswith("data/")]
 
-    def restore(self, duplicate: Surrogate) -> None:
+    def restore(self, working: Surrogate) -> None:
         """Fill the twin of the next surrogate that the model is found to call."""
-        if self.restored < len(self.twins):
-            unpack(duplicate, self.twins[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
+        if self.restored < len(self.copies):
+            unpack(working, self.copies[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
         self.restored += 1
 
-    def belief(self, subject: Subject, follower: Follower) -> ParticlePosterior:
-        """If ``subject`` scores the particles as they were scored."""
-        if (own := _outline(ParticlePosterior.prior(subject, 2))) != self.outline:
+    def posterior(self, joint: JointModel, refinement: Refinement) -> ParticlePosterior:
+        """If ``joint`` scores the particles as they were scored."""
+        if (own := _outline(ParticlePosterior.prior(joint, 2))) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
-        if any(fits for fits, _ in self.twins) and not follower.is_needed(subject):
+        if any(fits for fits, _ in self.copies) and not refinement.is_active:
             raise FormatError(f"The campaign in {self.path} ran on a surrogate. Load it with the same with_surrogate.")
-        data = Data(self.data[0], dict(zip(subject.labels, self.data[1:]))) if self.data else None
-        if data is not None and follower.is_needed(subject) and not self.twins:
+        data = Data(self.data[0], dict(zip(joint.observations, self.data[1:]))) if self.data else None
+        if data is not None and refinement.is_active and not self.copies:
             raise FormatError(f"The campaign in {self.path} ran without a surrogate. Load it without one.")
-        for i, (hypothesis, particles) in enumerate(zip(subject.hypotheses, self.particles)):
+        for i, (rival, particles) in enumerate(zip(joint.rivals, self.particles)):
             few = take(particles.params, _CHECKS)
-            pairs = [("prior", hypothesis.log_prior(few), self.priors[i])]
+            pairs = [("prior", rival.log_prior(few), self.priors[i])]
             if data is not None and particles.log_evidence > -math.inf:
-                scores = subject.log_likelihood(i, few, data).sum(0)
+                scores = log_likelihood(joint, joint.embed(i, few), data).sum(0)
                 pairs.append(("simulator or noise", scores, particles.log_likelihood[_CHECKS]))
             for what, now, before in pairs:
                 if not torch.allclose(now, before, rtol=1e-4, atol=1e-3):
@@ -109,5 +114,5 @@ class Saved:
                         f"The {what} has changed since {self.path} was saved. Load it with the model as it was, "
                         "and tell its data to a new campaign."
                     )
-        follower.probes.update({surrogate: probes for surrogate, (_, probes) in zip(follower.twins, self.twins)})
-        return ParticlePosterior(subject, tuple(self.particles), data)
+        refinement.probes.update({surrogate: probes for surrogate, (_, probes) in zip(refinement.copies, self.copies)})
+        return ParticlePosterior(joint, tuple(self.particles), data)

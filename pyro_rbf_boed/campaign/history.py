@@ -24,14 +24,14 @@ class Step(NamedTuple):
     summary: Summary
 
 
-def summarise(belief: ParticlePosterior) -> Summary:
+def summarise(posterior: ParticlePosterior) -> Summary:
     """Of the belief as it stands."""
     found, levels = {}, as_float64([0.025, 0.5, 0.975])
-    for hypothesis, particles, weight in zip(belief.subject.hypotheses, belief.particles, belief.log_joint.softmax(0)):
-        if hypothesis.name:
-            found[hypothesis.name] = [float(weight)]
+    for rival, particles, weight in zip(posterior.joint.rivals, posterior.particles, posterior.log_joint.softmax(0)):
+        if rival.name:
+            found[rival.name] = [float(weight)]
         for name, x in particles.params.items():
-            site = f"{hypothesis.name}.{name}" if hypothesis.name else name
+            site = f"{rival.name}.{name}" if rival.name else name
             for label, column in zip(element_names(site, x), as_rows(x).double().T):
                 found[label] = [*column.quantile(levels).tolist(), float(column.std())]
     return found

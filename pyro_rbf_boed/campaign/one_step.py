@@ -1,94 +1,150 @@
-"""The information that many designs would add to a belief, all estimated at once."""
+"""The one-step EIG of many designs under a particle posterior, all estimated at once."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._utils.isolation import seeded
-from .._utils.tensors import as_matrix, take
-from ..eig.contrastive import log_likelihood_blocks
+from .._utils.tensors import Numbers, as_float64, as_matrix, take
+from ..eig.contrastive import is_saturated, log_likelihood_blocks, posterior_averages
 from ..eig.derived import Neighbourhoods, blended
+from ..eig.linearized import LinearizedEIG
 from ..inference.particles import ParticlePosterior
+from ..optim.criterion import Criterion, Scores
+from ..sampling.transforms import is_countable
 from ..simulation.failures import MAX_FAILED_SHARE
-from .sharpness import Sharpness
+from ..space.design_space import DesignSpace
+
+Cost: TypeAlias = Callable[[Tensor], Numbers]
+"""From one design to a positive number."""
 
 _FLOATS = 2**18
-_INNER = 16  # draws for each outer one, with a target
-_SATURATED = 0.3
-_BEHIND = 0.5  # nats
-_LINEARISED = 48  # rows
 
 
-class Gain:
-    """Sample reuse on ``size`` particles of a ``belief``, with the same noise at every design.
+@dataclass(frozen=True)
+class _Settings:
+    """As set on ``benchmarks/adaptive.py``."""
 
-    The gain is the mean divergence of the posterior from the belief. Where an outcome picks out a single particle,
-    that cannot pass log ``size``, and ``Sharpness`` gives the rest. With a target it is the bound of
-    ``Neighbourhoods``. Each design is scored together with those ``pending`` [q, ...].
+    num_draws: int = 1024
+    """Particles at full fidelity."""
+    num_inner: int = 16
+    """With a target, further particles for each of those."""
+    num_linearized: int = 48
+    """Particles at which the Fisher information is taken."""
+    margin: float = 0.5
+    """In nats. A design that is further behind the best is not worth linearising."""
+    step: float = 1e-5
+    """Of the finite differences, in posterior standard deviations."""
+
+
+_SETTINGS = _Settings()
+
+
+class OneStepEIG(Criterion):
+    """The EIG of the next measurement, together with those ``pending`` [q, D], for each unit of their ``cost``.
+
+    Each call draws new particles from the ``posterior``, and new noise that all of its designs share.
     """
 
-    def __init__(self, belief: ParticlePosterior, size: int, pending: Tensor) -> None:
-        self.subject, joint = belief.subject, belief.subject.joint
+    def __init__(self, posterior: ParticlePosterior, space: DesignSpace, cost: Cost | None, pending: Tensor) -> None:
+        self.posterior, self.space, self.cost, self.pending = posterior, space, cost, pending
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        shaped, size = self.posterior.joint.shaped, round(fidelity * _SETTINGS.num_draws)
+        gains, errors = _ParticleEIG(self.posterior, size, shaped(self.pending))(shaped(designs))
+        costs = self.costs(designs)
+        return Scores(gains / costs, errors / costs)
+
+    def costs(self, designs: Tensor) -> Tensor:
+        """The cost ``[K]`` of each of ``designs`` [K, D] and all the pending ones; 1 if there is no cost."""
+        if self.cost is None:
+            return torch.ones(len(designs), dtype=torch.float64)
+        costs = []
+        for design in torch.cat([designs, self.pending]):
+            cost = as_float64(self.cost(self.space.restore(design)))
+            if cost.numel() != 1 or not 0 < cost < math.inf:
+                raise ValueError(f"cost must give one positive number, but gave {cost.tolist()} at {design.tolist()}.")
+            costs.append(float(cost))
+        return as_float64(costs[: len(designs)]) + sum(costs[len(designs) :])
+
+
+class _ParticleEIG:
+    """Sample reuse on ``size`` particles: the mean divergence of the next posterior from the present one.
+
+    Where an outcome picks out a single particle, that cannot pass log ``size``, and ``LinearizedEIG`` gives the rest.
+    With a target it is the bound of ``Neighbourhoods``. Each design is scored with those ``pending`` [q, ...].
+    """
+
+    def __init__(self, posterior: ParticlePosterior, size: int, pending: Tensor) -> None:
+        self.posterior, self.joint = posterior, posterior.joint
         self.seed, self.pending = int(torch.randint(2**31, ())), pending
-        size = min(size, belief.size // (4 if joint.nuisances else 1))
-        extra = min(_INNER * size, belief.size - size) if joint.nuisances else 0
-        latents, which = belief.draw(size + extra)
+        size = min(size, posterior.size // (4 if self.joint.nuisances else 1))
+        extra = min(_SETTINGS.num_inner * size, posterior.size - size) if self.joint.nuisances else 0
+        latents, which = posterior.draw(size + extra)
         self.outer = self.inner = take(latents, slice(size))
         self.size, self.count, self.critic = size, extra or size, None
+        self.which = which[: min(size, _SETTINGS.num_linearized)]
         if extra:  # a second sample that held the first would seem to know each outcome's cause
             self.inner = take(latents, slice(size, None))
-            self.critic = Neighbourhoods(*(as_matrix(self.subject.targets(x)) for x in (self.outer, self.inner)))
-        self.sharpness = Sharpness(
-            belief, take(self.outer, slice(_LINEARISED)), which[: min(size, _LINEARISED)], pending
-        )
-        self.width = self.subject.width(self.outer)
+            self.critic = Neighbourhoods(*(as_matrix(self.joint.target_values(x)) for x in (self.outer, self.inner)))
+        self.width = self.joint.num_outputs(self.outer)
         self.earlier = torch.zeros(())
         for index, design in enumerate(pending):
             self.earlier = self.earlier + self._table(design, self.seed + 1 + index)
 
-    def __call__(self, designs: Tensor) -> Tensor:
-        """In nats, ``[K]``, for ``designs`` [K, *design_shape]; NaN where too many of the simulations fail."""
-        parts = [
-            self._reduce(tables + self.earlier if len(self.pending) else tables) for tables in self._tables(designs)
-        ]
-        first, second, lone = map(torch.cat, zip(*parts))
-        terms = first if self.critic is None else blended(first, second)
-        usable = ~lone.isnan()
+    def __call__(self, designs: Tensor) -> Scores:
+        """In nats, for ``designs`` [K, *design_shape]; NaN where too many of the simulations fail."""
+        parts = [self._reduce(x + self.earlier if len(self.pending) else x) for x in self._tables(designs)]
+        first, second, saturation = map(torch.cat, zip(*parts))
+        terms, usable = first if self.critic is None else blended(first, second), ~saturation.isnan()
         gains = terms.where(usable, 0.0).sum(1) / usable.sum(1)
+        errors = (terms - gains[:, None]).where(usable, 0.0).norm(dim=1) / usable.sum(1)
         gains = gains.where(usable.double().mean(1) >= 1 - MAX_FAILED_SHARE, math.nan)
-        contending = gains >= gains.nan_to_num(-math.inf).max() - _BEHIND
-        if len(rows := ((lone.nanmean(1) > _SATURATED) & contending).nonzero()[:, 0]):
-            reached = math.log(self.size) if self.critic is None else gains[rows, None]
-            beyond = (self.sharpness(designs[rows]) - reached).clamp_min(0)
-            gains[rows] += (lone[rows, :_LINEARISED] * beyond).nanmean(1).nan_to_num(0)
-        return gains
+        contending = gains >= gains.nan_to_num(-math.inf).max() - _SETTINGS.margin
+        if len(rows := (is_saturated(saturation.nanmean(1)) & contending).nonzero()[:, 0]):
+            linear = torch.zeros(len(rows), len(self.which), dtype=torch.float64)
+            for columns, linearized in self._linearized:
+                linear[:, columns] = linearized(designs[rows], self.pending).nan_to_num(0, 0, 0)
+            beyond = (linear - (math.log(self.size) if self.critic is None else gains[rows, None])).clamp_min(0)
+            gains[rows] += (saturation[rows, : len(self.which)] * beyond).nanmean(1).nan_to_num(0)
+        return Scores(gains, errors)
+
+    @cached_property
+    def _linearized(self) -> list[tuple[Tensor, LinearizedEIG]]:
+        """For each rival model that has continuous parameters, which of the first draws are its, and their gain."""
+        found = []
+        for rival in self.which.unique().tolist():
+            if not all(map(is_countable, self.joint.rivals[rival].supports.values())):
+                rows = (self.which == rival).nonzero()[:, 0]
+                draws, particles = take(self.joint.restrict(rival, self.outer), rows), self.posterior.particles[rival]
+                found.append((rows, LinearizedEIG(self.joint, rival, draws, particles.params, _SETTINGS.step)))
+        return found
 
     def _reduce(self, tables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What the terms are made from, and how far each outcome picks out one particle, ``[k, size]``."""
-        top = tables.amax(2, keepdim=True).nan_to_num(math.nan, neginf=0.0)
-        below = (tables - top).float().clamp_min_(-60)  # exp is slow where it underflows
-        weights = below.exp()
-        total = weights.sum(2).double()
+        """From log likelihoods ``[k, size, count]``, what the terms are made of, and each outcome's saturation."""
         if self.critic is None:
-            terms = weights.mul_(below).sum(2) / total - total.log()
-            alive = (~top.isnan()).sum(1).double().log()
-            return terms + alive, terms, (below.diagonal(dim1=1, dim2=2).exp() / total).double()
-        critics = [self.critic.critics([(slice(None), table)]) for table in tables]
-        first, second = map(torch.stack, zip(*critics))
-        return first, second, 1 / total
+            positive = tables.diagonal(dim1=1, dim2=2).clone()
+            total, mean = posterior_averages(tables)
+            terms = (mean - total).double() + (~total.isnan()).sum(1, keepdim=True).double().log()
+            return terms, terms, (positive - total).exp().double()
+        first, second = map(torch.stack, zip(*(self.critic.critics([(slice(None), table)]) for table in tables)))
+        return first, second, (tables.amax(2) - posterior_averages(tables)[0]).exp().double()
 
     def _tables(self, designs: Tensor) -> Iterator[Tensor]:
         """log p(yᵢ | θⱼ), ``[k, size, count]``, for a few designs at a time. The rows of failed runs are NaN."""
         step = _FLOATS // (self.size * self.count * self.width)
-        if step < 4 or self.critic is not None or self.subject.dependent:
+        if step < 4 or self.critic is not None or self.joint.findings.has_dependent_observations:
             yield from (self._table(design, self.seed)[None] for design in designs)
             return
         for chunk in designs.split(2 * step):
             with seeded(self.seed):
-                draws, tables = self.subject.cross(self.outer, chunk), []
-                for site in self.subject.labels:
+                draws, tables = self.joint.predictive_grid(self.outer, chunk), []
+                for site in self.joint.observations:
                     density = draws.densities[site]
                     y = None if density.left else density.at_quantiles(_latin(density.core.batch_shape[1:]))
                     y = density() if y is None else y
@@ -96,17 +152,22 @@ class Gain:
             yield _tidy(sum(tables[1:], tables[0]))
 
     def _table(self, design: Tensor, seed: int) -> Tensor:
-        subject, labels = self.subject, self.subject.labels
+        joint, observations = self.joint, self.joint.observations
         with seeded(seed):
-            outer = subject.run(self.outer, design.expand(self.size, *design.shape))
-            ys = subject.outcomes(outer)
-        if subject.dependent:
+            outer = joint.predictive(self.outer, design.expand(self.size, *design.shape))
+            ys = outer.outcomes()
+        if joint.findings.has_dependent_observations:
             rows = torch.arange(self.size).split(max(1, _FLOATS // (self.count * self.width)))
-            runs = (subject.cross(self.inner, design.expand(len(part), *design.shape), take(ys, part)) for part in rows)
-            table = torch.cat([draws.log_prob(labels) for draws in runs])
+            runs = (
+                joint.predictive_grid(self.inner, design.expand(len(part), *design.shape), take(ys, part))
+                for part in rows
+            )
+            table = torch.cat([draws.log_prob(observations) for draws in runs])
         else:
-            inner = outer if self.critic is None else subject.run(self.inner, design.expand(self.count, *design.shape))
-            fns, everywhere = [inner.densities[site] for site in labels], torch.ones(self.count, dtype=torch.bool)
+            inner = (
+                outer if self.critic is None else joint.predictive(self.inner, design.expand(self.count, *design.shape))
+            )
+            fns, everywhere = [inner.densities[site] for site in observations], torch.ones(self.count, dtype=torch.bool)
             usable = everywhere if fns[0].failed is None else ~fns[0].failed
             table = torch.cat([block for _, block in log_likelihood_blocks(fns, list(ys.values()), usable)])
         failed = ~as_matrix(ys).isfinite().all(1)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 import torch
 
 from .._utils.tensors import Numbers, as_integers_or_float64, check_count
-from ..models.joint import Labels
+from ..models.structure import Labels
 from ..space.design_space import LinearConstraint, own_dtype
 from ..space.variables import Bounds, Choice, Integer, check_bounds
 

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Unpack
 import typer
 
 from .._utils.progress import show_progress
-from ..errors import SimulationError, SimulationWarning
 from .wording import with_flags
 
 if TYPE_CHECKING:
@@ -68,6 +67,8 @@ def say(text: object, error: bool = False) -> None:
 @contextmanager
 def reporting(out: Path, store: Path | None = None) -> Iterator[None]:
     """Make the output folder, show warnings as plain lines, and turn expected errors into messages."""
+    from ..errors import SimulationError, SimulationWarning
+
     seen: set[str] = set()
     failures: list[str] = []
 

@@ -32,13 +32,14 @@ def design(
     config: common.Config = None,
     budget: Annotated[int | None, Option(min=1, help="True simulations in all. Default 200 a law.")] = None,
     designs: Annotated[
-        int | None, Option("--designs", "--evaluations", min=1, help="Designs to evaluate. Default 22 on a budget.")
+        int | None,
+        Option("--designs", "--evaluations", min=1, help="Designs to evaluate. Default up to 22 on a budget."),
     ] = None,
     samples: Annotated[int | None, Option(min=2, help="Prior draws for each EIG.")] = None,
     simulations: common.Simulations = None,
     tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
     method: Annotated[str, Option(help="The EIG estimator.")] = "auto",
-    strategy: Annotated[str, Option(help="bayes or random.")] = "bayes",
+    strategy: Annotated[str, Option(help="bayes, random, evolution or gradient.")] = "bayes",
     target: common.Target = None,
     size_error: Annotated[float, Option(help="With --posterior, the share by which the laser misses its size.")] = 0.15,
     gas: common.Gas = None,
@@ -67,6 +68,10 @@ def design(
             return advise(posterior, config, items(laws), gas, options, out)
     with common.reporting(out, store), common.client(workers, scheduler) as executor:
         from .. import forecast, optimize_design
+        from .._utils.diagnostics import muted
+        from ..eig.result import format_eig
+        from ..errors import SimulationWarning
+        from ..imr.physics.laws import UNITS
         from ..io.files import write_table
         from ..search.optimize import default_evaluations
 
@@ -74,7 +79,12 @@ def design(
         if simulations is not None or tolerance is not None:
             if budget is not None:
                 raise ValueError("--budget is for the whole search, and --simulations and --tolerance for each design.")
-        elif method in ("auto", "reuse_nmc", "importance"):  # the others take too long to repeat in every round
+        elif method in (
+            "auto",
+            "reuse_nmc",
+            "importance",
+            "fisher",
+        ):  # the others take too long to repeat in every round
             budget = budget or _BUDGET * len(experiment.branches)
         if budget is None and method in ("auto", "reuse_nmc"):
             samples = samples or 5000 * len(experiment.branches)
@@ -88,17 +98,19 @@ def design(
             timeout=timeout,
             store=store,
         )
-        designs = designs or default_evaluations(len(experiment.bounds), budget)
+        most = designs or default_evaluations(len(experiment.bounds), budget)
         simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
         simulator, names = simulators[0], list(experiment.bounds)
-        say(f"Searching {designs} designs for {', '.join(x.law.name for x in simulators)}.", error=True)
+        count = f"up to {most}" if budget and not designs else most
+        say(f"Searching {count} designs for {', '.join(x.law.name for x in simulators)}.", error=True)
 
         def line(design: "Tensor", eig: "EIGEstimate | None") -> str:
-            return (
-                "  ".join(f"{name} {x:<7.4g}" for name, x in zip(names, design.tolist())) + f"  EIG {eig or 'failed'}"
-            )
+            where = "  ".join(f"{name} {x:<7.4g}" for name, x in zip(names, design.tolist()))
+            if eig is not None and budget:  # these estimates only rank designs, and move as the surrogate improves
+                return f"{where}  ranked on {eig.num_simulations:,} simulations"
+            return f"{where}  EIG {eig or 'failed'}"
 
-        advance = common.counter(designs)
+        advance = common.counter(most)
         best = optimize_design(
             fast,
             designs,
@@ -115,7 +127,13 @@ def design(
         say_design(weber, equilibrium, simulator.constants.max_radius(weber) * 1e6)
         eig = best.eig
         error = best.error if budget else eig.stderr
-        say(f"EIG           {eig.value:.3f} ± {error:.3f} nats (bounds {eig.lower:.3f} to {eig.upper:.3f})")
+        bounds = (
+            f" (bounds {eig.lower:.3f} to {eig.upper:.3f})"
+            if (eig.upper - eig.lower).isfinite() and not eig.warnings
+            else ""
+        )
+        value = format_eig(float(eig), float(error), float(eig.lower), float(eig.upper), not eig.warnings)
+        say(f"EIG           {value} nats{bounds}")
         if budget:
             say(f"Surrogate     estimated EIG error {best.surrogate_error:.3f} nats, which the ± includes")
         elif fast.surrogate is not None:
@@ -129,8 +147,9 @@ def design(
         figure.savefig(out / "landscape.png")
         if fast.surrogate is not None:  # on the solver itself it would take minutes
             say("After one such shot, expect:")
-            expected = forecast(best.experiment or fast, best.design, num_samples=_OUTCOMES, seed=seed)
-            for row in repr(expected).splitlines():
+            with muted(SimulationWarning):  # the search has reported the share that fails at this design
+                expected = forecast(best.experiment or fast, best.design, num_samples=_OUTCOMES, seed=seed)
+            for row in expected.summary(UNITS, "law").splitlines():
                 say(f"  {row}".rstrip())
         say(f"Wrote         {out / 'evaluations.csv'} and {out / 'landscape.png'}")
 

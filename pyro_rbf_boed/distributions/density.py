@@ -10,6 +10,7 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints
 
+from .._compat import disable_validation, mask_of
 from .._utils.tensors import Shape
 from .utils import is_stock, support_of
 
@@ -178,7 +179,7 @@ def _peel(
             marks += [] if fn.failed is None else [(fn.failed.expand(fn.batch_shape), fn.event_dim)]
             fn = fn.core
         elif type(fn) is dist.MaskedDistribution:
-            masks.append((fn._mask, fn.event_dim))
+            masks.append((mask_of(fn), fn.event_dim))
             fn = fn.base_dist
         elif type(fn) in _INDEPENDENT:
             fn = vars(fn)["base_dist"]
@@ -194,7 +195,7 @@ def _unvalidated(fn: Distribution) -> Distribution:
     for name, part in vars(fn).items():
         if isinstance(part, Distribution):
             vars(duplicate)[name] = _unvalidated(part)
-    vars(duplicate)["_validate_args"] = False
+    disable_validation(duplicate)
     return duplicate
 
 
@@ -214,3 +215,15 @@ def _inside(fn: Distribution, value: Tensor) -> Tensor:
 def _prefers_rsample(fn: Distribution) -> bool:
     """False for a subclass that redefines ``sample`` alone, whose inherited ``rsample`` draws something else."""
     return "rsample" in next(vars(kind) for kind in type(fn).__mro__ if {"sample", "rsample"} & vars(kind).keys())
+
+
+def shared_factor(density: Density) -> Tensor | None:
+    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same."""
+    fn = density.core
+    if (
+        density.is_plain
+        and is_stock(fn, torch.distributions.MultivariateNormal, dist.MultivariateNormal)
+        and fn.loc.dim() == 2
+    ):
+        return None if fn.scale_tril.stride(0) else fn.scale_tril[0].double()
+    return None

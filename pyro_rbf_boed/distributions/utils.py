@@ -8,8 +8,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
-from torch.distributions.transforms import _InverseTransform
 
+from .._compat import clear_cached_inverse
 from .._utils.tensors import Shape, as_rows
 
 _Part = TypeVar("_Part")
@@ -28,8 +28,8 @@ def _in_float64(value: object) -> object:
     if not isinstance(value, Distribution | Transform) or isinstance(value, torch.nn.Module):
         return value
     duplicate = copy.copy(value)
-    if isinstance(duplicate, Transform) and not isinstance(duplicate, _InverseTransform):
-        duplicate._inv = None  # a cache, which leads back here
+    if isinstance(duplicate, Transform):
+        clear_cached_inverse(duplicate)
     duplicate.__dict__ = {name: _in_float64(item) for name, item in vars(duplicate).items()}
     if isinstance(value, Distribution) and type(value).__module__.startswith("torch."):
         if isinstance(duplicate, torch.distributions.Uniform):  # Pyro's keeps state that its constructor sets

@@ -8,6 +8,7 @@ from torch.distributions import biject_to, constraints
 from ..distributions.utils import has_moving_support
 from ..errors import NotApplicableError
 from ..models.predictive import PriorPredictive
+from ..sampling.transforms import is_countable
 
 Need: TypeAlias = Callable[[PriorPredictive], str | None]
 """Gives the reason why a model falls short, or None."""
@@ -18,14 +19,7 @@ def _unless(sites: Iterable[str], reason: str) -> str | None:
 
 
 def _likelihood(predictive: PriorPredictive) -> str | None:
-    joint = predictive.joint
-    implicit = filter(predictive.draws.is_implicit, joint.observations)
-    fed_back = (site for site in predictive.downstream_sites if site not in joint.observations)
-    return (
-        _unless(implicit, "needs a likelihood, and {} has no density")
-        or _unless(fed_back, "needs latents that come before the observations, and {} depends on them")
-        or ("cannot score a mask that depends on the latents" if predictive.masks_follow_latents else None)
-    )
+    return predictive.likelihood_obstacle
 
 
 def _all_latents(predictive: PriorPredictive) -> str | None:
@@ -39,7 +33,7 @@ def _free_targets(predictive: PriorPredictive) -> str | None:
 
 
 def _unscaled(predictive: PriorPredictive) -> str | None:
-    return _unless(sorted(predictive.joint.scaled), "would ignore the scale on {}")
+    return _unless(sorted(predictive.joint.findings.scaled), "would ignore the scale on {}")
 
 
 def _pure_outcomes(predictive: PriorPredictive) -> str | None:
@@ -59,6 +53,12 @@ def _latent_densities(predictive: PriorPredictive) -> str | None:
 def _continuous_latents(predictive: PriorPredictive) -> str | None:
     discrete = (site for site in predictive.joint.latents if predictive.draws.support(site).is_discrete)
     return _unless(discrete, "needs continuous latents, and {} is discrete")
+
+
+def _continuous_target(predictive: PriorPredictive) -> str | None:
+    targets = predictive.joint.targets
+    is_discrete = all(is_countable(predictive.draws.support(site)) for site in targets)
+    return _unless(targets if is_discrete else (), "needs a target that varies smoothly, and {} is discrete")
 
 
 def _latent_targets(predictive: PriorPredictive) -> str | None:
@@ -105,6 +105,7 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "vnmc": (_all_latents, _unscaled, _likelihood, _latent_densities, _target_guide),
     "donsker_varadhan": (_unscaled, _target_guide),
     "lfire": (_unscaled, _target_guide),
+    "fisher": (_continuous_target, _latent_densities, _unscaled, _likelihood, _open_supports, _fixed_supports),
     "laplace": (_continuous_latents, _latent_densities, _free_targets, _unscaled, _likelihood, _fixed_supports),
 }
 
@@ -122,6 +123,11 @@ def obstacle(method: str, predictive: PriorPredictive, waived: tuple[Need, ...] 
 def applies(method: str, predictive: PriorPredictive) -> bool:
     """Whether ``method`` can answer for the pilot's model."""
     return not obstacle(method, predictive)
+
+
+def importance_applies(predictive: PriorPredictive) -> bool:
+    """Whether importance sampling can answer for the sample's model, which takes the evidence of any earlier data."""
+    return applies("importance", predictive) and predictive.log_evidence is not None
 
 
 def refusal(method: str, predictive: PriorPredictive, reason: str) -> NotApplicableError:

@@ -2,24 +2,24 @@
 
 import html
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypedDict
 
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._utils.isolation import isolated, seeded
-from .._utils.memory import planning
+from .._utils.diagnostics import warn
 from .._utils.progress import tracked
 from .._utils.tensors import Numbers
 from ..errors import EstimateWarning, NotApplicableError
-from ..models.joint import JointModel, Labels, Model
+from ..models.joint import JointModel, Model
+from ..models.structure import Labels
 from ..plots import design_labels, plot_comparison
-from .estimate import EstimatorOptions, check_options, estimate_eig, one_target, rows_at_once
+from ..simulation.context import run_context
+from .estimate import estimate_eig
+from .estimator import Estimator, EstimatorOptions
 
 DEFAULT_METHODS = ("reuse_nmc", "nmc", "posterior", "marginal", "vnmc")
 _FORMATS = {"estimate": "{:.3f}", "stderr": "{:.3f}", "simulations": "{:,}", "seconds": "{:.1f}"}
@@ -45,6 +45,8 @@ class Comparison:
     rows: list[Row]
     skipped: dict[str, str] = field(default_factory=dict)
     """The methods that did not apply, at one design or more, and why."""
+    unsure: set[int] = field(default_factory=set)
+    """The indices of the rows whose estimate came with a warning. Their ``stderr`` understates the error."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -63,7 +65,9 @@ class Comparison:
     def _formatted(self) -> pd.DataFrame:
         table = self.to_dataframe()
         table["design"] = design_labels(table["design"])
-        return table.assign(**{name: table[name].map(style.format) for name, style in _FORMATS.items()})
+        table = table.assign(**{name: table[name].map(style.format) for name, style in _FORMATS.items()})
+        table.loc[sorted(self.unsure), "stderr"] = "unsure"
+        return table
 
     def _notes(self) -> list[str]:
         return [f"Left out {label}: {reason}" for label, reason in self.skipped.items()]
@@ -94,23 +98,24 @@ def compare_estimators(
     the label does not. By default it is ``DEFAULT_METHODS``. One that does not apply is warned of and left out.
     The time to fit a surrogate is charged to every method. ``callback`` is given each row as it is finished.
     """
-    target = one_target(target, target_labels)
+    target = Estimator.of(target=target, target_labels=target_labels).target
     chosen = [methods] if isinstance(methods, str) else methods or DEFAULT_METHODS
     plans: dict[str, EstimatorOptions] = {}
     for label in chosen:
         own: EstimatorOptions = chosen[label] if isinstance(chosen, Mapping) else {}
         plans[label] = {"method": label, "num_samples": num_samples, **own}
-        check_options(plans[label]["method"], {name: x for name, x in own.items() if name != "method"})
         plans[label].update({"target": target, "observation_labels": observation_labels})
+    rows = max(Estimator.of(**options).rows_at_once for options in plans.values())
 
-    table, rows, start = Comparison([]), max(map(rows_at_once, plans.values())), time.perf_counter()
-    with isolated(), planning(rows):
+    table, start = Comparison([]), time.perf_counter()
+    with run_context(seed, rows):
         joint = JointModel(model, designs, observation_labels, target)
     shared = (time.perf_counter() - start) / max(len(joint.designs), 1)
     for design in tracked("Designs", joint.designs):
         start = time.perf_counter()
-        with seeded(seed), planning(rows), torch.no_grad():
-            joint.score(design, [2], {})  # fits a surrogate, if there is one
+        with run_context(seed, rows) as log:
+            joint.evaluate(design, [2], {})  # fits a surrogate, if there is one
+            log.warn_of_failures("The estimates are about the rest of the prior.")
         fitting = shared + time.perf_counter() - start
         for label, options in tracked("Methods", plans.items()):
             start = time.perf_counter()
@@ -118,7 +123,7 @@ def compare_estimators(
                 eig = estimate_eig(model, design, seed=seed, **options)
             except NotApplicableError as error:
                 if label not in table.skipped:
-                    warnings.warn(f"Left out of the comparison: {error}", EstimateWarning, stacklevel=2)
+                    warn(f"Left out of the comparison: {error}", EstimateWarning)
                 table.skipped[label] = str(error)
                 continue
             table.rows.append(
@@ -133,6 +138,8 @@ def compare_estimators(
                     "seconds": fitting + time.perf_counter() - start,
                 }
             )
+            if eig.warnings:
+                table.unsure.add(len(table.rows) - 1)
             if callback is not None:
                 callback(table.rows[-1])
     if table.skipped and not table.rows:

@@ -7,26 +7,35 @@ from typing import NamedTuple, TypeAlias
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import Distribution, Normal
 
 from .._utils.tensors import as_rows
-from ..distributions.density import Density
+from ..distributions.density import Density, shared_factor
 from ..distributions.utils import is_stock
 
 _BLOCK_FLOATS = 2**19
-_LARGE_TABLE = 4000
+_LARGE_MATRIX = 1000  # draws
+_LARGEST_SQUARE = {torch.float32: 5e4, torch.float64: 1e12}  # in noise units, that rounds an entry by under 0.01
+_ONE_OUTLIER_IN = 500  # draws may lie further out than that
 _NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
+
+SATURATED = 0.25
+"""The ``saturation`` past which sample reuse no longer ranks designs well. Its value is then some 0.2 nats too low."""
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
 """Rows of the table, and their entries ``[rows, M]``."""
 
 
-def shared_factor(density: Density) -> Tensor | None:
-    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same."""
-    fn = density.core
-    if density.is_plain and is_stock(fn, MultivariateNormal, dist.MultivariateNormal) and fn.loc.dim() == 2:
-        return None if fn.scale_tril.stride(0) else fn.scale_tril[0].double()
-    return None
+def is_saturated(saturation: float | Tensor, limit: float = SATURATED) -> Tensor:
+    """The one rule for whether sample reuse has too few draws to show the posteriors.
+
+    Args:
+        saturation: the mean posterior weight of the draw that generated each outcome, among all N draws. In
+            expectation that is 1 / effective sample size. It is near 0 while many draws explain each outcome, and
+            reaches 1 at the cap of log N nats.
+        limit: a stricter one, for a use that is more sensitive than the EIG.
+    """
+    return torch.as_tensor(saturation) > limit
 
 
 def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
@@ -45,20 +54,32 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
     centre, step = loc.detach()[:256].nanmedian(0).values.nan_to_num(0), max(_BLOCK_FLOATS // loc.shape[1], 1)
     chunks = list(zip(loc.split(step), scale.split(step)))  # whole copies of wide outputs would fill the memory
     squares = torch.cat([((mean - centre) / sd).square().sum(1) for mean, sd in chunks])
-    if (largest := squares.detach().nan_to_num(0).max()) > 1e12:
+    sizes, spare = squares.detach().nan_to_num(0), len(loc) // _ONE_OUTLIER_IN
+    typical = sizes.topk(spare + 1).values[-1]
+    if typical > _LARGEST_SQUARE[torch.float64]:
         return None
-    # Single precision halves the time of a large table. It is used only where it rounds entries by under
-    # about 0.01, and such errors average out over the thousands of rows.
-    dtype = torch.float32 if len(loc) >= _LARGE_TABLE and largest < 5e4 and not y.requires_grad else torch.float64
-    constants, parts = -squares / 2 - log_volume - loc.shape[1] * math.log(2 * math.pi) / 2, []
-    for (mean, sd), constant in zip(chunks, constants.split(step)):
+    # Single precision halves the time of a large matrix, and its rounding averages out over the many rows.
+    is_single = len(loc) >= _LARGE_MATRIX and typical < _LARGEST_SQUARE[torch.float32] and not y.requires_grad
+    dtype = torch.float32 if is_single else torch.float64
+    normaliser, parts = -log_volume - loc.shape[1] * math.log(2 * math.pi) / 2, []
+    for (mean, sd), constant in zip(chunks, (normaliser - squares / 2).split(step)):
         precision, constant = sd**-2, constant - sd.log().sum(1)
         parts.append(torch.cat([-precision / 2, (mean - centre) * precision, constant[:, None]], 1).to(dtype).T)
-    right = torch.cat(parts, 1)
+    right, outliers = torch.cat(parts, 1), (sizes > _LARGEST_SQUARE[dtype]).nonzero()[:, 0]
+    # If every draw has the same noise, the squares of y do not need a product of their own.
+    is_shared = not scale.requires_grad and (not scale.stride(0) or bool((scale == scale[0]).all()))
+    right = right[loc.shape[1] - 1 :] if is_shared else right
+    if is_shared:
+        right[0] = -0.5
 
     def block(rows: slice) -> Tensor:
         centred = y[rows] - centre
-        return torch.cat([centred * centred, centred, torch.ones_like(centred[:, :1])], 1).to(dtype) @ right
+        first = (centred / scale[0]).square().sum(1, keepdim=True) if is_shared else centred * centred
+        found = torch.cat([first, centred, torch.ones_like(centred[:, :1])], 1).to(dtype) @ right
+        if len(outliers):  # too far out for the expansion, and few enough to score one by one
+            residuals = (y[rows, None] - loc[outliers]) / scale[outliers]
+            found[:, outliers] = (normaliser - scale[outliers].log().sum(1) - residuals.square().sum(2) / 2).to(dtype)
+        return found
 
     return block
 
@@ -107,6 +128,11 @@ class ContrastiveSums(NamedTuple):
         return self.positive - torch.logaddexp(self.positive, self.contrastive) + math.log(len(self.positive))
 
     @property
+    def saturation(self) -> float:
+        """The mean posterior weight of the positive sample, for ``is_saturated``."""
+        return float((self.positive - self.contrastive).detach().sigmoid().mean())
+
+    @property
     def upper(self) -> Tensor:
         """Terms whose mean is an upper bound: the own draw is left out of the evidence."""
         return self.positive - self.contrastive + math.log(len(self.positive) - 1)
@@ -114,27 +140,28 @@ class ContrastiveSums(NamedTuple):
 
 def _below_top(block: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's largest entry, and ``block`` overwritten with how far the entries lie below that."""
-    top = block.amax(1, keepdim=True)
-    return top[:, 0], block.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_NEGLIGIBLE)
+    top = block.amax(-1, keepdim=True)
+    return top[..., 0], block.sub_(top.nan_to_num(math.nan, neginf=0.0)).clamp_min_(_NEGLIGIBLE)
 
 
 def _log_sum_exp(block: Tensor) -> Tensor:
-    """Row-wise, and overwriting ``block`` unless it carries gradients."""
+    """log Σⱼ exp(blockᵢⱼ) for each row. It overwrites ``block``, unless that carries gradients."""
     if block.requires_grad:
-        return block.logsumexp(1)
+        return block.logsumexp(-1)
     top, below = _below_top(block)
-    return top + below.exp_().sum(1).log()
+    return top + below.exp_().sum(-1).log()
 
 
-def _with_weighted_mean(block: Tensor, positive: Tensor) -> tuple[Tensor, Tensor]:
-    """As ``_log_sum_exp``, and the mean of each row and its ``positive`` entry, weighted by their exponentials.
+def posterior_averages(block: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row of log likelihoods ``[..., M]``, log Σⱼ exp(ℓⱼ) and the mean of ℓ weighted by exp(ℓ).
 
-    It overwrites ``block``, and is not differentiable.
+    Their difference plus log M is the divergence of that outcome's posterior from the prior. It overwrites ``block``,
+    and is not differentiable.
     """
     top, below = _below_top(block)
-    total = (weights := below.exp()).sum(1)
-    contrastive, mean = top + total.log(), top + below.mul_(weights).sum(1) / total
-    return contrastive, positive.lerp(mean.maximum(positive + _NEGLIGIBLE), (contrastive - positive).sigmoid())
+    below = below.float()  # ample for entries within 80 of their row's largest, and twice as quick
+    total = (weights := below.exp()).sum(-1).double()
+    return top + total.log(), top + below.mul_(weights).sum(-1) / total
 
 
 def contrastive_sums(
@@ -148,6 +175,10 @@ def contrastive_sums(
         block[diagonal], same = -math.inf, None
         if groups is not None:
             same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
-        contrastive, typical = _with_weighted_mean(block, positive) if smooth else (_log_sum_exp(block), positive)
+        if smooth:
+            contrastive, mean = posterior_averages(block)
+            typical = positive.lerp(mean.maximum(positive + _NEGLIGIBLE), (contrastive - positive).sigmoid())
+        else:
+            contrastive, typical = _log_sum_exp(block), positive
         parts.append(torch.stack([positive, contrastive, contrastive if same is None else same, typical]).double())
     return ContrastiveSums(*torch.cat(parts, 1))

@@ -9,7 +9,8 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..models.draws import Draws
-from ..models.joint import JointModel, Labels
+from ..models.joint import JointModel
+from ..models.structure import Labels
 from ..simulation.failures import check_failed_share
 from .crosscheck import crosschecked
 from .guides import Critic

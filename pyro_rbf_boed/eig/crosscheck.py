@@ -7,21 +7,19 @@ from torch import Tensor
 
 from .._utils.tensors import take
 from ..models.predictive import PriorPredictive
-from .applicability import applies
-from .auto import can_take_over
-from .contrastive import contrastive_sums
+from .applicability import applies, importance_applies
+from .contrastive import contrastive_sums, is_saturated
 from .importance.estimator import importance
 from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
 
 _DRAWS, _OUTCOMES = 2048, 128
-_CLOSE = 0.5  # nats between the bounds
 
 
 def crosschecked(method: str, predictive: PriorPredictive, terms: Terms) -> Terms:
     """``terms``, with a doubt if their mean is plainly outside those bounds."""
     kept = terms.values[terms.values.isfinite()]
-    for source, lower, high in () if predictive.joint.is_random else _brackets(predictive):
+    for source, lower, high in () if predictive.joint.findings.is_random else _brackets(predictive):
         slack = 0.03 + 3.5 * math.sqrt(sum(float(x.var()) / len(x) for x in (lower, kept)))
         low, value = float(lower.mean()), float(kept.mean())
         if value < low - slack or value > high + slack:
@@ -31,8 +29,6 @@ def crosschecked(method: str, predictive: PriorPredictive, terms: Terms) -> Term
                 f"model, or needs more steps. Use {source}."
             )
             return terms._replace(warnings=[message])
-        if high - low < _CLOSE:
-            break
     return terms
 
 
@@ -49,6 +45,8 @@ def _brackets(predictive: PriorPredictive) -> Iterator[tuple[str, Tensor, float]
             table.blocks(take(predictive.draws.of(joint.observations), predictive.usable)), predictive.usable
         )
         yield "reuse_nmc", sums.lower, float(sums.upper.mean())
-    if can_take_over(predictive):
+        if not is_saturated(sums.saturation):
+            return
+    if importance_applies(predictive):
         found = importance(joint, predictive.design, _OUTCOMES, num_rounds=2)
         yield "importance", found.values, math.inf if found.upper is None else found.upper

@@ -1,7 +1,6 @@
 """Pyro's ``laplace_eig``, with the posteriors of many simulated outcomes optimised side by side."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 
 import pyro
@@ -13,10 +12,11 @@ from pyro.contrib.util import lexpand
 from torch import Tensor
 
 from .._utils.tensors import Params, check_count, take
-from ..errors import GradientWarning, SimulationError
+from ..inference.linearization import Linearization
 from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
+from ..simulation.context import gradients_required
 from .applicability import refusal, require
 from .crosscheck import crosschecked
 from .guides.sites import Site
@@ -41,10 +41,9 @@ class _Laplace(torch.nn.Module):
         """−log p(u, y) at the modes, ``[n]``."""
         point = {site.name: site.restore(x) for site, x in zip(self.sites, self.mode.split(self.sizes, 1))}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", GradientWarning)
+            with gradients_required():
                 draws = poutine.condition(model, data=point)(design)
-        except (SimulationError, GradientWarning, RuntimeError) as error:  # the pilot ran, without gradients
+        except RuntimeError as error:  # the pilot ran, without gradients
             raise refusal("laplace", self.predictive, _NEEDS_GRADIENTS) from error
         likelihood = draws.log_prob(draws.observations)
         if not likelihood.requires_grad and not all(draws.densities[x].hidden.all() for x in draws.observations):
@@ -62,10 +61,10 @@ class _Laplace(torch.nn.Module):
         """Invert the Hessians. A row whose Hessian is not positive definite gets a NaN entropy."""
         (slope,) = torch.autograd.grad(self.energies.sum(), self.mode, create_graph=True)
         hessian = torch.stack([torch.autograd.grad(g.sum(), self.mode, retain_graph=True)[0] for g in slope.T], 1)
-        sound = torch.linalg.cholesky_ex(hessian)[1] == 0
+        found = Linearization.from_precision(self.mode.detach(), -self.energies.detach(), -slope.detach(), hessian)
         wanted = torch.cat([torch.full((n,), site.name in targets) for site, n in zip(self.sites, self.sizes)])
-        covariance = torch.linalg.inv_ex(hessian)[0][:, wanted][:, :, wanted]
-        scales = torch.linalg.cholesky_ex(covariance)[0].diagonal(dim1=1, dim2=2).where(sound[:, None], math.nan)
+        scales = torch.linalg.cholesky_ex(found.covariance[:, wanted][:, :, wanted])[0].diagonal(dim1=1, dim2=2)
+        scales = scales.where(found.log_density.isfinite()[:, None], math.nan)
         sizes = [n for site, n in zip(self.sites, self.sizes) if site.name in targets]
         self.factors = dict(zip(targets, scales.split(sizes, 1)))
 

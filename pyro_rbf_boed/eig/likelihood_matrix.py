@@ -47,7 +47,9 @@ class LogLikelihoodMatrix:
         if not broadcast:
             given = {site: x.expand(*sizes, *x.shape[1 + (site in ys) :]) for site, x in given.items()}
         how = Instructions(broadcast=broadcast)
-        return self.predictive.joint.score(self.predictive.design, sizes[broadcast:], given, how).log_prob(self.labels)
+        return self.predictive.joint.evaluate(self.predictive.design, sizes[broadcast:], given, how).log_prob(
+            self.labels
+        )
 
     def _can_broadcast(self) -> bool:
         draws, rows = self.predictive.draws, self.predictive.usable.nonzero()[:, 0]

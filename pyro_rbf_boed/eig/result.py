@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
-from warnings import warn
 
 import torch
 from torch import Tensor
-
-from ..errors import EstimateWarning
 
 
 class Terms(NamedTuple):
@@ -25,12 +22,8 @@ class Terms(NamedTuple):
     """False if the method has found that, this time, its estimate is no bound."""
     warnings: Sequence[str] = ()
     """What the user is to be warned of, if these terms are the answer."""
-
-    def warn(self) -> "Terms":
-        """Voice the doubts."""
-        for message in self.warnings:
-            warn(message, EstimateWarning, stacklevel=3)
-        return self
+    saturation: float = math.nan
+    """Of sample reuse; see ``is_saturated``."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +49,22 @@ class EIGEstimate:
     """Draws whose simulation failed. The estimate is about the rest of the prior."""
     num_dropped: int
     """Terms left out for being NaN or infinite, the failed draws' among them."""
+    warnings: tuple[str, ...] = ()
+    """Why the value may be much further off than ``stderr`` says. If there is a reason, it prints without that."""
+    saturation: float = field(default=math.nan, compare=False, repr=False)
+    """For sample reuse, the mean of 1 / effective sample size: near 0 is good, and 1 is the cap of log N nats."""
 
     @classmethod
     def from_terms(cls, terms: Terms, method: str, bound: str, num_simulations: int) -> "EIGEstimate":
         """Average one design's terms."""
         kept = terms.values[terms.values.isfinite()].detach().double()
         value, dropped = kept.mean(), max(len(terms.values) - len(kept), terms.num_failed)
+        warnings = list(terms.warnings)
+        if dropped > terms.num_failed:
+            counts = f"{dropped - terms.num_failed} of {terms.num_samples} {method} terms"
+            warnings.append(
+                f"{counts} were NaN or infinite and were left out. The estimate may be biased, and is no bound."
+            )
         if not terms.is_bound or dropped > terms.num_failed:  # a term left out may have been the one that mattered
             bound, terms = "neither", terms._replace(lower=None, upper=None)
         lower = value.item() if bound == "lower" else -math.inf
@@ -77,6 +80,8 @@ class EIGEstimate:
             num_simulations=num_simulations,
             num_failed=terms.num_failed,
             num_dropped=dropped,
+            warnings=tuple(warnings),
+            saturation=terms.saturation,
         )
 
     @classmethod
@@ -89,6 +94,8 @@ class EIGEstimate:
             fields[name] = torch.stack([getattr(estimate, name) for estimate in estimates]).reshape(shape)
         for name in ("num_samples", "num_failed", "num_dropped"):
             fields[name] = sum(getattr(estimate, name) for estimate in estimates)
+        fields["warnings"] = tuple(dict.fromkeys(x for estimate in estimates for x in estimate.warnings))
+        fields["saturation"] = max(estimate.saturation for estimate in estimates)
         return cls(**fields)
 
     @property
@@ -100,8 +107,16 @@ class EIGEstimate:
         return float(self.value)
 
     def __str__(self) -> str:
-        pairs = zip(self.value.flatten().tolist(), self.stderr.flatten().tolist())
-        values = ", ".join(f"{value:.3f} ± {error:.3f}" for value, error in pairs)
-        kind = "" if self.bound == "neither" else f", {self.bound} bound"
+        fields = (x.flatten().tolist() for x in (self.value, self.stderr, self.lower, self.upper))
+        values = ", ".join(format_eig(x, error, low, high, not self.warnings) for x, error, low, high in zip(*fields))
+        kind = ", no bound" if self.bound == "neither" else f", {self.bound} bound"
         failed = f", {100 * self.failed_share:.2g}% of the prior failed" if self.num_failed else ""
         return f"{values} nats ({self.method}{kind}, {self.num_simulations:,} simulations{failed})"
+
+
+def format_eig(value: float, error: float, lower: float, upper: float, is_sure: bool) -> str:
+    """An EIG with its ``error``; or, since that says little of an unsure value, with whatever bounds there are."""
+    if is_sure:
+        return f"{value:.3f} ± {error:.3f}"
+    ends = [f"at {side} {x:.2f}" for side, x in (("least", lower), ("most", upper)) if math.isfinite(x)]
+    return f"{value:.2f} (unsure{': ' if ends else ''}{', '.join(ends)})"

@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .._utils.isolation import isolated
-from .._utils.memory import planning
+from .._utils.diagnostics import warn
 from .._utils.tensors import Numbers, as_matrix, check_count, take
-from ..errors import NotApplicableError
-from ..models.joint import JointModel, Labels, Model
+from ..errors import EstimateWarning, NotApplicableError
+from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
+from ..models.structure import Labels
+from ..simulation.context import run_context
 from .applicability import require
-from .contrastive import ContrastiveSums, contrastive_sums
+from .contrastive import SATURATED, ContrastiveSums, contrastive_sums, is_saturated
 from .derived import derived_terms
 from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
@@ -31,11 +32,13 @@ def reuse_nmc_eig(
     ``estimate_eig`` gives the same with its standard error and both bounds.
     """
     check_count("N", N, 2)
-    with isolated(), planning(N):
+    with run_context(None, N, differentiable=True) as log:
         joint = JointModel(model, design, observation_labels, target_labels)
-        values = [reuse_nmc(joint, one, N).warn().values.mean() for one in joint.designs]
-    joint.warn_of_doubts(True)
-    return torch.stack(values).reshape(joint.batch_shape)
+        found = [reuse_nmc(joint, one, N) for one in joint.designs]
+        log.warn_of_failures("The EIG is about the rest of the prior.")
+        for message in (*(x for terms in found for x in terms.warnings), *joint.findings.warnings(True)):
+            warn(message, EstimateWarning)
+    return torch.stack([terms.values.mean() for terms in found]).reshape(joint.batch_shape)
 
 
 def reuse_nmc(
@@ -48,54 +51,63 @@ def reuse_nmc(
     """
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
-    predictive = require("reuse_nmc", PriorPredictive(joint, design, num_samples))
-    usable, failed, table, groups = (
-        predictive.usable,
-        predictive.num_failed,
-        LogLikelihoodMatrix(predictive),
-        _groups(predictive),
-    )
-    if not table.broadcasts:
-        raise NotApplicableError(
-            f"reuse_nmc would run this model N² times, because {predictive.downstream_sites} depends on another "
-            "observation in a way that does not broadcast. Use nmc or posterior."
-        )
-    sums = contrastive_sums(table.blocks(take(predictive.draws.of(joint.observations), usable)), usable, groups, smooth)
+    return SampleReuse(joint, design, num_samples, smooth).terms(num_nuisance)
 
-    total, cap = sums.lower.mean().item(), math.log(len(sums.positive))
-    by_neighbours = joint.derived and groups is None
-    warnings = []
-    if total > cap - (4 if by_neighbours else 2):
-        subject = "The information about all the latents" if joint.nuisances else "The EIG estimate"
-        warnings.append(
-            f"{subject}, {total:.2f} nats, is near its cap of log N = {cap:.2f}, so the true EIG may be "
-            f"much higher. Raise num_samples, or use method='{'posterior' if joint.derived else 'importance'}'."
-        )
-    if not joint.nuisances:
-        control_variate = sums.positive - sums.typical
-        return Terms(
-            sums.lower - control_variate,
-            num_samples,
-            failed,
-            upper=(sums.upper - control_variate).mean().item(),
-            warnings=warnings,
-        )
-    if by_neighbours:
-        terms = derived_terms(predictive)
-        return Terms(terms, num_samples, failed, terms.mean().item(), sums.upper.mean().item(), warnings=warnings)
 
-    if groups is None:
-        with_own, without_own = _nested(predictive, sums, num_nuisance)
-    else:
-        size = groups[usable].bincount()[groups[usable]].double()
-        with_own = torch.logaddexp(sums.positive, sums.same_group) - size.log()
-        without_own = sums.same_group - (size - 1).clamp_min(1).log()
-    # Counting the own draw biases a likelihood up and leaving it out biases it down, which brackets the ratio.
-    terms = with_own - sums.positive + sums.lower
-    lower, upper = (without_own - sums.positive + sums.lower).mean(), (with_own - sums.positive + sums.upper).mean()
-    if groups is None and terms.mean() - lower > 0.3:
-        warnings.append(f"{num_nuisance} draws of the nuisances are too few to average them out. Raise num_nuisance.")
-    return Terms(terms, num_samples, failed, max(lower.item(), 0.0), upper.item(), warnings=warnings)
+class SampleReuse:
+    """The N × N log-likelihood matrix of ``count`` joint draws at one ``design``, reduced to its row sums."""
+
+    def __init__(self, joint: JointModel, design: Tensor, count: int, smooth: bool = False) -> None:
+        self.predictive = predictive = require("reuse_nmc", PriorPredictive(joint, design, count))
+        usable, matrix, self.groups = predictive.usable, LogLikelihoodMatrix(predictive), _groups(predictive)
+        if not matrix.broadcasts:
+            raise NotApplicableError(
+                f"reuse_nmc would run this model N² times, because {predictive.downstream_sites} depends on another "
+                "observation in a way that does not broadcast. Use nmc or posterior."
+            )
+        blocks = matrix.blocks(take(predictive.draws.of(joint.observations), usable))
+        self.sums = contrastive_sums(blocks, usable, self.groups, smooth)
+        self.by_neighbours = bool(joint.derived) and self.groups is None
+        # A neighbourhood averages the likelihoods of a few draws, and needs many of those to explain each outcome.
+        self.is_saturated = bool(is_saturated(self.sums.saturation, SATURATED / (7 if self.by_neighbours else 1)))
+
+    def terms(self, num_nuisance: int) -> Terms:
+        """The EIG about the targets. A continuous latent one costs ``num_nuisance`` more runs for each draw."""
+        predictive, joint, sums = self.predictive, self.predictive.joint, self.sums
+        terms = Terms(sums.lower, predictive.count, predictive.num_failed, saturation=sums.saturation)
+        if self.is_saturated:
+            subject = "The information about all the latents" if joint.nuisances else "The EIG estimate"
+            message = (
+                f"{subject}, {sums.lower.mean().item():.2f} nats, is near its cap of log N = "
+                f"{math.log(len(sums.positive)):.2f}, so the true EIG may be much higher. Raise num_samples, or use "
+                f"method='{'posterior' if joint.derived else 'importance'}'."
+            )
+            terms = terms._replace(warnings=[message])
+        if not joint.nuisances:
+            control_variate = sums.positive - sums.typical
+            return terms._replace(
+                values=sums.lower - control_variate, upper=(sums.upper - control_variate).mean().item()
+            )
+        if self.by_neighbours:
+            values = derived_terms(predictive)
+            return terms._replace(values=values, lower=values.mean().item(), upper=sums.upper.mean().item())
+        return self._with_nuisances(terms, num_nuisance)
+
+    def _with_nuisances(self, terms: Terms, num_nuisance: int) -> Terms:
+        sums, usable, groups = self.sums, self.predictive.usable, self.groups
+        if groups is None:
+            with_own, without_own = _nested(self.predictive, sums, num_nuisance)
+        else:
+            size = groups[usable].bincount()[groups[usable]].double()
+            with_own = torch.logaddexp(sums.positive, sums.same_group) - size.log()
+            without_own = sums.same_group - (size - 1).clamp_min(1).log()
+        # A likelihood is biased up with the positive sample and down without it, which brackets the ratio.
+        values = with_own - sums.positive + sums.lower
+        lower, upper = (without_own - sums.positive + sums.lower).mean(), (with_own - sums.positive + sums.upper).mean()
+        if groups is None and values.mean() - lower > 0.3:
+            message = f"{num_nuisance} draws of the nuisances are too few to average them out. Raise num_nuisance."
+            terms = terms._replace(warnings=[*terms.warnings, message])
+        return terms._replace(values=values, lower=max(lower.item(), 0.0), upper=upper.item())
 
 
 def _groups(predictive: PriorPredictive) -> Tensor | None:
@@ -114,7 +126,7 @@ def _nested(predictive: PriorPredictive, sums: ContrastiveSums, count: int) -> t
     totals, weights = [], []
     for rows in torch.arange(len(sums.positive)).split(max(1, _NESTED_ROWS // count)):
         given = {site: x[rows].expand(count, len(rows), *x.shape[1:]) for site, x in known.items()}
-        inner = joint.score(predictive.design, [count, len(rows)], given)
+        inner = joint.evaluate(predictive.design, [count, len(rows)], given)
         # The nuisances are drawn without regard to the targets or to earlier data, so they are reweighted.
         weight = inner.log_prob(joint.targets) + inner.log_weight
         totals.append((weight + inner.log_prob(joint.observations).nan_to_num(-math.inf)).logsumexp(0))

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Unpack
 
@@ -11,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.tensors import Numbers, as_float64, as_rows, take
 from ..errors import FormatError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
@@ -128,7 +128,7 @@ def read_results(
     for what, numbers in (("are missing", missing), ("failed", failed)):
         if numbers:
             message = f"{len(numbers)} of {len(row_of)} planned runs {what} in {results}: ids {', '.join(numbers)}."
-            warnings.warn(message, SimulationWarning, stacklevel=2)
+            warn(message, SimulationWarning)
 
     order = sorted(first)
 

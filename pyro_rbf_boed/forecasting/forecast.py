@@ -1,48 +1,29 @@
 """How precisely an experiment will measure each parameter."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import torch
-from matplotlib.figure import Figure
-from pyro import poutine
 
-from .._utils.isolation import isolated, seeded
-from .._utils.memory import planning
+from .._utils.diagnostics import warn
+from .._utils.isolation import seeded
 from .._utils.tensors import Numbers, check_choice, check_count
+from ..distributions.repeats import TooManyRepeats
 from ..eig.importance.outer import draw_pool
-from ..errors import EstimateWarning, NotApplicableError, SimulationWarning
-from ..models.joint import JointModel, Labels, Model
+from ..errors import EstimateWarning, NotApplicableError
+from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
-from ..plots import plot_forecast
-from ..simulation.failures import gather_failures
+from ..models.structure import Labels
+from ..simulation.context import run_context
 from .moments import posterior_means
 from .quantities import Derived, Quantities
-from .repeats import Repeated, TooManyRepeats
+from .table import Forecast
 
 _IDENTIFIED = 0.9  # of the prior's standard deviation
 _MOST_REPEATS = 10**6
-
-
-class Forecast(pd.DataFrame):
-    """A table by parameter; or by parameter and number of repeats, if several were asked for.
-
-    Its columns are ``prior_sd``, ``posterior_sd``, their ``ratio``, ``identified`` (a ratio under 0.9) and, given a
-    precision, ``repeats_needed``. The row ``"model"`` has instead ``prior_chance`` and ``posterior_chance``, of picking
-    the right one. Each rival's parameters are given that it holds, and NaN if it is too improbable to forecast.
-    """
-
-    def plot(self) -> Figure:
-        """Each standard deviation as a share of the prior's. Returns the figure."""
-        return plot_forecast(self)
-
-    def __repr__(self) -> str:
-        formats = {"repeats_needed": lambda x: "" if math.isnan(x) else "never" if math.isinf(x) else f"{x:.0f}"}
-        return self.to_string(float_format="{:.3g}".format, na_rep="", formatters=formats)
 
 
 def forecast(
@@ -79,7 +60,7 @@ def forecast(
         check_count("repeats", count)
     check_count("num_samples", num_samples, 16)
     functions, sites = (derived, None) if isinstance(derived, Mapping) else ({}, derived)
-    with isolated(), planning(16 * num_samples), torch.no_grad(), poutine.block(), gather_failures() as failures:
+    with run_context(seed, 16 * num_samples) as log:
         with seeded(seed):
             joint = JointModel(experiment, design, observation_labels, sites or None)
             if len(joint.designs) != 1:
@@ -101,10 +82,10 @@ def forecast(
                 with seeded(seed + 1):
                     if count > 1 and PriorPredictive(joint, one, 128).downstream_sites:
                         raise NotApplicableError("Repeats need observations that do not depend on each other.")
-                    repeated = Repeated(experiment, one, observation_labels, None, count)
-                    own = repeated if count > 1 else repeated.condensed(one)
-                    means = posterior_means(own, pool, quantities.features, num_samples)
-                    own.warn_of_doubts(True)
+                    repeated = JointModel(experiment, one, observation_labels, repeats=count).projected(one)
+                    means = posterior_means(repeated, pool, quantities.features, num_samples)
+                for message in repeated.findings.warnings(likelihood_used=True):
+                    warn(message, EstimateWarning)
                 shares, chance = quantities.variances(means), quantities.chance(means)
             return dict(zip(rows, [*(quantities.prior_sd * shares.sqrt()).tolist(), 1 - (chance or 0.0)]))
 
@@ -123,8 +104,7 @@ def forecast(
             goals = {name: x if name in quantities.names else 1 - x for name, x in precision.items()}
             needed = {name: _repeats_for(partial(error, name), goal) for name, goal in goals.items()}
             table["repeats_needed"] = [needed.get(name, math.nan) for name, _ in table.index]
-    if failures:
-        warnings.warn(f"The forecast is about the runs that succeed. {failures[0]}", SimulationWarning, stacklevel=2)
+        log.warn_of_failures("The forecast is about the runs that succeed.")
     return Forecast(table if np.ndim(repeats) else table.droplevel("repeats"))
 
 
@@ -159,7 +139,7 @@ def _repeats_for(error: Callable[[int], float], goal: float) -> float:
         except TooManyRepeats as limit:
             if high >= limit.most:
                 message = f"Past {limit.most} repeats, repeats_needed is extrapolated and may be too few."
-                warnings.warn(message, EstimateWarning, stacklevel=2)
+                warn(message, EstimateWarning)
                 return math.inf if (far := guess(low, high)) > _MOST_REPEATS else math.ceil(far)
             step = limit.most
         low, high = high, step

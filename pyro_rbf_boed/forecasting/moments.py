@@ -1,19 +1,20 @@
 """Posterior means of some features, for each of many outcomes drawn from the prior."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.tensors import Params, as_matrix, take
-from ..eig.applicability import applies, require
-from ..eig.importance.curvature import is_gaussian
+from ..eig.applicability import importance_applies, require
+from ..eig.contrastive import is_saturated
 from ..eig.importance.integral import Integral
 from ..eig.importance.integrand import Bank, Integrand, Points
 from ..eig.importance.latent_space import LatentSpace
 from ..eig.likelihood_matrix import LogLikelihoodMatrix
 from ..errors import EstimateWarning
+from ..inference.fisher import is_gaussian
 from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
@@ -31,15 +32,16 @@ def posterior_means(joint: JointModel, pool: Draws, features: Callable[[Params],
     """
     design = joint.designs[0]
     predictive = require("reuse_nmc", PriorPredictive(joint, design, 512))
-    outer = joint.score(design, [count], take(pool.of(joint.latents), slice(count)))
+    outer = joint.evaluate(design, [count], take(pool.of(joint.latents), slice(count)))
     check_failed_share(int((~outer.usable).sum()), count)
     ys, own = (take(outer.of(sites), outer.usable) for sites in (joint.observations, joint.latents))
     is_product = all(is_gaussian(predictive.draws.densities[site]) for site in ys)
     size = min(max((_FLOATS if is_product else _FLOATS // 16) // as_matrix(ys).shape[1], 512), _BANK)
     scores = outer.log_prob(joint.observations)[outer.usable]
     means, risk = _by_bank(PriorPredictive(joint, design, size, check=False), ys, scores, features(own), features)
-    if risk > _ENOUGH and applies("importance", predictive) and (log_evidence := predictive.log_evidence) is not None:
-        with joint.straying():
+    if is_saturated(risk, _ENOUGH) and importance_applies(predictive):
+        log_evidence = predictive.log_evidence
+        with joint.beyond_prior():
             integrand = _Measuring(joint, design, LatentSpace(joint, pool, joint.latents), ys, list(ys), log_evidence)
             integrand.measure = features
 
@@ -49,13 +51,13 @@ def posterior_means(joint: JointModel, pool: Draws, features: Callable[[Params],
             integral = Integral(integrand, Points(*(part[outer.usable] for part in integrand.points(outer))), bank)
             risk = integral.converge(2, level=1.5)
         means = integral.bounds.controls[:, 3:] + integrand.features(*integral.own[:2])
-    elif risk > _ENOUGH:
+    elif is_saturated(risk, _ENOUGH):
         means, risk = _by_bank(
             PriorPredictive(joint, design, 8 * size, check=False), ys, scores, features(own), features
         )
     if risk > _ROUGH:
         message = "Some posteriors were too narrow or curved to sample well, so the forecast may promise too much."
-        warnings.warn(message, EstimateWarning, stacklevel=2)
+        warn(message, EstimateWarning)
     return means
 
 

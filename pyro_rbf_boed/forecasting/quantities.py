@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import Numbers, Params, as_float64, as_rows, element_names
-from ..experiment.experiment import Experiment
 from ..models.joint import JointModel
 from ..models.reader import Instructions
 from ..models.rivals import MODEL
@@ -36,8 +35,7 @@ class Quantities:
 
     def __init__(self, joint: JointModel, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
         self.joint, self.design, self.sites, self.functions = joint, design, sites, functions
-        rivals = joint.model.rivals if isinstance(joint.model, Experiment) else []
-        self.owner = {x.site(name): i for i, x in enumerate(rivals) for name in x.prior if x.name}
+        self.owner, rivals = joint.owners, joint.rivals
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
         if self.owner:  # a rival that has been ruled out is not in the pool
@@ -63,7 +61,7 @@ class Quantities:
     def _values(self, latents: Params) -> Params:
         values, count = dict(latents), len(next(iter(latents.values())))
         if self.sites:
-            draws = self.joint.score(self.design, [count], latents, Instructions(until=self.sites[-1]))
+            draws = self.joint.evaluate(self.design, [count], latents, Instructions(until=self.sites[-1]))
             values |= draws.of(self.sites)
         for name, function in self.functions.items():
             values[name] = as_float64(function(dict(latents)))

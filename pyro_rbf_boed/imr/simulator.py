@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import Params, as_rows
-from ..simulation.failures import Predictor
+from ..simulation.failures import Predictor, explain_nan
 from ..simulation.keys.identity import Keyed
 from ..surrogate.alignment import ClockAlignment
 from .physics.constants import Constants
@@ -67,7 +67,8 @@ class BubbleSimulator(Keyed):
             times = (times.amax(1) / bubble[:, 1]).clamp_min(self.reach)[:, None] * grid / grid[-1]
         settings = self.gas, self.engine, self.accuracy, self.constants
         solution = solve(self.law, {**params, **self.fixed}, bubble, times, *settings, phase_clock=self.phase_clock)
-        warn_of_failures(self.law, solution)
+        if solution.status.any() and not explain_nan(f"{self.law.name}: {solution.causes}"):
+            warn_of_failures(self.law, solution)
         if self.phase_clock:
             return torch.cat([solution.time, solution.radius.log()], 1)
         return self.observe(solution.radius.log(), design)

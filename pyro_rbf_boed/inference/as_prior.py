@@ -71,7 +71,8 @@ class _Joint:
         x, labels = self.rows(earlier, count)
         found = self.mixture.conditional(x.nan_to_num(0, 40, -40), size)
         clashes = (labels[:, None] != self.labels[:, : labels.shape[1]]).sum(2)
-        return found._replace(log_weights=(found.log_weights - 1e15 * clashes.double()).log_softmax(1)), labels.shape[1]
+        log_weights = (found.log_weights - 1e15 * clashes.double()).log_softmax(1)
+        return Mixture(log_weights, found.means, found.roots), labels.shape[1]
 
     def allows(self, name: str, earlier: Params, value: Tensor) -> Tensor:
         assert self.within is not None
@@ -145,11 +146,10 @@ class _Site(dist.TorchDistribution):
             transform = biject_to(self.joint.support(self.name, earlier))
             shape = torch.Size(transform.inverse_shape((count, *self.event_shape))[1:])
         found, column = self.joint.given(earlier, count, shape.numel())
-        chosen = dist.Categorical(logits=found.log_weights, validate_args=False).sample()
+        drawn, chosen, _ = found.sample_with_noise(1)
         if self.atoms is not None:
-            return self.atoms.values[self.joint.labels[chosen, column]]
-        noise = torch.linalg.cholesky(found.covariances)[chosen] @ torch.randn(count, shape.numel(), 1).double()
-        value = transform((found.means[torch.arange(count), chosen] + noise[..., 0]).view(count, *shape))
+            return self.atoms.values[self.joint.labels[chosen[:, 0], column]]
+        value = transform(drawn.view(count, *shape))
         return value.to(self.joint.example[self.name].dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -163,11 +163,7 @@ class _Site(dist.TorchDistribution):
             transform = biject_to(joint.support(self.name, earlier))
             x = transform.inv(value.double())
             found, _ = joint.given(earlier, len(x), as_rows(x).shape[1])
-            normal = dist.MultivariateNormal(
-                found.means, scale_tril=torch.linalg.cholesky(found.covariances), validate_args=False
-            )
-            scores = (found.log_weights + normal.log_prob(as_rows(x)[:, None])).logsumexp(1)
-            scores = scores - as_rows(transform.log_abs_det_jacobian(x, value.double())).sum(1)
+            scores = found.log_prob(as_rows(x)) - as_rows(transform.log_abs_det_jacobian(x, value.double())).sum(1)
             scores = scores.where(as_rows(x).isfinite().all(1), -math.inf)
         else:
             found, column = joint.given(earlier, len(value), 0)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._utils.tensors import take
 from ..errors import UnexplainedDataError
+from .likelihood import replicated_log_likelihood
 from .particles import ParticlePosterior
 
 _FAR = 8.0  # standard deviations
@@ -13,9 +14,9 @@ _RARE = 1e-3
 _DRAWS = 500
 
 
-def check_explained(belief: ParticlePosterior) -> None:
+def check_explained(posterior: ParticlePosterior) -> None:
     """Compare the best model's fit with that of data which it makes itself, and its draws with its prior."""
-    for what, actual, expected in _comparisons(belief):
+    for what, actual, expected in _comparisons(posterior):
         expected = expected[expected.isfinite()]
         if not actual.median() >= expected.median() - _FAR * expected.std() - 4:
             raise UnexplainedDataError(
@@ -24,25 +25,31 @@ def check_explained(belief: ParticlePosterior) -> None:
             )
 
 
-def _comparisons(belief: ParticlePosterior) -> Iterator[tuple[str, Tensor, Tensor]]:
-    assert belief.data is not None
-    index = max(range(len(belief.particles)), key=lambda i: belief.particles[i].log_evidence)
-    best, hypothesis = belief.particles[index], belief.subject.hypotheses[index]
-    replicated = belief.subject.replicated(index, take(best.params, slice(_DRAWS)), belief.data.designs)
+def _comparisons(posterior: ParticlePosterior) -> Iterator[tuple[str, Tensor, Tensor]]:
+    assert posterior.data is not None
+    index = max(range(len(posterior.particles)), key=lambda i: posterior.particles[i].log_evidence)
+    best, rival = posterior.particles[index], posterior.joint.rivals[index]
+    replicated = replicated_log_likelihood(
+        posterior.joint, posterior.joint.embed(index, take(best.params, slice(_DRAWS))), posterior.data.designs
+    )
     yield "The best fit leaves residuals far above the noise", best.log_likelihood, replicated
-    typical = hypothesis.log_prior(hypothesis.draw(4 * _DRAWS))
-    yield "Fitting them takes parameters far outside the prior", hypothesis.log_prior(best.params), typical
+    typical = rival.log_prior(rival.sample_prior(4 * _DRAWS))
+    yield "Fitting them takes parameters far outside the prior", rival.log_prior(best.params), typical
 
 
-def shortfall(before: ParticlePosterior, after: ParticlePosterior, designs: Tensor) -> float:
+def surprise(before: ParticlePosterior, after: ParticlePosterior, designs: Tensor) -> float:
     """How many nats less likely the data just taken at ``designs`` are than all but one in a thousand would be.
 
     If the data are sound, they and a draw from the new posterior are one more joint draw from the old. So the joint
     log density is compared with that of such draws, which needs no estimate of a density of outcomes.
     """
-    subject, index = after.subject, int(after.log_joint.argmax())
-    old, new, hypothesis = before.particles[index], after.particles[index], subject.hypotheses[index]
-    expected = hypothesis.log_prior(old.params) + old.log_likelihood + subject.replicated(index, old.params, designs)
-    actual = hypothesis.log_prior(new.params) + new.log_likelihood
+    joint, index = after.joint, int(after.log_joint.argmax())
+    old, new, rival = before.particles[index], after.particles[index], joint.rivals[index]
+    expected = (
+        rival.log_prior(old.params)
+        + old.log_likelihood
+        + replicated_log_likelihood(joint, joint.embed(index, old.params), designs)
+    )
+    actual = rival.log_prior(new.params) + new.log_likelihood
     within = expected[expected.isfinite()].quantile(_RARE) - actual.median()
     return float(within.maximum(-(before.log_joint.softmax(0)[index] / _RARE).log().clamp_min(-50)))

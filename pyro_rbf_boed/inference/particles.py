@@ -1,7 +1,6 @@
 """A posterior as particles, which takes in more data without starting again."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,15 +8,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.tensors import Params, as_float64, as_matrix, join, take
 from ..distributions.atoms import OneOf
 from ..errors import EstimateWarning, UnexplainedDataError
 from ..models.data import Data
+from ..models.joint import JointModel
 from ..sampling.smc import Particles, Sampler, Score, resample
 from ..sampling.transforms import is_countable
-from .modes import MOST_DIMENSIONS, from_peaks
+from .likelihood import log_likelihood
+from .modes import MOST_DIMENSIONS, sample_from_modes
 from .posterior import ModelPosterior, Posterior
-from .subject import Subject
 
 _LEAST_ATOMS = 20
 _MOST_PARTS = 8
@@ -28,15 +29,15 @@ _STARTS = 256
 class ParticlePosterior:
     """``particles`` for each of the subject's hypotheses, given ``data``. Any that fails has no evidence."""
 
-    subject: Subject
+    joint: JointModel
     particles: tuple[Particles, ...]
     data: Data | None = None
 
     @classmethod
-    def prior(cls, subject: Subject, count: int) -> "ParticlePosterior":
+    def prior(cls, joint: JointModel, count: int) -> "ParticlePosterior":
         """With ``count`` particles for each hypothesis."""
         return cls(
-            subject, tuple(Particles(x.draw(count), torch.zeros(count).double(), 0.0) for x in subject.hypotheses)
+            joint, tuple(Particles(x.sample_prior(count), torch.zeros(count).double(), 0.0) for x in joint.rivals)
         )
 
     @property
@@ -47,9 +48,7 @@ class ParticlePosterior:
     @property
     def log_joint(self) -> Tensor:
         """log p(hypothesis, data), ``[H]``."""
-        return as_float64(
-            [x.log_evidence + math.log(h.probability) for x, h in zip(self.particles, self.subject.hypotheses)]
-        )
+        return as_float64([x.log_evidence + math.log(h.probability) for x, h in zip(self.particles, self.joint.rivals)])
 
     @property
     def log_evidence(self) -> float:
@@ -60,7 +59,7 @@ class ParticlePosterior:
         """Values of all the latent sites, with each hypothesis in proportion; and which each row is of, ``[count]``."""
         which = resample(self.log_joint, count)
         parts = [
-            self.subject.embed(
+            self.joint.embed(
                 index, take(self.particles[index].params, torch.randperm(max(n, self.size))[:n] % self.size)
             )
             for index, n in enumerate(which.bincount().tolist())
@@ -69,34 +68,38 @@ class ParticlePosterior:
         order = torch.randperm(count)
         return {site: torch.cat([part[site] for part in parts])[order] for site in parts[0]}, which[order]
 
-    def told(self, new: Data) -> "ParticlePosterior":
+    def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
+        """``[K, N]``, of each observation under each of ``params`` [N, *event] of the rival model at ``index``."""
+        return log_likelihood(self.joint, self.joint.embed(index, params), data)
+
+    def updated(self, new: Data) -> "ParticlePosterior":
         """After ``new`` data as well."""
         data = new if self.data is None else self.data.join(new)
         known = len(data.designs) - len(new.designs)
-        return self._each([self._advance(index, x, data, known) for index, x in enumerate(self.particles)], data)
+        return self._each([self._temper(index, x, data, known) for index, x in enumerate(self.particles)], data)
 
-    def second_opinions(self) -> Iterator["ParticlePosterior"]:
+    def restarts(self) -> Iterator["ParticlePosterior"]:
         """The same posterior by other roads: climbing, and tempering from the prior all at once or newest first."""
         assert self.data is not None
         count = len(self.data.designs)
-        yield self.climbed()
+        yield self.from_modes()
         for parts in (1, min(count, _MOST_PARTS)):
             with suppress(UnexplainedDataError):
-                belief = ParticlePosterior.prior(self.subject, self.size)
+                posterior = ParticlePosterior.prior(self.joint, self.size)
                 for rows in torch.arange(count).flip(0).tensor_split(parts):
-                    belief = belief.told(self.data.take(rows))
-                yield replace(belief, data=self.data)
+                    posterior = posterior.updated(self.data.take(rows))
+                yield replace(posterior, data=self.data)
 
-    def climbed(self) -> "ParticlePosterior":
+    def from_modes(self) -> "ParticlePosterior":
         """With each hypothesis's particles about its highest peaks, if those hold more than was found before."""
         assert self.data is not None
-        return self._each([self._climbed(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
+        return self._each([self._from_modes(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
 
-    def rescored(self) -> "ParticlePosterior":
+    def reweighted(self) -> "ParticlePosterior":
         """Under a likelihood that has changed, as a surrogate's does when it learns."""
         if self.data is None:
             return self
-        return self._each([self._rescore(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
+        return self._each([self._reweight(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
 
     def _each(self, found: list[Particles | UnexplainedDataError], data: Data) -> "ParticlePosterior":
         lost = [old._replace(log_evidence=-math.inf) for old in self.particles]
@@ -105,92 +108,94 @@ class ParticlePosterior:
             raise next(x for x in found if isinstance(x, Exception))
         return replace(self, particles=particles, data=data)
 
-    def _rescore(self, index: int, old: Particles, data: Data) -> Particles | UnexplainedDataError:
+    def _reweight(self, index: int, old: Particles, data: Data) -> Particles | UnexplainedDataError:
         if old.log_evidence == -math.inf:
             return old
-        change = self.subject.log_likelihood(index, old.params, data).sum(0) - old.log_likelihood
+        change = self.log_likelihood(index, old.params, data).sum(0) - old.log_likelihood
         if not 1 / change.softmax(0).square().sum() > self.size / 4:
             return self._from_prior(index, data)
         evidence = old.log_evidence + float(change.logsumexp(0)) - math.log(self.size)
         start = Particles(take(old.params, resample(change, self.size)), old.log_likelihood, evidence)
-        return self._advance(index, start, data, len(data.designs))
+        return self._temper(index, start, data, len(data.designs))
 
     def _from_prior(self, index: int, data: Data) -> Particles | UnexplainedDataError:
-        start = Particles(self.subject.hypotheses[index].draw(self.size), torch.zeros(()), 0.0)
-        return self._advance(index, start, data, 0)
+        start = Particles(self.joint.rivals[index].sample_prior(self.size), torch.zeros(()), 0.0)
+        return self._temper(index, start, data, 0)
 
-    def _climbed(self, index: int, old: Particles, data: Data) -> Particles:
+    def _from_modes(self, index: int, old: Particles, data: Data) -> Particles:
         """Or the ``old`` ones, if those have the more evidence, or there is no slope to climb."""
-        hypothesis = self.subject.hypotheses[index]
-        if any(map(is_countable, hypothesis.supports.values())) or as_matrix(old.params).shape[1] > MOST_DIMENSIONS:
+        rival = self.joint.rivals[index]
+        if any(map(is_countable, rival.supports.values())) or as_matrix(old.params).shape[1] > MOST_DIMENSIONS:
             return old
-        starts = join(hypothesis.draw(_STARTS), take(old.params, slice(_STARTS // 8)))
+        starts = join(rival.sample_prior(_STARTS), take(old.params, slice(_STARTS // 8)))
         try:
-            found = from_peaks(starts, hypothesis.supports, self._score(index, data, 0), self.size)
+            found = sample_from_modes(starts, rival.supports, self._score(index, data, 0), self.size)
         except (UnexplainedDataError, torch.linalg.LinAlgError):
             return old
         if len(found.log_likelihood) < self.size or not found.log_evidence > old.log_evidence + 1:
             return old
-        return found._replace(log_likelihood=self.subject.log_likelihood(index, found.params, data).sum(0))
+        return found._replace(log_likelihood=self.log_likelihood(index, found.params, data).sum(0))
 
     def _score(self, index: int, data: Data, known: int) -> Score:
         """The first ``known`` observations count with the prior."""
 
         def score(params: Params) -> tuple[Tensor, Tensor]:
-            prior = self.subject.hypotheses[index].log_prior(params)
+            prior = self.joint.rivals[index].log_prior(params)
             inside, scores = prior > -math.inf, prior.new_full((len(data.designs), len(prior)), -math.inf)
             if inside.all():
-                scores = self.subject.log_likelihood(index, params, data)
+                scores = self.log_likelihood(index, params, data)
             elif inside.any():
-                scores[:, inside] = self.subject.log_likelihood(index, take(params, inside), data)
+                scores[:, inside] = self.log_likelihood(index, take(params, inside), data)
             return prior + scores[:known].sum(0), scores[known:].sum(0)
 
         return score
 
-    def _advance(self, index: int, start: Particles, data: Data, known: int) -> Particles | UnexplainedDataError:
+    def _temper(self, index: int, start: Particles, data: Data, known: int) -> Particles | UnexplainedDataError:
         """From the posterior given the first ``known`` observations to that given them all."""
         if start.log_evidence == -math.inf:
             return start
-        supports = self.subject.hypotheses[index].supports
+        supports = self.joint.rivals[index].supports
         try:
             params, scores, evidence = Sampler(start.params, supports, self._score(index, data, known)).particles()
         except UnexplainedDataError as error:
             if known:  # the particles may have lost what explains it
                 return self._from_prior(index, data)
-            found = self._climbed(index, lost := start._replace(log_evidence=-math.inf), data)
+            found = self._from_modes(index, lost := start._replace(log_evidence=-math.inf), data)
             return error if found is lost else found
-        scores = self.subject.log_likelihood(index, params, data).sum(0) if known else scores
+        scores = self.log_likelihood(index, params, data).sum(0) if known else scores
         return Particles(params, scores, start.log_evidence + evidence)
 
-    def posterior(self, num_simulations: int) -> Posterior:
+    def to_posterior(self, num_simulations: int) -> Posterior:
         """As users get it."""
         models = {
             h.name: ModelPosterior(
-                x.params, x.log_evidence, h.probability, ModelPosterior.limits_of(h.supports), h.prior
+                x.params,
+                x.log_evidence,
+                h.probability,
+                ModelPosterior.limits_of(h.supports),
+                getattr(h.experiment, "prior", None),
             )
-            for h, x in zip(self.subject.hypotheses, self.particles)
+            for h, x in zip(self.joint.rivals, self.particles)
         }
         return Posterior(models, num_simulations)
 
-    def warn_of_doubts(self) -> None:
+    def warn_if_unreliable(self) -> None:
         """Say if the simulator is random, or the data have outrun a prior that was given as draws."""
         assert self.data is not None
         index = int(self.log_joint.argmax())
         params, scores, _ = self.particles[index]
-        again = self.subject.log_likelihood(index, take(params, slice(8)), self.data).sum(0)
+        again = self.log_likelihood(index, take(params, slice(8)), self.data).sum(0)
         if (again - scores[:8]).abs().median() > 0.2:
-            warnings.warn(
+            warn(
                 "The simulator is random, so the posterior favours lucky runs. Put its scatter in the noise.",
                 EstimateWarning,
-                stacklevel=3,
             )
-        for name, support in self.subject.hypotheses[index].supports.items():
+        for name, support in self.joint.rivals[index].supports.items():
             if isinstance(support, OneOf) and len(support.values) > 2 * _LEAST_ATOMS:
                 shares = support.index(params[name]).bincount() / self.size
                 if (left := 1 / float(shares.square().sum())) < _LEAST_ATOMS:
-                    warnings.warn(
+                    warn(
                         f"The posterior of {name} rests on about {left:.0f} of the prior's draws, so its spread is not "
                         "to be trusted. Give more draws, or a distribution fitted to them.",
                         EstimateWarning,
-                        stacklevel=3,
                     )

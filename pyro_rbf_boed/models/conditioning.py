@@ -1,12 +1,12 @@
 """The latents of a model that already holds data, drawn from their posterior."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 import torch
 
+from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
 from .._utils.tensors import Params, join, take
 from ..errors import EstimateWarning, NotApplicableError
@@ -74,11 +74,10 @@ class ConditionedLatents:
             with torch.no_grad():
                 stuck = self.sampler.move(0.8)
             if stuck > 0.3:
-                warnings.warn(
+                warn(
                     "The posterior given the model's earlier data is hard to sample, so its draws repeat and the EIG "
                     "may be too low. Fit that posterior first, and use it as the prior.",
                     EstimateWarning,
-                    stacklevel=2,
                 )
             self.stock = join(self.stock, self.sampler.particles().params)
         drawn, self.stock = take(self.stock, slice(count)), take(self.stock, slice(count, None))

@@ -32,6 +32,12 @@ class Draws:
         """The values of some sites."""
         return {site: self.values[site] for site in sites}
 
+    def outcomes(self) -> Params:
+        """The observations that the run made, or else fresh draws of them."""
+        return {
+            site: self.values[site] if site in self.values else self.densities[site]() for site in self.observations
+        }
+
     def log_prob(self, sites: Sequence[str]) -> Tensor:
         """The summed log density ``[...]`` of some sites."""
         terms = (self.densities[site].log_prob(self.values[site]).double() for site in sites)

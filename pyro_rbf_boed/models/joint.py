@@ -1,251 +1,320 @@
-"""A Pyro model together with what is observed and what is to be learned."""
+"""Any Pyro model as a joint distribution p(θ, y | design), to draw from and to evaluate."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from functools import cached_property
 from typing import TypeAlias, TypeVar
 
 import torch
 from pyro import poutine
 from pyro.contrib.util import lexpand
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import constraints
 
-from .._utils import counter
+from .._compat import is_validation_error, validation_disabled
+from .._utils.isolation import seeded
 from .._utils.memory import check_draws, planned
-from .._utils.tensors import Numbers, Params
-from ..errors import EstimateWarning, allowing_extrapolation
-from ..experiment.experiment import OBSERVATION, Experiment
+from .._utils.tensors import Numbers, Params, num_rows, take
+from ..simulation.context import extrapolation_allowed
+from ..simulation.log import log_simulations, record_simulations
 from .conditioning import ConditionedLatents
 from .draws import Draws
-from .layout import Layout
+from .experiment_model import OBSERVATION, ExperimentModel
+from .findings import Findings
+from .layout import Layout, SiteTrace
 from .probe import probe
-from .reader import Finished, Instructions, Reader
+from .reader import Finished, Instructions, Reader, Replicate, SiteDensity
+from .rivals import MODEL
+from .structure import Labels, SiteRoles, observed_sites
 
 Model: TypeAlias = Callable[[Tensor], object]
 """An ``Experiment``, or any Pyro model ``model(design)`` whose sites carry the design's batch dimensions."""
-Labels: TypeAlias = str | Sequence[str] | None
 
 _LEAST_FOR_DUPLICATES = 100
 _Result = TypeVar("_Result")
 
 
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+class JointModel(SiteRoles):
+    """The one view of a model that estimators, searches and inference share.
 
+    It is itself a Pyro model, of the form that ``pyro.contrib.oed`` assumes, whatever idioms ``model`` uses. Its sites
+    are the latents, the observations and any derived targets. Each has the designs' batch shape, and a ``log_prob``
+    that includes its masks and scales. The latents follow their posterior given any data that ``model`` holds.
 
-def _listed(labels: str | Sequence[str]) -> list[str]:
-    return [labels] if isinstance(labels, str) else list(labels)
-
-
-class JointModel:
-    """Itself a Pyro model, of the form that ``pyro.contrib.oed`` assumes, whatever idioms ``model`` uses.
-
-    Its sites are the latents, the observations and any derived targets. Each has the designs' batch shape, and
-    a ``log_prob`` that holds its masks and scales. The latents follow their posterior given any earlier data.
+    Args:
+        design: one design or a batch. A plain model is run once there, to find its sites.
+        observation_labels: the observed sites.
+        target: the latent or derived sites to learn about; by default every latent.
+        repeats: how many independent observations each observed site stands for.
     """
 
-    def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels) -> None:
-        self.model, self.observations = model, _listed(observation_labels or OBSERVATION)
-        self.counts_itself = self.lenient = self.is_random = False
-        self.scaled: set[str] = set()
-        """Observations whose log density is scaled, and so is no longer that of their draws."""
-        self.reweighted: list[str] = []
-        """Latents with a mask or a scale, which says how to score them and not how to draw them."""
-        if isinstance(model, Experiment):
-            self.design = model.check_design(design)
+    def __init__(
+        self, model: Model, design: Numbers, observation_labels: Labels = None, target: Labels = None, repeats: int = 1
+    ) -> None:
+        self.model, self.repeats, self.findings = model, repeats, Findings()
+        self.experiment = model if isinstance(model, ExperimentModel) else None
+        """The model, if it is an ``Experiment``, whose structure is known without running it."""
+        self.name, self.probability = "", 1.0
+        """Its name and prior probability, if it is one of another's ``rivals``."""
+        self.counts_simulations = self._lenient = False
+        """Whether the model records its own simulations. Otherwise every row of a run counts as one."""
+        self.observations = observed_sites(observation_labels)
+        sites: dict[str, SiteTrace] = {}
+        if self.experiment is not None:
+            self.design = self.experiment.check_design(design)
             self.batch_shape = self.design.shape[:-1]
-            self.layouts = {site: Layout("random") for site in (*model.prior, OBSERVATION)}
+            layouts = {site: Layout("random") for site in (*self.experiment.prior, OBSERVATION)}
         else:
-            found = self._despite_failures(lambda: probe(self._run, design), lambda _: True)
-            self.design, self.batch_shape, self.layouts, sites, rows = found
-            self.lenient = False
-            counter.record(0 if self.counts_itself else rows)
+            found = self._despite_failures(lambda: probe(self._call, design), lambda _: True)
+            self.design, self.batch_shape, layouts, sites, rows = found
+            self._lenient = False
+            record_simulations(0 if self.counts_simulations else rows)
+        super().__init__(layouts, observation_labels, target)
         self.design_dims = self.design.dim() - len(self.batch_shape)
-        self.data = [name for name, x in self.layouts.items() if x.kind == "data" and x.batched]
-        self._choose_sites(target)
-        self.latent_size, self._observed_size = self._floats(self.latents), self._floats(self.observations)
+        self.latent_size, self._observed_size = self._num_floats(self.latents), self._num_floats(self.observations)
         check_draws(planned(), self.latent_size, self._observed_size)
-        if not isinstance(model, Experiment):
-            self.reweighted = [x for x in self.latents if sites[x].scaled or (sites[x].masked and self.data)]
-        self._posterior: ConditionedLatents | None = None
-        self._at: Tensor | None = None
+        self.findings.reweighted = [
+            x for x in self.latents if x in sites and (sites[x].scaled or (sites[x].masked and self.data))
+        ]
+        self._num_outputs: int | None = None
+        self._conditioned: ConditionedLatents | None = None
+        self._conditioned_at: Tensor | None = None
 
-    def _choose_sites(self, target: Labels) -> None:
-        free = [name for name, x in self.layouts.items() if x.kind != "data" and x.batched]
-        if fixed := [x for x in self.observations if x in self.layouts and self.layouts[x].kind == "data"]:
-            raise ValueError(f"{fixed} already holds data. Give the new observation a site of its own, without obs=.")
-        if unknown := [label for label in self.observations if label not in free]:
-            raise ValueError(f"The model has no site {unknown} to observe. Set observation_labels to some of {free}.")
-        free = [site for site in free if site not in self.observations]
-        # With no random site to derive them from, Deltas hold draws that were made some other way.
-        self.latents = [site for site in free if self.layouts[site].kind == "random"] or free
-        wanted = self.latents if target is None else _listed(target)
-        if not wanted or not set(wanted) <= set(free):
-            raise ValueError(f"The target {wanted} must be among the model's latent or derived sites, {free}.")
-        self.nuisances = [site for site in self.latents if site not in wanted]
-        # Once every latent is a target, what is derived from them adds nothing.
-        self.targets = [site for site in free if site in wanted] if self.nuisances else self.latents
-        self.last_known = [site for site in self.layouts if site in (*self.latents, *self.data)][-1]
-        self.derived = [site for site in self.targets if site not in self.latents]
-        self.sites = [site for site in self.layouts if site in (*self.latents, *self.targets, *self.observations)]
-
-    def _floats(self, sites: list[str]) -> int:
-        """In one run. An experiment's outputs are counted when it first simulates."""
-        shapes = self.model.prior.event_shapes if isinstance(self.model, Experiment) else {}
+    def _num_floats(self, sites: list[str]) -> int:
+        """The size of some sites in one run. An experiment's outputs are counted when it first simulates."""
+        shapes = {} if self.experiment is None else self.experiment.prior.event_shapes
         return sum((shapes.get(x) or self.layouts[x].event_shape or torch.Size()).numel() for x in sites)
 
     @property
     def designs(self) -> Tensor:
-        """The designs one after another, ``[K, *design_shape]``."""
+        """The designs that it was made with, along one axis: ``[K, *design_shape]``."""
         return self.design.reshape(self.batch_shape.numel(), *self.design.shape[len(self.batch_shape) :])
 
-    def condensed(self, design: Tensor) -> "JointModel":
-        """One with the same EIG at ``design``, but with fewer outputs if that can be."""
-        if not isinstance(self.model, Experiment) or (model := self.model._condensed_at(design)) is self.model:
+    def shaped(self, designs: Tensor) -> Tensor:
+        """Flat ``designs`` [K, D] in the model's own shape and dtype."""
+        example = self.designs[0]
+        return designs.reshape(len(designs), *example.shape).to(example.dtype)
+
+    def projected(self, design: Tensor) -> "JointModel":
+        """A joint model with the same EIG at ``design`` from far fewer outputs, if there is one; otherwise itself."""
+        if self.experiment is None or self.repeats > 1 or (model := self.experiment._projected(design)) is self.model:
             return self
         return JointModel(model, design, self.observations, self.targets)
 
+    # Rival models
+
+    @cached_property
+    def rivals(self) -> list["JointModel"]:
+        """Each rival model of an experiment by itself, with its ``name`` and ``probability``; otherwise this one."""
+        if self.experiment is None or not self.experiment.model_names:
+            return [self]
+        found = []
+        for rival in self.experiment.rivals:
+            alone = ExperimentModel._of_rivals([rival._replace(name="")], self.experiment.noise)
+            found.append(JointModel(alone, self.designs[0]))
+            found[-1].name, found[-1].probability = rival.name, rival.probability
+        return found
+
+    @property
+    def owners(self) -> dict[str, int]:
+        """For each latent site that belongs to one of several rival models, the index of that model."""
+        rivals = [] if self.experiment is None else self.experiment.rivals
+        return {rival.site(name): i for i, rival in enumerate(rivals) if rival.name for name in rival.prior}
+
+    def embed(self, index: int, params: Params) -> Params:
+        """The parameters ``[N, *event]`` of the rival at ``index``, as values of all this model's latent sites."""
+        if self.experiment is None or not (rival := self.experiment.rivals[index]).name:
+            return params
+        count = num_rows(params)
+        unused = {site: x[:1].expand(count, *x.shape[1:]) for site, x in self.experiment.prior.example.items()}
+        return unused | {MODEL: torch.full((count,), index)} | {rival.site(name): x for name, x in params.items()}
+
+    def restrict(self, index: int, latents: Params) -> Params:
+        """The parameters of the rival at ``index`` among ``latents``: the inverse of ``embed``."""
+        return latents if self.experiment is None else self.experiment.rivals[index].own(latents)
+
+    # The prior
+
+    @cached_property
+    def prior_draws(self) -> Draws:
+        """A fixed sample of the latents, from which to tell their supports."""
+        with seeded(0):
+            return self.draw_latents(self.designs[0], 1024)
+
+    @cached_property
+    def supports(self) -> dict[str, constraints.Constraint]:
+        """The support of each latent, as a sampler needs it."""
+        return {site: self.prior_draws.sampling_support(site) for site in self.latents}
+
+    def sample_prior(self, count: int) -> Params:
+        """``count`` draws of the latents, each ``[count, *event]``, which depend on the random stream alone."""
+        if (conditioned := self.conditioned(self.designs[0])) is not None:
+            conditioned.restart()
+        return self.draw_latents(self.designs[0], count).of(self.latents)
+
+    def log_prior(self, latents: Params, design: Tensor | None = None) -> Tensor:
+        """The log density ``[N]`` of ``latents`` [N, *event] given any earlier data, up to a constant."""
+        if self.experiment is not None:
+            return self.experiment.prior.log_prob(latents).double()
+        at, how = self.designs[0] if design is None else design, Instructions(until=self.last_known)
+        with self.unvalidated():
+            draws = self.evaluate(at, [num_rows(latents)], latents, how)
+        return draws.log_prob(self.latents) + draws.log_weight
+
+    def conditioned(self, design: Tensor) -> ConditionedLatents | None:
+        """The latents given the model's earlier data, at one design; None if those leave the prior as it is."""
+        if self.data and (self._conditioned_at is None or not torch.equal(design, self._conditioned_at)):
+            self._conditioned_at = design.detach()
+
+            def run(count: int, given: Params) -> Draws:
+                assert self._conditioned_at is not None
+                return self.evaluate(self._conditioned_at, [count], given, Instructions(until=self.last_known))
+
+            if self._conditioned is None or not self._conditioned.is_current():
+                self._conditioned = ConditionedLatents(run, self.latents)
+            self._conditioned.restart()
+        return self._conditioned if self._conditioned is not None and self._conditioned.is_informative else None
+
+    def _conditioned_draws(self, designs: Tensor) -> Params | None:
+        batch = designs.shape[: designs.dim() - self.design_dims]
+        if (conditioned := self.conditioned(designs[(0,) * len(batch)])) is None:
+            return None
+        return {site: x.reshape(batch + x.shape[1:]) for site, x in conditioned.draw(batch.numel()).items()}
+
+    # Running the model
+
     def __call__(self, designs: Tensor) -> Draws:
-        """Run the model at ``designs`` [..., *design_shape]. Its own Pyro parameters stay hidden."""
-        return self.read(designs, Instructions(self._posterior_draws(designs)))
+        """Run as a Pyro model at ``designs`` [..., *design_shape]. The model's own Pyro parameters stay hidden."""
+        return self._read(designs, Instructions(self._conditioned_draws(designs)))
 
     def draw(self, design: Tensor, count: int, check: bool = True) -> Draws:
-        """``count`` joint draws at one design.
+        """``count`` joint draws of all the sites at one design.
 
-        With ``check``, a few rows repeat others. If those score differently, the model ``is_random`` in some way
-        that its sites do not show.
+        With ``check``, a few rows repeat the latents of others. If those score differently, the simulator is random
+        in a way that the model's sites do not show, which goes into ``findings``.
         """
         designs, duplicates = lexpand(design, count), 0
-        if check and count >= _LEAST_FOR_DUPLICATES and not self._is_vouched_for:
+        if check and count >= _LEAST_FOR_DUPLICATES and not self._is_known_deterministic:
             duplicates = min(max(count // 1000, 1), 8)
         with poutine.block():
-            how = Instructions(self._posterior_draws(designs), duplicates)
-            draws = self._despite_failures(lambda: self.read(designs, how), lambda x: not x.usable.all())
-        self.scaled |= {site for site in self.observations if draws.densities[site].scale is not None}
-        if duplicates and not any(map(draws.is_implicit, self.observations)):
-            scores = draws.log_prob(self.observations).detach()
-            self.is_random |= bool(((scores[:duplicates] - scores[-duplicates:]).abs() > 0.05).any())
+            how = Instructions(self._conditioned_draws(designs), duplicates)
+            draws = self._despite_failures(lambda: self._read(designs, how), lambda x: not x.usable.all())
+        self.findings.update(draws, duplicates)
         return draws
 
     def draw_latents(self, design: Tensor, count: int, handler: poutine.messenger.Messenger | None = None) -> Draws:
         """As ``draw``, but the model stops after its last latent or datum. A ``handler`` may supply the values."""
         designs = lexpand(design, count)
         with poutine.block():
-            how = Instructions(self._posterior_draws(designs), until=self.last_known)
+            how = Instructions(self._conditioned_draws(designs), until=self.last_known)
             with handler or nullcontext():
-                return self.read(designs, how)
+                return self._read(designs, how)
 
-    def score(self, design: Tensor, sizes: Sequence[int], given: Params, how: Instructions | None = None) -> Draws:
-        """Runs of batch shape ``sizes`` with some sites ``given``. The others follow the prior, data or no data."""
+    def evaluate(self, design: Tensor, sizes: Sequence[int], given: Params, how: Instructions | None = None) -> Draws:
+        """Runs of batch shape ``sizes`` at one design, with some sites ``given``.
+
+        The other sites are drawn from the model as it is written, without regard to any earlier data.
+        """
         with poutine.block(), poutine.condition(data=given):
-            return self.read(lexpand(design, *sizes), how or Instructions())
+            return self._read(lexpand(design, *sizes), how or Instructions())
 
-    def read(self, designs: Tensor, instructions: Instructions) -> Draws:
+    def predictive(self, latents: Params, designs: Tensor, observed: Params | None = None) -> Draws:
+        """The observations' distributions p(y | θ, design), with the designs' batch shape.
+
+        Args:
+            latents: values of all of them, inside the prior's support, each ``[..., *event]``.
+            designs: ``[..., *design_shape]``, which may differ from row to row.
+            observed: outcomes, on which a later observation of a plain model may depend.
+        """
+        if self.experiment is not None and self.repeats == 1:  # several times quicker than through Pyro's handlers
+            prediction = self.experiment.predict(latents, designs)
+            density = SiteDensity(self.experiment.observe(prediction, latents), Layout("random"), (None, 1.0))
+            log_weight = prediction.new_zeros(()).expand(density.batch_shape)
+            return Draws(latents | (observed or {}), {OBSERVATION: density}, self.observations, log_weight)
+        given = latents | {site: self._typed(site, y) for site, y in (observed or {}).items()}
+        with poutine.block(), poutine.condition(data=given), self.unvalidated():
+            return self._read(designs, Instructions())
+
+    def predictive_grid(self, latents: Params, designs: Tensor, observed: Params | None = None) -> Draws:
+        """``predictive`` of batch shape ``[K, N]``: ``designs`` and ``observed`` are [K, ...], ``latents`` [N, ...]."""
+        batch = len(designs), num_rows(latents)
+        columns = {site: x.expand(*batch, *x.shape[1:]) for site, x in latents.items()}
+        rows = {site: y[:, None].expand(*batch, *y.shape[1:]) for site, y in (observed or {}).items()}
+        return self.predictive(columns, designs[:, None].expand(*batch, *designs.shape[1:]), rows)
+
+    def num_outputs(self, latents: Params) -> int:
+        """How many numbers one observation has. An experiment is run at two of the ``latents``, to tell."""
+        if self.experiment is not None and self._num_outputs is None:
+            with seeded(0):  # a resumed campaign asks at another moment
+                draws = self.predictive_grid(take(latents, slice(2)), self.designs[:1])
+            self._num_outputs = draws.densities[OBSERVATION].event_shape.numel()
+        return self._num_outputs or self._observed_size
+
+    def target_values(self, latents: Params) -> Params:
+        """The values of the targets, derived ones among them, for ``latents`` [N, *event]."""
+        if not self.derived:
+            return {site: latents[site] for site in self.targets}
+        with self.unvalidated():
+            how = Instructions(until=self.targets[-1])
+            return self.evaluate(self.designs[0], [num_rows(latents)], latents, how).of(self.targets)
+
+    @contextmanager
+    def unvalidated(self) -> Iterator[None]:
+        """For runs at unlikely latents: a distribution that those make invalid scores NaN, and does not raise."""
+        before, self._lenient = self._lenient, True
+        try:
+            yield
+        finally:
+            self._lenient = before
+
+    @contextmanager
+    def beyond_prior(self) -> Iterator[None]:
+        """For a sampler's proposals: as ``unvalidated``, and a surrogate may extrapolate without a warning."""
+        with self.unvalidated(), extrapolation_allowed():
+            yield
+
+    def _typed(self, site: str, y: Tensor) -> Tensor:
+        """Observed values in the model's precision. A fraction is not rounded to a count."""
+        dtype = self.layouts[site].dtype or y.dtype
+        return y.to(dtype) if dtype.is_floating_point or (y == y.long()).all() else y
+
+    def _read(self, designs: Tensor, instructions: Instructions) -> Draws:
         """One run of the model, as the handlers that are open will see it."""
         batch = designs.shape[: designs.dim() - self.design_dims]
         check_draws(batch.numel(), self.latent_size, 0 if instructions.until else self._observed_size // 4)
         reader = Reader(self.layouts, self.sites, self.observations, batch, instructions)
         with suppress(Finished):
-            self._run(designs, reader)
-        if not self.counts_itself and (self.data or instructions.until is None):
-            counter.record(batch.numel())  # a plain model with no surrogate inside: each row is a simulation
+            self._call(designs, reader)
+        if not self.counts_simulations and (self.data or instructions.until is None):
+            record_simulations(batch.numel())
         if instructions.until is None and (absent := [site for site in self.sites if site not in reader.values]):
             raise ValueError(f"The sites {absent} come and go. Sample them always, and use poutine.mask.")
         observed = [site for site in self.observations if site in reader.values]
         return Draws(reader.values, reader.densities, observed, reader.log_weight)
 
-    def _run(self, designs: Tensor, handler: poutine.messenger.Messenger) -> None:
-        with counter.count_simulations() as spent, _unvalidated() if self.lenient else nullcontext():
+    def _call(self, designs: Tensor, handler: poutine.messenger.Messenger) -> None:
+        with log_simulations() as log, validation_disabled() if self._lenient else nullcontext():
             try:
-                with handler:
-                    self._call(designs)
+                with handler, Replicate(self.observations, self.repeats) if self.repeats > 1 else nullcontext():
+                    self.model(designs)
             finally:
-                self.counts_itself |= bool(spent.sources)
-
-    def _call(self, designs: Tensor) -> None:
-        self.model(designs)
-
-    @contextmanager
-    def exploring(self) -> Iterator[None]:
-        """For runs at unlikely latents: a distribution that those make invalid scores NaN, and does not raise."""
-        before, self.lenient = self.lenient, True
-        try:
-            yield
-        finally:
-            self.lenient = before
-
-    @contextmanager
-    def straying(self) -> Iterator[None]:
-        """As ``exploring``, once a pilot has checked the prior. A surrogate may then be asked beyond it."""
-        with self.exploring(), allowing_extrapolation():
-            yield
+                self.counts_simulations |= bool(log.sources)
 
     def _despite_failures(self, run: Callable[[], _Result], has_failures: Callable[[_Result], bool]) -> _Result:
         """A failed simulation is NaN, at which torch's validation would stop a plain model's whole batch."""
         try:
             return run()
         except ValueError as error:
-            if self.lenient or "to satisfy the constraint" not in str(error):
+            if self._lenient or not is_validation_error(error):
                 raise
-            self.lenient = True
+            self._lenient = True
             if has_failures(result := run()):
                 return result
             raise
 
     @property
-    def _is_vouched_for(self) -> bool:
-        if not isinstance(self.model, Experiment):  # draws that were made outside Pyro cannot be repeated
+    def _is_known_deterministic(self) -> bool:
+        if self.experiment is None:  # draws that were made outside Pyro cannot be repeated, so there is no test
             return self.layouts[self.latents[0]].kind == "derived"
-        simulators = (rival.simulator for rival in self.model.rivals)
-        return self.model.surrogate is not None or all(getattr(x, "deterministic", False) for x in simulators)
-
-    def warn_of_doubts(self, likelihood_used: bool) -> bool:
-        """Say if the draws so far show that an estimate is not the model's EIG, and return whether they do."""
-        doubts = []
-        if self.is_random and likelihood_used:
-            doubts.append(
-                "The simulator is random: the same parameters and design gave different outputs, and the estimate "
-                "counts that scatter as information. Put it in the noise or in a pyro.sample site, or use "
-                "method='posterior', which needs no likelihood."
-            )
-        if self.scaled:
-            doubts.append(
-                f"The log density of {sorted(self.scaled)} is scaled and its draws are not, as in Pyro, "
-                "so the estimate is no mutual information. For repeated readings, sample each or narrow the noise."
-            )
-        if self.reweighted:
-            doubts.append(
-                f"The latents {self.reweighted} have a scale or a mask, but are drawn from their distributions as "
-                "written. If another prior is meant, write that one."
-            )
-        for doubt in doubts:
-            warnings.warn(doubt, EstimateWarning, stacklevel=3)
-        return bool(self.scaled) or (self.is_random and likelihood_used)
-
-    def posterior(self, design: Tensor) -> ConditionedLatents | None:
-        """The latents given the model's earlier data, at one design; None if those leave the prior as it is."""
-        if self.data and (self._at is None or not torch.equal(design, self._at)):
-            self._at = design.detach()
-
-            def run(count: int, given: Params) -> Draws:
-                assert self._at is not None
-                return self.score(self._at, [count], given, Instructions(until=self.last_known))
-
-            if self._posterior is None or not self._posterior.is_current():
-                self._posterior = ConditionedLatents(run, self.latents)
-            self._posterior.restart()
-        return self._posterior if self._posterior is not None and self._posterior.is_informative else None
-
-    def _posterior_draws(self, designs: Tensor) -> Params | None:
-        batch = designs.shape[: designs.dim() - self.design_dims]
-        posterior = self.posterior(designs[(0,) * len(batch)])
-        if posterior is None:
-            return None
-        return {site: x.reshape(batch + x.shape[1:]) for site, x in posterior.draw(batch.numel()).items()}
+        simulators = (rival.simulator for rival in self.experiment.rivals)
+        return self.experiment.surrogate is not None or all(getattr(x, "deterministic", False) for x in simulators)

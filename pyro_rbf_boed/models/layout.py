@@ -10,6 +10,7 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .._compat import is_deterministic_site
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
 from ..errors import NotApplicableError
@@ -30,6 +31,7 @@ class Layout(NamedTuple):
     """Of all but the designs, when the model was probed."""
     batched: bool = True
     """False for data or a derived value that is the same in every row."""
+    dtype: torch.dtype | None = None
 
 
 class SiteTrace(NamedTuple):
@@ -41,6 +43,7 @@ class SiteTrace(NamedTuple):
     masked: bool = False
     scaled: bool = False
     data_shape: tuple[int, ...] = ()
+    dtype: torch.dtype | None = None
 
 
 class StructureTrace(poutine.messenger.Messenger):
@@ -72,7 +75,7 @@ class StructureTrace(poutine.messenger.Messenger):
         fn, value = msg["fn"], torch.as_tensor(msg["value"])
         density = Density(fn, mask=msg["mask"], scale=msg["scale"])
         computed = isinstance(density.core, dist.Delta) and not density.core.log_density.any()
-        if msg["infer"].get("_deterministic") or (computed and not msg["is_observed"]):
+        if is_deterministic_site(msg) or (computed and not msg["is_observed"]):
             self.sites[msg["name"]] = SiteTrace("derived", value.shape, torch.Size())
             return
         shape = value.shape[: max(value.dim() - fn.event_dim, 0)]
@@ -87,7 +90,7 @@ class StructureTrace(poutine.messenger.Messenger):
         if msg["infer"]["preset"]:
             self.sites[msg["name"]] = SiteTrace("data", batch, fn.event_shape, *marks, shape)
         else:
-            self.sites[msg["name"]] = SiteTrace("random", batch, fn.event_shape, *marks)
+            self.sites[msg["name"]] = SiteTrace("random", batch, fn.event_shape, *marks, dtype=value.dtype)
 
 
 def is_ambiguous(sites: Mapping[str, SiteTrace], lead: int) -> bool:
@@ -115,7 +118,7 @@ def find_layouts(sites: Mapping[str, SiteTrace], probe: Tensor) -> tuple[dict[st
         left, shape = starts.get(name, 0), site.batch_shape
         if name in starts and shape[left:][:dims] == probe.shape[:dims]:
             event = shape[:left] + shape[left + dims :] + site.event_shape
-            layouts[name] = Layout(site.kind, left, len(shape) - left - dims, event)
+            layouts[name] = Layout(site.kind, left, len(shape) - left - dims, event, dtype=site.dtype)
         elif name in starts and site.kind == "data":
             raise NotApplicableError(f"The data at {name!r} lack some of the design's batch shape. {BATCHING_REMEDY}")
         else:

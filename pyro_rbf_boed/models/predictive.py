@@ -37,7 +37,7 @@ class PriorPredictive:
 
     def _again(self, given: Params, until: str | None = None) -> Draws:
         with seeded(0), torch.no_grad():
-            return self.joint.score(self.design, [self.count], given, Instructions(until=until))
+            return self.joint.evaluate(self.design, [self.count], given, Instructions(until=until))
 
     def _changed(self, again: Draws, site: str, rows: Tensor) -> bool:
         value = self.draws.values[site]
@@ -50,7 +50,7 @@ class PriorPredictive:
     @property
     def log_evidence(self) -> float | None:
         """What normalises the latents' density once earlier data weigh it, or None if that is not known well enough."""
-        posterior = self.joint.posterior(self.design)
+        posterior = self.joint.conditioned(self.design)
         if posterior is None:
             return float(self.draws.log_weight[0])
         return posterior.evidence[0] if posterior.evidence[1] < _EVIDENCE_ERROR else None
@@ -68,13 +68,23 @@ class PriorPredictive:
         data_moved = differ(again.log_weight[rows], self.draws.log_weight[rows])
         return [site for site in later if (data_moved if site in joint.data else self._changed(again, site, rows))]
 
+    @property
+    def likelihood_obstacle(self) -> str | None:
+        """Why log p(y | θ) cannot be evaluated, as the rest of a sentence about a method; None if it can."""
+        observations = self.joint.observations
+        if implicit := list(filter(self.draws.is_implicit, observations)):
+            return f"needs a likelihood, and {implicit} has no density"
+        if fed_back := [site for site in self.downstream_sites if site not in observations]:
+            return f"needs latents that come before the observations, and {fed_back} depends on them"
+        return "cannot score a mask that depends on the latents" if self.masks_follow_latents else None
+
     @cached_property
     def targets_stand_alone(self) -> bool:
         """Whether the targets' own densities multiply to their joint one, with no nuisance to average out."""
         joint = self.joint
         if not joint.nuisances:
             return True
-        if joint.derived or joint.posterior(self.design):
+        if joint.derived or joint.conditioned(self.design):
             return False
         if max(map(joint.sites.index, joint.targets)) < min(map(joint.sites.index, joint.nuisances)):
             return True

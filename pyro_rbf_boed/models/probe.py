@@ -7,9 +7,9 @@ import torch
 from pyro.contrib.util import lexpand
 from torch import Tensor
 
+from .._compat import is_dtype_mismatch
 from .._utils.isolation import seeded
 from .._utils.tensors import Numbers, as_integers_or_float64
-from ..simulation.failures import wants_integers
 from .layout import Layout, SiteTrace, StructureTrace, find_layouts, is_ambiguous
 
 
@@ -34,10 +34,6 @@ def _forms(design: Numbers) -> list[Tensor]:
     return floats + ([given.long()] if (given == floats[0].round()).all() else [])
 
 
-def _is_about_dtype(error: Exception) -> bool:
-    return wants_integers(error) or any(word in str(error) for word in ("dtype", "Double", "Float", "Long"))
-
-
 def probe(run: Callable[[Tensor, StructureTrace], None], design: Numbers) -> Probe:
     """``run(designs, handler)`` calls the model."""
     forms, errors = _forms(design), []
@@ -45,7 +41,7 @@ def probe(run: Callable[[Tensor, StructureTrace], None], design: Numbers) -> Pro
         try:
             return _trace_structure(run, form)
         except (RuntimeError, IndexError, TypeError) as error:
-            if not _is_about_dtype(error):
+            if not is_dtype_mismatch(error):
                 raise
             errors.append(error)
     raise errors[0]

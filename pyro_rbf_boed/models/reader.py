@@ -12,9 +12,11 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .._compat import is_deterministic_site
 from .._utils.tensors import Params, Shape
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
+from ..distributions.repeats import repeated
 from ..errors import NotApplicableError
 from .layout import BATCHING_REMEDY, Layout
 
@@ -135,7 +137,7 @@ class Reader(poutine.messenger.Messenger):
         if layout.kind == "derived":
             value = fn() if msg["value"] is None else msg["value"]
             fn = dist.Delta(value, validate_args=False)
-        weighed = name in self.observations and not msg["infer"].get("_deterministic")
+        weighed = name in self.observations and not is_deterministic_site(msg)
         density = SiteDensity(fn, layout, (msg["mask"], msg["scale"]) if weighed else None)
         self._check_shape(name, density, layout)
         if layout.kind == "random":
@@ -178,3 +180,15 @@ class Reader(poutine.messenger.Messenger):
         scores = scale_and_mask(scores, msg["scale"], msg["mask"])
         plates = [*range(-layout.right, 0), *range(layout.left)]
         return (scores.sum(plates) if plates else scores).nan_to_num(-math.inf, math.inf, -math.inf)
+
+
+class Replicate(poutine.messenger.Messenger):
+    """Makes each of the observed ``sites`` stand for ``count`` independent observations."""
+
+    def __init__(self, sites: Collection[str], count: int) -> None:
+        super().__init__()
+        self.sites, self.count = sites, count
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["name"] in self.sites:
+            msg["fn"] = repeated(as_distribution(msg["fn"]), self.count)

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._utils.tensors import Params, as_rows
 from ..distributions.priors import Prior
 from ..errors import SimulationError
-from ..simulation.failures import Predictor, Simulator
-from ..simulation.simulator import checked
+from ..simulation.failures import Predictor, SimulatorFunction
+from ..simulation.simulator import Simulator
 
 MODEL = "model"
 """The categorical site that says which model holds."""
@@ -20,11 +20,16 @@ class Rival(NamedTuple):
     """One of the rival models. A lone simulator is a single branch with an empty name."""
 
     name: str
-    simulator: Simulator | None
+    simulator: SimulatorFunction | None
     prior: Prior
     probability: float = 1.0
     noise_parameters: tuple[str, ...] = ()
     """Those in the prior that belong to the noise. The simulator never sees them."""
+
+    @property
+    def is_surrogate(self) -> bool:
+        """Whether its simulator is itself an ``RBFSurrogate``."""
+        return getattr(self.simulator, "is_surrogate", False)
 
     def site(self, parameter: str) -> str:
         """What the experiment calls this model's ``parameter``."""
@@ -46,7 +51,7 @@ class Rival(NamedTuple):
         """The true outputs ``[N, ...]`` for this model's parameters ``[N, *event]``; NaN where a run failed."""
         if self.simulator is None:
             raise ValueError("This experiment has no simulator. Give it results with read_results first.")
-        return checked(self.simulator)(self.simulated(params), design)
+        return Simulator.of(self.simulator).run(self.simulated(params), design)
 
 
 def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:

@@ -1,86 +1,90 @@
-"""The Gaussian process over designs, and the proposals that BoTorch makes from it."""
+"""Bayesian optimisation of a criterion, with BoTorch."""
 
-import warnings
+from dataclasses import dataclass
 
 import torch
 from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
-from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import MixedSingleTaskGP, SingleTaskGP
-from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
-from gpytorch.kernels import ScaleKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.priors import GammaPrior
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..space.design_space import DesignSpace
+from .criterion import Criterion, History
+from .landscape import fit_gp, gp_context
+from .random_search import RandomSearch
 
-SHARED_ERROR = 0.25
-"""What common random numbers leave of a standard error, between neighbouring designs."""
-
-_POOL = 1024
+_POOL, _BISECTIONS = 1024, 7
 _SAME = 1e-2  # in the unit cube
 
 
-def fit_gp(space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor) -> SingleTaskGP:
-    """An ARD Matérn 5/2 GP through ``values`` ± ``errors`` [n] at ``designs`` [n, D], over the unit cube.
+@dataclass(frozen=True)
+class BayesianOptimization:
+    """Bayesian optimisation with BoTorch: a Gaussian process, and log expected improvement (Ament et al., 2023).
 
-    Choices are only alike or unlike. A design that could not be evaluated (NaN) counts as the worst seen,
-    which steers the search away.
+    It suits a slow criterion of a few variables.
     """
-    unit, known = space.to_unit(designs), values.isfinite()
-    values, errors = values.where(known, values[known].min()), errors.nan_to_num(0.0)
-    variance = errors.square().clamp_min(2e-6 * values.var().nan_to_num(1.0) + 1e-12)
-    matern = get_covar_module_with_dim_scaled_prior(unit.shape[1], use_rbf_kernel=False)
-    kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
-    with warnings.catch_warnings(), torch.enable_grad():
-        _ignore_retries()
-        if space.choices:
-            gp = MixedSingleTaskGP(unit, values[:, None], space.choices, variance[:, None])
-        else:
-            gp = SingleTaskGP(unit, values[:, None], variance[:, None], covar_module=kernel)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
-    return gp
+
+    num_evaluations: int
+    """The most designs in the history, those of ``start`` among them."""
+    num_initial: int
+    """Quasi-random designs to begin with, if ``start`` has no score."""
+    batch_size: int = 1
+    """Proposals from each fit of the Gaussian process."""
+    noisy: bool = True
+    """Use noisy expected improvement. Otherwise a lone proposal takes the closed form, which is quicker."""
+    min_improvement: float = 0.0
+    """Stop early once no design is expected to improve on the best by this much."""
+
+    def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
+        history = History.of(criterion, start)
+        if not history.has_value:
+            count = min(max(self.num_initial, 2 * len(start)), self.num_evaluations)
+            history = RandomSearch(count)(criterion, space, start)
+        while (room := self.num_evaluations - len(history.designs)) > 0 and space.dimension and history.has_value:
+            if not len(proposals := self._propose(space, history, min(self.batch_size, room))):
+                break
+            for design in proposals:
+                history = self._extended(criterion, space, history, design)
+        return history
+
+    def _extended(self, criterion: Criterion, space: DesignSpace, history: History, design: Tensor) -> History:
+        """With ``design``; and if that has no score, with the edge on the way to it, where the best often lies."""
+        if len(history.designs) < self.num_evaluations:
+            history = History.of(criterion, torch.cat([history.designs, design[None]]))
+        has_room = len(history.designs) < self.num_evaluations and space.candidates is None
+        if has_room and history.value[-1].isnan() and not criterion.is_defined(design):
+            edge = _last_defined(criterion, space, history.designs[history.incumbent], design)
+            if not (history.designs == edge).all(1).any():
+                history = History.of(criterion, torch.cat([history.designs, edge[None]]))
+        return history
+
+    def _propose(self, space: DesignSpace, history: History, count: int) -> Tensor:
+        """Up to ``count`` new feasible designs ``[q, D]``; none if all are tried, or if none promises enough."""
+        gp, unit, chosen = fit_gp(space, history), space.to_unit(history.designs), history.designs[:0]
+        with gp_context():
+            for _ in range(count):
+                acquisition: AcquisitionFunction
+                if self.noisy or len(chosen):
+                    pending = space.to_unit(chosen) if len(chosen) else None
+                    acquisition = qLogNoisyExpectedImprovement(gp, unit, X_pending=pending)
+                else:
+                    acquisition = LogExpectedImprovement(gp, gp.posterior(unit).mean.max().detach())
+                best = _maximise(acquisition, space, torch.cat([history.designs, chosen]))
+                if not len(best) or (
+                    self.min_improvement and acquisition(space.to_unit(best)).exp() < self.min_improvement
+                ):
+                    break
+                chosen = torch.cat([chosen, best])
+        return chosen
 
 
-def bridged(space: DesignSpace, designs: Tensor, values: Tensor) -> Tensor:
-    """``values`` [n] that fall off gently past the designs that have one, where a cliff would spoil the GP."""
-    known, unit = values.isfinite(), space.to_unit(designs)
-    gap, neighbour = torch.cdist(unit, unit[known]).min(1)
-    return values.where(known, values[known][neighbour] - gap * (values[known].max() - values[known].min() + 0.1))
-
-
-def _ignore_retries() -> None:
-    # These report jitter and restarts that BoTorch goes on to handle; a proposal is checked afterwards.
-    for category in (BotorchWarning, OptimizationWarning, NumericalWarning):
-        warnings.simplefilter("ignore", category)
-    warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
-
-
-def propose(
-    space: DesignSpace, designs: Tensor, values: Tensor, errors: Tensor, count: int, noisy: bool = True
-) -> Tensor:
-    """Up to ``count`` new feasible designs ``[q, D]``, by log expected improvement.
-
-    Unless it is ``noisy``, the first takes the closed form, which is several times quicker.
-    """
-    unit = space.to_unit(designs)
-    gp, chosen = fit_gp(space, designs, values, errors), designs[:0]
-    for _ in range(count):
-        with warnings.catch_warnings(), torch.enable_grad():
-            _ignore_retries()
-            acquisition: AcquisitionFunction
-            if noisy or len(chosen):
-                pending = space.to_unit(chosen) if len(chosen) else None
-                acquisition = qLogNoisyExpectedImprovement(gp, unit, X_pending=pending)
-            else:
-                acquisition = LogExpectedImprovement(gp, gp.posterior(unit).mean.max().detach())
-            chosen = torch.cat([chosen, _maximise(acquisition, space, torch.cat([designs, chosen]))])
-    return chosen
+def _last_defined(criterion: Criterion, space: DesignSpace, inside: Tensor, outside: Tensor) -> Tensor:
+    """By bisection, the last design ``[D]`` that has a score on the way from ``inside`` to ``outside``."""
+    for _ in range(_BISECTIONS):
+        middle = space.project((inside + outside) / 2)
+        inside, outside = (middle, outside) if criterion.is_defined(middle) else (inside, middle)
+    return inside
 
 
 def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor) -> Tensor:

@@ -1,29 +1,60 @@
-"""Where the best design may still be."""
+"""A Gaussian process through a search's history, and where by that the best design may still be."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
-from botorch.models import SingleTaskGP
-from linear_operator.utils.warnings import NumericalWarning
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import MixedSingleTaskGP, SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from gpytorch.kernels import ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import GammaPrior
 from torch import Tensor
 
+from .._compat import botorch_retry_warnings_ignored
+from .._utils.isolation import num_threads
 from ..space.design_space import DesignSpace
+from .criterion import History
 
-_BROAD, _NEAR, _LEADERS = 512, 512, 4
-_OVERSHOOT = 0.12  # of each range
+_BROAD, _NEAR, _NUM_BEST = 512, 512, 4
 _NEAR_WEIGHT = 0.1
 
 
-def broad(space: DesignSpace, count: int = _BROAD) -> Tensor:
-    """Feasible designs [K, D] everywhere. Some lie on the bounds, as best designs often do."""
-    designs = space.sample(count)
-    if space.candidates is not None:
-        return designs
-    unit = (space.to_unit(designs) * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clamp(0, 1)
-    moved = space.from_unit(unit)
-    moved[:, list(space.levels)] = designs[:, list(space.levels)]
-    return moved.where(space.allows(moved)[:, None], designs)
+@contextmanager
+def gp_context() -> Iterator[None]:
+    """For work on a Gaussian process: with gradients, quietly, and on one thread, since its matrices are tiny."""
+    with botorch_retry_warnings_ignored(), torch.enable_grad(), num_threads(1):
+        yield
+
+
+def fit_gp(space: DesignSpace, history: History) -> SingleTaskGP:
+    """An ARD Matérn 5/2 Gaussian process over the unit cube, through each score with its own variance.
+
+    The options of a ``Choice`` are only alike or unlike. A design with no score is given its nearest neighbour's, less
+    an amount that grows with the distance. That steers a search away, where a cliff would spoil the fit.
+    """
+    unit, values, known = space.to_unit(history.designs), history.value, history.value.isfinite()
+    gap, neighbour = torch.cdist(unit, unit[known]).min(1)
+    values = values.where(known, values[known][neighbour] - gap * (values[known].max() - values[known].min() + 0.1))
+    variance = history.stderr.nan_to_num(0.0).square().clamp_min(2e-6 * values.var().nan_to_num(1.0) + 1e-12)
+    matern = get_covar_module_with_dim_scaled_prior(unit.shape[1], use_rbf_kernel=False)
+    kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
+    with gp_context():
+        if space.choices:
+            gp = MixedSingleTaskGP(unit, values[:, None], space.choices, variance[:, None])
+        else:
+            gp = SingleTaskGP(unit, values[:, None], variance[:, None], covar_module=kernel)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    return gp
+
+
+def predict(space: DesignSpace, gp: SingleTaskGP, designs: Tensor) -> tuple[Tensor, Tensor]:
+    """The Gaussian process's mean and standard deviation, each ``[...]``, at ``designs`` [..., D]."""
+    with gp_context(), torch.no_grad():
+        posterior = gp.posterior(space.to_unit(designs)[..., None, :])
+        return posterior.mean[..., 0, 0], posterior.variance[..., 0, 0].sqrt()
 
 
 def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:
@@ -33,7 +64,7 @@ def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:
     return (squares[index] + squares >= squares[index, :, None]).all(1)
 
 
-class Survey(NamedTuple):
+class Landscape(NamedTuple):
     """A GP's view of many feasible designs, of which the first are those evaluated."""
 
     designs: Tensor  # [K, D]
@@ -42,27 +73,23 @@ class Survey(NamedTuple):
     weight: Tensor  # [K], less for the many that lie about the best
 
 
-def survey(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Survey:
+def landscape(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Landscape:
     """Designs everywhere, and more about the best of those ``evaluated`` [n, D], in case its peak is narrow."""
 
-    def predict(designs: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)  # a variance that rounds to below zero
-            posterior = gp.posterior(space.to_unit(designs)[:, None])
-            return posterior.mean.flatten(), posterior.variance.flatten().sqrt()
-
-    near, far = evaluated, broad(space)
+    near, far = evaluated, space.cover(_BROAD)
     if space.candidates is None:
-        leaders = evaluated[predict(evaluated)[0].argsort(descending=True)[:_LEADERS]]
-        starts, ends = (x[torch.randint(len(x), (_NEAR,))] for x in (leaders, far))
+        best = evaluated[predict(space, gp, evaluated)[0].argsort(descending=True)[:_NUM_BEST]]
+        starts, ends = (x[torch.randint(len(x), (_NEAR,))] for x in (best, far))
         blends = space.snap(starts.lerp(ends, torch.rand(_NEAR, 1, dtype=torch.float64) ** 2))  # the region is convex
         near = torch.cat([evaluated, blends[space.allows(blends)]])
     designs = torch.cat([near, far])
-    return Survey(designs, *predict(designs), torch.where(torch.arange(len(designs)) < len(near), _NEAR_WEIGHT, 1.0))
+    return Landscape(
+        designs, *predict(space, gp, designs), torch.where(torch.arange(len(designs)) < len(near), _NEAR_WEIGHT, 1.0)
+    )
 
 
-def contenders(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor, error: float, count: int) -> Tensor:
+def sample_maximizers(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor, error: float, count: int) -> Tensor:
     """``count`` designs, each drawn by its chance of beating the best, given an ``error`` in nats beside the GP's."""
-    designs, mean, sd, weight = survey(space, gp, evaluated)
+    designs, mean, sd, weight = landscape(space, gp, evaluated)
     chance = torch.special.ndtr((mean - mean[: len(evaluated)].max()) / (sd.square() + error**2).sqrt())
     return designs[torch.multinomial(weight * chance.square() + 1e-300, count, replacement=True)]

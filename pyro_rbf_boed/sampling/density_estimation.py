@@ -6,7 +6,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .mixture import Mixture, Whitened
+from .mixture import Mixture
+from .mixture_fitting import WeightedSample
 
 _MOST_DRAWS, _MOST_COMPONENTS, _MOST_KERNELS = 6000, 128, 2000
 _STEPS = 15
@@ -26,18 +27,25 @@ def smooth(x: Tensor, labels: Tensor) -> tuple[Mixture, Tensor]:
         return Mixture(shares.log(), x.new_zeros(len(levels), 0), x.new_zeros(len(levels), 0, 0)), levels
     common, parts = shares * len(x) >= min(25 * (size + 1), len(x)), []
     for index in common.nonzero()[:, 0]:
-        found = _best(Whitened(x[group == index]))
-        parts.append((found.log_weights + shares[index].log(), *found[1:], levels[index].expand(len(found.means), -1)))
+        found = _best(WeightedSample(x[group == index]))
+        parts.append(
+            (
+                found.log_weights + shares[index].log(),
+                found.means,
+                found.roots,
+                levels[index].expand(len(found.means), -1),
+            )
+        )
     if len(rare := (~common[group]).nonzero()[:_MOST_KERNELS, 0]):
-        sample = Whitened(x)
-        covariance = sample.restore(_kernels(sample.x[:1], sample.weights[:1], _bandwidth(sample.x) / 2)).covariances
+        sample = WeightedSample(x)
+        root = sample.restore(_kernels(sample.x[:1], sample.weights[:1], _bandwidth(sample.x) / 2)).roots
         weights = (shares[~common].sum() / len(rare)).log().expand(len(rare))
-        parts.append((weights, x[rare], covariance.expand(len(rare), -1, -1), labels[rare]))
+        parts.append((weights, x[rare], root.expand(len(rare), -1, -1), labels[rare]))
     *fields, labels = map(torch.cat, zip(*parts))
     return Mixture(*fields), labels
 
 
-def _best(sample: Whitened) -> Mixture:
+def _best(sample: WeightedSample) -> Mixture:
     """Of mixtures of 1, 2, 4, … components, and a kernel on each draw, the one that best predicts draws left out."""
     count, size = sample.x.shape
     if count < 4 * (size + 2):
@@ -60,9 +68,7 @@ def _best(sample: Whitened) -> Mixture:
 
 
 def _kernels(x: Tensor, weights: Tensor, width: Tensor) -> Mixture:
-    return Mixture(
-        (weights / weights.sum()).log(), x, (width**2 * torch.eye(x.shape[1]).double()).expand(len(x), -1, -1)
-    )
+    return Mixture((weights / weights.sum()).log(), x, (width * torch.eye(x.shape[1]).double()).expand(len(x), -1, -1))
 
 
 def _squares(x: Tensor, others: Tensor) -> Tensor:

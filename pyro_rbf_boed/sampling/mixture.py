@@ -1,110 +1,139 @@
-"""Gaussian mixtures: the sampler's proposals, and the smooth stand-in for a set of samples.
+"""The one mixture density: of Gaussians or Student t's, alone or in a batch.
 
-scikit-learn's has one floor under every component's variance, which smears narrow peaks, and no weights for draws
-that repeat.
+It serves as the proposal of SMC and of importance sampling, as the smooth form of a posterior, and in the guides.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
 
-import numpy as np
-import pyro.distributions as dist
 import torch
-from sklearn.cluster import kmeans_plusplus
 from torch import Tensor
 
-_NARROWEST = 1e-7  # of the whole sample's spread
+PROPOSAL_DF = 8
+"""The degrees of freedom of a proposal, whose heavy tails keep the rest of its target within reach."""
 
 
-class Mixture(NamedTuple):
-    """K Gaussians in P dimensions."""
+def log_standard_density(squares: Tensor, size: int, df: int | None) -> Tensor:
+    """The log density of a standard Student t in ``size`` dimensions at these squared radii; with no ``df``, normal."""
+    if df is None:
+        return -(squares + size * math.log(2 * math.pi)) / 2
+    peak = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size * math.log(df * math.pi) / 2
+    return (squares / df).log1p_().mul_(-(df + size) / 2).add_(peak)
 
-    log_weights: Tensor  # [K]
-    means: Tensor  # [K, P]
-    covariances: Tensor  # [K, P, P]
+
+class Mixture:
+    """Σₖ wₖ·t(x; μₖ, RₖRₖᵀ, df) over K components in P dimensions, for any batch shape ``[...]``.
+
+    Args:
+        log_weights: ``[..., K]``.
+        means: ``[..., K, P]``.
+        roots: the square roots R of the scale matrices, ``[..., K, P, P]``.
+        whitening: their inverse transposes R⁻ᵀ, in place of ``roots``.
+        df: the degrees of freedom, or None for Gaussians.
+        triangular: whether the roots are lower triangular, as ``marginal`` and ``conditional`` need.
+    """
+
+    def __init__(
+        self,
+        log_weights: Tensor,
+        means: Tensor,
+        roots: Tensor | None = None,
+        *,
+        whitening: Tensor | None = None,
+        df: int | None = None,
+        triangular: bool = True,
+    ) -> None:
+        self.log_weights, self.means, self.df, self.triangular = log_weights, means, df, triangular
+        vars(self).update({name: x for name, x in (("roots", roots), ("whitening", whitening)) if x is not None})
 
     @classmethod
-    def fit(cls, x: Tensor, sizes: tuple[int, ...] = (1, 2, 4, 8), steps: int = 20) -> "Mixture":
-        """The mixture of samples ``[N, P]`` with the best BIC among those with up to ``sizes`` components."""
-        sample = Whitened(x)
-        count, size = sample.x.shape
-        fits = [sample.fit(k, steps) for k in [k for k in sizes if 10 * k * (size + 1) <= count] or [1]]
-        price = (size + 1) * (size + 2) / 4 * math.log(count) / count
-        return sample.restore(max(fits, key=lambda m: m.log_prob(sample.x) @ sample.weights - price * len(m.means)))
+    def from_covariances(cls, log_weights: Tensor, means: Tensor, covariances: Tensor) -> Self:
+        """A mixture of Gaussians with ``covariances`` [..., K, P, P]."""
+        return cls(log_weights, means, torch.linalg.cholesky(covariances))
 
-    def distances(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Squared Mahalanobis distances ``[N, K]`` of ``x`` [N, P], and log(weight / √det Σ) ``[K]``."""
-        root, origin = torch.linalg.cholesky(self.covariances), self.means[0]
-        inverse = torch.linalg.solve_triangular(root, torch.eye(x.shape[1]).to(x), upper=False)
-        shift = (inverse @ (self.means - origin)[..., None]).permute(1, 0, 2).flatten(0, 1)
-        white = torch.addmm(-shift, inverse.transpose(0, 1).flatten(0, 1), (x - origin).T)
-        squares = white.square().view(x.shape[1], len(root), len(x)).sum(0).T
-        return squares, self.log_weights - root.diagonal(dim1=1, dim2=2).log().sum(1)
+    @classmethod
+    def concatenate(cls, mixtures: Sequence["Mixture"]) -> Self:
+        """The components of several unbatched Gaussian mixtures, with their weights as they are."""
+        return cls(*map(torch.cat, zip(*((x.log_weights, x.means, x.roots) for x in mixtures))))
+
+    @cached_property
+    def roots(self) -> Tensor:
+        """R, ``[..., K, P, P]``."""
+        return self._inverse(self.whitening.mT)
+
+    @cached_property
+    def whitening(self) -> Tensor:
+        """R⁻ᵀ, ``[..., K, P, P]``: a component's ``(x − mean) @ whitening`` is standard."""
+        return self._inverse(self.roots).mT
+
+    @cached_property
+    def covariances(self) -> Tensor:
+        """RRᵀ, ``[..., K, P, P]``."""
+        return self.roots @ self.roots.mT
+
+    @cached_property
+    def log_volumes(self) -> Tensor:
+        """log |det R|, ``[..., K]``."""
+        return -self.whitening.diagonal(dim1=-2, dim2=-1).log().sum(-1) if self.triangular else self.roots.slogdet()[1]
+
+    def _inverse(self, matrices: Tensor) -> Tensor:
+        if not self.triangular:
+            return torch.linalg.inv_ex(matrices)[0]
+        return torch.linalg.solve_triangular(matrices, torch.eye(matrices.shape[-1]).to(matrices), upper=False)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """Points ``[..., P]`` in each component's standard coordinates, ``[..., K, P]``."""
+        origin = self.means[..., :1, :]  # far from zero, the two products below would cancel
+        offsets = torch.einsum("...ki,...kij->...kj", self.means - origin, self.whitening)
+        return torch.einsum("...i,...kij->...kj", x - origin[..., 0, :], self.whitening) - offsets
+
+    def log_components(self, x: Tensor) -> Tensor:
+        """Each component's log density ``[..., K]`` at points ``[..., P]``."""
+        squares = self.whiten(x).square() @ x.new_ones(
+            x.shape[-1]
+        )  # several times quicker than a sum over a short axis
+        return log_standard_density(squares, x.shape[-1], self.df) - self.log_volumes
 
     def log_joint(self, x: Tensor) -> Tensor:
-        """log p(x, component), ``[N, K]``."""
-        squares, heights = self.distances(x)
-        return heights - x.shape[1] * math.log(2 * math.pi) / 2 - squares / 2
+        """log p(x, component), ``[..., K]``."""
+        return self.log_components(x) + self.log_weights
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """``[N]``."""
-        return self.log_joint(x).logsumexp(1)
+        """The log density ``[...]`` at points ``[..., P]``."""
+        return self.log_joint(x).logsumexp(-1)
 
-    def distribution(self) -> dist.MixtureSameFamily:
-        """With whatever batch shape the fields have."""
-        components = dist.MultivariateNormal(self.means, self.covariances, validate_args=False)
-        return dist.MixtureSameFamily(dist.Categorical(logits=self.log_weights), components, validate_args=False)
+    def sample(self, count: int) -> Tensor:
+        """Draws ``[..., count, P]``."""
+        return self.sample_with_noise(count)[0]
+
+    def sample_with_noise(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Draws ``[..., count, P]``, their components ``[..., count]``, and the standard draws that they map from."""
+        weights, size = self.log_weights.softmax(-1), self.means.shape[-1]
+        batch, flat = weights.shape[:-1], weights.reshape(-1, weights.shape[-1])
+        chosen = flat.multinomial(max(count, 1), True)[:, :count].reshape(*batch, count)
+        noise = torch.randn(*batch, count, size).double()
+        if self.df is not None:
+            noise /= torch.randn(*batch, count, self.df).double().square().mean(-1, keepdim=True).sqrt()
+        means = self.means.expand(*weights.shape, size).take_along_dim(chosen[..., None], -2)
+        if weights.shape[-1] <= size:  # mapping every draw through every root moves less memory than gathering roots
+            moves = torch.einsum("...nj,...kij->...nki", noise, self.roots)
+            return means + moves.take_along_dim(chosen[..., None, None], -2)[..., 0, :], chosen, noise
+        roots = self.roots.expand(*weights.shape, size, size).take_along_dim(chosen[..., None, None], -3)
+        return means + (roots @ noise[..., None])[..., 0], chosen, noise
+
+    def marginal(self, size: int) -> "Mixture":
+        """The mixture of the first ``size`` coordinates."""
+        return Mixture(
+            self.log_weights, self.means[..., :size], whitening=self.whitening[..., :size, :size], df=self.df
+        )
 
     def conditional(self, known: Tensor, size: int) -> "Mixture":
-        """The next ``size`` coordinates, given the first ones ``[N, n]``. Its weights and means are ``[N, K, ...]``."""
-        a, b = slice(known.shape[1]), slice(known.shape[1], known.shape[1] + size)
-        log_weights = self.log_weights.expand(len(known), -1)
-        means, covariances = self.means[:, b], self.covariances[:, b, b]
-        if known.shape[1]:
-            log_weights = Mixture(self.log_weights, self.means[:, a], self.covariances[:, a, a]).log_joint(known)
-            gain = torch.linalg.solve(self.covariances[:, a, a], self.covariances[:, a, b]).mT
-            means = means + ((known - self.means[:, None, a]) @ gain.mT).transpose(0, 1)
-            covariances = covariances - gain @ self.covariances[:, a, b]
-        return Mixture(log_weights, means.expand(*log_weights.shape, size), covariances)
+        """Of an unbatched Gaussian mixture, the next ``size`` coordinates given the first ones, ``known`` [N, n].
 
-
-class Whitened:
-    """The distinct rows ``x`` of a sample ``[N, P]``, with their ``weights``, at zero mean and unit covariance."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.mean, size = x.mean(0), x.shape[1]
-        covariance = x.T.cov(correction=0).reshape(size, size)
-        floor = 1e-12 * covariance.diagonal() + (1e-13 * self.mean).square() + 1e-200
-        self.root = torch.linalg.cholesky(covariance + floor.diag())
-        white = torch.linalg.solve_triangular(self.root, (x - self.mean).T, upper=False).T
-        _, rows, counts = np.unique(white.sum(1).numpy(), return_index=True, return_counts=True)
-        order = rows.argsort()
-        self.x, self.weights = white[rows[order]], torch.from_numpy(counts[order] / len(x))
-
-    def fit(self, count: int, steps: int, rows: slice = slice(None)) -> Mixture:
-        """Up to ``count`` components, by expectation-maximisation on some ``rows``."""
-        x, weights, size = self.x[rows], self.weights[rows], self.x.shape[1]
-        shares = x.new_ones(1, len(x))
-        if count > 1:
-            centres = torch.from_numpy(kmeans_plusplus(x.numpy(), count, random_state=0)[0])
-            shares = torch.nn.functional.one_hot(torch.cdist(x, centres).argmin(1), count).T.double()
-        for step in range(steps if count > 1 else 1):
-            members = shares.sum(1)
-            shares = shares[members >= min(size + 2, members.max())] * weights  # fewer points have no covariance
-            mass = shares.sum(1, keepdim=True)
-            means = shares @ x / mass
-            centred = x.T - means[..., None]
-            covariances = (centred * (shares / mass)[:, None]) @ centred.mT
-            floor = 1e-9 * covariances.diagonal(dim1=1, dim2=2) + _NARROWEST**2
-            mixture = Mixture((mass[:, 0] / mass.sum()).log(), means, covariances + floor.diag_embed())
-            if step + 1 < steps and count > 1:
-                joint = mixture.log_joint(x).T
-                shares = (joint - joint.amax(0)).clamp_min_(-60).softmax(0)  # exp is slow where it underflows
-        return mixture
-
-    def restore(self, mixture: Mixture) -> Mixture:
-        """In the sample's own coordinates."""
-        covariances = self.root @ mixture.covariances @ self.root.T
-        covariances = (covariances + covariances.mT) / 2
-        floor = (1e-13 * covariances.diagonal(dim1=1, dim2=2)).diag_embed()
-        return Mixture(mixture.log_weights, self.mean + mixture.means @ self.root.T, covariances + floor)
+        The result has batch shape ``[N]``, and weights that are not normalised.
+        """
+        first, wanted = self.marginal(start := known.shape[1]), slice(start, start + size)
+        means = self.means[:, wanted] + torch.einsum("nkj,kij->nki", first.whiten(known), self.roots[:, wanted, :start])
+        return Mixture(first.log_joint(known), means, self.roots[:, wanted, wanted])

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .mixture import Mixture
-from .student import FREEDOM, log_t
+from .mixture import PROPOSAL_DF, Mixture
+from .mixture_fitting import fit_mixture
 
 _MOST_TO_FIT = 1500
 
@@ -20,7 +20,8 @@ class Proposal:
         self.continuous, self.mixture, self.tables = continuous, None, []
         if continuous:
             rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous) * (1 + fine)]
-            self.mixture = Mixture.fit(x[rows, :continuous], (1, 12, 36) if fine else (1, 3, 12), 8)
+            fitted = fit_mixture(x[rows, :continuous], (1, 12, 36) if fine else (1, 3, 12), 8)
+            self.mixture = Mixture(fitted.log_weights, fitted.means, fitted.roots, df=PROPOSAL_DF)
         weights = torch.cat([x.new_full((len(x),), 0.9 / len(x)), x.new_full((len(prior),), 0.1 / len(prior))])
         for column in torch.cat([x, prior])[:, continuous:].T:
             levels, index = column.unique(return_inverse=True)
@@ -30,21 +31,12 @@ class Proposal:
         """``[count, P]``."""
         parts = [levels[p.multinomial(count, True), None] for levels, p in self.tables]
         if self.mixture is not None:
-            log_weights, means, covariances = self.mixture
-            chosen, normal = log_weights.exp().multinomial(count, True), torch.randn(count, self.continuous).double()
-            white = normal * (torch.rand(FREEDOM // 2, count).double().log().sum(0) * -2 / FREEDOM).rsqrt()[:, None]
-            x = means[chosen]
-            for index, root in enumerate(torch.linalg.cholesky(covariances)):
-                x = x + (white @ root.T) * (chosen == index)[:, None]
-            parts.insert(0, x)
+            parts.insert(0, self.mixture.sample(count))
         return torch.cat(parts, 1)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """``[N]``."""
-        total = x.new_zeros(len(x))
-        if self.mixture is not None:
-            squares, heights = self.mixture.distances(x[:, : self.continuous])
-            total = (heights + log_t(squares, self.continuous)).logsumexp(1)
+        total = x.new_zeros(len(x)) if self.mixture is None else self.mixture.log_prob(x[:, : self.continuous])
         for (levels, p), column in zip(self.tables, x[:, self.continuous :].T.contiguous()):
             index = torch.searchsorted(levels, column).clamp_max(len(levels) - 1)
             total = total + (p[index] * (levels[index] == column)).log()

@@ -1,6 +1,7 @@
-"""Named, constrained parameters as plain rows of numbers."""
+"""Changes of variables: from named, constrained parameters to rows of reals, and from those to whitened rows."""
 
 from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -50,3 +51,31 @@ class Unconstrain:
             params[name] = value.to(self.dtypes[name])
         volume = volume.where(self.rows(params).isfinite().all(1), -torch.inf)
         return {name: params[name] for name in self.dtypes}, volume
+
+
+class Whitening(NamedTuple):
+    """The affine map z = root⁻¹(x − mean) that gives a sample zero mean and unit covariance."""
+
+    mean: Tensor  # [P]
+    root: Tensor  # [P, P], lower triangular
+
+    @classmethod
+    def of(cls, x: Tensor) -> Self:
+        """The whitening of a sample ``[N, P]``. Constant or collinear columns get a tiny variance."""
+        mean = x.mean(0)
+        covariance = (x - mean).T @ (x - mean) / len(x)
+        floor = 1e-12 * covariance.diagonal() + (1e-13 * mean).square() + 1e-200
+        return cls(mean, torch.linalg.cholesky(covariance + floor.diag()))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Whiten rows ``[N, P]``."""
+        return torch.linalg.solve_triangular(self.root, (x - self.mean).T, upper=False).T
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """The rows ``[N, P]`` whose whitened form is ``z``."""
+        return self.mean + z @ self.root.T
+
+    @property
+    def log_volume(self) -> Tensor:
+        """log |∂x/∂z|."""
+        return self.root.diagonal().log().sum()

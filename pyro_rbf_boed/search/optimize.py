@@ -2,28 +2,43 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Unpack
 
-from .._utils.counter import count_simulations
-from .._utils.isolation import seeded
-from .._utils.memory import check_memory, planning
+import torch
+
+from .._utils.diagnostics import warn
+from .._utils.memory import check_memory
 from .._utils.progress import bar
-from .._utils.tensors import Numbers, as_float64, check_choice, check_count
-from ..eig.estimate import EstimatorOptions, check_options, rows_at_once
-from ..experiment.experiment import Experiment
+from .._utils.tensors import Numbers, check_choice, check_count
+from ..eig.criterion import Callback, EIGCriterion, Evaluation
+from ..eig.estimate import report
+from ..eig.estimator import Estimator, EstimatorOptions
+from ..errors import EstimateWarning
+from ..experiment.experiment import Experiment, ensure_surrogate
+from ..experiment.space import design_space
 from ..models.joint import Model
-from ..optim.bayesian import propose
+from ..optim.bayesian import BayesianOptimization
+from ..optim.criterion import Optimizer
+from ..optim.evolution import EvolutionStrategy
+from ..optim.gradient import GradientAscent
+from ..optim.random_search import Multistart, RandomSearch
+from ..simulation.context import run_context
 from ..simulation.dispatch import Workers
-from ..space.design_space import DesignSpace, LinearConstraint
+from ..simulation.log import SimulationLog
+from ..space.design_space import LinearConstraint
 from ..space.variables import Bounds
 from ..surrogate.options import SurrogateKeywords
-from ..surrogate.study import Study
-from .budgeted import on_surrogate, search_within_budget
-from .record import Callback, Record
-from .result import DesignResult, Evaluation, as_tensors
-from .screening import Screening
+from ..surrogate.refinement import Refinement
+from .budgeted import search_within_budget, spanning
+from .result import DesignResult
+from .screening import SurrogateEIG
 
-_SHARED_OPTIONS = ("method", "num_samples", "target", "target_labels", "observation_labels")
+_LOCAL: dict[str, Optimizer] = {
+    "evolution": EvolutionStrategy(),
+    "gradient": GradientAscent(num_steps=60, difference_fidelity=0.25),
+}
+_MIN_IMPROVEMENT = 0.002  # nats, which is under the error of a difference between two designs
 
 
 def optimize_design(
@@ -50,12 +65,15 @@ def optimize_design(
 
     Args:
         model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
-        num_evaluations: of distinct designs: 15, or with a ``budget`` from 14 for one free variable up to 100.
+        num_evaluations: of distinct designs: 15 by default. With a ``budget`` the default is at most 14 for one
+            free variable, 22 for two, and so on up to 100, and fewer once no design promises to be better.
         budget: the most true simulations in all. One surrogate then spans the parameters and the design, and is
             sharpest at the best design. A plain model must call an ``RBFSurrogate`` or ``RBFLikelihood``. Any
             surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``.
         strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log expected improvement.
-            ``"random"`` is the baseline.
+            ``"random"`` is the baseline. ``"evolution"`` and ``"gradient"`` improve the best three of the random
+            designs, by an evolution strategy or by Adam. They take hundreds of further estimates on fewer draws, so
+            they want a ``budget``, a cheap model or ``method="fisher"``. Each works with every ``method``.
         bounds: each design variable's ``(low, high)``, ``Integer`` or ``Choice``; by default the experiment's.
         fixed: variables to hold at a value.
         log_scale: variables to search on a logarithmic scale.
@@ -73,66 +91,68 @@ def optimize_design(
     (tensor([1.], dtype=torch.float64), 40, {'d': 'upper'})
     """
     space = design_space(model, bounds, fixed, log_scale, constraints, candidates)
-    num_evaluations = default_evaluations(space.dimension, budget) if num_evaluations is None else num_evaluations
-    check_count("num_evaluations", num_evaluations)
+    count = default_evaluations(space.dimension, budget) if num_evaluations is None else num_evaluations
+    check_count("num_evaluations", count)
     check_count("proposals_per_round", proposals_per_round)
-    check_choice("strategy", strategy, ("bayes", "random"))
-    options: dict = dict(estimator)
-    check_options(options.get("method", "auto"), {k: x for k, x in options.items() if k not in _SHARED_OPTIONS})
-    of_the_gp = 10 * num_evaluations * (strategy == "bayes")
-    check_memory(f"A search of {num_evaluations:,} designs", num_evaluations * (500 + of_the_gp))
+    check_choice("strategy", strategy, ("bayes", "random", *_LOCAL))
+    requested = Estimator.of(**estimator)
+    check_memory(f"A search of {count:,} designs", count * (500 + 10 * count * (strategy == "bayes")))
     running = {"executor": executor, "store": store, "workers": workers, "timeout": timeout}
     given: dict = {name: x for name, x in running.items() if x is not None}
-    with seeded(seed), planning(rows_at_once(options)), bar("Designs", num_evaluations) as advance:
+    if budget is not None:
+        check_count("budget", budget)
+    elif given:
+        raise ValueError(f"{' and '.join(given)} go with a budget. Without one, give them to with_surrogate.")
+    elif (
+        strategy in _LOCAL
+        and isinstance(model, Experiment)
+        and model.surrogate
+        and not model.surrogate.options.across_designs
+    ):
+        raise ValueError(f"strategy={strategy!r} would fit a surrogate at hundreds of designs. Give a budget instead.")
 
-        def report(evaluation: Evaluation) -> None:
+    def optimizer(total: int) -> Optimizer:
+        if strategy != "bayes":
+            return Multistart(_LOCAL[strategy], total) if strategy in _LOCAL else RandomSearch(total)
+        if budget is None:
+            return BayesianOptimization(total, 2 * space.dimension + 1, proposals_per_round)
+        least = _MIN_IMPROVEMENT if num_evaluations is None else 0.0
+        return BayesianOptimization(total, 3 * space.dimension + 2, proposals_per_round, False, least)
+
+    with run_context(seed, requested.rows_at_once) as log, bar("Designs", count) as advance:
+
+        def progress(evaluation: Evaluation) -> None:
             advance(1)
             if callback is not None:
-                callback(evaluation)
+                with torch.enable_grad():
+                    callback(evaluation)
 
         if budget is None:
-            if given:
-                raise ValueError(f"{' and '.join(given)} go with a budget. Without one, give them to with_surrogate.")
-            return _search(Record(model, space, seed, options, report), num_evaluations, strategy, proposals_per_round)
-        check_count("budget", budget)
-        study = Study(budget, SurrogateKeywords(**given))
-        record = Screening(on_surrogate(model, seed), space, seed, options, report, study)
-        return search_within_budget(record, num_evaluations, strategy, proposals_per_round)
+            criterion = EIGCriterion(model, space, requested.unchecked(), seed, progress)
+            optimizer(count)(criterion, space, space.no_designs)
+            return conclude(criterion, requested, log)
+        refinement = Refinement(ensure_surrogate(model, seed), spanning(budget, SurrogateKeywords(**given)), budget)
+        screening = SurrogateEIG(refinement, space, requested, seed, progress)
+        result = search_within_budget(screening, budget, optimizer, count)
+        report(result.eig, log, screening.describe_failed_designs())
+        return result
 
 
 def default_evaluations(dimension: int, budget: int | None) -> int:
-    """With a budget they cost no simulations, so there can be more."""
+    """The default number of designs to evaluate. With a budget they cost no simulations, so there can be more."""
     return 15 if budget is None else min(10 + 2 * dimension * (dimension + 1), 100)
 
 
-def _search(record: Record, count: int, strategy: str, per_round: int) -> DesignResult:
-    space, history = record.space, record.history
-    with count_simulations() as spent:
-        for design in space.sample(count if strategy == "random" else min(count, 2 * space.dimension + 1)):
-            record.add(design)
-        record.check()
-        while len(history) < count and space.dimension and strategy == "bayes":
-            proposals = propose(space, *as_tensors(history), min(per_round, count - len(history)))
-            if not len(proposals):  # every candidate has been tried
-                break
-            for design in proposals:
-                record.add(design)
-    return DesignResult.best_of(history, spent.total, space)
-
-
-def design_space(
-    model: Model,
-    bounds: Bounds | None,
-    fixed: Mapping[str, float | str] | None,
-    log_scale: Sequence[str],
-    constraints: Sequence[LinearConstraint],
-    candidates: Numbers | None = None,
-) -> DesignSpace:
-    """The model's own bounds, with any that are given in their place."""
-    own, shape = getattr(model, "bounds", None) or {}, None
-    for name in bounds or () if own else ():
-        check_choice("design variable", name, own)
-    if isinstance(model, Experiment):  # it says what shape its designs have, so candidates cannot
-        size = None if candidates is None else as_float64(candidates).shape[1:].numel()
-        shape = model.design_shape or (size and [size])
-    return DesignSpace({**own, **(bounds or {})}, fixed, log_scale, constraints, candidates, shape or None)
+def conclude(criterion: EIGCriterion, requested: Estimator, log: SimulationLog) -> DesignResult:
+    """The result of a search without a budget, with one warning for each thing that the user should know of it."""
+    criterion.check()
+    result = DesignResult.best_of(list(map(criterion.evaluation, criterion.estimates)), log.total, criterion.space)
+    if requested != requested.unchecked():
+        design = criterion.space.for_model(result.design.double().flatten())
+        result = replace(result, eig=requested(criterion.model, design, criterion.seed), num_simulations=log.total)
+    report(result.eig, log, criterion.describe_failed_designs())
+    if not result.eig.warnings and (unsure := [eig for _, eig in result.history if eig and eig.warnings]):
+        warn(
+            f"The estimates at {len(unsure)} of the other designs are unsure. {unsure[0].warnings[0]}", EstimateWarning
+        )
+    return result

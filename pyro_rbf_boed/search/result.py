@@ -1,9 +1,9 @@
 """What a search returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -14,34 +14,30 @@ from torch import Tensor
 
 from .._utils.isolation import seeded
 from .._utils.tensors import Numbers, as_float64
-from ..eig.result import EIGEstimate
+from ..eig.criterion import Evaluation, as_scores
+from ..eig.result import EIGEstimate, format_eig
 from ..experiment.experiment import Experiment
-from ..optim.bayesian import SHARED_ERROR, bridged, fit_gp
-from ..optim.landscape import survey
+from ..optim.criterion import History
+from ..optim.landscape import fit_gp, landscape, predict
 from ..plots import plot_search
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
-from ..space.variables import Choice
+from ..space.variables import Choice, as_text
 
+SHARED_ERROR = 0.25
+"""The share of a standard error that is left in a difference between designs, under common random numbers."""
 _NINE_IN_TEN = 1.645  # standard errors
 _AT_BOUND = 0.005  # of a variable's range
 
 
-class Evaluation(NamedTuple):
-    """One design that was tried, in its own shape. ``eig`` is None if too much of the prior failed there."""
-
-    design: Tensor
-    eig: EIGEstimate | None
-
-
-def as_tensors(history: list[Evaluation]) -> tuple[Tensor, Tensor, Tensor]:
-    """The designs [n, D], and the values and standard errors [n], NaN where there is no estimate."""
-    pairs = [(math.nan, math.nan) if eig is None else (float(eig), float(eig.stderr)) for _, eig in history]
-    values, errors = as_float64(pairs).T
-    return torch.stack([design.double().flatten() for design, _ in history]), values, errors
+def as_history(evaluations: Sequence[Evaluation]) -> History:
+    """Evaluations as flat designs ``[n, D]`` and their scores, which are NaN where there is no estimate."""
+    designs = torch.stack([design.double().flatten() for design, _ in evaluations])
+    values, errors = as_scores([eig for _, eig in evaluations])
+    return History(designs, values, SHARED_ERROR * errors)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DesignResult:
     """The best design found, and every evaluation on the way."""
 
@@ -60,7 +56,7 @@ class DesignResult:
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
         """Common random numbers make the estimates comparable, so the highest wins."""
-        design, eig = history[int(as_tensors(history)[1].nan_to_num(-math.inf).argmax())]
+        design, eig = history[as_history(history).incumbent]
         assert eig is not None
         return cls(design, eig, history, num_simulations, space)
 
@@ -78,7 +74,7 @@ class DesignResult:
         """The designs that cannot be told from the best: each free variable's lowest and highest, or its options."""
         best, known = self.design.double().reshape(1, -1), [x for x in self.history if x.eig is not None]
         with seeded(0):
-            designs, mean, sd, _ = survey(self.space, self._gp, torch.cat([best, as_tensors(known)[0]]))
+            designs, mean, sd, _ = landscape(self.space, self._gp, torch.cat([best, as_history(known).designs]))
         tied = designs[(mean + sd >= mean[0] - self._resolution) & self._is_viable(designs)].sort(0).values
         rows, found = [self.space.named(design) for design in tied], {}
         for name, is_free in zip(self.space.names, self.space.free):
@@ -104,22 +100,19 @@ class DesignResult:
 
     def _is_viable(self, designs: Tensor) -> Tensor:
         """Whether the evaluation nearest to each of ``designs`` [N, D] has an EIG."""
-        seen, values, _ = as_tensors(self.history)
+        seen, values, _ = as_history(self.history)
         return values.isfinite()[torch.cdist(self.space.to_unit(designs), self.space.to_unit(seen)).argmin(1)]
 
     @cached_property
     def _gp(self) -> SingleTaskGP:
-        designs, values, errors = as_tensors(self.history)
         with seeded(0):
-            return fit_gp(self.space, designs, bridged(self.space, designs, values), SHARED_ERROR * errors)
+            return fit_gp(self.space, as_history(self.history))
 
     def landscape(self, designs: Numbers) -> Tensor:
         """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it."""
         designs, shape = as_float64(designs), self.space.shape
         designs = designs.flatten(-len(shape)) if designs.shape[-len(shape) :] == shape else designs
-        unit, gp = self.space.to_unit(designs), self._gp
-        with torch.no_grad():
-            return gp.posterior(unit[..., None, :]).mean[..., 0, 0]
+        return predict(self.space, self._gp, designs)[0]
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each evaluation, in order."""
@@ -138,10 +131,10 @@ class DesignResult:
 
     def remarks(self) -> list[str]:
         """Which designs cannot be told from the best, and what it lies against."""
-        spans = [
-            f"{name} {(' or ' if isinstance(self.space.variables[name], Choice) else ' to ').join(map(_text, values))}"
-            for name, values in (self.ties if self.space.dimension else {}).items()
-        ]
+        spans = []
+        for name, values in (self.ties if self.space.dimension else {}).items():
+            link = " or " if isinstance(self.space.variables[name], Choice) else " to "
+            spans.append(f"{name} {link.join(map(as_text, values))}")
         lines = [f"Designs that cannot be told from it lie within {', '.join(spans)}."] if spans else []
         if ends := [f"the {side} bound of {name}" for name, side in self.on_bounds.items()]:
             lines.append(f"It lies on {' and '.join(ends)}, so a wider range may hold a better one.")
@@ -149,14 +142,11 @@ class DesignResult:
             lines.append(f"The simulator fails on {self.eig.failed_share:.0%} of the prior there, near the limit.")
         return lines
 
-    def __str__(self) -> str:
-        where = ", ".join(f"{name} = {_text(x)}" for name, x in self.space.named(self.design).items())
+    def __repr__(self) -> str:
+        eig, on_budget = self.eig, self.surrogate_error is not None
+        error = self.error if on_budget else float(eig.stderr)
+        value = format_eig(float(eig), error, float(eig.lower), float(eig.upper), not eig.warnings)
+        note = ", with the surrogate's error" if on_budget and not eig.warnings else ""
         counts = f"({len(self.history)} designs, {self.num_simulations:,} simulations)"
-        if self.surrogate_error is None:
-            return f"{where}: EIG {float(self.eig):.3f} ± {float(self.eig.stderr):.3f} nats {counts}"
-        summary = f"{where}: EIG {float(self.eig):.3f} ± {self.error:.3f} nats, with the surrogate's error {counts}"
-        return "\n".join([summary, *self.remarks()])
-
-
-def _text(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+        summary = f"{self.space.describe(self.design)}: EIG {value} nats{note} {counts}"
+        return "\n".join([summary, *self.remarks()]) if on_budget else summary

@@ -1,219 +1,229 @@
 """Quick estimates that rank designs on a surrogate, which goes on improving while they are made."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._utils.counter import count_simulations
 from .._utils.isolation import seeded
 from .._utils.tensors import as_float64
-from ..eig.auto import as_importance, can_take_over
-from ..eig.estimate import one_target
+from ..eig.applicability import importance_applies
+from ..eig.contrastive import is_saturated
+from ..eig.criterion import Callback, EIGCriterion, Evaluation, Key, as_scores
+from ..eig.estimator import Estimator
 from ..eig.result import EIGEstimate
-from ..errors import BOEDWarning, NotApplicableError, SimulationError
-from ..experiment.experiment import Experiment
+from ..errors import NotApplicableError, SimulationError
 from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
-from ..optim.bayesian import SHARED_ERROR, bridged
+from ..optim.criterion import History, Scores
 from ..optim.landscape import neighbours
+from ..simulation.context import extrapolation_allowed
 from ..simulation.failures import MAX_FAILED_SHARE
+from ..simulation.log import log_simulations
 from ..space.design_space import DesignSpace
-from ..surrogate.study import Requests, Study
-from .record import Callback, Record
-from .result import Evaluation, as_tensors
-
-_GLANCE, _DRAWS, _OUTCOMES, _FINAL_OUTCOMES = 256, 4096, 512, 1024
-_HEADROOM, _APART = 1.75, 2.5  # nats under sample reuse's cap, and between its bounds
-_FAILED_SHARE = 0.85 * MAX_FAILED_SHARE  # so that another sample of the prior also passes
-_HALVINGS = 7
-_LEAST_STEP = 0.1  # noise units: a smaller improvement says little of what errors add
+from ..surrogate.refined_error import cross_validated_error, leave_one_out_error
+from ..surrogate.refinement import Refinement
+from .result import SHARED_ERROR
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For drafts. Whatever holds of the design that is chosen is said by its final estimate."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BOEDWarning)
-        yield
+@dataclass(frozen=True)
+class ScreeningSettings:
+    """The effort that ``method="auto"`` spends in a search on a budget, as set on ``benchmarks/one_budget.py``."""
+
+    num_draws: int = 4096
+    """Of sample reuse, at each design."""
+    num_outcomes: int = 512
+    """Of importance sampling at each design, once sample reuse is saturated."""
+    num_final_outcomes: int = 1024
+    """Of importance sampling at the best design; twice as many if sample reuse was not saturated."""
+    failed_share: float = 0.85 * MAX_FAILED_SHARE
+    """Past this a design is passed over, so that another sample of the prior also stays within the limit."""
+    least_refinement: float = 0.1
+    """In noise units. A smaller improvement of the surrogate says little of what its errors add to an EIG."""
 
 
-class Screening(Record):
-    """With ``method="auto"``, sample reuse until it nears its cap, and then a small importance sample."""
+_SETTINGS = ScreeningSettings()
+
+
+class SurrogateEIG(EIGCriterion):
+    """The EIG on the working copies of a ``refinement``, less what their errors add to it.
+
+    A surrogate's errors pass for information, which would draw a search to where the surrogate is worst. So each time
+    that a design is evaluated again after a refit, the change in its EIG is regressed on that in the leave-one-out
+    error, and the fitted bias is subtracted from every score.
+
+    With ``method="auto"`` the scores come from sample reuse, or from a small importance sample once that is saturated
+    at the best design. ``final`` then gives the best design a careful estimate of its own.
+    """
 
     def __init__(
-        self, model: Model, space: DesignSpace, seed: int, options: dict, callback: Callback | None, study: Study
+        self, refinement: Refinement, space: DesignSpace, estimator: Estimator, seed: int, callback: Callback | None
     ) -> None:
-        self.study, self.given, self.automatic = study, options, options.get("method", "auto") == "auto"
-        if self.automatic:
-            count = options.get("num_samples") or _DRAWS
-            options = {"num_nuisance": 32, "smooth": True} | options | {"method": "reuse_nmc", "num_samples": count}
-        super().__init__(model, space, seed, options, callback)
-        self.may_switch = self.automatic
-        self.stale: dict[int, float] = {}
-        """The surrogate's error, in nats, in each evaluation that it has outlived."""
-        self.roughness: list[float] = []
-        """The surrogate's error, in noise units, at each evaluation."""
-        self.drifts: list[tuple[float, float]] = []
-        """How that and the EIG changed, each time that a design was evaluated again."""
+        self.refinement, self.requested, self.may_switch = refinement, estimator, estimator.method == "auto"
+        if self.may_switch:
+            options, count = {"num_nuisance": 32, "smooth": True, **estimator.options}, estimator.num_samples
+            estimator = replace(
+                estimator, method="reuse_nmc", num_samples=count or _SETTINGS.num_draws, options=options
+            )
+        super().__init__(refinement.model, space, estimator.unchecked(), seed, callback)
+        self.stale: dict[Key, float] = {}
+        """For each estimate that was made before the last refit, the surrogate's EIG error then, in nats."""
+        self.output_errors: dict[Key, float] = {}
+        """The surrogate's leave-one-out error, in noise units, when each estimate was made."""
+        self.changes: list[tuple[float, float]] = []
+        """How that error and the EIG changed, each time that a design was evaluated again."""
 
-    def joint(self, design: Tensor) -> JointModel:
-        """The model as the estimators see it, at ``design`` [D]."""
-        target = one_target(self.given.get("target"), self.given.get("target_labels"))
-        return JointModel(self.model, self.space.for_model(design), self.given.get("observation_labels"), target)
+    @property
+    def history(self) -> History:
+        """All the designs that have been evaluated, with their present scores."""
+        keys = list(self.estimates)
+        return History(as_float64(keys), *self._scores(keys)) if keys else History.of(self, self.space.no_designs)
 
-    def requests(self, designs: Tensor) -> Requests:
-        """What the model would ask of its surrogates at ``designs`` [K, D]."""
-        if isinstance(self.model, Experiment) and self.model.surrogate is not None:
-            return {self.model.surrogate: designs}
+    @property
+    def incumbent(self) -> Key:
+        """The design with the highest score."""
+        return list(self.estimates)[self.history.incumbent]
 
-        def run() -> None:
-            with count_simulations() as spent:
-                joint = self.joint(designs[0])
-            if spent.direct or not joint.counts_itself:
-                raise ValueError(
-                    "A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate."
-                )
-            with joint.exploring():
-                for design in designs:
-                    joint.score(design.reshape(joint.design.shape).to(joint.design), [2], {})
+    def refine(self, designs: Tensor, stage: float, error: float) -> None:
+        """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
-        with quietly(), torch.no_grad(), self.study.listening() as asked:
-            run()
-        return {surrogate: torch.cat([x.design.unique(dim=0) for x in calls]) for surrogate, calls in asked.items()}
-
-    def is_viable(self, design: Tensor) -> bool:
-        """Whether enough of the prior can be simulated at ``design`` [D]."""
-        if not self.study.has_failures:
-            return True
-        with self.study.answering(), quietly(), seeded(self.seed), torch.no_grad():
-            joint = self.joint(design)
-            shares = (1 - joint.draw(joint.design, n, False).usable.double().mean() for n in (_GLANCE, _DRAWS))
-            return bool(next(shares) < _FAILED_SHARE / 4 or next(shares) <= _FAILED_SHARE)
-
-    def estimate(self, design: Tensor) -> EIGEstimate | None:
-        if not self.is_viable(design):
-            share = f"Over {_FAILED_SHARE:.0%} of the prior fails to simulate at {design.tolist()}"
-            self.errors.append(SimulationError(f"{share}. Narrow the prior or mend the simulator."))
-            return None
-        with self.study.answering(), quietly():
-            return super().estimate(design)
-
-    def review(self) -> None:
-        """Turn to importance sampling if the best evaluation shows that sample reuse no longer ranks well."""
-        design, eig = self.history[self.leader()]
-        if not self.may_switch or eig is None:
-            return
-        if float(eig) > math.log(eig.num_samples) - _HEADROOM or eig.upper - eig.lower > _APART:
-            self.may_switch = False
-            with self.study.answering(), quietly(), seeded(self.seed), torch.no_grad():
-                joint = self.joint(design.double().flatten())
-                possible = can_take_over(PriorPredictive(joint, joint.design, 512, check=False))
-            if possible:
-                self.switch(as_importance(self.given) | {"num_samples": _OUTCOMES, "num_rounds": 1})
-
-    def add(self, design: Tensor) -> None:
-        self.roughness.append(self.study.roughness(self.requests(design[None])))
-        super().add(design)
-
-    def redo(self, index: int) -> None:
-        design, before = self.history[index]
-        super().redo(index)
-        roughness, after = self.study.roughness(self.requests(design.double().reshape(1, -1))), self.history[index].eig
-        if before is not None and after is not None and before.method == after.method:
-            self.drifts.append((roughness - self.roughness[index], float(after) - float(before)))
-        self.roughness[index] = roughness
-        self.stale.pop(index, None)
-
-    def outlive(self, error: float) -> None:
-        """The surrogate, whose ``error`` this was, has improved. Evaluate again whatever could be the best."""
-        self.stale = dict.fromkeys(range(len(self.history)), error) | self.stale
-        for index in [i for i, (_, eig) in enumerate(self.history) if eig is None]:
-            self.redo(index)
+        ``error`` is the old surrogate's EIG error, in nats. Those that could beat the incumbent are repeated.
+        """
+        self.refinement.refine(self._traced, self._traced.shaped(designs), stage)
+        self.stale = dict.fromkeys(self.estimates, error) | self.stale
+        for key in [key for key, eig in self.estimates.items() if eig is None]:
+            self._evaluate(key)
         self.refresh()
 
     def refresh(self) -> None:
-        """Until no outlived evaluation could beat the best, or lies next to it.
+        """Repeat stale estimates until none could beat the incumbent, or lies next to it.
 
         One that was far too low, where the surrogate had missed a peak, would wall the search off from that peak.
         """
         while self.stale:
-            values, biases = self._values().nan_to_num(-math.inf).tolist(), self._biases().abs().tolist()
-            hopes = {i: values[i] + error + biases[i] for i, error in self.stale.items()}
-            index = max(hopes, key=hopes.__getitem__)
-            if any(x > hopes[index] for i, x in enumerate(values) if i not in self.stale):
-                beside = neighbours(self.space, as_tensors(self.history)[0], self.leader())
-                if not (walls := [i for i in self.stale if beside[i]]):
-                    return
-                index = walls[0]
-            self.redo(index)
+            history, keys = self.history, list(self.estimates)
+            values = dict(zip(keys, history.value.nan_to_num(-math.inf).tolist()))
+            limits = {key: values[key] + error + abs(self._bias(key)) for key, error in self.stale.items()}
+            key = max(limits, key=limits.__getitem__)
+            if any(value > limits[key] for other, value in values.items() if other not in self.stale):
+                beside = neighbours(self.space, history.designs, history.incumbent)
+                if not (adjacent := [key for key, is_beside in zip(keys, beside) if is_beside and key in self.stale]):
+                    break
+                key = adjacent[0]
+            self._evaluate(key)
+        self._review()
 
-    def _biases(self) -> Tensor:
-        """A surrogate's errors pass for information, so a search would be drawn to where it is worst.
+    def is_defined(self, design: Tensor) -> bool:
+        """Whether the surrogate expects enough of the prior to simulate at ``design`` [D]."""
+        if not any(learner.nodes.failures for fit in self.refinement.fits for learner in fit):
+            return True
+        with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
+            joint, limit = self.joint(design), _SETTINGS.failed_share
+            shares = (1 - joint.draw(joint.design, n, False).usable.double().mean() for n in (256, 4096))
+            return bool(next(shares) < limit / 4 or next(shares) <= limit)
 
-        How much they add, ``[n]``, is learned from how the evaluations moved as the surrogate improved.
-        """
-        steps, changes = as_float64([(0.0, 0.0), *self.drifts]).nan_to_num(0, 0, 0).T
-        return steps @ changes / (steps @ steps + _LEAST_STEP**2) * as_float64(self.roughness)
-
-    def _values(self) -> Tensor:
-        return as_tensors(self.history)[1] - self._biases()
-
-    def leader(self) -> int:
-        """Which evaluation is highest."""
-        return int(self._values().nan_to_num(-math.inf).argmax())
-
-    def observations(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Designs [n, D], and values and errors [n], for a GP."""
-        designs, _, errors = as_tensors(self.history)
-        errors = SHARED_ERROR * errors.nan_to_num(0.0)
-        for index, error in self.stale.items():
-            errors[index] += min(error, 1.0) / 2
-        return designs, bridged(self.space, designs, self._values()), errors
-
-    def levelled(self) -> list[Evaluation]:
-        """The history, less what the surrogate adds to each evaluation beyond what it adds to the best."""
-        shifts = (self._biases() - self._biases()[self.leader()]).minimum(as_tensors(self.history)[1].clamp_min(0))
-        return [
-            Evaluation(design, eig and replace(eig, value=eig.value - x, lower=eig.lower - x, upper=eig.upper - x))
-            for (design, eig), x in zip(self.history, shifts)
-        ]
-
-    def edge(self, start: Tensor, end: Tensor) -> Tensor:
-        """The last viable design ``[D]`` on the way from ``start``, which is one, to ``end``, which is not."""
-        for _ in range(_HALVINGS):
-            middle = self.space.project((start + end) / 2)
-            start, end = (middle, end) if self.is_viable(middle) else (start, middle)
-        return start
-
-    def surrogate_error(self, index: int, quick: bool = False) -> float:
-        """In an evaluation, in nats."""
-        design, eig = self.history[index]
+    def surrogate_error(self, key: Key, quick: bool = False) -> float:
+        """What the surrogate's part of the error in the estimate at ``key`` stays under, in nats."""
+        eig = self.estimates[key]
         assert eig is not None
 
-        def again() -> float:
+        def estimate(model: Model) -> float:
             try:
-                with quietly():
-                    return float(self._estimate(design.double().flatten(), self.options))
+                with extrapolation_allowed():
+                    return float(self.estimator(model, self.space.for_model(as_float64(key)), self.seed))
             except SimulationError:  # the cruder surrogate fails on more of the prior, which says nothing of the EIG
                 return float(eig)
             except ValueError:  # it has left the noise's domain
                 return math.inf
 
-        return self.study.error(again, float(eig), quick)
+        return cross_validated_error(self.refinement, estimate, float(eig), quick)
 
-    def final(self, design: Tensor) -> EIGEstimate:
-        """The careful estimate, with its warnings."""
-        with self.study.answering():
-            if not self.automatic:
-                return self._estimate(design, self.given)
-            options = as_importance(self.given)
-            count = _FINAL_OUTCOMES * (2 if self.may_switch else 1)  # more, if they are easy
-            try:
-                return self._estimate(design, options | {"num_samples": max(options["num_samples"] or 0, count)})
-            except NotApplicableError:
-                return self._estimate(design, self.given)
+    def final(self, key: Key) -> EIGEstimate:
+        """The estimate to report at the chosen design."""
+        design = self.space.for_model(as_float64(key))
+        if self.requested.method != "auto":
+            return self.requested(self.model, design, self.seed)
+        careful = self.requested.as_importance()
+        count = max(careful.count, _SETTINGS.num_final_outcomes * (2 if self.may_switch else 1))
+        try:
+            return replace(careful, num_samples=count)(self.model, design, self.seed)
+        except NotApplicableError:
+            return self.requested(self.model, design, self.seed)
+
+    def evaluations(self, best: Key, final: float) -> list[Evaluation]:
+        """The history, on the scale of the ``final`` estimate at the ``best`` design.
+
+        Each estimate loses its surrogate's bias. Sample reuse also falls short by more the more saturated it is, so
+        each gains that share of the best design's shortfall.
+        """
+        top, found = self.estimates[best], []
+        assert top is not None
+        shortfall = final - float(top)
+        for key, eig in self.estimates.items():
+            if eig is not None:
+                share = min(eig.saturation / top.saturation, 1.0) if shortfall > 0 and top.saturation > 0 else 1.0
+                shift = max(share * shortfall + self._bias(best) - self._bias(key), -max(float(eig), 0.0))
+                eig = replace(eig, value=eig.value + shift, lower=eig.lower + shift, upper=eig.upper + shift)
+            found.append(self.evaluation(key)._replace(eig=eig))
+        return found
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        scores = super().__call__(designs, fidelity)
+        return super().__call__(designs) if fidelity >= 1 and self._review() else scores
+
+    def _review(self) -> bool:
+        """Turn to importance sampling if sample reuse is saturated at the incumbent, and return whether it has."""
+        eig = self.estimates[self.incumbent] if self.may_switch and self.estimates else None
+        if eig is None or not is_saturated(eig.saturation):
+            return False
+        self.may_switch = False
+        with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
+            joint = self.joint(as_float64(self.incumbent))
+            if not importance_applies(PriorPredictive(joint, joint.design, 512, check=False)):
+                return False
+        self._switch(
+            replace(self.requested.as_importance(), num_samples=_SETTINGS.num_outcomes, options={"num_rounds": 1})
+        )
+        return True
+
+    def _scores(self, keys: Sequence[Key]) -> Scores:
+        values, errors = as_scores([self.estimates[key] for key in keys])
+        staleness = as_float64([min(self.stale.get(key, 0.0), 1.0) / 2 for key in keys])
+        return Scores(
+            values - as_float64(list(map(self._bias, keys))), SHARED_ERROR * errors.nan_to_num(0.0) + staleness
+        )
+
+    def _bias(self, key: Key) -> float:
+        """What the surrogate's error has added to the estimate at ``key``, in nats."""
+        pairs = [pair for pair in self.changes if all(map(math.isfinite, pair))]
+        slope = sum(x * y for x, y in pairs) / (sum(x * x for x, _ in pairs) + _SETTINGS.least_refinement**2)
+        return slope * self.output_errors[key]
+
+    def _evaluate(self, key: Key) -> None:
+        before, old_error = self.estimates.get(key), self.output_errors.get(key, math.nan)
+        requests = self.refinement.requests(self._traced, self._traced.shaped(as_float64([key])))
+        self.output_errors[key] = leave_one_out_error(self.refinement, requests)
+        super()._evaluate(key)
+        if before is not None and (after := self.estimates[key]) is not None and before.method == after.method:
+            self.changes.append((self.output_errors[key] - old_error, float(after) - float(before)))
+        self.stale.pop(key, None)
+
+    def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
+        if not self.is_defined(design := as_float64(key)):
+            share = f"Over {_SETTINGS.failed_share:.0%} of the prior fails to simulate at {self.space.describe(design)}"
+            self.errors.append(SimulationError(f"{share}. Narrow the prior or mend the simulator."))
+            return None
+        with extrapolation_allowed():  # the final estimate will say if the model leaves a surrogate's prior
+            eig = super()._estimate(key, estimator)
+        return eig and replace(eig, num_simulations=self.refinement.num_simulations)
+
+    @cached_property
+    def _traced(self) -> JointModel:
+        """The model, once a first run has shown that all its simulations go through surrogates that can be refined."""
+        with seeded(self.seed), log_simulations() as log, self.refinement.tracing():
+            joint = self.joint(self.space.sample(1)[0])
+        self.refinement.require_active(bypassed=log.direct > 0)
+        return joint

@@ -1,16 +1,16 @@
 """Which of a store's results hold for a simulator, and where its new ones go."""
 
-import warnings
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._utils.diagnostics import warn
 from ..errors import StoreWarning
 from .keys.fingerprint import Fingerprint, differences, fingerprint
 from .keys.first import first_description, matches
-from .keys.identity import Keyed, explicit_identity, innermost
+from .keys.identity import Keyed, explicit_identity, in_key, innermost
 from .store import Entry, Store
 
 _ELSEWHERE = "a worker's own copy"
@@ -39,7 +39,7 @@ class CacheLookup:
         own = innermost(simulator)
         self.is_labelled = isinstance(own, Keyed) or explicit_identity(own) is not None
         entries = store.entries()
-        first = first_description(simulator) if any(x.is_of_first_release for x in entries) else None
+        first = first_description(in_key(simulator)) if any(x.is_of_first_release for x in entries) else None
         for entry in reversed(entries):
             if not entry.is_of_first_release:
                 self._consider(entry)
@@ -80,7 +80,7 @@ class CacheLookup:
                 "One stored run was repeated and did not agree, so the simulator has changed or is random. The stored "
                 "results are kept, but not used."
             )
-        warnings.warn(f"{reason} {verdict}", StoreWarning, stacklevel=2)
+        warn(f"{reason} {verdict}", StoreWarning)
         return agrees
 
     def put(self, inputs: Sequence[str], outputs: NDArray, elsewhere: bool) -> None:

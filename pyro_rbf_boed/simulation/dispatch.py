@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 from typing import Protocol, TypeAlias, runtime_checkable
 
+from .._compat import is_cancellation, is_killed_dask_worker
 from ..errors import SimulationError
 from .serialization import SerializedSimulator
 from .work import Outcome, Task, work
@@ -87,7 +88,7 @@ def _outcome(future: Future[Outcome]) -> Outcome:
     error = CancelledError() if future.cancelled() else future.exception()
     if error is None:
         return future.result()
-    if type(error).__name__ == "KilledWorker":  # Dask has already tried other workers
+    if is_killed_dask_worker(error):  # Dask has already tried other workers
         return Outcome.failed("killed every worker that ran it")
     raise _explained(error) from error
 
@@ -95,7 +96,7 @@ def _outcome(future: Future[Outcome]) -> Outcome:
 def _explained(error: BaseException) -> BaseException:
     if isinstance(error, MemoryError | SimulationError | KeyboardInterrupt):
         return type(error)(*error.args)
-    if "Cancelled" in type(error).__name__:
+    if is_cancellation(error):
         return SimulationError("A simulation was cancelled. The executor may have been shut down or restarted.")
     advice = " A worker died. With workers=N, that fails only its own run." if isinstance(error, BrokenExecutor) else ""
     return SimulationError(f"The executor could not run a simulation ({type(error).__name__}: {error}).{advice}")

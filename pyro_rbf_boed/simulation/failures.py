@@ -1,23 +1,23 @@
 """Call a simulator so that one bad row costs only that row, and is reported."""
 
-import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextvars import ContextVar
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from .._compat import is_out_of_memory
 from .._utils.progress import tracked
-from .._utils.tensors import Numbers, Params, as_float64, finite_rows, take
-from ..errors import SimulationError, SimulationWarning, each_warning_once
+from .._utils.tensors import Numbers, Params, finite_rows, take
+from ..errors import SimulationError
+from .log import Failure, record_failures
 
 Predictor: TypeAlias = Callable[[Params, Tensor], Tensor]
-Simulator: TypeAlias = Callable[[Params, Tensor], Numbers]
-"""``(params, design) -> outputs``: a dict of ``[N, *event]`` and ``[N, D]`` to ``[N, T]``."""
+"""``(params, design) -> outputs``: from a dict of ``[N, *event]`` and ``[N, D]`` to a float64 tensor ``[N, T]``."""
+SimulatorFunction: TypeAlias = Callable[[Params, Tensor], Numbers]
+"""As a ``Predictor``, but the outputs may be any array or nested list."""
 Check: TypeAlias = Callable[[int], None] | None
 """Is given the number of outputs as soon as that is known, and may refuse to go on."""
 
@@ -27,16 +27,27 @@ MAX_FAILED_SHARE = 0.1
 _SPLIT, _FEW, _MANY = 16, 13, 100_000
 
 
-@dataclass(frozen=True)
-class Failure:
-    """One simulation that gave no usable result."""
+_CAUSES: ContextVar[list[str] | None] = ContextVar("causes", default=None)
 
-    params: dict[str, float | list]
-    design: list[float]
-    reason: str
+
+class TooManyFailuresError(SimulationError):
+    """More than ``MAX_FAILED_SHARE`` of the prior failed to simulate."""
+
+    explanation = ""
+    """An example of the failures, which ``run_context`` supplies."""
 
     def __str__(self) -> str:
-        return f"at {self.params} and design {self.design}, the simulator {self.reason}"
+        return f"{self.explanation} {super().__str__()}".strip()
+
+
+def explain_nan(cause: str) -> bool:
+    """Give the ``cause`` of the NaNs that a simulator is about to return, for the report of those failures.
+
+    Returns False outside a call by ``attempt``. There will then be no such report, and the solver must warn itself.
+    """
+    if (causes := _CAUSES.get()) is not None:
+        causes.append(cause)
+    return causes is not None
 
 
 class Piece(NamedTuple):
@@ -48,25 +59,29 @@ class Piece(NamedTuple):
     error: Exception | None = None
 
 
-def _call(simulator: Simulator, params: Params, design: Tensor, rows: Tensor) -> Piece:
+def _call(simulator: Predictor, params: Params, design: Tensor, rows: Tensor) -> Piece:
+    causes: list[str] = []
+    token = _CAUSES.set(causes)
     try:
-        values = as_float64(_simulate(simulator, take(params, rows), design[rows]))
-    except (SimulationError, Warning):
+        values = simulator(take(params, rows), design[rows])
+    except (SimulationError, Warning):  # a warning arrives here if the user has made it an error
         raise
     except Exception as error:
-        if isinstance(error, MemoryError) or re.search("can't allocate memory|out of memory", str(error)):
+        if is_out_of_memory(error):
             where = f"{len(rows):,} rows at once" if len(rows) > 1 else f"{take(params, rows)} and {design[rows]}"
             raise MemoryError(
                 f"The simulator would need more memory than there is, for {where} ({type(error).__name__}: {error})."
             ) from error
         return Piece(rows, None, f"raised {type(error).__name__}: {error}", error)
+    finally:
+        _CAUSES.reset(token)
     if values.shape[:1] != rows.shape or not values.numel():
         remedy = "A function of one run needs vectorized=False"
         return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
-    return Piece(rows, values)
+    return Piece(rows, values, f"returned NaN ({'; '.join(dict.fromkeys(causes))})" if causes else "")
 
 
-def _each(simulator: Simulator, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
+def _each(simulator: Predictor, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
     for row in tracked("Simulations", rows.split(1) if len(rows) else ()):
         yield counted(_call(simulator, params, design, row), check)
 
@@ -78,23 +93,8 @@ def counted(piece: Piece, check: Check) -> Piece:
     return piece
 
 
-def _simulate(simulator: Simulator, params: Params, design: Tensor) -> Numbers:
-    """Designs travel as float64, so a simulator that indexes or counts with one gets it again as integers."""
-    try:
-        return simulator(params, design)
-    except (IndexError, TypeError, RuntimeError) as error:
-        if not wants_integers(error) or not (design == design.round()).all():
-            raise
-    return simulator(params, design.long())
-
-
-def wants_integers(error: Exception) -> bool:
-    """Whether Python, NumPy or torch is refusing a float as an index or a count."""
-    return bool(re.search(r"integer|int64|\blong\b|index tensor|__index__", str(error), re.IGNORECASE))
-
-
 def attempt(
-    simulator: Simulator, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
+    simulator: Predictor, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
 ) -> list[Piece]:
     """Simulate the rows together, and if that raises, in smaller groups until the culprits are alone."""
     whole = rows is None or len(rows) > len(design) / 2
@@ -163,9 +163,7 @@ def assemble(
         bad = ~finite_rows(values)
         failures += [failure(row, reason or "returned NaN or infinity") for row in rows[bad.cpu()].tolist()]
         parts.append(values.masked_fill(bad.view(-1, *[1] * len(shape)), torch.nan) if bad.any() else values)
-    if failures:
-        examples = "; ".join(map(str, failures[:3]))
-        warnings.warn(f"{len(failures)} of {len(design)} simulations failed: {examples}.", SimulationWarning, 3)
+    record_failures(failures, len(design))
     if len(parts) == 1:
         return parts[0], failures
     return torch.cat(parts)[torch.cat([piece.rows for piece in pieces]).argsort()], failures
@@ -174,13 +172,8 @@ def assemble(
 def check_failed_share(failed: int, total: int, detail: str = "") -> None:
     """Refuse to go on when more than ``MAX_FAILED_SHARE`` of the draws failed."""
     if failed > MAX_FAILED_SHARE * total:
-        raise SimulationError(
+        raise TooManyFailuresError(
             f"{failed / total:.1%} of the prior failed to simulate ({failed} of {total} draws), and past "
             f"{MAX_FAILED_SHARE:.0%} the answer would be about a different prior. Narrow the prior or mend "
             f"the simulator. {detail}".strip()
         )
-
-
-def gather_failures() -> AbstractContextManager[list[str]]:
-    """Hold back ``SimulationWarning``s, which a training loop would repeat, for the caller to sum up."""
-    return each_warning_once(SimulationWarning)

@@ -7,7 +7,7 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
-from joblib.externals import loky
+import loky
 
 from .work import Outcome, Task, prepare, work
 

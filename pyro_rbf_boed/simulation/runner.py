@@ -4,7 +4,6 @@ import json
 import math
 import os
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,13 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.isolation import DEPTH, isolated
 from .._utils.progress import bar
 from .._utils.tensors import Params, as_float64
 from ..errors import SimulationWarning
 from .cache import CacheLookup, key_of
 from .dispatch import Workers, dispatch
-from .failures import Check, Failure, Piece, Simulator, assemble, counted
+from .failures import Check, Piece, SimulatorFunction, assemble, counted
+from .log import Failure
 from .serialization import SerializedSimulator
 from .store import Store
 from .work import Outcome, Task
@@ -28,7 +29,7 @@ from .work import Outcome, Task
 class Job(NamedTuple):
     """Rows for one simulator, and the shape of one row's output if that is known yet."""
 
-    simulator: Simulator
+    simulator: SimulatorFunction
     params: Params
     design: Tensor
     shape: torch.Size | None = None
@@ -153,11 +154,10 @@ class Runner:
                     if job.cache is not None and job.has_run:
                         job.cache.note_changes(job.job.simulator)
         if paths := [path for job in progress for path in job.differs]:
-            warnings.warn(
+            warn(
                 f"The workers ran their own copy of the simulator, which differs from this process's in {paths[0]}. "
                 "If that is not meant, restart them, or pass such settings in the simulator's arguments.",
                 SimulationWarning,
-                stacklevel=2,
             )
         return [assemble(job.pieces, *job.job[1:4]) for job in progress]
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import cloudpickle
 
 from ..errors import SimulationError
-from .failures import Simulator
+from .failures import SimulatorFunction
 from .keys.fingerprint import Parts, differences
 from .keys.hashing import PartHasher
 from .keys.parts import TooLarge
@@ -32,13 +32,13 @@ _OPENED = threading.local()  # threads must not share a solver
 class Opened:
     """A simulator in the worker, and the paths at which it ``differs`` from the caller's."""
 
-    simulator: Simulator
+    simulator: SimulatorFunction
     differs: list[str]
     reserve: "Opened | None" = None
     """The worker's own, in case the caller's needs something that only an initializer sets."""
 
 
-def _look(simulator: Simulator) -> PartHasher:
+def _look(simulator: SimulatorFunction) -> PartHasher:
     for depth in (None, 8, 6, 4, 2):
         with suppress(TooLarge):
             return PartHasher(_MOST_OBJECTS, depth).run("simulator", simulator)
@@ -50,12 +50,12 @@ class _ByName(cloudpickle.Pickler):
         return NotImplemented
 
 
-def _by_name(simulator: Simulator) -> bytes:
+def _by_name(simulator: SimulatorFunction) -> bytes:
     _ByName(stream := io.BytesIO()).dump(simulator)
     return stream.getvalue()
 
 
-def _by_value(modules: Collection[str], simulator: Simulator) -> bytes:
+def _by_value(modules: Collection[str], simulator: SimulatorFunction) -> bytes:
     with _REGISTRY:
         registered = cloudpickle.list_registry_pickle_by_value()
         added = [sys.modules[name] for name in modules if name in sys.modules and name not in registered]
@@ -116,7 +116,7 @@ class Packed(NamedTuple):
 class SerializedSimulator:
     """A simulator that is packed only if an executor pickles it. Those of one ``round`` are run together."""
 
-    def __init__(self, simulator: Simulator, round: str) -> None:
+    def __init__(self, simulator: SimulatorFunction, round: str) -> None:
         self.simulator, self.round = simulator, round
 
     def open(self) -> Opened:
@@ -130,7 +130,11 @@ class SerializedSimulator:
     def packed(self) -> Packed:
         """Raises ``SimulationError`` if it cannot be."""
         seen, versions = _look(self.simulator), {}
-        ways: list[Callable[[Simulator], bytes]] = [_by_name, cloudpickle.dumps, partial(_by_value, seen.modules)]
+        ways: list[Callable[[SimulatorFunction], bytes]] = [
+            _by_name,
+            cloudpickle.dumps,
+            partial(_by_value, seen.modules),
+        ]
         for way in ways:
             try:
                 versions[way(self.simulator)] = way is ways[-1]

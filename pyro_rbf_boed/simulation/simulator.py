@@ -1,7 +1,7 @@
-"""Simulators as their authors wrote them, presented as ``(params, design) -> [N, T]``."""
+"""The one boundary at which a user's simulator is called."""
 
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
 
@@ -9,133 +9,166 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._utils import counter
+from .._compat import is_integer_expected
+from .._utils.diagnostics import warn
 from .._utils.memory import check_outputs
-from .._utils.signatures import required_arguments, signature_of
 from .._utils.tensors import Numbers, Params, as_float64
-from ..errors import GradientWarning
+from ..errors import GradientWarning, SimulationError
 from ..space.variables import Ranges, is_whole, natural
-from .failures import Predictor, Simulator, assemble, attempt, check_broadcasting
+from .binding import Binding
+from .context import gradients_required
+from .failures import SimulatorFunction, assemble, attempt, check_broadcasting
 from .keys.identity import Keyed
+from .keys.released import OneAtATime, Shaped
+from .log import record_simulations
 
 UserFunction: TypeAlias = Callable[..., Numbers]
 """A simulator in any of the forms that ``Experiment`` and ``RBFSurrogate`` take."""
 
-_HINTS = ("alignment", "batch_size", "coordinates", "deterministic", "is_surrogate")
+_FORWARDED = ("alignment", "coordinates", "deterministic", "is_surrogate")
 
 
-def plain(value: Tensor) -> float | NDArray:
-    """A Python number, or an array of the caller's own."""
-    return value.item() if value.dim() == 0 else value.detach().cpu().numpy().copy()
+class NotDifferentiableError(SimulationError):
+    """A gradient was required, and the simulator's outputs have none."""
 
 
-class Shaped(Keyed):
-    """Hands a batched ``function`` its designs in their own shape, and as integers if every variable is one."""
+@dataclass(eq=False)
+class Simulator(Keyed):
+    """A user's ``function``, presented as ``(params, design) -> outputs``.
 
-    def __init__(self, function: UserFunction, bounds: Ranges, design_shape: tuple[int, ...] | None) -> None:
-        self.function, self.bounds, self.design_shape = function, bounds, design_shape
-        self.whole = bool(bounds) and all(map(is_whole, bounds.values()))
+    It takes parameters ``[N, *event]`` and flat designs ``[N, D]``, and returns float64 outputs ``[N, ...]``. The
+    function's attributes ``alignment``, ``coordinates``, ``deterministic`` and ``is_surrogate`` show through.
+    """
+
+    function: UserFunction
+    binding: Binding = field(default_factory=Binding)
+    vectorized: bool = True
+    """False for a function of one run, which takes floats and NumPy arrays and is called for each row."""
+    variables: Ranges = field(default_factory=dict)
+    """The design variables, which say what is an integer and what an option."""
+    design_shape: tuple[int, ...] | None = None
+    settings: Mapping[str, object] = field(default_factory=dict)
+    """Further keyword arguments, the same in every call."""
+    dtype: torch.dtype = torch.float64
+    """The precision in which the function gets its floats."""
+    design_dtype: torch.dtype | None = None
+    """The dtype of the design, if it is to be of integers or booleans."""
+    key_record: Keyed | None = None
+    """What stands for it in the key of a store, if not the function alone."""
+    _binding_confirmed: bool = False
+
+    @classmethod
+    def of(cls, function: SimulatorFunction) -> "Simulator":
+        """Wrap a batched ``function(params, design)``, unless it is a ``Simulator`` already."""
+        return function if isinstance(function, cls) else cls(function)
+
+    @classmethod
+    def adapt(
+        cls,
+        function: UserFunction,
+        parameters: Collection[str],
+        variables: Ranges,
+        design_shape: tuple[int, ...] | None,
+        vectorized: bool,
+    ) -> SimulatorFunction:
+        """An experiment's ``function`` as a batched one of ``(params, design)``: itself, if it is one as it stands."""
+        if not vectorized:
+            binding = Binding.of_one_run(function, parameters, list(variables))
+            record: Shaped = OneAtATime(function, variables, design_shape)
+            return cls(function, binding, False, variables, design_shape, key_record=record)
+        if isinstance(function, cls) or (design_shape is None and not any(map(is_whole, variables.values()))):
+            return function
+        return cls(
+            function, Binding(), True, variables, design_shape, key_record=Shaped(function, variables, design_shape)
+        )
 
     def __getattr__(self, name: str) -> object:
-        if name not in _HINTS:
+        if name not in _FORWARDED:
             raise AttributeError(name)
         return getattr(self.function, name)
 
-    def _key(self) -> dict[str, object]:
-        variables = [(name, getattr(x, "options", is_whole(x))) for name, x in self.bounds.items()]
-        return {"function": self.function, "variables": variables, "shape": self.design_shape}
+    @property
+    def batch_size(self) -> int | None:
+        """The number of rows for each call, or None if the function does not say."""
+        return getattr(self.function, "batch_size", None) if self.vectorized else 1
 
-    def shaped(self, design: Tensor) -> Tensor:
-        """Designs ``[N, D]`` as the function wants them."""
-        design = design.long() if self.whole and (design == design.round()).all() else design
-        return design if self.design_shape is None else design.reshape(len(design), *self.design_shape)
-
-    def __call__(self, params: Params, design: Tensor) -> Tensor:
-        return as_float64(self.function(params, self.shaped(design)))
-
-
-class OneAtATime(Shaped):
-    """Calls a ``function`` of one run, in floats and NumPy arrays, for each row.
-
-    The parameters come as one dict, or as arguments of their own names. The design comes as one array, or as
-    an argument for each variable.
-    """
-
-    batch_size = 1
-
-    def __init__(
-        self, function: UserFunction, bounds: Ranges, design_shape: tuple[int, ...] | None, names: Collection[str]
-    ) -> None:
-        super().__init__(function, bounds, design_shape)
-        arguments = signature_of(function).parameters
-        self.by_name = all(name in arguments for name in names)
-        others = [name for name in arguments if name not in names] if self.by_name else list(arguments)[1:]
-        required = [name for name in required_arguments(function) if name in others]
-        self.slots = list(bounds) if bounds and set(required) <= set(bounds) <= set(others) else required
-        self.slots = self.slots or [name for name in others[:1] if arguments[name].kind.name == "POSITIONAL_OR_KEYWORD"]
-        self.positional = not self.by_name and self.slots == others[: len(self.slots)]
-        self.open_ended = not self.slots and any(x.kind is x.VAR_POSITIONAL for x in arguments.values())
-        self.spread = len(self.slots) > 1 or (bool(bounds) and self.slots == list(bounds))
-        self.settled = False
+    def _in_key(self) -> object:
+        return self.key_record or self.function
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
-        rows = (
-            self._run({name: plain(x[i]) for name, x in params.items()}, row)
-            for i, row in enumerate(self.shaped(design))
-        )
-        return torch.stack([torch.atleast_1d(as_float64(row)) for row in rows])
-
-    def _run(self, params: Mapping[str, object], design: Tensor) -> Numbers:
-        spread = self.spread
+        """The function's outputs, unchecked. Whatever it raises is passed on."""
         try:
-            result = self._apply(params, design, spread)
-        except (TypeError, IndexError) as error:
-            # A lone design variable may be wanted as a number or as an array of one. Only a call can tell.
-            if self.settled or design.shape != (1,) or len(self.slots) != 1:
+            return self._evaluate(params, design)
+        except (IndexError, TypeError, RuntimeError) as error:
+            # Designs travel as float64, so a function that indexes or counts with one gets it again as integers.
+            if not is_integer_expected(error) or not (design == design.round()).all():
                 raise
-            try:
-                result = self._apply(params, design, spread := not spread)
-            except (TypeError, IndexError):
-                raise error from None
-        self.spread, self.settled = spread, True
-        return result
+        return self._evaluate(params, design.long())
 
-    def _apply(self, params: Mapping[str, object], design: Tensor, spread: bool) -> Numbers:
-        values = list(self._values(design)) if spread else [plain(design)]
-        if spread and len(values) != len(self.slots):
-            raise ValueError(f"it takes the design as {self.slots}, but a design has {len(values)} values")
-        if self.positional:
-            return self.function(params, *values[: 1 if self.open_ended else len(self.slots)])
-        named = dict(zip(self.slots, values))
-        return self.function(**params, **named) if self.by_name else self.function(params, **named)
-
-    def _values(self, design: Tensor) -> Iterator[object]:
-        values = design.flatten().tolist()
-        return map(natural, self.bounds.values(), values) if self.bounds else iter(values)
-
-
-def checked(simulator: Simulator) -> Predictor:
-    """The simulator, counted in the ledger, with bad rows turned to NaN and warned of."""
-    if getattr(simulator, "is_surrogate", False):
-        return lambda params, design: as_float64(simulator(params, design))
-
-    def run(params: Params, design: Tensor) -> Tensor:
-        counter.record(len(design))
-        pieces = attempt(simulator, params, design, check=partial(check_outputs, len(design)))
+    def run(self, params: Params, design: Tensor) -> Tensor:
+        """Simulate in this process, differentiably. The runs are counted, and those that fail are recorded and NaN."""
+        if getattr(self, "is_surrogate", False):  # it counts and checks the true simulations itself
+            return self(params, design)
+        record_simulations(len(design))
+        pieces = attempt(self, params, design, check=partial(check_outputs, len(design)))
         first = pieces[0].values
         if first is not None and len(first) > 1 and len(first) in first.shape[1:]:
-            # As many outputs as rows may be chance or a slip, and one row alone tells which.
-            counter.record(1)
-            check_broadcasting([pieces[0], *attempt(simulator, params, design, torch.arange(1))])
+            # As many outputs as rows may be chance or a broadcasting slip, and one row alone tells which.
+            record_simulations(1)
+            check_broadcasting([pieces[0], *attempt(self, params, design, torch.arange(1))])
         outputs = assemble(pieces, params, design)[0]
         wanted = [name for name, x in (*params.items(), ("the design", design)) if x.requires_grad]
         if wanted and torch.is_grad_enabled() and not outputs.requires_grad:
-            warnings.warn(
-                f"The simulator's outputs have no gradient in {', '.join(wanted)}, so a gradient through them is "
-                "incomplete. Use with_surrogate, with across_designs=True for the design.",
-                GradientWarning,
-                stacklevel=2,
-            )
+            lost = f"The simulator's outputs have no gradient in {', '.join(wanted)}"
+            if gradients_required:
+                raise NotDifferentiableError(f"{lost}.")
+            remedy = "Use with_surrogate, with across_designs=True for the design."
+            warn(f"{lost}, so a gradient through them is incomplete. {remedy}", GradientWarning)
         return outputs
 
-    return run
+    def _evaluate(self, params: Params, design: Tensor) -> Tensor:
+        params = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in params.items()}
+        if self.design_dtype is not None:
+            design = design.to(self.design_dtype)
+        elif self.variables and all(map(is_whole, self.variables.values())) and (design == design.round()).all():
+            design = design.long()
+        elif design.is_floating_point():
+            design = design.to(self.dtype)
+        if self.design_shape is not None:
+            design = design.reshape(len(design), *self.design_shape)
+        if self.vectorized:
+            return self._apply(self.binding, params, [design])
+        rows = [self._one_run({name: _plain(x[i]) for name, x in params.items()}, row) for i, row in enumerate(design)]
+        return torch.stack(rows)
+
+    def _one_run(self, params: Mapping[str, object], design: Tensor) -> Tensor:
+        try:
+            outputs = self._apply(self.binding, params, self._design_values(self.binding, design))
+        except (TypeError, IndexError) as error:
+            # A lone design variable may be wanted as a number or as an array of one. Only a call can tell.
+            if self._binding_confirmed or design.shape != (1,) or len(self.binding.design_arguments) != 1:
+                raise
+            other = self.binding._replace(unpacks_design=not self.binding.unpacks_design)
+            try:
+                outputs = self._apply(other, params, self._design_values(other, design))
+            except (TypeError, IndexError):
+                raise error from None
+            self.binding = other
+        self._binding_confirmed = True
+        # A store holds an experiment's single output as [1], and that of an RBFSurrogate's function as a scalar.
+        return torch.atleast_1d(outputs) if isinstance(self.key_record, OneAtATime) else outputs
+
+    def _design_values(self, binding: Binding, design: Tensor) -> list[object]:
+        if not binding.unpacks_design:
+            return [_plain(design)]
+        values = design.flatten().tolist()
+        return list(map(natural, self.variables.values(), values)) if self.variables else values
+
+    def _apply(self, binding: Binding, params: Mapping[str, object], design: list[object]) -> Tensor:
+        args, kwargs = binding.bind(params, design)
+        return as_float64(self.function(*args, **kwargs, **self.settings))
+
+
+def _plain(value: Tensor) -> float | NDArray:
+    """A Python number, or a NumPy array that the receiver may overwrite."""
+    return value.item() if value.dim() == 0 else value.detach().cpu().numpy().copy()

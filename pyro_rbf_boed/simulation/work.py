@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from .._utils.isolation import DEPTH
 from .failures import Piece, attempt
 from .serialization import Opened, Packed, SerializedSimulator
+from .simulator import Simulator
 
 _IMPORTED_IN = os.getpid()
 _UNSET = NameError, AttributeError, TypeError, LookupError  # what a global that is None or missing leads to
@@ -83,7 +84,7 @@ def work(task: Task) -> Outcome:
 def _run(opened: Opened, task: Task) -> Outcome:
     def simulate(which: Opened) -> list[Piece]:
         params = {name: torch.tensor(x) for name, x in task.params.items()}
-        return attempt(which.simulator, params, torch.tensor(task.design))
+        return attempt(Simulator.of(which.simulator), params, torch.tensor(task.design))
 
     token = DEPTH.set(task.depth)
     try:

@@ -12,7 +12,9 @@ from scipy.optimize import Bounds as Box, LinearConstraint as Inequalities, milp
 from torch import Tensor
 
 from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
-from .variables import Bounds, Choice, Integer, check_bounds, is_whole, natural
+from .variables import Bounds, Choice, Integer, as_text, check_bounds, is_whole, natural
+
+_OVERSHOOT = 0.12  # of each range
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,10 @@ class DesignSpace:
     def named(self, design: Tensor) -> dict[str, object]:
         """A design's variables in the user's terms: floats, ints and options."""
         return {name: natural(x, value) for (name, x), value in zip(self.variables.items(), design.flatten().tolist())}
+
+    def describe(self, design: Tensor) -> str:
+        """A design in words, such as ``dose = 2.5, probe = laser``."""
+        return ", ".join(f"{name} = {as_text(x)}" for name, x in self.named(design).items())
 
     @cached_property
     def levels(self) -> dict[int, Tensor]:
@@ -239,6 +245,20 @@ class DesignSpace:
         weights = torch.rand(count - len(feasible), len(edge), dtype=torch.float64) ** len(edge)
         blends = (weights / weights.sum(1, keepdim=True) @ edge).clamp(self.low, self.high)
         return _distinct(torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])]))
+
+    def cover(self, count: int) -> Tensor:
+        """As ``sample``, but stretched so that some of the designs lie on the bounds, as best designs often do."""
+        designs = self.sample(count)
+        if self.candidates is not None:
+            return designs
+        moved = self.from_unit((self.to_unit(designs) * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clamp(0, 1))
+        moved[:, list(self.levels)] = designs[:, list(self.levels)]
+        return moved.where(self.allows(moved)[:, None], designs)
+
+    @property
+    def no_designs(self) -> Tensor:
+        """An empty batch ``[0, D]``, for an optimiser to start from."""
+        return self.low[None][:0]
 
 
 def _distinct(designs: Tensor) -> Tensor:

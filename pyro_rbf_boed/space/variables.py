@@ -89,3 +89,8 @@ def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float,
             f"not {given!r}."
         )
     return float(items[0]), float(items[1])
+
+
+def as_text(value: object) -> str:
+    """A variable's value for a sentence: a float to four digits, and anything else as it prints."""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,7 +1,6 @@
 """How wrong a surrogate may be, judged from its own nodes."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
@@ -9,21 +8,21 @@ import torch
 from torch import Tensor
 from torch.distributions import kl_divergence
 
-from .._utils import counter
+from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
 from .._utils.tensors import Params, as_rows, finite_rows, join, take
 from ..distributions.density import Density
-from ..distributions.noise import WIDE, GaussianNoise, Noise, is_fixed_gaussian, likelihood
+from ..distributions.noise import Noise, likelihood
 from ..eig.importance.paired import PairedEIG
 from ..errors import SurrogateWarning
-from ..experiment.experiment import Experiment
+from ..models.experiment_model import ExperimentModel
 from ..rbf.nodes import outside_hull
-from ..simulation.failures import Predictor
+from ..simulation.context import extrapolation_allowed
 from .active_learning import Fit, cost
 from .cross_validation import Folds
 from .emulator.coordinates import Points
 from .emulator.emulator import Emulator
-from .projection import predictors
+from .frozen import FrozenSurrogate
 from .report import SurrogateReport
 
 TRUSTED_EIG_ERROR = 0.1
@@ -89,7 +88,7 @@ class CrossValidator:
         """At ``design`` [D]."""
         key = design.numpy().tobytes() if self.options.across_designs else b""
         if key not in self._reports:
-            with seeded(self.options.seed + 0x5EED):
+            with seeded(self.options.seed + 0x5EED), extrapolation_allowed():
                 self._reports[key] = self._assess(design)
             if not self.options.across_designs:
                 vars(self).pop("_folds", None)  # no other design will want them
@@ -111,7 +110,7 @@ class CrossValidator:
             fault = f"its error is {report.noise_error:.0%} of the outputs' spread"
         if fault:
             message = f"The budget of {report.num_simulations} simulations ran out for the surrogate {where}: "
-            warnings.warn(f"{message}{fault}. Raise num_simulations.", SurrogateWarning, stacklevel=3)
+            warn(f"{message}{fault}. Raise num_simulations.", SurrogateWarning)
 
     @cached_property
     def _folds(self) -> list[Folds]:
@@ -164,30 +163,15 @@ def _divergence(full: Tensor, thin: Tensor, noise: Noise, params: Params) -> flo
     return float(divergence.mean().nan_to_num(math.inf))
 
 
-class _Free:
-    """An emulator as a simulator that costs nothing."""
-
-    is_surrogate = deterministic = True
-
-    def __init__(self, predict: Predictor) -> None:
-        self.predict = predict
-
-    def __call__(self, params: Params, design: Tensor) -> Tensor:
-        counter.record(0)
-        return self.predict(params, design)
-
-
 def _paired_error(
     emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: Noise, missed: float
 ) -> float:
     """From how the EIG, by importance sampling, moves as each of the ``folds`` takes the ``emulators``' place."""
 
-    condensed = emulators[0].width > WIDE and is_fixed_gaussian(noise)
+    whole = ExperimentModel._of_rivals([x.domain.rival for x in emulators], noise)
 
-    def experiment(member: Sequence[Emulator]) -> Experiment:
-        pairs = zip(member, predictors(member, condensed, emulators))
-        rivals = [x.domain.rival._replace(simulator=_Free(predict)) for x, predict in pairs]
-        return Experiment.from_branches(rivals, GaussianNoise(1.0) if condensed else noise)
+    def experiment(member: Sequence[Emulator]) -> ExperimentModel:
+        return whole._on(FrozenSurrogate(member, emulators))._projected(design)
 
     if missed < 1e-16:  # as for a linear simulator
         return 0.0

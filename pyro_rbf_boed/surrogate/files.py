@@ -1,40 +1,23 @@
-"""Save a fitted surrogate, and load it again, as arrays and JSON. No code is stored."""
+"""A surrogate's fits as arrays and JSON records, for the files of surrogates and of campaigns."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Unpack
 
 import torch
 
 from .._utils.tensors import Params
 from ..errors import FormatError
-from ..experiment.experiment import Experiment
-from ..io.files import reading_arrays, write_arrays
-from ..simulation.failures import Failure
+from ..simulation.log import Failure
 from .active_learning import ActiveLearner, Fit
-from .alignment import Alignment
 from .emulator.coordinates import Points
 from .emulator.domain import Domain
 from .emulator.emulator import Emulator
 from .emulator.hyperparameters import Hyperparameters
 from .emulator.training_data import TrainingData
-from .options import SurrogateKeywords, SurrogateOptions
 from .surrogate import Surrogate
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
 _CHECKS = 8
-_OF_THE_MACHINE = "executor", "store", "workers", "timeout"
-
-
-def _outline(experiment: Experiment) -> dict[str, object]:
-    shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
-    return {"parameters": shapes, "design": list(experiment.bounds)}
-
-
-def _portable(options: Mapping[str, object]) -> dict:
-    """A file has no say in where simulations run or are stored."""
-    return {name: x for name, x in options.items() if name not in _OF_THE_MACHINE}
 
 
 def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
@@ -84,35 +67,3 @@ def unpack(
         fit.append(ActiveLearner(domain, emulator))
         if len(fit) == len(surrogate.rivals):
             surrogate.fits[surrogate.key(points.design[0])], fit = fit, []
-
-
-def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
-    """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
-    if experiment.surrogate is None or not experiment.surrogate.fits:
-        raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
-    options = _portable(vars(experiment.surrogate.options))
-    if type(options["alignment"]) is Alignment:
-        options["alignment"] = None
-    records, arrays = pack(experiment.surrogate.fits.values())
-    options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
-    write_arrays(
-        path, FORMAT, FORMAT_VERSION, {"experiment": _outline(experiment), "options": options, "fits": records}, arrays
-    )
-
-
-def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Unpack[SurrogateKeywords]) -> Experiment:
-    """``experiment`` on the surrogate saved at ``path``. Its simulator, if any, serves new designs.
-
-    ``options`` must repeat any ``coordinates`` function or ``alignment`` that the surrogate was built
-    with, and may add an ``executor``, ``workers``, a ``timeout`` or a ``store``.
-    """
-    with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, arrays):
-        outline, records = header["experiment"], header["fits"]
-        SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
-    if outline != _outline(experiment):
-        raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
-    saved.update(options)
-    fast = experiment.with_surrogate(**saved)
-    assert fast.surrogate is not None
-    unpack(fast.surrogate, records, arrays, path)
-    return fast

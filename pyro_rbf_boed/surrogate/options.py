@@ -8,10 +8,10 @@ from typing import Literal, TypeAlias, TypedDict
 
 from .._utils.tensors import check_choice, check_count
 from ..simulation.dispatch import DaskClient, Workers
-from ..simulation.failures import Simulator
+from ..simulation.failures import SimulatorFunction
 from .alignment import Alignment
 
-Coordinates: TypeAlias = Simulator | Literal["auto"] | None
+Coordinates: TypeAlias = SimulatorFunction | Literal["auto"] | None
 
 
 class SurrogateKeywords(TypedDict, total=False):

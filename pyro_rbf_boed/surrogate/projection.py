@@ -38,8 +38,3 @@ class Projection:
         )
         weights = emulator.reconstruction.weights
         return lambda params, design: centre.addmm(weights(emulator.interpolate(params, design)), basis)
-
-
-def predictors(emulators: Sequence[Emulator], condensed: bool, like: Sequence[Emulator] = ()) -> Sequence[Predictor]:
-    """The emulators; or, if ``condensed``, their statistics, along the axes of those that they are ``like``."""
-    return list(map(Projection(like or emulators).predictor, emulators)) if condensed else emulators

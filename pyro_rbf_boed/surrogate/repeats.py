@@ -1,9 +1,8 @@
 """Spend a little of the budget on checking that the simulator gives the same answer twice."""
 
-import warnings
-
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from ..errors import SurrogateWarning
 from ..simulation.runner import Runner
 from .active_learning import ActiveLearner
@@ -41,10 +40,9 @@ def check_repeats(emulator: Emulator, results: Tensor) -> None:
     gaps = ((again - outputs[first]) / domain.noise_scale(outputs, points)[first]).abs().nan_to_num(0)
     known = domain.noise_model.noise is not None
     if gaps.numel() and (gap := float(gaps.max())) > (_SCATTER if known else _SCATTER_WITHOUT_NOISE):
-        warnings.warn(
+        warn(
             f"The simulator is random, or its rows affect each other: run again at the same inputs, it moved by "
             f"{gap:.2g} times {'the noise' if known else 'the spread of its outputs'}. A surrogate would take that "
             "scatter for signal. Fix the simulator's seed, or return its mean and put the scatter in the noise.",
             SurrogateWarning,
-            stacklevel=2,
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..simulation.failures import Failure
+from ..simulation.log import Failure
 
 
 @dataclass(frozen=True)

@@ -1,40 +1,35 @@
 """The surrogate of an experiment: a team of learners at each design that it has met, or one across them all."""
 
 import copy
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TypeAlias
 
 import numpy as np
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from .._utils import counter
+from .._utils.diagnostics import warn
 from .._utils.isolation import isolated, ordinary_tensors, seeded
-from .._utils.memory import check_memory, check_outputs
+from .._utils.memory import check_memory
 from .._utils.tensors import Numbers, Params, as_float64, as_rows, take
-from ..distributions.noise import Noise
+from ..distributions.noise import Noise, is_fixed_gaussian
 from ..errors import GradientWarning, SurrogateWarning
-from ..models.rivals import Rival, by_rival
+from ..models.rivals import Rival
+from ..simulation.log import record_simulations
 from ..space.variables import Ranges
 from . import budget
 from .accuracy import CrossValidator
 from .active_learning import ActiveLearner, Fit, cost
 from .emulator.coordinates import draw_designs, pair
 from .emulator.domain import Domain
+from .frozen import FrozenSurrogate
 from .keys import find_key
 from .options import SurrogateOptions
-from .projection import predictors
 from .report import SurrogateReport
 from .runner import NodeRunner
 from .stored import paid_for
-
-Answer: TypeAlias = Callable[["Surrogate", Params, Tensor, bool], Tensor]
-STAND_IN: ContextVar[Answer | None] = ContextVar("stand_in", default=None)
-"""While it is set, this answers in the place of every surrogate."""
+from .substitution import substituted_prediction
 
 _TARGET_DRAWS = 1500
 
@@ -64,7 +59,7 @@ class Surrogate:
         self.discarded = 0
         self._check_size()
 
-    def afresh(self, options: SurrogateOptions | None = None) -> "Surrogate":
+    def working_copy(self, options: SurrogateOptions | None = None) -> "Surrogate":
         """One like it with no nodes yet, to be aimed without disturbing this one."""
         duplicate = copy.copy(self)
         duplicate.options, duplicate.fits, duplicate.validators, duplicate.discarded = (
@@ -92,44 +87,50 @@ class Surrogate:
         return self.discarded + sum(map(cost, self.fits.values()))
 
     @ordinary_tensors()
-    def __call__(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
-        """``condensed`` gives sufficient statistics in place of the outputs, for rows that share a design."""
-        if (stand_in := STAND_IN.get()) is not None:
-            return stand_in(self, params, design, condensed)
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        """Outputs ``[N, ...]`` for parameters ``[N, *event]`` and designs ``[N, D]``. A new design is fitted first."""
+        if (outputs := substituted_prediction(self, params, design)) is not None:
+            return outputs
         self._check_state()
         if self.options.across_designs:
             self._check_inside(design)
-            return self.predict(params, design, condensed)
+            return self._frozen(design[0])(params, design)
         if design.requires_grad and torch.is_grad_enabled():
             raise ValueError("This surrogate has no gradient in the design. Build it with across_designs=True.")
         if (design == design[:1]).all():
-            return self.predict(params, design, condensed)
+            return self._frozen(design[0])(params, design)
         groups = torch.as_tensor(np.unique(design.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
         order, counts = groups.argsort(stable=True), groups.bincount().tolist()
         check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self._pool_size * 50)
-        parts = [self.predict(take(params, rows), design[rows]) for rows in order.split(counts)]
+        parts = [self._frozen(design[rows[0]])(take(params, rows), design[rows]) for rows in order.split(counts)]
         return torch.cat(parts)[order.argsort()]
 
-    def predict(self, params: Params, design: Tensor, condensed: bool = False) -> Tensor:
-        """Outputs ``[N, ...]`` for rows that one team serves."""
-        fit = self.fit(design[0].detach())
-        counter.record(cost(fit), fit[0])
+    @ordinary_tensors()
+    def projected(self, design: Tensor) -> FrozenSurrogate | None:
+        """At ``design`` [D], a predictor of a few sufficient statistics whose noise is N(0, I); None if it has none."""
+        if not is_fixed_gaussian(self.noise):
+            return None
+        self._check_state()
+        if self.options.across_designs:
+            self._check_inside(design)
+        return self._frozen(design).projected(design)
+
+    def _frozen(self, design: Tensor) -> FrozenSurrogate:
+        """The emulators that serve ``design`` [D], whose cost is recorded."""
+        fit = self.fit(design.detach())
+        record_simulations(cost(fit), fit[0])
         if (trainable := self.node_runner.detector.trainable) and torch.is_grad_enabled():
-            warnings.warn(
+            warn(
                 f"The surrogate passes no gradient to the simulator's own tensors, such as {trainable[0]}. "
                 "Put them in the prior, or call requires_grad_(False) on them.",
                 GradientWarning,
-                stacklevel=2,
             )
-        if not condensed:
-            check_outputs(len(design), fit[0].emulator.width)
-        found = predictors([learner.emulator for learner in fit], condensed)
-        return by_rival(self.rivals, [x.domain.extrapolation.guard(f) for x, f in zip(fit, found)], params, design)
+        return FrozenSurrogate([learner.emulator for learner in fit])
 
     def simulate(self, params: Params, design: Tensor) -> Tensor:
         """The true simulator's outputs ``[N, T]``, through the executor and the store."""
         self._check_state()
-        counter.record(len(design))
+        record_simulations(len(design))
         return as_rows(self.node_runner.simulate(params, design))
 
     @isolated()
@@ -229,11 +230,10 @@ class Surrogate:
     def _check_state(self) -> None:
         if (changes := self.node_runner.detector.changes()) and self.fits:
             self.discarded, self.fits, self.validators = self.num_simulations, {}, {}
-            warnings.warn(
+            warn(
                 f"The simulator has changed since the surrogate was fitted ({changes[0]}), so it will be simulated "
                 "afresh. To vary a setting freely, make it a parameter or a design variable.",
                 SurrogateWarning,
-                stacklevel=2,
             )
 
     def _check_inside(self, design: Tensor) -> None:
@@ -241,4 +241,4 @@ class Surrogate:
         slack = 1e-6 * (high - low)
         if ((design < low - slack) | (design > high + slack)).any():
             message = f"The surrogate extrapolates to a design outside its bounds, {dict(self.bounds)}."
-            warnings.warn(message, SurrogateWarning, stacklevel=2)
+            warn(message, SurrogateWarning)

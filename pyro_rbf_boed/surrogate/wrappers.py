@@ -1,14 +1,14 @@
 """The one-line change for a Pyro model that already exists."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Unpack
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.isolation import ordinary_tensors
 from .._utils.signatures import required_arguments, signature_of
 from .._utils.tensors import Params, as_float64, as_integers_or_float64, take
@@ -16,60 +16,14 @@ from ..distributions.noise import Noise, likelihood, noise_parameters
 from ..distributions.priors import Prior, Priors
 from ..errors import StoreWarning
 from ..models.rivals import Rival
+from ..simulation.binding import Binding
 from ..simulation.keys.fingerprint import Fingerprint, look
-from ..simulation.keys.identity import Keyed
-from ..simulation.simulator import UserFunction, plain
+from ..simulation.keys.released import wrapped_call
+from ..simulation.simulator import Simulator, UserFunction
 from ..space.variables import Bounds, check_bounds
 from .options import SurrogateKeywords, SurrogateOptions
 from .report import SurrogateReport
 from .surrogate import Surrogate
-
-
-@dataclass(frozen=True)
-class _Call(Keyed):
-    """Presents a user's function, with its other arguments fixed, as a ``(params, design)`` simulator."""
-
-    function: UserFunction
-    params_argument: str | None  # None when each parameter is an argument of its own
-    design_argument: str | None
-    vectorized: bool
-    settings: dict[str, object]
-    design_shape: tuple[int, ...] = ()
-    dtype: torch.dtype = torch.float64
-
-    @property
-    def batch_size(self) -> int | None:
-        return None if self.vectorized else 1
-
-    @property
-    def deterministic(self) -> bool:
-        return getattr(self.function, "deterministic", False)
-
-    def __call__(self, params: Params, design: Tensor) -> Tensor:
-        params = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in params.items()}
-        design = design.to(self.dtype) if design.is_floating_point() else design
-        if self.design_argument is not None:
-            design = design.reshape(len(design), *self.design_shape)
-        if self.vectorized:
-            return self._apply(params, design)
-        rows = [({name: plain(x[i]) for name, x in params.items()}, plain(design[i])) for i in range(len(design))]
-        return torch.stack([self._apply(*row) for row in rows])
-
-    def _apply(self, params: Mapping[str, object], design: object) -> Tensor:
-        arguments = params if self.params_argument is None else {self.params_argument: params}
-        if self.design_argument is not None:
-            arguments = {**arguments, self.design_argument: design}
-        return as_float64(self.function(**arguments, **self.settings))
-
-
-@dataclass(frozen=True)
-class _IntegerCall(_Call):
-    """The same, for a design that came as integers or booleans."""
-
-    design_dtype: torch.dtype = torch.int64
-
-    def __call__(self, params: Params, design: Tensor) -> Tensor:
-        return super().__call__(params, design.to(self.design_dtype))
 
 
 class _Bound(NamedTuple):
@@ -132,8 +86,9 @@ class RBFSurrogate:
             raise ValueError(f"The prior names {self.names}, but the function takes {list(arguments)}.")
         params_argument = None if named else next(iter(arguments))
         required = [name for name in required_arguments(function) if name not in (*named, params_argument)]
-        self._call = _Call(function, params_argument, next(iter(required), None), vectorized, {})
-        self._surrogates: dict[str, tuple[_Call, Surrogate]] = {}
+        self._function, self._vectorized = function, vectorized
+        self._params_argument, self._design_argument = params_argument, next(iter(required), None)
+        self._surrogates: dict[str, tuple[Simulator, Surrogate]] = {}
         self._discarded = 0
 
     @property
@@ -154,32 +109,46 @@ class RBFSurrogate:
     @ordinary_tensors()
     def _bind(self, args: tuple, kwargs: dict) -> _Bound:
         of_noise = {name: kwargs.pop(name, self.prior.example[name][0]) for name in self.unseen}
-        bound, call = self.__signature__.bind(*args, **kwargs), self._call
+        bound = self.__signature__.bind(*args, **kwargs)
         settings = {**bound.arguments}
         for name, argument in self.__signature__.parameters.items():
             if argument.kind is argument.VAR_KEYWORD:
                 settings.update(settings.pop(name, {}))
-        if call.params_argument is None:
+        if self._params_argument is None:
             params = {name: settings.pop(name) for name in self.names if name in settings}
         else:
-            params = settings.pop(call.params_argument)
+            params = settings.pop(self._params_argument)
             if not isinstance(params, Mapping):
                 raise ValueError(f"The prior names {self.names}, but the function takes {list(bound.arguments)}.")
-        given = settings.pop(call.design_argument) if call.design_argument else torch.zeros(1)
-        design, dims = as_float64(given), self.design_dims if call.design_argument else 1
+        given = settings.pop(self._design_argument) if self._design_argument else torch.zeros(1)
+        design, dims = as_float64(given), self.design_dims if self._design_argument else 1
         split = max(design.dim() - dims, 0)
         # The function gets the precision that its caller works in.
         tensors = [x for x in (*params.values(), given) if isinstance(x, Tensor) and x.is_floating_point()]
         dtype = torch.float32 if {x.dtype for x in tensors} == {torch.float32} else torch.float64
-        call = replace(call, settings=settings, design_shape=tuple(design.shape[split:]))
-        if call.vectorized:
-            call = replace(call, dtype=dtype)
-        if hasattr(given, "dtype") and not (own := as_integers_or_float64(given)).is_floating_point():
-            call = _IntegerCall(**vars(call), design_dtype=own.dtype)
+        own = as_integers_or_float64(given) if hasattr(given, "dtype") else design
+        call = self._simulator(
+            settings, tuple(design.shape[split:]), dtype, None if own.is_floating_point() else own.dtype
+        )
         rows, designs, batch = self.prior.flatten({**of_noise, **params}, design.reshape(*design.shape[:split], -1))
         return _Bound(self._surrogate_for(call), rows, designs, batch, dtype)
 
-    def _surrogate_for(self, call: _Call) -> Surrogate:
+    def _simulator(
+        self, settings: dict[str, object], shape: tuple[int, ...], dtype: torch.dtype, design_dtype: torch.dtype | None
+    ) -> Simulator:
+        """The function with its other arguments fixed at ``settings``, for designs of one ``shape``."""
+        function, vectorized, first, second = (
+            self._function,
+            self._vectorized,
+            self._params_argument,
+            self._design_argument,
+        )
+        dtype = dtype if vectorized else torch.float64
+        binding = Binding(first is None, first, () if second is None else (second,), design_by_position=False)
+        record = wrapped_call(function, first, second, vectorized, settings, shape, dtype, design_dtype)
+        return Simulator(function, binding, vectorized, {}, shape, settings, dtype, design_dtype, record)
+
+    def _surrogate_for(self, call: Simulator) -> Surrogate:
         key, unread = _key(call)
         if key in self._surrogates:
             # The fit keeps the arguments of its first call, which may since have been changed in place.
@@ -188,11 +157,10 @@ class RBFSurrogate:
                 return surrogate
             self._discarded += self._surrogates.pop(key)[1].num_simulations
         if unread:
-            warnings.warn(
+            warn(
                 f"The surrogate cannot see into the {unread} among these arguments, and would miss a change made to "
                 "it in place. After such a change, make a new surrogate.",
                 StoreWarning,
-                stacklevel=5,
             )
         hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
         hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
@@ -201,7 +169,7 @@ class RBFSurrogate:
         return self._surrogates.setdefault(key, (call, surrogate))[1]
 
 
-def _key(call: _Call) -> tuple[str, str | None]:
+def _key(call: Simulator) -> tuple[str, str | None]:
     """What tells its arguments from others; and the type of any that is known only as the object that it is."""
     seen = look(dict(sorted(call.settings.items())))
     if seen.trainable and torch.is_grad_enabled():
@@ -209,7 +177,12 @@ def _key(call: _Call) -> tuple[str, str | None]:
             f"The argument {seen.trainable[0].partition('/')[2]!r} requires a gradient, and the surrogate has none in "
             "it. Add it to the prior, or detach it."
         )
-    key = sorted(Fingerprint.of(seen).parts.items()), list(map(id, seen.unread)), call.design_shape, type(call)
+    key = (
+        sorted(Fingerprint.of(seen).parts.items()),
+        list(map(id, seen.unread)),
+        call.design_shape,
+        call.design_dtype is None,
+    )
     return repr(key), next((type(x).__name__ for x in seen.unread), None)
 
 

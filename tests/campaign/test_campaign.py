@@ -7,7 +7,7 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.surrogate import following
+from pyro_rbf_boed.surrogate import refinement
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_rbf_boed.BOEDWarning")
 LINE, FEW = problems.linear_gaussian(num_points=1), {"num_particles": 500}
@@ -214,12 +214,12 @@ def test_a_peak_at_the_end_of_a_thin_ridge_is_found():
 
 
 def test_a_long_campaign_keeps_the_nodes_nearest_to_its_posterior(monkeypatch):
-    monkeypatch.setattr(following, "_CAPACITY", 30)
+    monkeypatch.setattr(refinement, "_CAPACITY", 30)
     problem = problems.huan_marzouk()
     campaign = boed.Campaign(problem, budget=24, **FEW)
     for d in (1.0, 0.6, 0.8):
         campaign.tell([d], problem.predict({"theta": 0.5}, [d]))
-    ((learner,),) = campaign._follower.fits
+    ((learner,),) = campaign._refinement.fits
     assert (campaign.num_simulations, learner.nodes.points.size) == (72, 30)
     assert (learner.nodes.points.params["theta"] - 0.5).abs().median() < 0.05
     assert float(campaign.posterior.samples["theta"].mean()) == pytest.approx(0.5, abs=0.003)

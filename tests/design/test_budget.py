@@ -9,9 +9,11 @@ import torch
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
-from pyro_rbf_boed.search.screening import Screening
+from pyro_rbf_boed.eig.estimator import Estimator
+from pyro_rbf_boed.search.budgeted import spanning
+from pyro_rbf_boed.search.screening import SurrogateEIG
 from pyro_rbf_boed.space.design_space import DesignSpace
-from pyro_rbf_boed.surrogate.study import Study
+from pyro_rbf_boed.surrogate.refinement import Refinement
 
 NOISE = boed.GaussianNoise(0.3)
 PRIOR = {"a": dist.Normal(0.0, 1.0)}
@@ -58,15 +60,15 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
 
 def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak():
     model = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (0, 1)}, vectorized=False).with_surrogate()
-    record = Screening(model, DesignSpace(model.bounds), 0, {"num_samples": 1000}, None, Study(60, {}))
-    record.study.refine(60, record.requests(torch.linspace(0, 1, 50).double()[:, None]))
-    for t in (0.3, 0.35, 0.4, 0.7, 1.0):
-        record.add(torch.tensor([t]).double())
-    for index in (3, 4):  # as if that surrogate had seen nothing there
-        record.history[index] = record.history[index]._replace(eig=record.history[0].eig)
-    record.outlive(0.01)
-    assert record.leader() == 3
-    assert [float(eig) for _, eig in record.history[3:]] == pytest.approx([exact(0.7), exact(1.0)], abs=0.06)
+    refinement, everywhere = Refinement(model, spanning(60, {}), 60), torch.linspace(0, 1, 50).double()[:, None]
+    criterion = SurrogateEIG(refinement, DesignSpace(model.bounds), Estimator(num_samples=1000), 0, None)
+    criterion.refine(everywhere, 1.0, math.inf)
+    criterion(torch.tensor([[0.3], [0.35], [0.4], [0.7], [1.0]], dtype=torch.float64))
+    for key in ((0.7,), (1.0,)):  # as if that surrogate had seen nothing there
+        criterion.estimates[key] = criterion.estimates[0.3,]
+    criterion.refine(everywhere, 1.0, 0.01)
+    assert criterion.incumbent == (0.7,)
+    assert criterion.history.value[3:].tolist() == pytest.approx([exact(0.7), exact(1.0)], abs=0.06)
 
 
 def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path):

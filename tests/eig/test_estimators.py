@@ -9,7 +9,7 @@ from pyro.contrib.oed import eig as oed
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.crosscheck import crosschecked
-from pyro_rbf_boed.eig.estimate import METHODS
+from pyro_rbf_boed.eig.estimator import METHODS
 from pyro_rbf_boed.eig.result import Terms
 from pyro_rbf_boed.models.joint import JointModel
 from pyro_rbf_boed.models.predictive import PriorPredictive

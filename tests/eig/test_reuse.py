@@ -27,6 +27,17 @@ def test_the_matrix_product_equals_the_plain_table(log_scale, offset, width):
     )
 
 
+@pytest.mark.parametrize("spread", [3.0, 1e3])
+def test_a_few_wild_predictions_are_scored_exactly_and_leave_the_rest_to_the_matrix_product(spread, monkeypatch):
+    loc = spread * torch.randn(1500, 4).double()
+    loc[:2] = 1e9 + torch.randn(2, 4).double()
+    fn, usable = dist.Normal(loc, 1.0).to_event(1), torch.ones(1500, dtype=torch.bool)
+    expected = fn.log_prob((y := fn.sample())[:, None]).log_softmax(1).diagonal() + math.log(1500)
+    monkeypatch.delattr(torch.distributions.Normal, "log_prob")
+    found = contrastive_sums(log_likelihood_blocks([fn], [y], usable), usable).lower
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("index", [0, 2, 6, 10])
 @pytest.mark.parametrize(
     ("problem", "exact"),

@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed.eig.estimate import METHODS
+from pyro_rbf_boed.eig.estimator import METHODS
 
 from .zoo import ZOO
 
@@ -18,6 +18,7 @@ BRIEF = {
     "vnmc": {"num_samples": 2000, "num_steps": 3},
     "donsker_varadhan": {"num_samples": 10_000, "num_steps": 1},
     "lfire": {"num_samples": 3000, "num_steps": 1},
+    "fisher": {"num_samples": 64},
     "laplace": {"num_samples": 64, "num_steps": 40},
 }
 # Guides for continuous sites start close to the answer. These start from nothing.

@@ -159,7 +159,7 @@ _SIGNS = np.stack([WEIGHTS * side for side in (np.heaviside(GRID.round(9), 0.5),
 
 @case(
     information(2 * _SIGNS @ _READINGS, np.full(2, 0.5)),
-    "importance nmc marginal vnmc laplace",
+    "importance nmc marginal vnmc fisher laplace",
     True,
     target="positive",
 )
@@ -219,7 +219,7 @@ def bare_distribution(x, mean, design):
     pyro.sample("y", Bare(mean))
 
 
-@case(gaussian(1), "auto reuse_nmc importance nmc marginal vnmc laplace", target="x")
+@case(gaussian(1), "auto reuse_nmc importance nmc marginal vnmc fisher laplace", target="x")
 @one_parameter
 def implicit_likelihood(x, mean, design):
     pyro.deterministic("y", mean + pyro.sample("noise", dist.Normal(0.0, 1.0)))
@@ -228,7 +228,7 @@ def implicit_likelihood(x, mean, design):
 _BOX = (stats.norm.cdf(_EDGES + 1) - stats.norm.cdf(_EDGES - 1)) / 2
 
 
-@case(entr(_BOX).sum() * 0.02 - math.log(2), "laplace", True)
+@case(entr(_BOX).sum() * 0.02 - math.log(2), "fisher laplace", True)
 @one_parameter
 def bounded_noise(x, mean, design):
     pyro.sample("y", dist.Uniform(mean - 1, mean + 1))
@@ -264,7 +264,7 @@ _ODDS = np.array([0.2 * stats.norm.pdf(1, 0, 1), 0.8 * stats.norm.pdf(1, 2, 1)])
 _ODDS = _ODDS / _ODDS.sum()
 
 
-@case(information(np.diff(stats.norm.cdf(_EDGES, [[0], [2]], 1)), _ODDS), "laplace", True)
+@case(information(np.diff(stats.norm.cdf(_EDGES, [[0], [2]], 1)), _ODDS), "fisher laplace", True)
 def conditioned_discrete_latent(wrap):
     prior = {"x": dist.Bernoulli(0.8)}
     simulate = wrap(gain, {"x": dist.Uniform(-0.5, 1.5)})

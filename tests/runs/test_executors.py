@@ -18,6 +18,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
 from pyro_rbf_boed._utils import progress
 from pyro_rbf_boed.simulation.runner import Job, Runner
+from pyro_rbf_boed.simulation.store import Store
 
 K = torch.linspace(0.5, 1.5, 6).double()
 PHYSICS = """
@@ -157,7 +158,7 @@ def test_a_copy_behaves_as_its_original(twin, tmp_path):
         fast = bubble.with_surrogate(12, store=tmp_path / "s.db", executor=pool)
         before, expected, after = twin(fast), fast.predict(params, design), twin(fast)
         assert all(torch.equal(x.predict(params, design), expected) for x in (before, after))
-    assert after.surrogate.num_simulations == 12 == len(before.surrogate.supplier.runner.store)
+    assert after.surrogate.num_simulations == 12 == len(Store(tmp_path / "s.db"))
 
 
 def test_progress_is_shown_only_when_asked_for(capsys, monkeypatch):

@@ -188,7 +188,7 @@ def test_code_and_things_that_merely_have_an_identity():
 
 def test_the_key_is_the_same_in_every_process():
     script = (
-        "import torch, pyro_rbf_boed.runs.keys.fingerprint as f\n"
+        "import torch, pyro_rbf_boed.simulation.keys.fingerprint as f\n"
         "class A:\n names, x = {'a', 'b', 'c'}, torch.ones(2)\n def __call__(self, k): return k in {'u', 'v', 'w'}\n"
         "print(f.fingerprint(A()))"
     )
@@ -197,7 +197,7 @@ def test_the_key_is_the_same_in_every_process():
         for x in "12"
     ]
     first, second = (run.communicate()[0] for run in runs)
-    assert first == second and b"doubts=[]" in first
+    assert first == second and b"caveats=[]" in first
 
 
 def test_a_module_imported_inside_the_call_is_covered(tmp_path, monkeypatch):

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from ..._utils.tensors import Params
 from ...distributions.density import Density
-from ...experiment.experiment import Experiment
 from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.rivals import MODEL
@@ -41,9 +40,8 @@ class Chain(nn.Module):
         super().__init__()
         self.design_dims = joint.design_dims
         self.owners: dict[str, int] = {}
-        if isinstance(joint.model, Experiment) and MODEL in (*inputs, *outputs):
-            self.prior, rivals = joint.model.prior, joint.model.rivals
-            self.owners = {b.site(name): i for i, b in enumerate(rivals) if b.name for name in b.prior}
+        if joint.experiment is not None and MODEL in (*inputs, *outputs):
+            self.prior, self.owners = joint.experiment.prior, joint.owners
         drawn, valid = predictive.values, predictive.usable
         self.sites = [Site(name, predictive) for name in inputs]
         self.inputs = nn.ModuleList(self.sites)

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.tensors import Shape
+from ...sampling.mixture import Mixture
 from .distributions import OfSite
 from .sites import Site
-from .tiling import Patches, tile
+from .tiling import tile
 
 
 class PatchHead(nn.Module):
     """Starts as the pilot's tiling at each design. Training then moves, scales and reweighs the patches."""
 
     log_weights: Tensor
-    centres: Tensor
+    means: Tensor
     whitening: Tensor
 
     def __init__(self, site: Site, x: Tensor, y: Tensor, valid: Tensor) -> None:
@@ -25,11 +26,11 @@ class PatchHead(nn.Module):
         self.site, designs = site, valid.shape[1:]
         columns = (z.reshape(len(z), designs.numel(), -1).unbind(1) for z in (x, y, valid))
         tilings = [tile(a[rows[:, 0], 1:], b[rows[:, 0]]) for a, b, rows in zip(*columns)]
-        count = max(len(tiling.centres) for tiling in tilings)
+        count = max(len(tiling.means) for tiling in tilings)
         # Every design gets equally many, by repeating its last patch with no weight.
-        padded = [torch.arange(count).clamp_max(len(tiling.centres) - 1) for tiling in tilings]
-        for name, parts in zip(Patches._fields, zip(*tilings)):
-            stacked = torch.stack([part[index] for part, index in zip(parts, padded)])
+        padded = [torch.arange(count).clamp_max(len(tiling.means) - 1) for tiling in tilings]
+        for name in ("log_weights", "means", "whitening"):
+            stacked = torch.stack([getattr(tiling, name)[index] for tiling, index in zip(tilings, padded)])
             if name == "log_weights":
                 stacked = stacked.masked_fill(torch.stack(padded) < torch.arange(count), -1e3)
             self.register_buffer(name, stacked.reshape(designs + stacked.shape[1:]))
@@ -37,16 +38,16 @@ class PatchHead(nn.Module):
         self.shift, self.log_scale = (nn.Parameter(torch.zeros(*designs, count, site.size)) for _ in range(2))
 
     def forward(self, x: Tensor, context: Tensor) -> "PatchMixture":
-        patches = Patches(self.log_weights + self.logits, self.centres, self.whitening)
+        patches = Mixture(self.log_weights + self.logits, self.means, whitening=self.whitening)
         return PatchMixture(self.site, patches, x[..., 1:], self.shift, self.log_scale)
 
 
 class PatchMixture(OfSite):
     """The site given inputs ``x`` [..., F]. In each patch's white coordinates it is N(shift, exp(log_scale)²)."""
 
-    def __init__(self, site: Site, patches: Patches, x: Tensor, shift: Tensor, log_scale: Tensor) -> None:
+    def __init__(self, site: Site, patches: Mixture, x: Tensor, shift: Tensor, log_scale: Tensor) -> None:
         self.patches, self.x, self.shift, self.log_scale = patches, x, shift, log_scale
-        self.log_weights = patches.log_joint(x).log_softmax(-1)
+        self.log_weights = patches.marginal(x.shape[-1]).log_joint(x).log_softmax(-1)
         super().__init__(site, self.log_weights.shape[:-1])
 
     def _white(self, y: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from ..._utils.memory import check_draws
 from ..._utils.tensors import Numbers, Params, check_count
 from ...errors import NotApplicableError
 from ...models.draws import Draws
-from ...models.joint import JointModel, Labels, Model
+from ...models.joint import JointModel, Model
 from ...models.predictive import PriorPredictive
+from ...models.structure import Labels
 from ...simulation.failures import check_failed_share
 from .chain import Chain
 

@@ -1,10 +1,11 @@
 """Tile a thin curved sheet with flat Gaussian patches, by splitting them and expectation–maximisation."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ...sampling.mixture import Mixture
 
 _MOST_PATCHES = 64
 _ROWS_PER_DIMENSION = 1024
@@ -12,31 +13,7 @@ _STEPS = 5
 _FALLBACK = 1e-3  # the weight of one Gaussian over everything, for outcomes that no patch reaches
 
 
-class Patches(NamedTuple):
-    """K Gaussians over (x, y). With r = (x, y) − centre, ``r @ whitening`` is standard normal.
-
-    The whitening is block triangular, so its first F columns see only x: they weigh the patches, and the
-    others give y given x.
-    """
-
-    log_weights: Tensor  # [..., K]
-    centres: Tensor  # [..., K, F + k]
-    whitening: Tensor  # [..., K, F + k, F + k], upper triangular
-
-    def whiten(self, z: Tensor) -> Tensor:
-        """``[..., K, d]`` for points ``[..., d]``, which may be only the first d coordinates."""
-        size = z.shape[-1]
-        whitening, centres = self.whitening[..., :size, :size], self.centres[..., :size]
-        offsets = torch.einsum("...ki,...kij->...kj", centres, whitening)
-        return torch.einsum("...i,...kij->...kj", z, whitening) - offsets
-
-    def log_joint(self, z: Tensor) -> Tensor:
-        """Of each point ``[..., d]`` and each patch, ``[..., K]``."""
-        volume = self.whitening.diagonal(dim1=-2, dim2=-1)[..., : z.shape[-1]].log().sum(-1)
-        return self.log_weights + volume - self.whiten(z).square().sum(-1) / 2
-
-
-def tile(x: Tensor, y: Tensor) -> Patches:
+def tile(x: Tensor, y: Tensor) -> Mixture:
     """As many patches as held-out rows bear out, for standardised inputs ``[n, F]`` and outputs ``[n, k]``."""
     inputs, z = x.shape[1], torch.cat([x, y], 1)
     z = z[: max(4, z.shape[1]) * _ROWS_PER_DIMENSION]
@@ -50,9 +27,8 @@ def tile(x: Tensor, y: Tensor) -> Patches:
             shares = shares[:, shares.sum(0) > 2 * z.shape[1] + 8]
             patches = _maximise(rows, shares, inputs)
             shares = torch.cat([patches.log_joint(part).softmax(1) for part in rows.split(1024)])
-        patches = Patches(
-            *map(torch.cat, zip(patches, whole._replace(log_weights=whole.log_weights + math.log(_FALLBACK))))
-        )
+        fallback = Mixture(whole.log_weights + math.log(_FALLBACK), whole.means, whole.roots)
+        patches = Mixture.concatenate([patches, fallback])
         score = _held_out(patches, held, inputs)
         if score > highest + 0.003:
             best, highest, misses = patches, score, 0
@@ -62,8 +38,8 @@ def tile(x: Tensor, y: Tensor) -> Patches:
     return best
 
 
-def _held_out(patches: Patches, z: Tensor, inputs: int) -> float:
-    return float((patches.log_joint(z).logsumexp(1) - patches.log_joint(z[:, :inputs]).logsumexp(1)).mean())
+def _held_out(patches: Mixture, z: Tensor, inputs: int) -> float:
+    return float((patches.log_prob(z) - patches.marginal(inputs).log_prob(z[:, :inputs])).mean())
 
 
 def _moments(z: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,15 +60,13 @@ def _split(z: Tensor, shares: Tensor) -> Tensor:
     return torch.cat([shares * ahead, shares * ~ahead], 1)
 
 
-def _maximise(z: Tensor, shares: Tensor, inputs: int) -> Patches:
+def _maximise(z: Tensor, shares: Tensor, inputs: int) -> Mixture:
     (means, covariances), counts = _moments(z, shares), shares.sum(0)
     x, y = slice(inputs), slice(inputs, None)
     spread = covariances[:, x, x] + 1e-6 * torch.eye(inputs)
     explained = covariances[:, y, x] @ torch.linalg.solve(spread, covariances[:, x, y])
     covariances[:, x, x], covariances[:, y, y] = spread, explained + _denoised(covariances[:, y, y] - explained, counts)
-    root = torch.linalg.cholesky(covariances)
-    whitening = torch.linalg.solve_triangular(root, torch.eye(z.shape[1]).to(z), upper=False).mT
-    return Patches((counts / counts.sum()).log(), means, whitening)
+    return Mixture.from_covariances((counts / counts.sum()).log(), means, covariances)
 
 
 def _denoised(covariances: Tensor, counts: Tensor) -> Tensor:

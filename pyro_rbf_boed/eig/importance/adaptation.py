@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .curvature import is_gaussian
-from .descent import descend
+from ...inference.fisher import is_gaussian
+from .descent import find_modes
 from .initialization import Initialization
 from .integrand import Integrand
 from .proposal import Proposals
@@ -78,12 +78,14 @@ class ProposalAdapter:
             yield self.descend(rows, starts, wanted, False, effort.steps)
         yield rough
 
-    def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, rough: bool, num_steps: int) -> Proposals:
+    def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, as_gaussian: bool, num_steps: int) -> Proposals:
         """A component for each of the ``wanted`` [n, S] among the starts ``x`` [n, S, P]."""
         centre, root = x.clone(), torch.eye(self.integrand.space.continuous).to(x).repeat(*wanted.shape, 1, 1)
         height, own = x.new_full(wanted.shape, -math.inf), rows[:, None].expand_as(wanted)[wanted]
         if len(own):
-            centre[wanted], root[wanted], height[wanted], _ = descend(self.integrand, own, x[wanted], rough, num_steps)
+            centre[wanted], root[wanted], height[wanted], _ = find_modes(
+                self.integrand, own, x[wanted], as_gaussian, num_steps
+            )
         return Proposals.through(centre, root, height)
 
     def _refit(

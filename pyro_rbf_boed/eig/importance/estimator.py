@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._utils.isolation import seeded
 from ..._utils.tensors import check_count, take
+from ...inference.fisher import is_gaussian
 from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.predictive import PriorPredictive
@@ -15,7 +16,6 @@ from ...simulation.failures import check_failed_share
 from ..applicability import refusal, require
 from ..likelihood_matrix import LogLikelihoodMatrix
 from ..result import Terms
-from .curvature import is_gaussian
 from .integral import Integral
 from .integrand import Bank, Integrand, Points
 from .latent_space import LatentSpace
@@ -36,10 +36,10 @@ def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: 
     predictive = require("importance", PriorPredictive(joint, design, 512))
     if (log_evidence := predictive.log_evidence) is None:
         raise refusal("importance", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
-    with joint.straying():
+    with joint.beyond_prior():
         with seeded(seed):  # the same at every design, however much work the rest takes
             pool = draw_pool(joint, design, count)
-            outer = joint.score(design, [count], take(pool.of(joint.latents), slice(count)))
+            outer = joint.evaluate(design, [count], take(pool.of(joint.latents), slice(count)))
             space = LatentSpace(joint, pool, joint.latents)
         usable = outer.usable
         check_failed_share(num_failed := int((~usable).sum()), count)

@@ -74,7 +74,7 @@ class Integrand:
     def run(self, rows: Tensor, x: Tensor) -> tuple[Draws, Tensor]:
         """The model at latents ``x`` [N, P] beside the outer ``rows`` [N], and the latents' log prior density."""
         values, volume = self.space.values(x)
-        draws = self.joint.score(self.design, [len(x)], values | take(self.held, rows))
+        draws = self.joint.evaluate(self.design, [len(x)], values | take(self.held, rows))
         return draws, self.space.log_prior(draws, x, volume)
 
     def points(self, draws: Draws, x: Tensor | None = None, prior: Tensor | None = None) -> Points:
@@ -113,7 +113,7 @@ class Integrand:
             step = max(1, self.chunk // size)
             for start in range(0, len(rows), step):
                 own = rows[start : start + step].repeat_interleave(size)
-                points = self.points(self.joint.score(self.design, [len(own)], take(self.held, own)))
+                points = self.points(self.joint.evaluate(self.design, [len(own)], take(self.held, own)))
                 yield slice(start, start + step), Points(*(part.unflatten(0, (-1, size)) for part in points))
 
         columns = torch.arange(size)

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import Params, take
-from ...experiment.experiment import Experiment
 from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.rivals import MODEL
-from ...sampling.transforms import Unconstrain
+from ...sampling.transforms import Unconstrain, Whitening
 
 _TAIL = 20  # draws
 _MOST_LEVELS = 16
@@ -29,10 +28,7 @@ class _WhitenedSites:
         # The margin follows the tail, so it is wide where that is long and nil at an edge that was not declared.
         low, high = (x.topk(_TAIL, 0, largest).values for largest in (False, True))
         self.low, self.high = (4 * end[0] - 3 * end[-1] for end in (low, high))
-        x = x.clamp(low[-1], high[-1])
-        self.mean, scale = x.mean(0), (high[-1] - low[-1]).clamp_min(1e-150)
-        centred = (x - self.mean) / scale
-        self.root = scale[:, None] * torch.linalg.cholesky(centred.T @ centred / len(x) + 1e-12 * torch.eye(self.size))
+        self.whitening = Whitening.of(x.clamp(low[-1], high[-1]))
 
 
 class LatentSpace:
@@ -43,8 +39,8 @@ class LatentSpace:
 
     def __init__(self, joint: JointModel, pool: Draws, latents: Sequence[str], separable: bool = True) -> None:
         groups = [list(latents)]
-        if separable and isinstance(joint.model, Experiment) and joint.model.model_names:
-            own = ([rival.site(name) for name in rival.prior] for rival in joint.model.rivals)
+        if separable and (owners := joint.owners):
+            own = ([site for site in owners if owners[site] == index] for index in sorted(set(owners.values())))
             groups = [[*(site for site in sites if site in latents), MODEL] for sites in own]
         self.latents, self.charts = latents, [_WhitenedSites(pool, sites) for sites in groups]
         self.example = take(pool.of(latents), slice(1))
@@ -69,7 +65,7 @@ class LatentSpace:
         for index, chart in enumerate(self.charts):
             rows = (group == index).nonzero()[:, 0]
             raw = chart.coordinates.rows({site: values[site][rows] for site in chart.sites}).nan_to_num(0, 1e30, -1e30)
-            x[rows, : chart.size] = (raw[:, : chart.size] - chart.mean) @ chart.root.inverse().T
+            x[rows, : chart.size] = chart.whitening(raw[:, : chart.size])
             x[rows, self.width - chart.discrete :] = raw[:, chart.size :]
         return x
 
@@ -79,14 +75,16 @@ class LatentSpace:
         volume, group = x.new_zeros(len(x)), self.group(x)
         for index, chart in enumerate(self.charts):
             rows = (group == index).nonzero()[:, 0]
-            raw = chart.mean + x[rows, : chart.size] @ chart.root.T
+            raw = chart.whitening.inverse(x[rows, : chart.size])
             inside = ((raw >= chart.low) & (raw <= chart.high)).all(1)
-            raw = torch.cat([raw.where(inside[:, None], chart.mean), x[rows, self.width - chart.discrete :]], 1)
+            raw = torch.cat(
+                [raw.where(inside[:, None], chart.whitening.mean), x[rows, self.width - chart.discrete :]], 1
+            )
             own, stretch = chart.coordinates.params(raw)
             for site in own.keys() & values.keys():
                 values[site][rows] = own[site]
             padding = (x[rows, chart.size : self.continuous].square() + math.log(2 * math.pi)).sum(1) / 2
-            volume[rows] = (stretch + chart.root.diagonal().log().sum() - padding).where(inside, -math.inf)
+            volume[rows] = (stretch + chart.whitening.log_volume - padding).where(inside, -math.inf)
         return values, volume
 
     def features(self, x: Tensor, most: int) -> Tensor:

@@ -9,6 +9,7 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from ...distributions.foreign import SciPyDistribution
 from ...distributions.truncated import TruncatedNormal
 from ...distributions.utils import is_stock
 from ...models.draws import Draws
@@ -20,9 +21,9 @@ REPLICATES = 16
 
 _INVERTIBLE = (
     *(dist.Normal, dist.LogNormal, dist.HalfNormal, TruncatedNormal, dist.Uniform),
-    *(dist.Exponential, dist.Laplace, dist.Cauchy, dist.HalfCauchy),
+    *(dist.Exponential, dist.Laplace, dist.Cauchy, dist.HalfCauchy, SciPyDistribution),
 )
-_POOL, _MOST_DIMENSIONS = 2**15, 64
+_POOL, _MOST_DIMENSIONS = 2**15, 256
 
 
 def draw_pool(joint: JointModel, design: Tensor, least: int) -> Draws:
@@ -50,11 +51,19 @@ class _QuasiRandom(poutine.messenger.Messenger):
         quantiles = self.left[:, :size].reshape(density.shape())
         if is_stock(fn, dist.Categorical):
             msg["value"] = (quantiles[..., None] > fn.probs.cumsum(-1)[..., :-1]).sum(-1)
+        elif is_stock(fn, dist.MultivariateNormal):
+            normal = torch.special.ndtri(quantiles).to(fn.loc)
+            msg["value"] = fn.loc + torch.einsum("...ij,...j->...i", _unexpanded(fn.scale_tril), normal)
         elif is_stock(fn, *_INVERTIBLE):
             msg["value"] = fn.icdf(quantiles.to(fn.mean.dtype))
         else:
             return
         self.left = self.left[:, size:]
+
+
+def _unexpanded(matrices: Tensor) -> Tensor:
+    """One of the ``matrices`` [..., P, P] if they are all views of it, so that a product need not copy them."""
+    return matrices if any(matrices.stride()[:-2]) else matrices[(0,) * (matrices.dim() - 2)]
 
 
 def replicate_means(terms: Tensor, usable: Tensor, controls: Tensor) -> Tensor:

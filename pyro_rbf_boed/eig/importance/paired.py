@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._utils.isolation import seeded
 from ..._utils.tensors import finite_rows, take
 from ...distributions.density import Density
-from ...experiment.experiment import OBSERVATION, Experiment
+from ...models.experiment_model import OBSERVATION, ExperimentModel
 from ...models.joint import JointModel
 from ...models.predictive import PriorPredictive
 from ..applicability import applies
@@ -29,11 +29,11 @@ class PairedEIG:
     Each repeat has the same parameters, noise and inner draws, and the first proposals moved to its own modes.
     """
 
-    def __init__(self, experiment: Experiment, design: Tensor) -> None:
+    def __init__(self, experiment: ExperimentModel, design: Tensor) -> None:
         self.design, self.seed, joint = (
             design,
             int(torch.randint(2**31, ())),
-            JointModel(experiment, design, None, None),
+            JointModel(experiment, design),
         )
         outputs = experiment.predict(own := experiment.prior.sample(_OUTCOMES), design)
         self.own = take(own, finite_rows(outputs).nonzero()[: max(_OUTCOMES // 4, _FLOATS // outputs.shape[1]), 0])
@@ -44,7 +44,7 @@ class PairedEIG:
         if applies("importance", predictive := PriorPredictive(joint, design, 2 * _BANK, check=False)):
             self.space, effort = LatentSpace(joint, joint.draw_latents(design, 4 * _BANK), joint.latents), Effort.at(0)
             integrand = Integrand(joint, design, self.space, {OBSERVATION: self.y}, [OBSERVATION], 0.0)
-            with joint.exploring():
+            with joint.unvalidated():
                 seen = initialize(integrand.shared_bank(predictive), self.rows, effort.starts)
                 adapter = ProposalAdapter(integrand, seen.starts[0, 0])
                 adapter.improve(self.rows, seen, effort._replace(pilot=4))
@@ -52,7 +52,7 @@ class PairedEIG:
         self.terms = self._terms(experiment)
         """``[N]``, whose mean is a lower bound on the first experiment's EIG."""
 
-    def change(self, other: Experiment) -> Tensor:
+    def change(self, other: ExperimentModel) -> Tensor:
         """Terms ``[n]`` whose mean is the EIG of ``other``, less that of the first experiment."""
         change = self._terms(other) - self.terms
         return change[change.isfinite()]
@@ -67,11 +67,11 @@ class PairedEIG:
         moved = torch.rand(len(self.y)).log() > noise.log_prob(self.y) - self.noise.log_prob(self.y)
         return self.y.index_put((moved,), candidates[torch.multinomial(gain.T, 1)[:, 0], self.rows][moved])
 
-    def _terms(self, experiment: Experiment) -> Tensor:
-        joint = JointModel(experiment, self.design, None, None)
-        with seeded(self.seed), joint.exploring():
+    def _terms(self, experiment: ExperimentModel) -> Tensor:
+        joint = JointModel(experiment, self.design)
+        with seeded(self.seed), joint.unvalidated():
             ys = {OBSERVATION: self._outcomes(Density(experiment.likelihood(self.own, self.design)))}
-            outer = joint.score(self.design, [len(self.rows)], self.own | ys)
+            outer = joint.evaluate(self.design, [len(self.rows)], self.own | ys)
             scores = outer.log_prob([OBSERVATION])
             torch.manual_seed(self.seed + 1)
             predictive = PriorPredictive(joint, self.design, _BANK, check=False)

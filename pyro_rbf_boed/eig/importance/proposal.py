@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...sampling.student import FREEDOM, log_t
+from ...sampling.mixture import PROPOSAL_DF, Mixture, log_standard_density
 
 
 class Proposals(NamedTuple):
@@ -26,7 +26,11 @@ class Proposals(NamedTuple):
     @classmethod
     def through(cls, centre: Tensor, root: Tensor, height: Tensor) -> "Proposals":
         """Components that each reach the log density ``height`` [n, K] at their centres."""
-        return cls(centre, root, height + root.slogdet()[1] - log_t(height.new_zeros(()), root.shape[-1]))
+        return cls(
+            centre,
+            root,
+            height + root.slogdet()[1] - log_standard_density(height.new_zeros(()), root.shape[-1], PROPOSAL_DF),
+        )
 
     def take(self, rows: Tensor | slice) -> "Proposals":
         """Some of the mixtures."""
@@ -58,33 +62,30 @@ class Proposals(NamedTuple):
         mass = self.log_mass.where(self.log_mass.isfinite().any(1, keepdim=True), 0.0)
         return torch.logaddexp(mass.log_softmax(1) + math.log(0.8), (mass / 3).log_softmax(1) + math.log(0.2))
 
-    def whiten(self, x: Tensor) -> Tensor:
-        """Points ``[n, m, P]`` along each component's axes, ``[n, K, m, C]``."""
-        size = self.root.shape[-1]
-        return (x[:, None, :, :size] - self.centre[:, :, None, :size]) @ torch.linalg.inv_ex(self.root)[0].mT
+    def _mixture(self) -> Mixture:
+        """Over the continuous latents, with batch shape ``[n, 1]``."""
+        parts = self.log_weights, self.centre[..., : self.root.shape[-1]], self.root
+        return Mixture(*(part[:, None] for part in parts), df=PROPOSAL_DF, triangular=False)
 
     def log_components(self, x: Tensor) -> Tensor:
         """The log density ``[n, K, m]`` of each component at points ``[n, m, P]``."""
         size = self.root.shape[-1]
-        squares = torch.linalg.vector_norm(self.whiten(x), dim=3).square_()
-        scores = log_t(squares, size).sub_(self.root.slogdet()[1][..., None])
+        scores = self._mixture().log_components(x[..., :size]).mT
         if size < x.shape[2]:
             scores.masked_fill_((x[:, None, :, size:] != self.centre[:, :, None, size:]).any(3), -math.inf)
         return scores.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """``[n, m]``."""
+        """The log density ``[n, m]`` at points ``[n, m, P]``."""
         return (self.log_components(x) + self.log_weights[..., None]).logsumexp(1)
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
-        """Draws ``[n, count, P]``; and two measures ``[n, 2]``, of mean zero, of how far out they happened to fall."""
-        size, rows = self.root.shape[-1], torch.arange(len(self.centre))[:, None]
-        chosen = torch.multinomial(self.log_weights.exp(), max(count, 1), True)[:, :count]
-        z = torch.randn(*chosen.shape, size).double()
-        z /= torch.randn(*chosen.shape, FREEDOM).double().square().mean(2, keepdim=True).sqrt()
-        x, squares = self.centre[rows, chosen], z.square().sum(2)
-        x[..., :size] += (self.root[rows, chosen] @ z[..., None])[..., 0]
-        to_normal = (-(squares + size * math.log(2 * math.pi)) / 2 - log_t(squares.clone(), size)).exp()
+        """Draws ``[n, count, P]``, and two control variates ``[n, 2]`` that measure how far out those fell."""
+        size = self.root.shape[-1]
+        drawn, chosen, noise = (part[:, 0] for part in self._mixture().sample_with_noise(count))
+        x, squares = self.centre.take_along_dim(chosen[..., None], 1), noise.square().sum(2)
+        x[..., :size] = drawn
+        to_normal = (log_standard_density(squares, size, None) - log_standard_density(squares, size, PROPOSAL_DF)).exp()
         return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
 
     def with_new(self, found: "Proposals") -> "Proposals":
@@ -110,9 +111,10 @@ class Proposals(NamedTuple):
         mass = shares.sum(2)
         effective = (mass.square() / shares.square().sum(2)).nan_to_num(0) * (mass * x.shape[1] > 1)
         trust = effective / (effective + 2 * size + 6)
-        z, shares = self.whiten(x).nan_to_num(0, 0, 0), (shares / mass[..., None]).nan_to_num(0, 0, 0)
+        z = self._mixture().whiten(x[..., :size]).transpose(1, 2).nan_to_num(0, 0, 0)
+        shares = (shares / mass[..., None]).nan_to_num(0, 0, 0)
         # Far points count for less, as they do in the likelihood of a t distribution.
-        shares = shares * (FREEDOM + size) / (FREEDOM + z.square().sum(3)) * trust[..., None]
+        shares = shares * (PROPOSAL_DF + size) / (PROPOSAL_DF + z.square().sum(3)) * trust[..., None]
         mean = (shares[:, :, None] @ z)[:, :, 0] / (shares.sum(2) + 1 - trust)[..., None]
         z = (z - mean[:, :, None]) * shares.sqrt()[..., None]
         spread = 1.15 * z.mT @ z + (1 - trust)[..., None, None] * torch.eye(size).to(z)

@@ -1,7 +1,6 @@
 """Fit each law to the shots, and say what is amiss."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TypeVar
@@ -9,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from ..._utils.diagnostics import warn
 from ..._utils.isolation import seeded
 from ..._utils.memory import planning
 from ..._utils.progress import bar
@@ -161,7 +161,7 @@ def _warn(result: GelFit) -> None:
         if abs(z) > 3:
             messages.append(f"{name} of {result.best} is {abs(z):.1f} standard deviations out in its prior. Widen it.")
     for message in messages:
-        warnings.warn(message, EstimateWarning, stacklevel=3)
+        warn(message, EstimateWarning)
     if failed := sum(fit.model.num_failed for fit in result.laws.values()):
         message = f"{failed} of {result.posterior.num_simulations:,} trial simulations failed, and counted as misfits."
-        warnings.warn(message, SimulationWarning, stacklevel=3)
+        warn(message, SimulationWarning)

@@ -1,56 +1,49 @@
-"""Where a law fits one shot best."""
+"""The posterior modes of one law on one shot, by Levenberg–Marquardt from several starts."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...inference.linearization import LevenbergMarquardt, Linearization, differences, fisher_information, stencil
 from .shot import NUISANCES, LawModel, Shot
 
-_DRAWS, _STARTS, _STEPS = 48, 5, 12  # the draws are for each parameter
-_DIFFERENCE = 5e-3
-_SETTLED, _SAME = 0.02, 0.1  # in the log posterior, and in normal scores
+_DRAWS, _STARTS = 48, 5  # the draws are for each parameter
+_STEP = 5e-3  # in normal scores
+_DESCENT = LevenbergMarquardt(num_steps=12, tolerance=0.01, unchecked_gain=0.0, max_step=1.0)
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Where Levenberg–Marquardt ended from several starts."""
+    """K points in normal scores, with the residuals of a shot's T frames there, and their Jacobians."""
 
     shot: Shot
     z: Tensor  # [K, P]
     residuals: Tensor  # [K, T]
-    slopes: Tensor  # [K, P, T]
+    jacobian: Tensor  # [K, P, T]
 
     @classmethod
     def at(cls, model: LawModel, shot: Shot, z: Tensor) -> "Modes":
-        """By forward differences."""
-        stencil = _DIFFERENCE * torch.cat([torch.zeros(1, z.shape[1]), torch.eye(z.shape[1])]).double()
-        residuals = model.residuals(z[:, None] + stencil, shot)
-        return cls(shot, z, residuals[:, 0], (residuals[:, 1:] - residuals[:, :1]) / _DIFFERENCE)
+        """Simulate at ``z`` [K, P], and take the Jacobians by forward differences."""
+        residuals = model.residuals(stencil(z, _STEP * torch.eye(z.shape[1]).double()), shot)
+        return cls(shot, z, residuals[:, 0], differences(residuals) / _STEP)
 
-    def precision(self, frames: float) -> tuple[Tensor, Tensor]:
-        """The Gauss–Newton precision [K, P, P] and the gradient [K, P] of the negative log posterior."""
-        weight = frames / self.residuals.shape[1] / self.shot.variance(self.residuals, frames)[0]
-        precision = weight[:, None, None] * self.slopes @ self.slopes.mT + torch.eye(self.z.shape[1])
-        return precision, weight[:, None] * (self.slopes @ self.residuals[..., None])[..., 0] + self.z
+    def linearize(self, frames: float) -> Linearization:
+        """The Gauss–Newton approximations of the posterior, if the record is worth so many independent ``frames``."""
+        scale = (frames / self.residuals.shape[1] / self.shot.variance(self.residuals, frames)[0]).sqrt()[:, None]
+        jacobian, residuals = scale[..., None] * self.jacobian, scale * self.residuals
+        log_density = self.shot.log_likelihood(self.residuals, frames) - self.z.square().sum(1) / 2
+        gradient = -(jacobian @ residuals[..., None])[..., 0] - self.z
+        precision = fisher_information(jacobian) + torch.eye(self.z.shape[1])
+        return Linearization.from_precision(self.z.clone(), log_density, gradient, precision)
 
-    def log_posterior(self, frames: float) -> Tensor:
-        """``[K]``, up to a constant."""
-        return self.shot.log_likelihood(self.residuals, frames) - self.z.square().sum(1) / 2
-
-    def put(self, rows: Tensor, new: "Modes", which: Tensor) -> None:
-        """Some of the ``new`` ones take the place of these ``rows``."""
-        for name in ("z", "residuals", "slopes"):
-            getattr(self, name)[rows] = getattr(new, name)[which]
-
-    def ranked(self, frames: float) -> "Modes":
-        """The best first."""
-        rows = self.log_posterior(frames).argsort(descending=True)
-        return Modes(self.shot, self.z[rows], self.residuals[rows], self.slopes[rows])
+    def take(self, rows: Tensor) -> "Modes":
+        """Some of the points."""
+        return Modes(self.shot, self.z[rows], self.residuals[rows], self.jacobian[rows])
 
 
 def find_modes(model: LawModel, shot: Shot) -> Modes:
-    """Descend from the best of many prior draws, counting every frame."""
+    """Descend from the best of many prior draws, counting every frame as independent."""
     size = len(model.prior) + NUISANCES
     draws = 1.3 * torch.randn(_DRAWS * len(model.prior), size, dtype=torch.float64)
     draws[:, 1 - NUISANCES :] = 0
@@ -58,18 +51,15 @@ def find_modes(model: LawModel, shot: Shot) -> Modes:
     return descend(model, Modes.at(model, shot, starts), float(len(shot.times)))
 
 
-def descend(model: LawModel, modes: Modes, frames: float) -> Modes:
-    """All side by side. One stops when it has settled, or has joined a better one."""
-    modes, damping = modes.ranked(frames), torch.full((len(modes.z),), 0.01, dtype=torch.float64)
-    for _ in range(_STEPS):
-        (precision, gradient), heights = modes.precision(frames), modes.log_posterior(frames)
-        damped = precision + damping[:, None, None] * torch.diag_embed(precision.diagonal(dim1=1, dim2=2))
-        step = torch.linalg.solve(damped, gradient)
-        has_joined = ((torch.cdist(modes.z, modes.z) < _SAME * len(step[0])) & (heights[:, None] < heights)).any(1)
-        if not len(rows := (((step * gradient).sum(1) > _SETTLED) & ~has_joined).nonzero()[:, 0]):
-            break
-        trial = Modes.at(model, modes.shot, modes.z[rows] - step[rows].clamp(-1, 1))
-        better = trial.log_posterior(frames) > heights[rows]
-        modes.put(rows[better], trial, better)
-        damping[rows] *= torch.where(better, 0.2, 8.0)
-    return modes.ranked(frames)
+def descend(model: LawModel, starts: Modes, frames: float) -> Modes:
+    """The modes nearest to ``starts``, the highest first, if the record is worth so many independent ``frames``."""
+    visited = [starts]
+
+    def linearize(_: Tensor, z: Tensor, root: Tensor | None) -> Linearization:
+        if root is not None:  # the starts are simulated already
+            visited.append(Modes.at(model, starts.shot, z.clone()))
+        return visited[-1].linearize(frames)
+
+    found = _DESCENT(linearize, starts.z, torch.zeros(len(starts.z), dtype=torch.long))
+    path = Modes(starts.shot, *map(torch.cat, zip(*((x.z, x.residuals, x.jacobian) for x in visited))))
+    return path.take(torch.cdist(found.x[found.log_density.argsort(descending=True)], path.z).argmin(1))

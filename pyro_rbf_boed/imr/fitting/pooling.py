@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._utils.tensors import Params
 from ...distributions.priors import Prior
 from ...sampling.mixture import Mixture
+from ...sampling.mixture_fitting import fit_mixture
 from ...sampling.smc import resample, temper
 from .sampling import ShotPosterior
 
@@ -55,8 +56,8 @@ class _Shots:
     """
 
     def __init__(self, shots: Sequence[ShotPosterior], size: int) -> None:
-        mixtures = [Mixture.fit(shot.z[:, :size], (1, 2, 3)) for shot in shots]
-        self.all = Mixture(*map(torch.cat, zip(*mixtures)))
+        mixtures = [fit_mixture(shot.z[:, :size], (1, 2, 3)) for shot in shots]
+        self.all = Mixture.concatenate(mixtures)
         self.sizes = [len(mixture.means) for mixture in mixtures]
         self.stray = stray_chance(len(shots))
 

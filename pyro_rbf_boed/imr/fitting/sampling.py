@@ -39,21 +39,20 @@ def _about(modes: Modes, frames: float) -> Mixture:
     A loosely known parameter may cease to matter some way off, as G1 does once it is stiff. No slope at a mode shows
     that plateau, so a third of the draws take that parameter from its prior.
     """
-    covariance = torch.linalg.inv(modes.precision(frames)[0])
-    covariance = (covariance + covariance.mT) / 2
-    weights = ((modes.log_posterior(frames) + covariance.logdet() / 2) / 2).log_softmax(0)
+    found = modes.linearize(frames)
+    covariance, weights = found.covariance, (found.log_mass / 2).log_softmax(0)
     parts = [(weights, modes.z, 1.2 * covariance), (weights - math.log(2), modes.z, 4 * covariance)]
     widest, loosest = covariance.diagonal(0, 1, 2)[:, :-NUISANCES].amax(0).max(0)
     if widest > _LOOSE**2:
         kept = (torch.arange(modes.z.shape[1]) != loosest).double()
         parts.append((weights + math.log(0.75), modes.z * kept, 2 * covariance * kept.outer(kept) + (1 - kept).diag()))
-    return Mixture(*map(torch.cat, zip(*parts)))
+    return Mixture.from_covariances(*map(torch.cat, zip(*parts)))
 
 
 def sample_shot(model: LawModel, modes: Modes, frames: float) -> ShotPosterior:
     """Each round draws from a density fitted to those before, and all are weighed against the mixture of them all."""
-    start = _about(modes, frames).distribution()
-    densities, new = [start.log_prob], start.sample((_ROUND,))
+    start = _about(modes, frames)
+    densities, new = [start.log_prob], start.sample(_ROUND)
     z, heights = new[:0], new.new_zeros(0)
     while True:
         height = modes.shot.log_likelihood(model.residuals(new, modes.shot), frames)

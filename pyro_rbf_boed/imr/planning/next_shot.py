@@ -1,7 +1,6 @@
 """Which shot to make next."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,9 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 from scipy.interpolate import interp1d
+from torch import Tensor
 
+from ..._utils.diagnostics import warn
 from ..._utils.isolation import seeded
 from ..._utils.memory import check_draws
 from ..._utils.progress import tracked
@@ -17,6 +18,7 @@ from ..._utils.tensors import as_float64, check_choice, check_count
 from ...errors import SimulationWarning
 from ...inference.posterior import Posterior
 from ...models.rivals import MODEL
+from ...optim.criterion import Criterion, History, Scores
 from ..fitting.pooling import stray_chance
 from ..physics.laws import UNITS
 from .advice import LATER_SHOTS, Advice
@@ -70,25 +72,44 @@ def next_shot(
         designs = [(math.exp(size), float(stretch)) for stretch in stretches for size in made]
         scores = np.reshape([scorer.score(*x) for x in tracked("Sizes", designs)], (len(stretches), len(made), -1))
         scores *= 1 - stray_chance(notes.get("shots", 0) + 1)  # a stray teaches nothing
-        table = _as_set(scores, made, np.geomspace(*lab.r_max_um, num_designs), stretches, size_error)
-        best = table.loc[table.eig.idxmax()]
+        criterion = _SetShotEIG(scores, made, as_float64(stretches).numpy(), size_error)
+        grid = torch.cartesian_prod(as_float64(stretches), as_float64(np.geomspace(*lab.r_max_um, num_designs))).flip(1)
+        history = History.of(criterion, grid)
+        columns = *grid.T, history.value, history.stderr, criterion.expected(grid)[:, 2]
+        table = pd.DataFrame(dict(zip(("r_max_um", "stretch", "eig", "stderr", "law_eig"), map(np.asarray, columns))))
+        best = table.iloc[history.incumbent]
         intervals = scorer.intervals(best.r_max_um, best.stretch)
     if scorer.failed:
         message = f"{scorer.failed} of the shots that were simulated failed, and the advice is about the rest."
-        warnings.warn(message, SimulationWarning, stacklevel=2)
+        warn(message, SimulationWarning)
     laws = {gel.law.name: gel.probability for gel in gels}
     return Advice(table, intervals, laws, lab, size_error, reading, "scatter" in notes, scorer.spent, scorer.failed)
 
 
-def _as_set(
-    scores: NDArray, made: NDArray, sizes: NDArray, stretches: Sequence | NDArray, error: float
-) -> pd.DataFrame:
-    """The record shows what size was made, so a set size gains the mean of what those around it do."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-    hit = np.clip(np.log(sizes)[:, None] + error * nodes, made[0], made[-1])
-    means = np.einsum("sdnc,n->sdc", interp1d(made, scores, axis=1)(hit), weights / weights.sum())
-    designs = {"r_max_um": np.tile(sizes, len(stretches)), "stretch": np.repeat(stretches, len(sizes))}
-    return pd.DataFrame(designs | dict(zip(("eig", "stderr", "law_eig"), means.reshape(-1, 3).T)))
+class _SetShotEIG(Criterion):
+    """The EIG of a shot by its settings (Rmax in µm, stretch), when the laser misses the size that is set.
+
+    The record shows what size was made, so a setting gains the mean of what the sizes around it do.
+
+    Args:
+        scores: ``[stretches, sizes, 3]``, the EIG, its standard error and the EIG about the law, of shots as made.
+        log_sizes, stretches: the grid that those are on.
+        size_error: the standard deviation of the log of the size that is made.
+    """
+
+    def __init__(self, scores: NDArray, log_sizes: NDArray, stretches: NDArray, size_error: float) -> None:
+        self.scores, self.log_sizes, self.stretches, self.size_error = scores, log_sizes, stretches, size_error
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        return Scores(*self.expected(designs).T[:2])
+
+    def expected(self, designs: Tensor) -> Tensor:
+        """The three scores ``[K, 3]`` at ``designs`` [K, 2], by Gauss–Hermite quadrature over the size that is made."""
+        (sizes, stretches), (nodes, weights) = designs.numpy().T, np.polynomial.hermite_e.hermegauss(7)
+        made = np.clip(np.log(sizes)[:, None] + self.size_error * nodes, self.log_sizes[0], self.log_sizes[-1])
+        shares = np.stack([np.interp(stretches, self.stretches, row) for row in np.eye(len(self.stretches))])
+        at_sizes = interp1d(self.log_sizes, self.scores, axis=1)(made)
+        return as_float64(np.einsum("sknc,n,sk->kc", at_sizes, weights / weights.sum(), shares))
 
 
 class _Scorer:

@@ -1,16 +1,17 @@
 """Shots that a gel might give, and how their records would depend on it, as a fit would see them."""
 
 import math
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._utils.diagnostics import muted
 from ..._utils.isolation import seeded
 from ..._utils.tensors import as_float64, finite_rows
 from ...errors import DataWarning
+from ...inference.linearization import differences, fisher_information, marginal_precision, stencil
 from ...simulation.failures import check_failed_share
 from ..fitting.shot import LEAST_EFFECTIVE, NUISANCES, SHORT_DOUBTS, Shot, perturbed
 from ..reading.equilibrium import KNOWN, Equilibrium
@@ -43,9 +44,9 @@ class Shots(NamedTuple):
     @property
     def blur(self) -> Tensor:
         """The precision ``[K, P, P]`` with which each shows its own parameters, once the nuisances are fitted."""
-        shared = self.slopes @ self.nuisances.mT
-        own = self.nuisances @ self.nuisances.mT + torch.eye(NUISANCES)
-        return self.slopes @ self.slopes.mT - shared @ torch.linalg.solve(own, shared.mT)
+        size = self.slopes.shape[1]
+        prior = (torch.arange(size + NUISANCES) >= size).double().diag()
+        return marginal_precision(fisher_information(torch.cat([self.slopes, self.nuisances], 1)) + prior, size)
 
 
 def _doubts(gel: Gel, own: Tensor, lab: Lab, reading: Reading, r_max: float, stretch: float, times: Tensor) -> Tensor:
@@ -54,8 +55,7 @@ def _doubts(gel: Gel, own: Tensor, lab: Lab, reading: Reading, r_max: float, str
     params, seconds = gel.params(own[:_READ]) | gel.fixed, times.numpy() * lab.constants.time_scale(bubble[0])
     curves = solve(gel.law, params, bubble, times, lab.gas, reading.engine, constants=lab.constants).radius
     rest, found = Equilibrium.given(r_max / stretch) if reading.knows_stretch else None, []
-    with warnings.catch_warnings(), seeded(0):
-        warnings.simplefilter("ignore", DataWarning)
+    with muted(DataWarning), seeded(0):
         for curve in curves[finite_rows(curves)]:
             noisy = curve + lab.noise_at(r_max * 1e6) * torch.randn_like(curve) * (times > 0)
             with suppress(ValueError):  # it has too few frames, or no collapse
@@ -74,13 +74,13 @@ def simulate_shots(gel: Gel, own: Tensor, lab: Lab, reading: Reading, r_max_um: 
     noise = lab.noise_at(r_max_um) * math.sqrt(len(times) / effective)
 
     steps = _STEP * torch.cat([gel.scatter.median(0).values.clamp_min(0.03 * gel.logged), doubts])
-    stencil = torch.cat([0 * steps[None], steps.diag()])
-    bubble, times, scale = perturbed(as_float64([weber, 1 / stretch]), times, stencil[:, size:])
-    params = gel.params(own[:, None] + stencil[:, :size]) | gel.fixed
+    shifts = stencil(0 * steps[None], steps.diag())[0]
+    bubble, times, scale = perturbed(as_float64([weber, 1 / stretch]), times, shifts[:, size:])
+    params = gel.params(own[:, None] + shifts[:, :size]) | gel.fixed
     curves = solve(gel.law, params, bubble, times, lab.gas, reading.engine, constants=lab.constants).radius * scale
     good = finite_rows(curves)
-    failed, spent = int((~good).sum()), len(own) * len(stencil) + len(own[:_READ])
+    failed, spent = int((~good).sum()), len(own) * len(shifts) + len(own[:_READ])
     check_failed_share(failed, len(good), f"The bubble was of {r_max_um:.0f} µm under {gel.law.name}.")
     curves = curves[good] / noise
-    changes = curves[:, 1:] - curves[:, :1]
+    changes = differences(curves)
     return Shots(curves[:, 0], changes[:, :size] / steps[:size, None], changes[:, size:] / _STEP, spent, failed)

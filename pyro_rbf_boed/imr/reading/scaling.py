@@ -1,11 +1,11 @@
 """From a record in its file's units to a trace in SI."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._utils.diagnostics import warn
 from ...errors import DataWarning
 from ..physics.constants import Constants
 from . import units
@@ -40,7 +40,7 @@ class Options:
                 radius_unit = "px"
             else:
                 message = f"The radii of {record.name} look like metres already, so pixel_size= was not applied."
-                warnings.warn(message, DataWarning, stacklevel=2)
+                warn(message, DataWarning)
         return replace(
             record,
             time_unit=self.time_unit or record.time_unit or ("frame" if is_counted else None),

@@ -1,6 +1,5 @@
 """One shot: its maximum, its equilibrium, and the radii in between."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
+from ..._utils.diagnostics import warn
 from ...errors import DataWarning
 from .equilibrium import Equilibrium, find_equilibrium
 
@@ -42,12 +42,12 @@ def valid_frames(time: NDArray, radius: NDArray, name: str) -> tuple[NDArray, ND
     """The frames that show a bubble, in order of time. Cameras mark the others with NaN or zero."""
     seen = np.isfinite(time) & np.isfinite(radius) & (radius > 0)
     if untimed := int((~np.isfinite(time) & (radius > 0)).sum()):
-        warnings.warn(f"{name}: {untimed} radii have no time, and were left out.", DataWarning, stacklevel=2)
+        warn(f"{name}: {untimed} radii have no time, and were left out.", DataWarning)
     time, radius = time[seen], radius[seen]
     if not ((steps := np.diff(time)) > 0).all():
         if min((steps < 0).sum(), (steps > 0).sum()) > 1:
             message = f"The times of {name} are out of order, and were sorted. If it mixes several shots, add a column"
-            warnings.warn(f"{message} named 'shot'.", DataWarning, stacklevel=2)
+            warn(f"{message} named 'shot'.", DataWarning)
         time, radius = (x := np.unique(time + 1j * radius)).real, x.imag
     if (repeats := time[1:][np.diff(time) == 0]).size:
         raise ValueError(
@@ -100,7 +100,7 @@ def make_trace(
     """Cut the growth phase off valid frames in SI, and find the equilibrium radius unless it is known."""
 
     def remark(message: str) -> None:
-        warnings.warn(f"{name} {message}.", DataWarning, stacklevel=3)
+        warn(f"{name} {message}.", DataWarning)
 
     if (collapse := collapse or find_collapse(time, radius)) is None:
         raise ValueError(f"{name} shows no collapse.")
@@ -144,4 +144,4 @@ def warn_of_copies(traces: Sequence[Trace]) -> None:
     for i, trace in enumerate(traces):
         if (twin := int(first[near[which.flat[i]]].min())) < i:
             message = f"{trace.name} looks like {traces[twin].name} saved twice. A fit counts both, so leave one out."
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)

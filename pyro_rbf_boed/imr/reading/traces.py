@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._utils.diagnostics import each_warning_once, warn
 from ..._utils.tensors import check_choice
-from ...errors import DataWarning, FormatError, each_warning_once
+from ...errors import DataWarning, FormatError
 from ...io.tables import read_tables
 from ..physics.constants import Constants
 from . import units
@@ -112,7 +112,7 @@ class _LeftOut:
     def warn(self) -> None:
         others = [f"These are no records, and were left out: {', '.join(self.others)}."] if self.others else []
         for message in dict.fromkeys(self.reasons + others):
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
 
 
 def _unit(option: str, given: str | None, choices: list[str]) -> str | None:
@@ -142,7 +142,7 @@ def _records(source: Source, time: Selection, radius: Selection, options: Option
         except NoCollapse as reason:
             if len(records) == 1:
                 raise ValueError(f"{reason}. If the wrong column was taken, choose with radius=.") from None
-            warnings.warn(f"{reason}, and was left out.", DataWarning, stacklevel=2)
+            warn(f"{reason}, and was left out.", DataWarning)
 
 
 def _read(source: Source, time: Selection, radius: Selection) -> list[Record]:

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 
+from ..._utils.diagnostics import warn
 from ...errors import DataWarning
 from ..physics.constants import Constants
 
@@ -71,14 +71,14 @@ def resolve(
         if not _POSSIBLE[0] < ratios[0] < _POSSIBLE[1]:
             raise ValueError(f"{message} Check {_OPTIONS}.")
         if not _USUAL[0] < ratios[0] < _USUAL[1]:
-            warnings.warn(f"{message} Check {_OPTIONS}.", DataWarning, stacklevel=2)
+            warn(f"{message} Check {_OPTIONS}.", DataWarning)
         return clocks[0], length
     may_be_pixels = is_guess and length == 1e-6  # those of about a micrometre would pass the same test
     low, high = _AS_MICROMETRES if may_be_pixels else _USUAL
     for seconds in (seconds for seconds, ratio in zip(clocks, ratios) if low < ratio < high):
         if may_be_pixels:
             message = f"{name} gives no unit for its radii. They were read as µm, which fits the collapse time."
-            warnings.warn(f"{message} Set radius_unit= to be sure.", DataWarning, stacklevel=2)
+            warn(f"{message} Set radius_unit= to be sure.", DataWarning)
         return seconds, length
     scaled = " If the radii are in units of Rmax, give r_max=." * (0.9 < r_max < 1.1)
     raise ValueError(

@@ -1,7 +1,6 @@
 """The numbers in a MATLAB file, named alike in every version: ``R.2`` in a cell, ``shots.2.R`` in a struct array."""
 
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
+from ..._compat import load_matlab, matlab_fields
 from ...errors import FormatError
 from ...io.files import MAX_FILE_BYTES, check_size
 
@@ -44,7 +44,7 @@ def _unpacked_size(data: bytes) -> int:
 def _version_5(path: Path) -> Iterator[tuple[str, NDArray]]:
     def flatten(name: str, value: object) -> Iterator[tuple[str, NDArray]]:
         if isinstance(value, scipy.io.matlab.mat_struct):
-            for key in value._fieldnames:
+            for key in matlab_fields(value):
                 yield from flatten(f"{name}.{key}", getattr(value, key))
         elif type(value) is np.ndarray and value.dtype == object:
             for i, item in enumerate(value.flatten("F"), 1):
@@ -53,9 +53,7 @@ def _version_5(path: Path) -> Iterator[tuple[str, NDArray]]:
             yield name, np.squeeze(array)
 
     check_size(path, _unpacked_size(path.read_bytes()))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about MATLAB's objects, which are no numbers
-        content = scipy.io.loadmat(path, squeeze_me=True, struct_as_record=False)
+    content = load_matlab(path)
     for name in (name for name in content if not name.startswith("__")):
         yield from flatten(name, content[name])
 

@@ -1,11 +1,11 @@
 """The forward model: from a law, its parameters and a design to the bubble's radius."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
+from ..._utils.diagnostics import warn
 from ..._utils.isolation import ordinary_tensors
 from ..._utils.memory import check_memory
 from ..._utils.tensors import Numbers, as_float64, check_choice
@@ -52,7 +52,7 @@ def warn_of_failures(law: StressLaw, solution: Solution) -> None:
     if solution.status.any():
         counts = f"{int(solution.status.count_nonzero())} of {solution.status.numel()}"
         message = f"{counts} {law.name} trajectories failed and are NaN. {solution.describe_failures()}."
-        warnings.warn(message, SimulationWarning, stacklevel=3)
+        warn(message, SimulationWarning)
 
 
 @ordinary_tensors()

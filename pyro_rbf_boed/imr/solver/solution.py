@@ -45,6 +45,11 @@ class Solution:
     medium_temperature: Tensor | None = None
     """``[..., T, m]``, in T∞."""
 
+    @property
+    def causes(self) -> str:
+        """What happened to the trajectories that failed, and what to change; empty if none did."""
+        return "; ".join(Status(code).remedy for code in self.status.unique().tolist() if code)
+
     def describe_failures(self) -> str:
         """Each kind of failure with its count and remedy; empty if there was none."""
         counts = Counter(Status(code) for code in self.status.flatten().tolist() if code)

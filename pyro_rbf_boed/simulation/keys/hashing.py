@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .code import PACKAGE, Import, is_library, is_library_file, read
-from .identity import Keyed
+from .identity import Keyed, in_key
 from .parts import NUMBERS, DataHasher, attributes
 from .released import module_in_key
 
@@ -79,6 +79,8 @@ class PartHasher(DataHasher):
             texts = set(self.texts)  # a label that happens to name a file is still the whole key
             self._part("identity", self.labels[id(obj)])
             self.texts = texts
+        elif issubclass(kind, Keyed) and in_key(obj) is not obj:
+            self.save(in_key(obj))
         elif issubclass(kind, FunctionType):
             self._function(obj)  # type: ignore[arg-type]
         elif issubclass(kind, type):

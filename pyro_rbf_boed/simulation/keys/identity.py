@@ -14,6 +14,15 @@ class Keyed:
         """All that its results depend on."""
         return vars(self)
 
+    def _in_key(self) -> object:
+        """The object that is hashed in its place."""
+        return self
+
+
+def in_key(simulator: object) -> object:
+    """The object that stands for ``simulator`` in a store's key."""
+    return simulator._in_key() if isinstance(simulator, Keyed) else simulator
+
 
 def innermost(simulator: object) -> object:
     """What the user handed in."""

@@ -11,9 +11,9 @@ from ...distributions.noise import Noise, is_fixed_gaussian
 from ...models.rivals import Rival
 from ...simulation.runner import Job
 from ..alignment import Alignment, AmplitudePhase
-from ..extrapolation import ExtrapolationCheck
 from ..options import SurrogateOptions
 from .coordinates import InputCoordinates, Points
+from .extrapolation import ExtrapolationCheck
 from .noise_scale import NoiseScale
 
 _LEAST_ROWS = 400  # at which its accuracy is assessed

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import cross_val_predict
 from torch import Tensor
 
 from ...rbf.nodes import nearest
@@ -21,6 +19,10 @@ def find_plane(x: Tensor, good: Tensor) -> Sequence[float]:
     """
     if min(good.sum(), (~good).sum()) < _LEAST:
         return ()
+    # scikit-learn takes a second to import, and most simulators never fail this often.
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.model_selection import cross_val_predict
+
     classifier, failed = LogisticRegression(C=_SHARPNESS, max_iter=1000), ~good.numpy()
     mistakes = (cross_val_predict(classifier, x.numpy(), failed, cv=_LEAST) != failed).sum()
     if mistakes >= (good[nearest(x, x, 2)] != good).sum():

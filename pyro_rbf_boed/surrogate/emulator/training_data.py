@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import as_rows, finite_rows
-from ...simulation.failures import Failure
+from ...simulation.log import Failure
 from .coordinates import Points
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
-from torchdiffeq._impl.odeint import SOLVERS
 
+from ...._compat import register_ode_solver
 from .. import rodas
 from ..status import Status
 
@@ -123,4 +123,4 @@ class Rosenbrock:
         return values.new_full((*times.T.shape, values.shape[1]), torch.nan).index_put((columns, rows), values)
 
 
-SOLVERS["rosenbrock"] = Rosenbrock
+register_ode_solver("rosenbrock", Rosenbrock)

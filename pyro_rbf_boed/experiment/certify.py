@@ -4,15 +4,13 @@ import math
 
 import torch
 
-from .._utils.counter import count_simulations
-from .._utils.isolation import seeded
-from .._utils.memory import planning
 from .._utils.tensors import Numbers, check_count, finite_rows
 from ..distributions.density import Density
-from ..experiment.experiment import Experiment
+from ..eig.contrastive import log_likelihood_blocks
+from ..eig.result import EIGEstimate, Terms
+from ..simulation.context import run_context
 from ..simulation.failures import check_failed_share
-from .contrastive import log_likelihood_blocks
-from .result import EIGEstimate, Terms
+from .experiment import Experiment
 
 _FLOOR_DRAWS = 1000
 _REPEATS = 32  # noise is free, so each true simulation is observed this many times
@@ -33,12 +31,7 @@ def certify_eig(
     design = experiment.check_design(design)
     if experiment.surrogate is None or design.dim() != 1:
         raise ValueError("certify_eig takes the result of with_surrogate, and one design of shape [D].")
-    with (
-        seeded(seed),
-        planning(max(_REPEATS * num_simulations // 4, num_samples)),
-        torch.no_grad(),
-        count_simulations() as spent,
-    ):
+    with run_context(seed, max(_REPEATS * num_simulations // 4, num_samples)) as log:
         held_out = experiment.prior.sample(num_simulations)
         truth = experiment.surrogate.simulate(held_out, design.expand(num_simulations, -1))
         good, own = finite_rows(truth), Density(experiment.likelihood(held_out, design))
@@ -55,4 +48,5 @@ def certify_eig(
         score = torch.logaddexp(own.log_prob(y)[:, good], floor)
         total = torch.logaddexp(score, torch.logaddexp(others, floor + math.log(num_samples)))
         terms = (score - total + math.log(num_samples + 1)).mean(0)
-    return EIGEstimate.from_terms(Terms(terms, num_simulations, int((~good).sum())), "certified", "lower", spent.total)
+        log.warn_of_failures("The bound is about the rest of the prior.")
+    return EIGEstimate.from_terms(Terms(terms, num_simulations, int((~good).sum())), "certified", "lower", log.total)

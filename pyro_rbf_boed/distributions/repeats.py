@@ -1,20 +1,16 @@
-"""A model whose observations are each made many times."""
+"""Replicate measurements: the distribution of several independent observations at one design."""
 
 import math
 from typing import ClassVar
 
 import pyro.distributions as dist
 import torch
-from pyro import poutine
-from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._utils.tensors import Numbers, Shape
-from ..distributions.density import Density
-from ..distributions.foreign import as_distribution
-from ..distributions.utils import is_stock, support_of
-from ..models.joint import JointModel, Labels, Model
+from .._utils.tensors import Shape
+from .density import Density
+from .utils import is_stock, support_of
 
 _MOST_VALUES = 128  # in all the repeats together, where they have no short summary
 
@@ -27,34 +23,16 @@ class TooManyRepeats(ValueError):
         self.most = most
 
 
-class Repeated(JointModel):
-    """Each observation stands for ``count`` independent ones, as a sufficient statistic if it has one."""
-
-    def __init__(self, model: Model, design: Numbers, observation_labels: Labels, target: Labels, count: int) -> None:
-        self.count = count
-        super().__init__(model, design, observation_labels, target)
-
-    def _call(self, designs: Tensor) -> None:
-        with _Repeating(self.observations if self.count > 1 else [], self.count):
-            self.model(designs)
-
-
-class _Repeating(poutine.messenger.Messenger):
-    def __init__(self, sites: list[str], count: int) -> None:
-        super().__init__()
-        self.sites, self.count = sites, count
-
-    def _pyro_sample(self, msg: Message) -> None:
-        if msg["name"] in self.sites:
-            density = Density(fn := as_distribution(msg["fn"]))
-            core = _summary(density, self.count) if density.is_plain else None
-            if core is None:
-                if self.count > (most := max(_MOST_VALUES // fn.event_shape.numel(), 32)):
-                    raise TooManyRepeats(most)
-                msg["fn"] = _Copies(fn, self.count)
-            else:
-                whole = core.to_event(len(core.batch_shape) - len(fn.batch_shape))
-                msg["fn"] = whole if density.failed is None else Density(whole, failed=density.failed)
+def repeated(fn: dist.TorchDistribution, count: int) -> dist.TorchDistribution:
+    """The distribution of ``count`` independent draws from ``fn``, or of a sufficient statistic for them."""
+    density = Density(fn)
+    core = _summary(density, count) if density.is_plain else None
+    if core is None:
+        if count > (most := max(_MOST_VALUES // fn.event_shape.numel(), 32)):
+            raise TooManyRepeats(most)
+        return _Copies(fn, count)
+    whole = core.to_event(len(core.batch_shape) - len(fn.batch_shape))
+    return whole if density.failed is None else Density(whole, failed=density.failed)
 
 
 def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
@@ -67,7 +45,9 @@ def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
         spreads = fn.scale / math.sqrt(count), torch.full_like(fn.scale, (2 * (count - 1)) ** -0.5)
         return dist.Normal(torch.stack([fn.loc, fn.scale.log()], -1), torch.stack(spreads, -1), **unchecked)
     if is_stock(fn, dist.MultivariateNormal) and not any(fn.scale_tril.stride()[:-2]):
-        return dist.MultivariateNormal(fn.loc, scale_tril=fn._unbroadcasted_scale_tril / math.sqrt(count), **unchecked)
+        return dist.MultivariateNormal(
+            fn.loc, scale_tril=fn.scale_tril[(0,) * len(fn.batch_shape)] / math.sqrt(count), **unchecked
+        )
     if is_stock(fn, dist.Poisson):
         return dist.Poisson(fn.rate * count, **unchecked)
     if is_stock(fn, dist.Bernoulli, dist.Binomial):

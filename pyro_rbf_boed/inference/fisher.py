@@ -1,4 +1,4 @@
-"""How sharply a site's log density bends, from runs of the model a small step apart."""
+"""The whitened Jacobian of an observed site under any noise, from runs of the model on a stencil."""
 
 import math
 from contextlib import suppress
@@ -8,20 +8,50 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from ..._utils.tensors import as_rows
-from ...distributions.utils import is_stock
-from ...models.reader import SiteDensity
-from ..contrastive import shared_factor
+from .._utils.tensors import as_rows
+from ..distributions.density import shared_factor
+from ..distributions.utils import is_stock
+from ..models.reader import SiteDensity
+from .linearization import differences
 
 _SCORES = 96
 
 
 def is_gaussian(density: SiteDensity) -> bool:
-    """Whether ``residuals`` tell all about ``density``."""
+    """Whether ``density`` is certainly a normal distribution, or a multivariate one with a fixed covariance."""
     return is_stock(density.core, Normal, dist.Normal) or shared_factor(density) is not None
 
 
-def residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | None:
+def whitened_jacobian(
+    density: SiteDensity, value: Tensor, count: int, as_gaussian: bool = False, num_scores: int = _SCORES
+) -> tuple[Tensor, Tensor]:
+    """A site's log density on a stencil, and a factor J of its Fisher information JJᵀ along the stencil's steps.
+
+    For Gaussian noise J is exact: the changes in the mean in units of the noise, and √2 times those in log σ.
+    For any other, its columns are changes in the log density of sampled outcomes, whose covariance is the information.
+
+    Args:
+        density: of batch shape ``[n·count]``. Each ``count`` consecutive rows are a point and the steps from it.
+        value: the observation, ``[n·count, *event]``, the same within each stencil.
+        as_gaussian: treat the noise as Gaussian if it has a centre and a spread. That gives a slope however far
+            away the data are.
+        num_scores: about how many outcomes to sample, over all the site's elements.
+
+    Returns:
+        The log density ``[n, count]``, and J ``[n, count − 1, K]``. A failed run leaves NaN.
+    """
+    moments = _residuals(density, value)
+    if moments is not None and (as_gaussian or is_gaussian(density)):
+        return _least_squares(*moments, count)
+    jacobian = _sampled_scores(density, count, num_scores)
+    if moments is not None:  # a flat density, such as the uniform, shows no width in its scores
+        spare = _least_squares(*moments, count)[1]
+        is_flat = jacobian.nan_to_num(0, 0, 0).norm(dim=(1, 2)) < spare.norm(dim=(1, 2)) / 100
+        jacobian = torch.cat([jacobian, spare.where(is_flat[:, None, None], 0.0)], 2)
+    return density.log_prob(value).double().view(-1, count), jacobian
+
+
+def _residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | None:
     """``value`` less the centre of ``density``, and the spread about that, each ``[N, T]``; None if it has neither."""
     fn = density.core
     if (factor := shared_factor(density)) is not None:
@@ -44,20 +74,15 @@ def residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | No
     return None
 
 
-def least_squares(residual: Tensor, spread: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """A Gaussian's log density ``[n, count]``, and F ``[n, count − 1, K]`` such that FFᵀ is its Fisher information.
-
-    Each ``count`` consecutive rows are a point and then the steps from it.
-    """
+def _least_squares(residual: Tensor, spread: Tensor, count: int) -> tuple[Tensor, Tensor]:
     residual, spread = residual.unflatten(0, (-1, count)), spread.unflatten(0, (-1, count))
     logs = spread.log()
     value = -((residual / spread).square() / 2 + logs).sum(2) - residual.shape[2] * math.log(2 * math.pi) / 2
-    shifts, stretches = (residual[:, 1:] - residual[:, :1]) / spread[:, :1], logs[:, 1:] - logs[:, :1]
+    shifts, stretches = differences(residual) / spread[:, :1], differences(logs)
     return value, torch.cat([shifts, math.sqrt(2) * stretches], 2) if stretches.any() else shifts
 
 
-def sampled_scores(density: SiteDensity, count: int, num_scores: int = _SCORES) -> Tensor:
-    """The same F for any distribution, from how the steps change the log density of its own draws."""
+def _sampled_scores(density: SiteDensity, count: int, num_scores: int) -> Tensor:
     by_element = not density.left
     elements = density.core.batch_shape[1:].numel() if by_element else 1
     repeats, changes = max(3, math.ceil(num_scores / elements)), []
@@ -66,5 +91,5 @@ def sampled_scores(density: SiteDensity, count: int, num_scores: int = _SCORES) 
         scores = density.core.log_prob(density.for_model(y)) if by_element else density.log_prob(y)
         scores = scores.where(density.seen, 0.0) if by_element and density.seen is not None else scores
         scores = as_rows(scores).double().unflatten(0, (-1, count))
-        changes.append(scores[:, 1:] - scores[:, :1])
+        changes.append(differences(scores))
     return torch.cat(changes, 2) / math.sqrt(repeats)

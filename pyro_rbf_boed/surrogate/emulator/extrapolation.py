@@ -1,15 +1,15 @@
 """Notice when a surrogate is asked about parameters that its prior would not have drawn."""
 
-import warnings
-
 import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
-from .._utils.tensors import Params
-from ..errors import ASKED_OUTSIDE, SurrogateWarning
-from ..simulation.failures import Predictor
-from .emulator.coordinates import InputCoordinates, Points
+from ..._utils.diagnostics import warn
+from ..._utils.tensors import Params
+from ...errors import SurrogateWarning
+from ...simulation.context import extrapolation_allowed
+from ...simulation.failures import Predictor
+from .coordinates import InputCoordinates, Points
 
 _FEW_ROWS = 64
 _MEMORY = 200  # calls
@@ -34,7 +34,8 @@ class ExtrapolationCheck:
         """``predict``, for a caller who may have left the prior."""
 
         def guarded(params: Params, design: Tensor) -> Tensor:
-            self._check(Points(params, design))
+            if not extrapolation_allowed:
+                self._check(Points(params, design))
             return predict(params, design)
 
         return guarded
@@ -48,9 +49,8 @@ class ExtrapolationCheck:
             self.recent += (beyond - self.recent) / _MEMORY
             beyond = beyond and self.recent > 0.5
         if beyond:
-            warnings.warn(
-                f"{ASKED_OUTSIDE} of {list(self.space.rival.simulated(points.params))} far "
+            warn(
+                f"The surrogate was asked about values of {list(self.space.rival.simulated(points.params))} far "
                 "outside the prior that it was built for, where it only extrapolates. Give it the model's own prior.",
                 SurrogateWarning,
-                stacklevel=2,
             )

@@ -1,0 +1,147 @@
+"""Any estimator of the EIG as a criterion for an optimiser."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+from torch import Tensor
+
+from .._utils.tensors import as_float64
+from ..errors import NotApplicableError, SimulationError
+from ..models.joint import JointModel, Model
+from ..optim.criterion import Criterion, Scores
+from ..simulation.context import gradients_required
+from ..simulation.simulator import NotDifferentiableError
+from ..space.design_space import DesignSpace
+from .estimator import Estimator
+from .result import EIGEstimate
+from .reuse import reuse_nmc
+
+_FEWEST_DRAWS = 32
+
+
+class Evaluation(NamedTuple):
+    """One design that was tried, in its own shape. ``eig`` is None if too much of the prior failed there."""
+
+    design: Tensor
+    eig: EIGEstimate | None
+
+
+Callback: TypeAlias = Callable[[Evaluation], None]
+Key: TypeAlias = tuple[float, ...]
+"""A flat design, as the key of its estimate."""
+
+
+def as_scores(estimates: Sequence[EIGEstimate | None]) -> Scores:
+    """The values and standard errors of some estimates, with NaN for any that is missing."""
+    pairs = [(math.nan, math.nan) if eig is None else (float(eig), float(eig.stderr)) for eig in estimates]
+    return Scores(*as_float64(pairs).T)
+
+
+class EIGCriterion(Criterion):
+    """The EIG of ``model`` by one ``estimator``, with the random numbers of one ``seed`` at every design.
+
+    Once ``"auto"`` turns to importance sampling at some design, it does so for the earlier ones too, since estimates
+    compare closely only within one method.
+
+    Args:
+        callback: is given each design's first full evaluation.
+        batch_size: fresh draws for each call of ``objective``.
+
+    Attributes:
+        estimates: the latest of each design that has had a full evaluation, in the order in which they were met.
+        errors: why designs had no estimate.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: DesignSpace,
+        estimator: Estimator,
+        seed: int,
+        callback: Callback | None = None,
+        batch_size: int = 512,
+    ) -> None:
+        self.model, self.space, self.estimator, self.seed = model, space, estimator, seed
+        self.callback, self.batch_size = callback, batch_size
+        self.estimates: dict[Key, EIGEstimate | None] = {}
+        self.errors: list[SimulationError] = []
+        self._differentiable: JointModel | None = None
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        keys = list(map(tuple, designs.tolist()))
+        if fidelity < 1:
+            draft = replace(self.estimator, num_samples=max(round(fidelity * self.estimator.count), _FEWEST_DRAWS))
+            return as_scores([self._estimate(key, draft) for key in keys])
+        for key in keys:
+            if key not in self.estimates:
+                self._evaluate(key)
+                if self.callback is not None:
+                    self.callback(self.evaluation(key))
+        return self._scores(keys)
+
+    def objective(self, design: Tensor) -> Tensor:
+        """The contrastive lower bound of sample reuse (Foster et al., 2020), for the methods that estimate that."""
+        if self.estimator.method not in ("auto", "reuse_nmc"):
+            raise NotApplicableError(f"{self.estimator.method} has no gradient in the design.")
+        if (joint := self._differentiable) is None:
+            joint = self.joint(design.detach())
+            densities = joint.draw(joint.design, 2).densities
+            if rigid := [label for label in joint.observations if not densities[label].has_rsample]:
+                raise NotApplicableError(f"The draws of {rigid} have no gradient. Use optimize_design.")
+            self._differentiable = joint
+        try:
+            with gradients_required():
+                return reuse_nmc(
+                    joint, design.reshape(joint.design.shape).to(joint.design), self.batch_size
+                ).values.mean()
+        except NotDifferentiableError:
+            return design.new_zeros(())
+
+    def joint(self, design: Tensor) -> JointModel:
+        """The model as the estimators see it, at a flat ``design`` [D]."""
+        labels = self.estimator.observation_labels, self.estimator.target
+        return JointModel(self.model, self.space.for_model(design), *labels)
+
+    def evaluation(self, key: Key) -> Evaluation:
+        """A design that has been evaluated, in the user's shape and dtype, and its estimate."""
+        return Evaluation(self.space.restore(as_float64(key)), self.estimates[key])
+
+    def check(self) -> None:
+        """Raise unless some design has an EIG."""
+        if not any(eig is not None and math.isfinite(eig) for eig in self.estimates.values()):
+            raise self.errors[0] if self.errors else SimulationError("The EIG estimate was NaN at every design tried.")
+
+    def describe_failed_designs(self) -> str:
+        """A sentence on the designs that have no estimate; empty if there are none."""
+        if not (failed := [key for key, eig in self.estimates.items() if eig is None]):
+            return ""
+        example = self.space.describe(as_float64(failed[0]))
+        others = f" In all, {len(failed)} designs have no EIG." if len(failed) > 1 else ""
+        return f"The design {example} has no EIG, as too much of the prior fails there.{others}"
+
+    def _scores(self, keys: Sequence[Key]) -> Scores:
+        return as_scores([self.estimates[key] for key in keys])
+
+    def _evaluate(self, key: Key) -> None:
+        """Estimate at full fidelity, and remember it."""
+        eig = self.estimates[key] = self._estimate(key, self.estimator)
+        if eig is not None and eig.method == "importance" and self.estimator.method == "auto":
+            self._switch(self.estimator.as_importance())
+
+    def _switch(self, estimator: Estimator) -> None:
+        """Go on with another ``estimator``, and repeat the earlier estimates. A surrogate's fits are kept."""
+        self.estimator = estimator
+        for key in [key for key, eig in self.estimates.items() if eig is not None and eig.method != estimator.method]:
+            self._evaluate(key)
+
+    def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
+        """None if too much of the prior fails at that design."""
+        try:
+            return estimator(self.model, self.space.for_model(as_float64(key)), self.seed)
+        except SimulationError as error:
+            if error.__cause__ is not None and not any(self.estimates.values()):  # a bug, which every design would meet
+                raise
+            self.errors.append(error)
+            return None

@@ -1,0 +1,171 @@
+"""The table of methods, and one of them with its settings as a function of a model and a design."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from numbers import Integral
+from typing import NamedTuple, Self, TypedDict, Unpack
+
+import torch
+
+from .._compat import pyro_nan_warnings_ignored
+from .._utils.isolation import seeded
+from .._utils.memory import check_draws
+from .._utils.progress import tracked
+from .._utils.tensors import Numbers, check_choice, check_count
+from ..models.joint import JointModel, Model
+from ..models.structure import Labels
+from ..simulation.context import run_context
+from . import critics, variational
+from .applicability import uses_likelihood
+from .auto import reuse_if_enough
+from .fisher import fisher
+from .importance.estimator import importance
+from .laplace import laplace
+from .nested import nmc
+from .result import EIGEstimate, Terms
+from .reuse import reuse_nmc
+from .trained import ROWS, GuideLike
+from .training import private_parameters
+
+
+class MethodOptions(TypedDict, total=False):
+    """The options of the methods. Each takes some of them."""
+
+    num_steps: int
+    batch_size: int
+    learning_rate: float
+    guide: str | GuideLike
+    cond_guide: GuideLike
+    num_inner: int
+    num_nuisance: int
+    num_rounds: int
+    smooth: bool
+    check: bool
+
+
+class EstimatorOptions(MethodOptions, total=False):
+    """What a search or a comparison passes on to ``estimate_eig``."""
+
+    method: str
+    num_samples: int | None
+    target: Labels
+    observation_labels: Labels
+    target_labels: Labels
+
+
+class Method(NamedTuple):
+    """An estimator, its default ``num_samples``, and the kind of bound that it gives."""
+
+    run: Callable[..., Terms | None]
+    num_samples: int
+    bound: str
+    bound_with_nuisances: str = "neither"
+
+
+METHODS = {
+    "auto": Method(reuse_if_enough, 5000, "lower"),
+    "reuse_nmc": Method(reuse_nmc, 5000, "lower"),
+    "importance": Method(importance, 1024, "lower", "lower"),
+    "nmc": Method(nmc, 10_000, "upper"),
+    "posterior": Method(variational.posterior, 20_000, "lower", "lower"),
+    "flow": Method(partial(variational.posterior, guide="flow"), 20_000, "lower", "lower"),
+    "marginal": Method(variational.marginal, 20_000, "upper"),
+    "marginal_likelihood": Method(variational.marginal_likelihood, 20_000, "neither"),
+    "vnmc": Method(variational.vnmc, 10_000, "upper"),
+    "donsker_varadhan": Method(critics.donsker_varadhan, 100_000, "lower", "lower"),
+    "lfire": Method(critics.lfire, 20_000, "neither"),
+    "fisher": Method(fisher, 256, "neither"),
+    "laplace": Method(laplace, 256, "neither"),
+}
+
+_UNTRAINED = "auto", "reuse_nmc", "importance", "fisher"
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A method of ``estimate_eig`` with all its settings. It returns its warnings in the estimate, and issues none."""
+
+    method: str = "auto"
+    num_samples: int | None = None
+    """None for the method's default."""
+    target: Labels = None
+    observation_labels: Labels = "y"
+    options: Mapping[str, object] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        accepted = list(inspect.signature(METHODS[self.method].run).parameters)[2:]
+        for name in self.options:
+            check_choice(f"option for {self.method}:", name, accepted)
+        check_count("num_samples", self.count, 2)
+
+    @classmethod
+    def of(cls, **arguments: Unpack[EstimatorOptions]) -> Self:
+        """From the keyword arguments of ``estimate_eig``, which are checked before any real work."""
+        options: dict = dict(arguments)
+        target, target_labels = options.pop("target", None), options.pop("target_labels", None)
+        if target is not None and target_labels is not None:
+            raise ValueError("target and target_labels mean the same; give only one.")
+        shared = {
+            name: options.pop(name) for name in ("method", "num_samples", "observation_labels") if name in options
+        }
+        return cls(target=target_labels if target is None else target, options=options, **shared)
+
+    @property
+    def count(self) -> int:
+        """The number of prior draws in the final average."""
+        return METHODS[self.method].num_samples if self.num_samples is None else self.num_samples
+
+    @property
+    def rows_at_once(self) -> int:
+        """The most runs of the model that it holds in memory."""
+        sizes = {name: int(x) for name, x in self.options.items() if isinstance(x, Integral)}
+        check_draws(self.count, name="samples")
+        held, batch = self.count if self.method in _UNTRAINED else min(self.count, ROWS), sizes.get("batch_size", 1)
+        inner = sizes.get("num_inner", 1) * (batch if self.method == "vnmc" else 1)
+        return max(held, inner, batch, sizes.get("num_nuisance", 1) * (100 if self.method == "nmc" else 1))
+
+    def unchecked(self) -> Self:
+        """The same without the tests that ``"fisher"`` spends runs on, for the designs that a search only ranks."""
+        return replace(self, options={**self.options, "check": False}) if self.method == "fisher" else self
+
+    def as_importance(self) -> Self:
+        """What ``"auto"`` becomes once importance sampling takes over."""
+        # With its control variates, far fewer outer draws are as precise.
+        outer = max(min(self.count // 4, 1024), self.count // 25, 256)
+        return replace(self, method="importance", num_samples=outer, options={})
+
+    def __call__(self, model: Model, design: Numbers, seed: int | None) -> EIGEstimate:
+        """The EIG of designs ``[..., D]``, each on the random stream of ``seed``."""
+        # A module that the user hands in is theirs to have trained.
+        guides = [guide for guide in self.options.values() if isinstance(guide, torch.nn.Module)]
+        spared = [x for guide in guides for x in guide.parameters()]
+        with run_context(None, self.rows_at_once) as log, private_parameters(spared), pyro_nan_warnings_ignored():
+            joint, estimator = JointModel(model, design, self.observation_labels, self.target), self
+            if not len(joint.designs):
+                raise ValueError("There is no design to estimate the EIG of.")
+            while (found := estimator._terms(joint, seed, spared)) is None:
+                estimator = estimator.as_importance()
+        name = "reuse_nmc" if estimator.method == "auto" else estimator.method
+        bound = METHODS[name].bound_with_nuisances if joint.nuisances else METHODS[name].bound
+        is_bound, general = (
+            not joint.findings.invalidate(uses_likelihood(name)),
+            joint.findings.warnings(uses_likelihood(name)),
+        )
+        found = [x._replace(is_bound=x.is_bound and is_bound, warnings=[*x.warnings, *general]) for x in found]
+        return EIGEstimate.stack(
+            [EIGEstimate.from_terms(x, name, bound, 0) for x in found], joint.batch_shape, log.total
+        )
+
+    def _terms(self, joint: JointModel, seed: int | None, spared: list[torch.nn.Parameter]) -> list[Terms] | None:
+        """Those of each design; or None as soon as ``"auto"`` hands over, since estimates compare within one method."""
+        found = []
+        for design in tracked("Designs", joint.designs.detach()):
+            with private_parameters(spared), seeded(seed):
+                own = joint.projected(design) if self.method in _UNTRAINED else joint
+                if (terms := METHODS[self.method].run(own, design, num_samples=self.count, **self.options)) is None:
+                    return None
+            found.append(terms)
+        return found

@@ -1,0 +1,113 @@
+"""The prior-averaged linearised EIG, and the checks that say when it cannot be trusted."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import take
+from ..inference.linearization import Linearization
+from ..models.draws import Draws
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
+from ..models.rivals import MODEL
+from ..sampling.transforms import is_countable
+from ..simulation.failures import check_failed_share
+from .applicability import require
+from .contrastive import contrastive_sums, is_saturated
+from .importance.adaptation import ProposalAdapter
+from .importance.initialization import initialize
+from .importance.integrand import Integrand
+from .importance.latent_space import LatentSpace
+from .importance.outer import draw_pool
+from .importance.proposal import Proposals
+from .likelihood_matrix import LogLikelihoodMatrix
+from .linearized import LinearizedEIG
+from .result import Terms
+
+_STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
+_CHECK_DRAWS, _CHECK_OUTCOMES, _CHECK_STARTS, _CHECK_STEPS = 512, 24, 4, 10
+_TOLERANCE = 0.15  # nats
+
+
+def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = True) -> Terms:
+    """E_θ[½ log det(I + F(θ))] over ``num_samples`` prior draws, as ``LinearizedEIG`` defines it. It is no bound.
+
+    With ``check``, about as many runs again go on three tests, and the result warns if one fails. The Fisher
+    information must be steady across a posterior, the posteriors must have a single mode, and while sample reuse is
+    not saturated, its bounds must hold the result.
+    """
+    predictive = require("fisher", PriorPredictive(joint, design, _CHECK_DRAWS if check else 128, check))
+    joint.findings.has_dependent_observations = bool(predictive.downstream_sites)
+    pool = draw_pool(joint, design, num_samples)
+    latents, designs = pool.of(joint.latents), design[None]
+    which = latents[MODEL][:num_samples] if len(joint.rivals) > 1 else torch.zeros(num_samples).long()
+    values, about_all, unsteadiness = *torch.zeros(2, num_samples).double(), 0.0
+    for rival in which.unique().tolist():
+        rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
+        linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, _STEP, normal_scores=True)
+        if linearized.size:
+            information = linearized.fisher(designs)
+            values[rows], about_all[rows] = (linearized.gain(information, wanted)[0] for wanted in (True, False))
+            if check:
+                with joint.beyond_prior():
+                    unsteadiness += len(rows) / num_samples * _unsteadiness(linearized, designs, information[0])
+    check_failed_share(num_failed := int(values.isnan().sum()), num_samples)
+    fault = _left_out(predictive) or (check and _fault(predictive, pool, about_all[values.isfinite()], unsteadiness))
+    message = f"The Fisher EIG cannot be trusted here: {fault}. Use method='auto' on a surrogate, or 'importance'."
+    return Terms(values, num_samples, num_failed, warnings=[message] if fault else [])
+
+
+def _left_out(predictive: PriorPredictive) -> str | None:
+    discrete = [site for site in predictive.joint.latents if is_countable(predictive.draws.support(site))]
+    return f"it takes the discrete {discrete} for known, and leaves out what is learned of it" if discrete else None
+
+
+def _fault(predictive: PriorPredictive, pool: Draws, about_all: Tensor, unsteadiness: float) -> str | None:
+    """The first test that the gains ``about_all`` [n] the latents fail, in words."""
+    joint, usable, value = predictive.joint, predictive.usable, float(about_all.mean())
+    if (matrix := LogLikelihoodMatrix(predictive)).broadcasts:
+        sums = contrastive_sums(
+            matrix.blocks(take(predictive.draws.of(joint.observations), usable)), usable, smooth=True
+        )
+        lower, upper = (x - sums.positive + sums.typical for x in (sums.lower, sums.upper))
+        slack = _TOLERANCE / 3 + 3 * math.sqrt(sum(float(x.var()) / len(x) for x in (lower, about_all)))
+        if value < lower.mean() - slack or (value > upper.mean() + slack and not is_saturated(sums.saturation)):
+            side = f"at least {lower.mean():.2f}" if value < lower.mean() else f"at most {upper.mean():.2f}"
+            return f"about all the latents it gives {value:.2f} nats, where sample reuse shows {side}"
+    if unsteadiness > _TOLERANCE:
+        return "the model is far from linear across a posterior"
+    with joint.beyond_prior():
+        if (excess := _mass_in_other_modes(predictive, pool)) > _TOLERANCE:
+            return f"distant parameters give the same data, so it may be some {excess:.1f} nats too high"
+    return None
+
+
+def _unsteadiness(linearized: LinearizedEIG, designs: Tensor, fisher: Tensor) -> float:
+    """How far the ``fisher`` matrices [n, C, C] change from each draw to a point of its linearised posterior.
+
+    It is the gain from the mean of the two matrices less the mean of their gains, in nats. That is zero for a linear
+    model, and large where a ridge curves or a plateau ends.
+    """
+    first = fisher[: 2 * _CHECK_OUTCOMES]
+    shifts = (Linearization.from_fisher(first).root @ torch.randn(*first.shape[:2], 1).double())[..., 0]
+    second = linearized.fisher(designs, shifts)[0]
+    gains = linearized.gain(torch.stack([(first + second) / 2, first, second]), about_target=False)
+    return float((gains[0] - gains[1:].mean(0)).nanmean().nan_to_num(0))
+
+
+def _mass_in_other_modes(predictive: PriorPredictive, pool: Draws) -> float:
+    """The mean log ratio of a posterior's mass in all the modes that a search finds, to that in the true one's."""
+    joint, draws, rows = predictive.joint, predictive.draws, predictive.usable.nonzero()[:_CHECK_OUTCOMES, 0]
+    space, outcomes = LatentSpace(joint, pool, joint.latents), take(draws.of(joint.observations), rows)
+    integrand, index = (
+        Integrand(joint, predictive.design, space, outcomes, joint.observations, 0.0),
+        torch.arange(len(rows)),
+    )
+    truths = integrand.points(draws).x[rows]
+    starts = torch.cat([truths[:, None], initialize(integrand.shared_bank(predictive), index, _CHECK_STARTS).starts], 1)
+    is_new = ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
+    modes = ProposalAdapter(integrand, truths[0]).descend(index, starts, is_new, True, _CHECK_STEPS)
+    own, others = (Proposals(*(part[:, columns] for part in modes)) for columns in (slice(1), slice(1, None)))
+    excess = own.with_new(others).log_mass.logsumexp(1) - own.log_mass[:, 0]
+    return float(excess.nan_to_num(0, 0, 0).clamp_max(2).mean())

@@ -1,0 +1,121 @@
+"""The EIG of a model that is linearised about each of some draws: Bayesian D-optimality."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from .._utils.isolation import seeded
+from .._utils.tensors import Params, as_matrix, num_rows, take
+from ..inference.fisher import whitened_jacobian
+from ..inference.linearization import Linearization, differences, fisher_information, stencil
+from ..models.joint import JointModel
+from ..sampling.transforms import Unconstrain, Whitening
+
+_FLOATS = 2**21
+_SINGLE_PRECISION_STEP = 3e-2
+_OUTERMOST, _HALF_WIDTH = 3.0, 0.3  # normal scores, within which and over which a quantile function's slope is taken
+
+
+class LinearizedEIG:
+    """½ log det(I + F) at each of n draws, with F the Fisher information in coordinates where the prior is N(0, I).
+
+    For a target that varies along the orthonormal axes A in those coordinates, it is −½ log det Aᵀ(I + F)⁻¹A. This is
+    the Bayesian D-optimality criterion (Chaloner and Verdinelli, 1995), and exact for a linear Gaussian model.
+    Discrete latents are held at their drawn values. F comes from forward differences, at C + 1 runs for each draw
+    and design, where C is the number of continuous parameters.
+
+    Args:
+        joint: the model, with its target.
+        rival: which of its rival models the draws belong to.
+        draws: that model's parameters, each ``[n, *event]``.
+        prior: a large sample of the same, which stands for the distribution before the experiment.
+        step: of the differences, in standard deviations of that sample. A model in single precision gets a longer one.
+        normal_scores: map each parameter through its own distribution function, so that the limit of sharp data
+            is exact for any prior of independent parameters. Otherwise only the sample's covariance counts.
+    """
+
+    def __init__(
+        self, joint: JointModel, rival: int, draws: Params, prior: Params, step: float, normal_scores: bool = False
+    ) -> None:
+        self.joint, self.rival = joint, rival
+        self.coordinates = Unconstrain(prior, joint.rivals[rival].supports)
+        self.size, self.x = self.coordinates.continuous, self.coordinates.rows(draws)
+        dtypes = [joint.design.dtype, *(x.dtype for x in draws.values()), *(x.dtype for x in joint.layouts.values())]
+        self.step = _SINGLE_PRECISION_STEP if torch.float32 in dtypes else step
+        cloud = self.coordinates.rows(prior)[:, : self.size]
+        cloud = cloud[cloud.isfinite().all(1)]
+        self.axes = _normal_score_axes(cloud, self.x[:, : self.size]) if normal_scores else Whitening.of(cloud).root
+        """``[C, C]`` or ``[n, C, C]``: how the unconstrained parameters move with each whitened coordinate."""
+
+    def __call__(self, designs: Tensor, pending: Tensor | None = None) -> Tensor:
+        """The gain ``[K, n]`` in nats at ``designs`` [K, *design_shape]; NaN where a run failed.
+
+        Each design is taken together with those ``pending`` [q, *design_shape], whose information adds to its own.
+        """
+        fisher = self.fisher(designs if pending is None else torch.cat([designs, pending]))
+        return self.gain(fisher[: len(designs)] + fisher[len(designs) :].sum(0))
+
+    def gain(self, fisher: Tensor, about_target: bool = True) -> Tensor:
+        """The gain ``[K, n]`` in nats from Fisher matrices ``[K, n, C, C]``, about the target or all the latents."""
+        axes = self._target_axes.repeat(len(fisher), 1, 1) if about_target and self.joint.nuisances else None
+        return Linearization.from_fisher(fisher.flatten(0, 1)).information_gain(axes).view(fisher.shape[:2])
+
+    def fisher(self, designs: Tensor, shifts: Tensor | None = None) -> Tensor:
+        """F ``[K, n, C, C]`` at the draws; or at the first m of them, moved by whitened ``shifts`` [m, C]."""
+        latents = self._latents if shifts is None else self._on_stencil(shifts)
+        floats = num_rows(latents) * (self.joint.num_outputs(latents) + 4 * self.size)
+        return torch.cat([self._fisher(latents, chunk) for chunk in designs.split(max(1, _FLOATS // floats))])
+
+    @cached_property
+    def _latents(self) -> Params:
+        return self._on_stencil(torch.zeros_like(self.x[:, : self.size]))
+
+    def _on_stencil(self, shifts: Tensor) -> Params:
+        x, axes = self.x[: len(shifts)].clone(), self.axes.expand(len(self.x), -1, -1)[: len(shifts)]
+        x[:, : self.size] += (axes @ shifts[..., None])[..., 0]
+        return self.joint.embed(self.rival, self.coordinates.params(stencil(x, self.step * axes).flatten(0, 1))[0])
+
+    def _fisher(self, near: Params, designs: Tensor) -> Tensor:
+        joint, count = self.joint, self.size + 1
+        latents = {site: x.repeat(len(designs), *[1] * (x.dim() - 1)) for site, x in near.items()}
+        rows, centres = designs.repeat_interleave(num_rows(near), 0), slice(None, None, count)
+        with seeded(0):  # every design gets the same outcomes
+            observed = None
+            if joint.findings.has_dependent_observations:
+                outcomes = joint.predictive(take(latents, centres), rows[centres]).outcomes()
+                observed = {site: y.repeat_interleave(count, 0) for site, y in outcomes.items()}
+            draws, parts = joint.predictive(latents, rows, observed), []
+            for site, y in draws.outcomes().items():
+                y = y[centres].repeat_interleave(count, 0)
+                parts.append(whitened_jacobian(draws.densities[site], y, count, num_scores=max(4 * self.size, 32))[1])
+        return fisher_information(torch.cat(parts, 2) / self.step).unflatten(0, (len(designs), -1))
+
+    @cached_property
+    def _target_axes(self) -> Tensor:
+        """``[n, C, k]``. A discrete target, or a parameter of another rival model, has no slope and is padding."""
+        values = as_matrix(self.joint.target_values(self._latents)).unflatten(0, (len(self.x), -1))
+        slopes = torch.nn.functional.normalize(differences(values), dim=1, eps=1e-300)
+        axes, lengths, _ = torch.linalg.svd(slopes.nan_to_num(0, 0, 0), full_matrices=False)
+        return axes * (lengths > min(max(10 * self.step, 1e-3), 0.03))[:, None]
+
+
+def _normal_score_axes(cloud: Tensor, x: Tensor) -> Tensor:
+    """∂x/∂z ``[n, C, C]`` at ``x`` [n, C], for normal scores z of a Gaussian copula fitted to ``cloud`` [N, C].
+
+    A column that is strongly correlated with the others is only rescaled. The slope of its quantile function is too
+    noisy to keep a step on so thin a ridge.
+    """
+    linear, count = Whitening.of(cloud), len(cloud)
+    spread = linear.root.norm(dim=1)
+    unexplained = 1 / (torch.cholesky_inverse(linear.root).diagonal() * spread.square())
+    ordered, order = cloud.T.sort(1)
+    levels = ndtri((torch.arange(count).double() + 0.5) / count)
+    scores = torch.empty_like(ordered).scatter_(1, order, levels.expand_as(ordered)).T
+    centres = levels[torch.searchsorted(ordered, x.T.contiguous()).clamp_max(count - 1)].clamp(-_OUTERMOST, _OUTERMOST)
+    low, high = (ordered.gather(1, (count * ndtr(centres + shift)).long()) for shift in (-_HALF_WIDTH, _HALF_WIDTH))
+    standard = (cloud - linear.mean) / spread
+    is_warped = (unexplained > 0.3) & ((scores - standard).square().mean(0) > 10 / count + 1e-4)
+    slopes = ((high - low).T / (2 * _HALF_WIDTH)).where(is_warped, spread)
+    return slopes[..., None] * Whitening.of(scores.where(is_warped, standard)).root

@@ -1,0 +1,57 @@
+"""Save a fitted surrogate, and load it again, as arrays and JSON. No code is stored."""
+
+import os
+from collections.abc import Mapping
+from typing import Unpack
+
+from ..errors import FormatError
+from ..io.files import reading_arrays, write_arrays
+from ..surrogate.alignment import Alignment
+from ..surrogate.files import pack, unpack
+from ..surrogate.options import SurrogateKeywords, SurrogateOptions
+from .experiment import Experiment
+
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
+_OF_THE_MACHINE = "executor", "store", "workers", "timeout"
+
+
+def _outline(experiment: Experiment) -> dict[str, object]:
+    shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
+    return {"parameters": shapes, "design": list(experiment.bounds)}
+
+
+def _portable(options: Mapping[str, object]) -> dict:
+    """A file has no say in where simulations run or are stored."""
+    return {name: x for name, x in options.items() if name not in _OF_THE_MACHINE}
+
+
+def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
+    """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
+    if experiment.surrogate is None or not experiment.surrogate.fits:
+        raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
+    options = _portable(vars(experiment.surrogate.options))
+    if type(options["alignment"]) is Alignment:
+        options["alignment"] = None
+    records, arrays = pack(experiment.surrogate.fits.values())
+    options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
+    write_arrays(
+        path, FORMAT, FORMAT_VERSION, {"experiment": _outline(experiment), "options": options, "fits": records}, arrays
+    )
+
+
+def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Unpack[SurrogateKeywords]) -> Experiment:
+    """``experiment`` on the surrogate saved at ``path``. Its simulator, if any, serves new designs.
+
+    ``options`` must repeat any ``coordinates`` function or ``alignment`` that the surrogate was built
+    with, and may add an ``executor``, ``workers``, a ``timeout`` or a ``store``.
+    """
+    with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, arrays):
+        outline, records = header["experiment"], header["fits"]
+        SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
+    if outline != _outline(experiment):
+        raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
+    saved.update(options)
+    fast = experiment.with_surrogate(**saved)
+    assert fast.surrogate is not None
+    unpack(fast.surrogate, records, arrays, path)
+    return fast

@@ -1,0 +1,53 @@
+"""What runs of a model have shown that would make an estimate something other than its EIG."""
+
+from dataclasses import dataclass, field
+
+from .draws import Draws
+
+_SAME_SCORE = 0.05  # nats
+
+
+@dataclass
+class Findings:
+    """Properties of a model that only running it can reveal, as far as the runs so far have."""
+
+    is_random: bool = False
+    """Whether the same latents and design gave different predictions."""
+    has_dependent_observations: bool = False
+    """Whether the distribution of some site depends on an observation."""
+    scaled: set[str] = field(default_factory=set)
+    """Observations whose log density is scaled, and so is no longer that of their draws."""
+    reweighted: list[str] = field(default_factory=list)
+    """Latents with a mask or a scale, which says how to score them and not how to draw them."""
+
+    def update(self, draws: Draws, duplicates: int) -> None:
+        """Take in joint ``draws`` whose last rows are ``duplicates`` of the latents and outcomes of the first."""
+        self.scaled |= {site for site in draws.observations if draws.densities[site].scale is not None}
+        if duplicates and not any(map(draws.is_implicit, draws.observations)):
+            scores = draws.log_prob(draws.observations).detach()
+            self.is_random |= bool(((scores[:duplicates] - scores[-duplicates:]).abs() > _SAME_SCORE).any())
+
+    def invalidate(self, likelihood_used: bool) -> bool:
+        """Whether an estimator's result is no bound on the EIG, given whether it evaluates the likelihood."""
+        return bool(self.scaled) or (self.is_random and likelihood_used)
+
+    def warnings(self, likelihood_used: bool) -> list[str]:
+        """What to tell the user of an estimator's result, given whether it evaluates the likelihood."""
+        found = []
+        if self.is_random and likelihood_used:
+            found.append(
+                "The simulator is random: the same parameters and design gave different outputs, and the estimate "
+                "counts that scatter as information. Put it in the noise or in a pyro.sample site, or use "
+                "method='posterior', which needs no likelihood."
+            )
+        if self.scaled:
+            found.append(
+                f"The log density of {sorted(self.scaled)} is scaled and its draws are not, as in Pyro, "
+                "so the estimate is no mutual information. For repeated readings, sample each or narrow the noise."
+            )
+        if self.reweighted:
+            found.append(
+                f"The latents {self.reweighted} have a scale or a mask, but are drawn from their distributions as "
+                "written. If another prior is meant, write that one."
+            )
+        return found

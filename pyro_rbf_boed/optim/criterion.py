@@ -1,0 +1,78 @@
+"""The two interfaces that let any optimiser maximise any score."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..errors import NotApplicableError
+from ..space.design_space import DesignSpace
+
+
+class Scores(NamedTuple):
+    """A criterion's values at K designs."""
+
+    value: Tensor
+    """``[K]``; NaN for a design that has none, as where too many simulations fail."""
+    stderr: Tensor
+    """``[K]``, the standard error that matters when one design is compared with another."""
+
+
+class Criterion(ABC):
+    """A score of designs, to be maximised. The designs of one call share their random numbers."""
+
+    @abstractmethod
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        """Score flat ``designs`` [K, D], on that share of the usual number of draws.
+
+        An optimiser may ask about a design many times, so a criterion that is slow remembers its full-fidelity scores.
+        """
+
+    def is_defined(self, design: Tensor) -> bool:
+        """A quick test of whether ``design`` [D] has a score. A criterion that cannot tell quickly says True."""
+        return True
+
+    def objective(self, design: Tensor) -> Tensor:
+        """A scalar estimate of the score on fresh random numbers, differentiable in ``design`` [D].
+
+        Raises:
+            NotApplicableError: if there is none.
+        """
+        raise NotApplicableError(f"{type(self).__name__} has no gradient in the design.")
+
+
+class History(NamedTuple):
+    """The n designs that an optimiser has kept, and their scores."""
+
+    designs: Tensor  # [n, D]
+    value: Tensor  # [n]
+    stderr: Tensor  # [n]
+
+    @classmethod
+    def of(cls, criterion: Criterion, designs: Tensor, fidelity: float = 1.0) -> "History":
+        """Score ``designs`` [n, D], which may be none."""
+        return cls(designs, *(criterion(designs, fidelity) if len(designs) else torch.empty(2, 0).double()))
+
+    @property
+    def has_value(self) -> bool:
+        """Whether any design has a score."""
+        return bool(self.value.isfinite().any())
+
+    @property
+    def incumbent(self) -> int:
+        """The index of the best design."""
+        return int(self.value.nan_to_num(-math.inf).argmax())
+
+    def ranked(self) -> "History":
+        """The same, best first, with the designs that have no score last."""
+        order = self.value.nan_to_num(-math.inf).sort(descending=True, stable=True).indices
+        return History(*(part[order] for part in self))
+
+
+class Optimizer(Protocol):
+    """A way to maximise any ``Criterion``. It draws its random numbers from torch's stream."""
+
+    def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
+        """Search ``space``, given the designs ``start`` [n, D] that were tried before. There may be none."""

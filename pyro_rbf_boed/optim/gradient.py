@@ -1,0 +1,74 @@
+"""Projected stochastic gradient ascent of a criterion."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._utils.progress import tracked
+from ..errors import NotApplicableError
+from ..space.design_space import DesignSpace
+from .criterion import Criterion, History
+
+_DIFFERENCE = 0.01  # of each range
+
+
+@dataclass(frozen=True)
+class GradientAscent:
+    """Adam (Kingma and Ba, 2015) with a cosine decay, projected onto the constraints after each step.
+
+    It climbs from each design of ``start``, and the history holds the end points.
+    """
+
+    num_steps: int = 200
+    learning_rate: float = 0.05
+    """As a share of each variable's range."""
+    difference_fidelity: float | None = None
+    """If the criterion has no gradient, take central differences of it at this fidelity. With None, raise."""
+
+    def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
+        if space.levels or space.candidates is not None:
+            discrete = [space.names[index] for index in space.levels] or "A list of candidates"
+            raise NotApplicableError(
+                f"{discrete} takes discrete values, which have no gradient. Fix them, or use optimize_design's default."
+            )
+        return History.of(criterion, torch.stack([self._climb(criterion, space, design) for design in start]))
+
+    def _climb(self, criterion: Criterion, space: DesignSpace, design: Tensor) -> Tensor:
+        unit, fidelity = space.to_unit(design).requires_grad_(), None
+        adam = torch.optim.Adam([unit], self.learning_rate, maximize=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.num_steps)
+        for _ in tracked("Steps", range(self.num_steps if space.dimension else 0)):
+            try:
+                slope = _autograd(criterion, space, unit) if fidelity is None else None
+            except NotApplicableError:
+                if (fidelity := self.difference_fidelity) is None:
+                    raise
+                slope = None
+            unit.grad = _central_differences(criterion, space, unit.detach(), fidelity or 1) if slope is None else slope
+            adam.step()
+            schedule.step()
+            design = space.project(space.from_unit(unit.detach().clamp(0, 1)))
+            unit.data = space.to_unit(design)
+        return design
+
+
+def _autograd(criterion: Criterion, space: DesignSpace, unit: Tensor) -> Tensor:
+    with torch.enable_grad():
+        objective = criterion.objective(design := space.from_unit(unit))
+        slope = torch.autograd.grad(objective, unit, allow_unused=True)[0] if objective.requires_grad else None
+    if slope is None:
+        raise NotApplicableError("The model has no gradient in the design. Use with_surrogate(across_designs=True).")
+    if not slope.isfinite().all():
+        raise ArithmeticError(f"The gradient is not finite at {design.tolist()}. Move the bounds off that point.")
+    return slope
+
+
+def _central_differences(criterion: Criterion, space: DesignSpace, unit: Tensor, fidelity: float) -> Tensor:
+    """On common random numbers, and between feasible designs. An axis on which one has no score gets no slope."""
+    steps = _DIFFERENCE * torch.eye(len(unit)).double()
+    designs = torch.stack(
+        [space.project(x) for x in space.from_unit(torch.cat([unit + steps, unit - steps]).clamp(0, 1))]
+    )
+    (ahead, behind), (up, down) = space.to_unit(designs).chunk(2), criterion(designs, fidelity).value.chunk(2)
+    return torch.linalg.pinv(ahead - behind, rtol=1e-6) @ (up - down).nan_to_num(0)

@@ -1,0 +1,50 @@
+"""Which of a user's function's arguments receive the parameters, and which the design."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from .._utils.signatures import required_arguments, signature_of
+
+
+class Binding(NamedTuple):
+    """A calling convention. The default is ``function(params, design)``."""
+
+    by_name: bool = False
+    """Whether each parameter is a keyword argument of its own. Otherwise they come as one dict."""
+    params_keyword: str | None = None
+    """The keyword for that dict, or None if it is the first positional argument."""
+    design_arguments: tuple[str, ...] = ("design",)
+    design_by_position: bool = True
+    unpacks_design: bool = False
+    """Whether each design variable is an argument of its own. Otherwise they come as one array."""
+
+    @classmethod
+    def of_one_run(
+        cls, function: Callable[..., object], parameters: Collection[str], variables: Sequence[str]
+    ) -> "Binding":
+        """Infer the convention from the signature of a ``function`` of one run, and the names of its inputs."""
+        arguments = signature_of(function).parameters
+        by_name = all(name in arguments for name in parameters)
+        others = [name for name in arguments if name not in parameters] if by_name else list(arguments)[1:]
+        required = [name for name in required_arguments(function) if name in others]
+        slots = list(variables) if variables and set(required) <= set(variables) <= set(others) else required
+        slots = slots or [name for name in others[:1] if arguments[name].kind.name == "POSITIONAL_OR_KEYWORD"]
+        by_position = not by_name and slots == others[: len(slots)]
+        if by_position and not slots and any(x.kind is x.VAR_POSITIONAL for x in arguments.values()):
+            return cls()
+        return cls(
+            by_name, None, tuple(slots), by_position, len(slots) > 1 or (bool(slots) and slots == list(variables))
+        )
+
+    def bind(self, params: Mapping[str, object], design: Sequence[object]) -> tuple[list[object], dict[str, object]]:
+        """The positional and the keyword arguments of a call. ``design`` has a value for each of its arguments."""
+        if self.unpacks_design and len(design) != len(self.design_arguments):
+            raise ValueError(
+                f"it takes the design as {list(self.design_arguments)}, but a design has {len(design)} values"
+            )
+        named = dict(zip(self.design_arguments, design))
+        if self.design_by_position:
+            return [params, *named.values()], {}
+        if self.by_name:
+            return [], {**params, **named}
+        return ([params], named) if self.params_keyword is None else ([], {self.params_keyword: params, **named})

@@ -1,0 +1,96 @@
+"""The record of the true simulations behind a result, kept through any depth of the user's code."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from .._utils.diagnostics import warn
+from ..errors import SimulationWarning
+
+_MOST_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One simulation that gave no usable result: its inputs at full precision, and what the simulator did."""
+
+    params: dict[str, float | list]
+    design: list[float]
+    reason: str
+
+    def __str__(self) -> str:
+        params = ", ".join(f"{name!r}: {_brief(x)}" for name, x in self.params.items())
+        return f"at {{{params}}} and design {_brief(self.design)}, the simulator {self.reason}"
+
+
+def _brief(value: float | list) -> str:
+    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.4g}"
+
+
+class SimulationLog:
+    """Counts of the simulations that were run or relied on while it was open, and of those that failed.
+
+    Args:
+        holds_failures: whether its owner reports the failures, in place of a warning for each batch that has some.
+    """
+
+    def __init__(self, holds_failures: bool = False) -> None:
+        self.holds_failures = holds_failures
+        self.sources: dict[object, int] = {}
+        """Simulations by the surrogate fit that they trained, and under None those that were used directly."""
+        self.num_failed = 0
+        self.examples: list[Failure] = []
+        """The first few failures."""
+
+    @property
+    def total(self) -> int:
+        """The number of true simulations in all."""
+        return sum(self.sources.values())
+
+    @property
+    def direct(self) -> int:
+        """The number of simulations that no surrogate stood in for."""
+        return self.sources.get(None, 0)
+
+    def describe_failures(self) -> str:
+        """A sentence with the number of failed simulations and an example; empty if none failed."""
+        if not self.num_failed:
+            return ""
+        if self.num_failed == 1:
+            return f"1 simulation failed: {self.examples[0]}."
+        return f"{self.num_failed:,} simulations failed. For example, {self.examples[0]}."
+
+    def warn_of_failures(self, consequence: str) -> None:
+        """If any simulation failed, issue one ``SimulationWarning`` that ends with what that means for the result."""
+        if self.num_failed:
+            warn(f"{self.describe_failures()} {consequence}", SimulationWarning)
+
+
+_OPEN: ContextVar[tuple[SimulationLog, ...]] = ContextVar("simulation_logs", default=())
+
+
+@contextmanager
+def log_simulations(holds_failures: bool = False) -> Iterator[SimulationLog]:
+    """Open a ``SimulationLog``. Logs nest, and each sees all that happens inside it."""
+    token = _OPEN.set((*_OPEN.get(), log := SimulationLog(holds_failures)))
+    try:
+        yield log
+    finally:
+        _OPEN.reset(token)
+
+
+def record_simulations(count: int, fit: object = None) -> None:
+    """Record ``count`` direct simulations; or the use of a ``fit`` trained on that many, which is counted once."""
+    for log in _OPEN.get():
+        log.sources[fit] = count + (log.direct if fit is None else 0)
+
+
+def record_failures(failures: Sequence[Failure], total: int) -> None:
+    """Record the ``failures`` among ``total`` simulations, and warn of them now unless an open log will."""
+    for log in _OPEN.get():
+        log.num_failed += len(failures)
+        log.examples += failures[: _MOST_EXAMPLES - len(log.examples)]
+    if failures and not any(log.holds_failures for log in _OPEN.get()):
+        examples = "; ".join(map(str, failures[:_MOST_EXAMPLES]))
+        warn(f"{len(failures)} of {total} simulations failed: {examples}.", SimulationWarning)

@@ -1,0 +1,48 @@
+"""Fixed emulators as a simulator that costs nothing."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._utils.memory import check_outputs
+from .._utils.tensors import Params
+from ..distributions.noise import WIDE, is_fixed_gaussian
+from ..models.rivals import by_rival
+from ..simulation.failures import Predictor
+from ..simulation.log import record_simulations
+from .emulator.emulator import Emulator
+from .projection import Projection
+
+
+class FrozenSurrogate:
+    """Predicts ``(params, design) -> [N, T]`` from one emulator for each rival model, and never simulates.
+
+    Args:
+        emulators: in the order of the rival models.
+        reference: the emulators whose axes ``projected`` uses, by default its own. A cross-validation fold takes those
+            of the full fit, so that both see the same noise.
+        projection: applied to every prediction, if given.
+    """
+
+    def __init__(
+        self, emulators: Sequence[Emulator], reference: Sequence[Emulator] = (), projection: Projection | None = None
+    ) -> None:
+        self.emulators, self.reference, self.projection = emulators, reference or emulators, projection
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        record_simulations(0)
+        if self.projection is None:
+            check_outputs(len(design), self.emulators[0].width)
+        rivals = [x.domain.rival for x in self.emulators]
+        return by_rival(rivals, list(map(self._predictor, self.emulators)), params, design)
+
+    def _predictor(self, emulator: Emulator) -> Predictor:
+        predict = emulator if self.projection is None else self.projection.predictor(emulator)
+        return emulator.domain.extrapolation.guard(predict)
+
+    def projected(self, design: Tensor) -> "FrozenSurrogate | None":
+        """The same, predicting a few sufficient statistics; None unless there are many outputs under fixed noise."""
+        first = self.reference[0]
+        if self.projection is not None or first.width <= WIDE or not is_fixed_gaussian(first.domain.noise_model.noise):
+            return None
+        return FrozenSurrogate(self.emulators, self.reference, Projection(self.reference))

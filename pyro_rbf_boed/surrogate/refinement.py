@@ -1,0 +1,300 @@
+"""The one way to spend simulations where they matter: for a search, for ``infer`` and for a campaign."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.diagnostics import warn
+from .._utils.tensors import Params, finite_rows, join, num_rows, take
+from ..errors import SimulationError, SurrogateWarning
+from ..inference.particles import ParticlePosterior
+from ..models.experiment_model import ExperimentModel, StandIn
+from ..models.joint import JointModel, Model
+from ..simulation.context import extrapolation_allowed
+from ..simulation.log import log_simulations, record_simulations
+from .active_learning import Fit
+from .budget import least
+from .emulator.coordinates import Points, pair
+from .frozen import FrozenSurrogate
+from .options import SurrogateOptions
+from .substitution import with_substitutes
+from .surrogate import Surrogate
+
+_MOST_SURROGATES = 8
+_TRIES = 8  # simulations, to find one that succeeds
+_DRAWS = 1000  # of the posterior, among which nodes are chosen
+_CAPACITY = 800  # nodes, so that the steps of a long campaign do not get ever slower
+_LEAST_WEIGHT = 0.01  # a rival model that looks beaten may only be badly interpolated
+
+
+class Request(NamedTuple):
+    """Where one surrogate has to be accurate."""
+
+    designs: Tensor
+    """``[K, D]``, as the model hands them to the surrogate."""
+    params: list[Params] | None = None
+    """Draws ``[N, *event]`` for each of its rival models, or None for its own prior."""
+    weights: list[float] | None = None
+    """How much each rival model matters, or None for its prior probability."""
+
+
+class Refinement:
+    """Working copies of the surrogates that a model calls, refined in rounds. The user's own are never disturbed.
+
+    Args:
+        model: an ``Experiment`` with a surrogate, or any model that calls ``RBFSurrogate``.
+        adapt: gives a working copy's options from the surrogate's own, or None to use that surrogate as it is.
+        budget: the simulations that all the copies share, and the unit of ``refine``'s ``stage``. With None, each
+            has the budget of its own options.
+
+    Attributes:
+        model: the same model, predicting with the working copies as they stand.
+    """
+
+    def __init__(
+        self, model: Model, adapt: Callable[[SurrogateOptions], SurrogateOptions | None], budget: int | None = None
+    ) -> None:
+        self.original, self.adapt, self.budget = model, adapt, budget
+        self.model = with_substitutes(model, self._substitute)
+        self.copies: dict[Surrogate, Surrogate] = {}
+        self.probes: dict[Surrogate, int] = defaultdict(int)
+        """Simulations that showed the shape of a surrogate's outputs, so that a plain model could be traced."""
+        self.restore: Callable[[Surrogate], None] | None = None
+        """Fills each new working copy from a file."""
+        self._borrowed: dict[object, int] = {}
+        self._examples: dict[Surrogate, Tensor] = {}
+        self._calls: dict[Surrogate, list[Points]] | None = None
+
+    @property
+    def fits(self) -> list[Fit]:
+        """Those of all the working copies."""
+        return [fit for working in self.copies.values() for fit in working.fits.values()]
+
+    @property
+    def num_simulations(self) -> int:
+        """The true simulations behind ``model``, with those of any surrogate that is used as it is."""
+        own = sum(working.num_simulations for working in self.copies.values())
+        return own + sum(self.probes.values()) + sum(self._borrowed.values())
+
+    @property
+    def is_active(self) -> bool:
+        """Whether the model calls a surrogate that can be refined. A plain model shows that once it has been traced."""
+        if not isinstance(self.original, ExperimentModel):
+            return bool(self.copies)
+        if isinstance(self.original.surrogate, Surrogate):
+            return self._is_refined(self.original.surrogate)
+        return any(rival.is_surrogate for rival in self.original.rivals)
+
+    def require_active(self, bypassed: bool = False) -> None:
+        """Raise unless a budget can be spent here. The model has ``bypassed`` its surrogates if it simulated itself."""
+        if self.is_active and not bypassed:
+            return
+        if getattr(self.original, "surrogate", None) is not None:
+            raise ValueError("A budget needs a simulator to spend it on. Leave it out to search these results.")
+        raise ValueError("A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate.")
+
+    def refine(
+        self, joint: JointModel, designs: Tensor, stage: float, posterior: ParticlePosterior | None = None
+    ) -> bool:
+        """Simulate until ``stage`` times the budget is spent in all, and return whether anything was run.
+
+        New nodes lie at ``designs`` [K, *design_shape], and near the ``posterior`` or else each surrogate's own prior.
+        A copy across designs chooses its hyperparameters afresh throughout the first budget, and then at the end
+        of each. One with a fit for each design spends that much at each.
+        """
+        before, requests = (
+            sum(x.num_simulations for x in self.copies.values()),
+            self.requests(joint, designs, posterior),
+        )
+        for surrogate, total in self._totals(requests, stage).items():
+            working, (own, params, weights) = self.copies[surrogate], requests[surrogate]
+            if not working.options.across_designs:
+                working.refine(total, own.unique(dim=0), params, weights)
+            elif total > working.num_simulations:
+                _widen(working, own)
+                for learner in working.fits.get(b"", ()):
+                    learner.capacity = max(_CAPACITY, working.options.budget)
+                    learner.keeps_hyperparameters = stage > 1 and stage % 1 > 0
+                working.refine(total, own, params and [_tiled(x, working.options.budget) for x in params], weights)
+        return sum(x.num_simulations for x in self.copies.values()) > before
+
+    def _totals(self, requests: Mapping[Surrogate, Request], stage: float) -> dict[Surrogate, int]:
+        """How many simulations each fit is to have had. A shared budget goes by the fewest that each can do with."""
+        copies = {surrogate: self._copy_of(surrogate) for surrogate in requests}
+        if self.budget is None:
+            fits = {
+                x: 1 if copies[x].options.across_designs else len(requests[x].designs.unique(dim=0)) for x in copies
+            }
+            return {x: round(stage * copies[x].options.budget) - math.ceil(self.probes[x] / fits[x]) for x in copies}
+        shared = {x: working.fits.get(b"") or working.new_fit(requests[x].designs) for x, working in copies.items()}
+        learners, probes = [learner for fit in shared.values() for learner in fit], sum(self.probes.values())
+        needed = least(learners, self.budget - probes, "budget") if learners else 0
+        spent = probes + (sum(x.num_simulations for x in self.copies.values()) if self.fits else needed)
+        spare, own = (
+            max(round(stage * self.budget) - spent, 0),
+            {x: least(fit, self.budget) for x, fit in shared.items()},
+        )
+        return {x: (working.num_simulations or own[x]) + spare * own[x] // needed for x, working in copies.items()}
+
+    def requests(
+        self, joint: JointModel, designs: Tensor, posterior: ParticlePosterior | None = None
+    ) -> dict[Surrogate, Request]:
+        """What the model asks of each surrogate at ``designs`` [K, *design_shape], under ``posterior`` or its prior."""
+        if not self.is_active:
+            return {}
+        params = weights = None
+        if posterior is not None and posterior.data is not None:
+            # With a few prior draws, in case a surrogate has put the posterior in the wrong place.
+            pairs = zip(posterior.particles, joint.rivals)
+            params = [join(take(x.params, slice(_DRAWS)), rival.sample_prior(_DRAWS // 50)) for x, rival in pairs]
+            weights = posterior.log_joint.softmax(0).clamp_min(_LEAST_WEIGHT).tolist()
+        if isinstance(own := getattr(self.original, "surrogate", None), Surrogate):
+            return {own: Request(designs, params, weights)}
+        with self.tracing() as calls, joint.unvalidated():
+            if posterior is None:  # a model that is only searched need not take different designs in one batch
+                for design in designs:
+                    joint.evaluate(design, [2], {})
+                return {x: Request(torch.cat([y.design.unique(dim=0) for y in calls[x]])) for x in calls}
+            for index, near in enumerate(params or [rival.sample_prior(_DRAWS) for rival in joint.rivals]):
+                joint.predictive(*pair(joint.embed(index, _tiled(near, len(designs))), designs))
+        found = {}
+        for surrogate, points in ((x, reduce(Points.join, calls[x])) for x in calls):
+            alone = [surrogate.rivals[0].own(points.params)] if len(surrogate.rivals) == 1 else None
+            found[surrogate] = Request(points.design[torch.randperm(points.size)], alone)
+        return found
+
+    @contextmanager
+    def tracing(self) -> Iterator[dict[Surrogate, list[Points]]]:
+        """Record the inputs of each surrogate. One with no fit yet simulates once, and repeats that output."""
+        before, self._calls = self._calls, defaultdict(list)
+        try:
+            with extrapolation_allowed():
+                yield self._calls
+        finally:
+            self._calls = before
+
+    def with_emulators(self, frozen: Mapping[StandIn, FrozenSurrogate]) -> Model:
+        """The model on other emulators of each surrogate, such as those of a cross-validation fold."""
+        return with_substitutes(self.original, lambda x: frozen.get(x) or self._substitute(x))
+
+    def warn_if_coarse(self, weights: Tensor, remedy: str) -> None:
+        """Warn if a copy's error exceeds the noise, in a rival model whose weight in ``weights`` [H] is not tiny."""
+        errors = [
+            float(learner.errors.median())
+            for fit in self.fits
+            for learner, weight in zip(fit, weights if len(fit) == len(weights) > 1 else [1.0] * len(fit))
+            if weight > _LEAST_WEIGHT
+        ]
+        if errors and max(errors) > 1:
+            message = f"Near the posterior the surrogate is off by about {max(errors):.2g} noise units. Raise {remedy}."
+            warn(message, SurrogateWarning)
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that puts the working copies back as they are now."""
+        saved = {x: {key: list(map(copy.copy, fit)) for key, fit in x.fits.items()} for x in self.copies.values()}
+
+        def restore() -> None:
+            for working in self.copies.values():
+                working.fits = saved.get(working, {})
+
+        return restore
+
+    def _is_refined(self, surrogate: Surrogate) -> bool:
+        return self.adapt(surrogate.options) is not None and all(x.simulator is not None for x in surrogate.rivals)
+
+    def _copy_of(self, surrogate: Surrogate) -> Surrogate:
+        """Its working copy, which is made when it is first met."""
+        if surrogate not in self.copies:
+            options = self.adapt(surrogate.options) or surrogate.options
+            is_late = self.restore is None and (len(self.copies) >= _MOST_SURROGATES or bool(self.fits))
+            if options.across_designs and is_late:  # the model makes a new surrogate for each design
+                raise ValueError(
+                    "With a budget, the design must reach an RBFSurrogate as one argument, the first that has no "
+                    "default and no prior. Its other arguments must stay the same from design to design."
+                )
+            self.copies[surrogate] = surrogate.working_copy(options)
+            if self.restore is not None:
+                self.restore(self.copies[surrogate])
+        return self.copies[surrogate]
+
+    def _substitute(self, surrogate: StandIn) -> StandIn:
+        assert isinstance(surrogate, Surrogate)
+        if not self._is_refined(surrogate):
+            return _Unprojected(partial(self._borrow, surrogate))
+        if self._calls is not None:
+            return _Unprojected(partial(self._trace, surrogate, self._calls[surrogate]))
+        return self._predictor(surrogate)
+
+    def _predictor(self, surrogate: Surrogate) -> StandIn:
+        working = self._copy_of(surrogate)
+        return FrozenSurrogate([x.emulator for x in working.fits[b""]]) if working.options.across_designs else working
+
+    def _borrow(self, surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
+        with log_simulations() as log:
+            outputs = surrogate(params, design)
+        self._borrowed |= log.sources
+        return outputs
+
+    def _trace(self, surrogate: Surrogate, calls: list[Points], params: Params, design: Tensor) -> Tensor:
+        record_simulations(0)
+        calls.append(Points(params, design.detach()))
+        if self._copy_of(surrogate).fits:
+            return self._predictor(surrogate)(params, design)
+        if surrogate not in self._examples:
+            self._examples[surrogate] = self._probe(surrogate, params, design)
+        return self._examples[surrogate].repeat_interleave(len(design), 0)
+
+    def _probe(self, surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
+        """The output ``[1, ...]`` of one simulation that succeeds."""
+        working = self._copy_of(surrogate)
+        for tried in range(1, _TRIES + 1):
+            self.probes[surrogate] += 1
+            try:
+                with working.private():
+                    output = working.node_runner.simulate(take(params, slice(1)), design[:1].detach())
+                if finite_rows(output).all():
+                    return output
+            except SimulationError:
+                if tried >= min(working.options.budget, _TRIES):
+                    raise
+            params = params | {x.site(name): y[tried:] for x in working.rivals for name, y in x.prior.example.items()}
+        raise SimulationError(f"The first {_TRIES} simulations failed. Narrow the prior or mend the simulator.")
+
+
+class _Unprojected:
+    """A predictor as a ``StandIn`` that offers no sufficient statistics."""
+
+    def __init__(self, predict: Callable[[Params, Tensor], Tensor]) -> None:
+        self.predict = predict
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return self.predict(params, design)
+
+    def projected(self, design: Tensor) -> None:
+        return None
+
+
+def _tiled(params: Params, count: int) -> Params:
+    """``params`` [N, *event], repeated from the start until there are at least ``count`` rows."""
+    return take(params, torch.arange(max(count, num_rows(params))) % num_rows(params))
+
+
+def _widen(working: Surrogate, designs: Tensor) -> None:
+    """A fit's coordinates come from the designs that it was made for, so ``designs`` far outside need a new one."""
+    if (fit := working.fits.get(b"")) is None:
+        return
+    low, high = (known := fit[0].domain.pool.design).aminmax(dim=0)
+    margin = (high - low) / 10
+    outside = ((designs < low - margin) | (designs > high + margin) | ((designs <= 0) & (low > 0))).any(1)
+    if outside.any():
+        working.fits[b""] = working.new_fit(torch.cat([known[:768], designs[outside].repeat(256, 1)[:256]]))
+        with working.private():
+            for new, old in zip(working.fits[b""], fit):
+                new.learn(old.nodes)

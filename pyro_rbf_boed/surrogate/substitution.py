@@ -1,0 +1,78 @@
+"""A model with other predictors in place of the surrogates that it calls.
+
+The substitution holds during each run of that model and nowhere else. It is a context variable, not a Pyro effect,
+because a ``poutine.block`` in the user's model would hide an effect, and Pyro's handlers are shared between threads.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeAlias
+
+from torch import Tensor
+
+from .._utils.tensors import Params
+from ..models.experiment_model import ExperimentModel, StandIn
+from ..models.joint import Model
+
+Substitute: TypeAlias = Callable[[StandIn], StandIn]
+"""From a surrogate to what predicts in its place."""
+
+_SUBSTITUTE: ContextVar[Substitute | None] = ContextVar("substitute", default=None)
+
+
+@contextmanager
+def _substituting(substitute: Substitute | None) -> Iterator[None]:
+    token = _SUBSTITUTE.set(substitute)
+    try:
+        yield
+    finally:
+        _SUBSTITUTE.reset(token)
+
+
+def substituted_prediction(surrogate: StandIn, params: Params, design: Tensor) -> Tensor | None:
+    """The outputs of whatever stands in for ``surrogate`` in the model that is now running; None if nothing does."""
+    if (substitute := _SUBSTITUTE.get()) is None:
+        return None
+    with _substituting(None):  # a true simulator may have surrogates of its own
+        return substitute(surrogate)(params, design)
+
+
+def with_substitutes(model: Model, substitute: Substitute) -> Model:
+    """``model``, with ``substitute(surrogate)`` looked up and used at every call of one of its surrogates."""
+    if not isinstance(model, ExperimentModel):
+        return _Scoped(model, substitute)
+    if model.surrogate is not None:
+        return model._on(_Deferred(model.surrogate, substitute))
+    duplicate = model._on(None)
+    duplicate.rivals = [
+        x._replace(simulator=_Scoped(x.simulator, substitute)) if x.simulator and x.is_surrogate else x
+        for x in model.rivals
+    ]
+    return duplicate
+
+
+class _Scoped:
+    """A model or an ``RBFSurrogate`` that runs with the substitution in force."""
+
+    is_surrogate = True
+
+    def __init__(self, function: Callable, substitute: Substitute) -> None:
+        self.function, self.substitute = function, substitute
+
+    def __call__(self, *args: object) -> Tensor:
+        with _substituting(self.substitute):
+            return self.function(*args)
+
+
+class _Deferred:
+    """An experiment's own surrogate, whose substitute is looked up at each call, since refinement replaces it."""
+
+    def __init__(self, surrogate: StandIn, substitute: Substitute) -> None:
+        self.surrogate, self.substitute = surrogate, substitute
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return self.substitute(self.surrogate)(params, design)
+
+    def projected(self, design: Tensor) -> StandIn | None:
+        return self.substitute(self.surrogate).projected(design)
