@@ -41,6 +41,14 @@ def as_integers_or_float64(value: Numbers) -> Tensor:
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
+def broadcast_shapes(*shapes: Shape) -> torch.Size:
+    """As ``torch.broadcast_shapes``, which is ten times slower and imports SymPy on its first call."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+    except ValueError as error:
+        raise RuntimeError(str(error)) from None
+
+
 def take(params: Mapping[str, Tensor], rows: Rows) -> Params:
     """Index the first axis of every parameter."""
     return {name: value[rows] for name, value in params.items()}

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import identity_transform
 
-from .._utils.tensors import Shape, as_rows
+from .._utils.tensors import Shape, as_rows, broadcast_shapes
 
 
 class OneOf(constraints.Constraint):
@@ -76,4 +76,4 @@ class Atoms(dist.TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         index = self.atoms.index(value.detach().reshape(-1, *self.event_shape))
         scores = self.probs.log()[index].where(index >= 0, -math.inf).view(value.shape[: value.dim() - self.event_dim])
-        return scores.expand(torch.broadcast_shapes(scores.shape, self.batch_shape))
+        return scores.expand(broadcast_shapes(scores.shape, self.batch_shape))

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from .._utils.isolation import isolated
 from .._utils.memory import check_memory
-from .._utils.tensors import Numbers, Params, as_float64
+from .._utils.tensors import Numbers, Params, as_float64, broadcast_shapes
 from .density import Density
 from .foreign import AnyDistribution, as_distribution, is_distribution
 from .utils import common_support, expanded, in_float64
@@ -81,7 +81,7 @@ class Prior(dict[str, dist.TorchDistribution]):
             raise ValueError(f"No value was given for the parameters {missing}.")
         values = {name: _parameter(params[name]) for name in self}
         shapes = [value.shape[: value.dim() - len(self.event_shapes[name])] for name, value in values.items()]
-        batch = torch.broadcast_shapes(design.shape[:-1], *shapes)
+        batch = broadcast_shapes(design.shape[:-1], *shapes)
         rows = {
             name: values[name].expand(batch + event).reshape(batch.numel(), *event)
             for name, event in self.event_shapes.items()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._utils.tensors import Shape
+from .._utils.tensors import Shape, broadcast_shapes
 from .density import Density
 from .utils import is_stock, support_of
 
@@ -83,5 +83,5 @@ class _Copies(dist.TorchDistribution):
         return self.fn.sample(torch.Size([self.count, *sample_shape])).movedim(0, self.axis)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value = value.expand(torch.broadcast_shapes(value.shape, self.shape()))
+        value = value.expand(broadcast_shapes(value.shape, self.shape()))
         return Density(self.fn).log_prob(value.movedim(self.axis, 0)).sum(0)

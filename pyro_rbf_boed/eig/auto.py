@@ -1,5 +1,7 @@
 """The default estimator: sample reuse while its bounds agree, and importance sampling where that costs nothing."""
 
+from functools import cache
+
 from torch import Tensor
 
 from .._utils.tensors import check_count
@@ -19,17 +21,18 @@ def reuse_if_enough(joint: JointModel, design: Tensor, num_samples: int, num_nui
     with log_simulations() as log:
         reuse = SampleReuse(joint, design, num_samples)
 
+    @cache
     def can_hand_over() -> bool:
         return not (joint.derived or log.direct) and importance_applies(PriorPredictive(joint, design, 512))
 
-    if reuse.is_saturated and can_hand_over():  # before the nuisances' many runs are spent in vain
+    if (reuse.is_plainly_saturated() or reuse.is_saturated) and can_hand_over():  # before the rest is spent in vain
         return None
     terms = reuse.terms(num_nuisance)
     assert terms.upper is not None
     lower = float(terms.values.mean()) if terms.lower is None else terms.lower
     if joint.derived or not (terms.warnings or terms.upper - lower > _AGREE):
         return terms
-    if not reuse.is_saturated and can_hand_over():
+    if can_hand_over():
         return None
     remedy = (
         "Use with_surrogate or RBFSurrogate, on which importance sampling takes over at no cost in simulations. If "

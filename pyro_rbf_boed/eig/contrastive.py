@@ -176,9 +176,11 @@ def contrastive_sums(
         if groups is not None:
             same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
         if smooth:
-            contrastive, mean = posterior_averages(block)
+            (contrastive, mean), positive = posterior_averages(block), positive.double()
             typical = positive.lerp(mean.maximum(positive + _NEGLIGIBLE), (contrastive - positive).sigmoid())
         else:
             contrastive, typical = _log_sum_exp(block), positive
-        parts.append(torch.stack([positive, contrastive, contrastive if same is None else same, typical]).double())
+        parts.append(
+            torch.stack([x.double() for x in (positive, contrastive, contrastive if same is None else same, typical)])
+        )
     return ContrastiveSums(*torch.cat(parts, 1))

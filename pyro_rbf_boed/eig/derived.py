@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import torch
 from scipy.spatial import KDTree
-from scipy.stats import rankdata
 from torch import Tensor
 
 from .._utils.tensors import as_float64, as_matrix, take
@@ -61,6 +60,8 @@ def blended(top: Tensor, bottom: Tensor) -> Tensor:
 
 def _neighbours(f: Tensor, g: Tensor) -> Tensor:
     """For each row of ``f``, the nearest rows of ``g``, in normal scores that are then decorrelated."""
+    from scipy.stats import rankdata  # slow to import, and only derived targets need it
+
     both = torch.cat([f, g])
     scores = torch.special.ndtri(as_float64(rankdata(both.numpy(), axis=0)) / (len(both) + 1))
     variances, axes = torch.linalg.eigh(scores.T.cov().reshape(both.shape[1], -1))

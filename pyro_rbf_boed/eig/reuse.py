@@ -1,6 +1,7 @@
 """Sample-reuse nested Monte Carlo: N simulations serve as both the outer and the inner sample."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from .derived import derived_terms
 from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
 
-_NESTED_ROWS = 20_000
+_NESTED_ROWS, _FIRST_ROWS = 20_000, 192
 
 
 def reuse_nmc_eig(
@@ -59,17 +60,34 @@ class SampleReuse:
 
     def __init__(self, joint: JointModel, design: Tensor, count: int, smooth: bool = False) -> None:
         self.predictive = predictive = require("reuse_nmc", PriorPredictive(joint, design, count))
-        usable, matrix, self.groups = predictive.usable, LogLikelihoodMatrix(predictive), _groups(predictive)
+        matrix, self.groups = LogLikelihoodMatrix(predictive), _groups(predictive)
         if not matrix.broadcasts:
             raise NotApplicableError(
                 f"reuse_nmc would run this model N² times, because {predictive.downstream_sites} depends on another "
                 "observation in a way that does not broadcast. Use nmc or posterior."
             )
-        blocks = matrix.blocks(take(predictive.draws.of(joint.observations), usable))
-        self.sums = contrastive_sums(blocks, usable, self.groups, smooth)
+        self.matrix, self.smooth = matrix, smooth
         self.by_neighbours = bool(joint.derived) and self.groups is None
+
+    @cached_property
+    def sums(self) -> ContrastiveSums:
+        """The row sums of the whole matrix."""
+        return self._sums(slice(None))
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether the draws are too few to show the posteriors."""
         # A neighbourhood averages the likelihoods of a few draws, and needs many of those to explain each outcome.
-        self.is_saturated = bool(is_saturated(self.sums.saturation, SATURATED / (7 if self.by_neighbours else 1)))
+        return bool(is_saturated(self.sums.saturation, SATURATED / (7 if self.by_neighbours else 1)))
+
+    def is_plainly_saturated(self) -> bool:
+        """Whether the first rows alone show that, at a small part of the cost."""
+        return bool(is_saturated(self._sums(slice(_FIRST_ROWS)).saturation, 1.5 * SATURATED))
+
+    def _sums(self, rows: slice) -> ContrastiveSums:
+        draws, usable = self.predictive.draws, self.predictive.usable
+        outcomes = take(draws.of(draws.observations), usable.nonzero()[rows, 0])
+        return contrastive_sums(self.matrix.blocks(outcomes), usable, self.groups, self.smooth)
 
     def terms(self, num_nuisance: int) -> Terms:
         """The EIG about the targets. A continuous latent one costs ``num_nuisance`` more runs for each draw."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from .._utils.isolation import seeded
-from .._utils.tensors import Params, Shape, as_rows, take
+from .._utils.tensors import Params, Shape, as_rows, broadcast_shapes, take
 from ..distributions.atoms import OneOf
 from ..distributions.density import Density
 from ..distributions.priors import Prior, PriorEntry
@@ -92,7 +92,7 @@ class _Conditional:
     def __call__(self, earlier: Params) -> dist.TorchDistribution:
         example, names = self.joint.example, list(self.joint.example)
         earlier = {name: earlier[name] for name in names[: names.index(self.name)]}
-        batch = torch.broadcast_shapes(*(x.shape[: x.dim() + 1 - example[n].dim()] for n, x in earlier.items()))
+        batch = broadcast_shapes(*(x.shape[: x.dim() + 1 - example[n].dim()] for n, x in earlier.items()))
         return _Site(self.joint, self.name, earlier, batch)
 
 
@@ -153,7 +153,7 @@ class _Site(dist.TorchDistribution):
         return value.to(self.joint.example[self.name].dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(self.batch_shape, value.shape[: value.dim() - self.event_dim])
+        batch = broadcast_shapes(self.batch_shape, value.shape[: value.dim() - self.event_dim])
         value = value.expand(batch + self.event_shape).reshape(-1, *self.event_shape)
         return torch.cat([self._score(earlier, value[rows]) for rows, earlier, _ in self._chunks(batch)]).view(batch)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.isolation import isolated
-from .._utils.tensors import Numbers, Params, Shape, as_float64, as_rows, take
+from .._utils.tensors import Numbers, Params, Shape, as_float64, as_rows, broadcast_shapes, take
 from ..distributions.foreign import AnyDistribution
 from ..distributions.noise import GaussianNoise, Noise, likelihood, noise_parameters
 from ..distributions.priors import Prior, PriorEntry, Priors
@@ -126,7 +126,7 @@ class ExperimentModel:
         with isolated():
             for name in self.prior:
                 fn = self.prior.given(name, params)
-                shape = torch.broadcast_shapes(fn.batch_shape, design.shape[:-1])
+                shape = broadcast_shapes(fn.batch_shape, design.shape[:-1])
                 params[name] = pyro.sample(name, expanded(fn, shape))
             return pyro.sample(OBSERVATION, self.likelihood(params, design))
 

@@ -11,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._compat import is_deterministic_site
+from .._utils.tensors import broadcast_shapes
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
 from ..errors import NotApplicableError
@@ -80,7 +81,7 @@ class StructureTrace(poutine.messenger.Messenger):
             return
         shape = value.shape[: max(value.dim() - fn.event_dim, 0)]
         try:
-            batch = torch.broadcast_shapes(fn.batch_shape, shape)
+            batch = broadcast_shapes(fn.batch_shape, shape)
         except RuntimeError:
             raise NotApplicableError(
                 f"The data at {msg['name']!r} have shape {list(value.shape)}, which does not broadcast against the "

@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._compat import is_deterministic_site
-from .._utils.tensors import Params, Shape
+from .._utils.tensors import Params, Shape, broadcast_shapes
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
 from ..distributions.repeats import repeated
@@ -168,7 +168,7 @@ class Reader(poutine.messenger.Messenger):
             density = self.densities[name]
             if msg["is_observed"] or density.left or density.seen is not None:
                 value = msg["value"]
-                msg["value"] = density.for_model(value.expand(torch.broadcast_shapes(value.shape, density.shape())))
+                msg["value"] = density.for_model(value.expand(broadcast_shapes(value.shape, density.shape())))
         elif self.layouts[name].kind == "data" and self.layouts[name].batched:
             self.log_weight = self.log_weight + self._log_likelihood(msg, self.layouts[name])
         if name == self.instructions.until:

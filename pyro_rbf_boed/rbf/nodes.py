@@ -2,8 +2,13 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
+
+from .basis import squared_distances
+
+_MOST_FOR_TREE = 8  # dimensions, past which a k-d tree is slower than comparing all pairs
 
 
 def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | None = None) -> Tensor:
@@ -13,7 +18,7 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
     by ``priority`` [M] and by the candidates' density, without which rare outliers would take most of the budget.
     """
     points = candidates.detach().cpu().numpy()
-    spacing = KDTree(points).query(points, [min(20, len(points))])[0][:, 0]
+    spacing = _distance_to_neighbour(points, min(20, len(points)))
     weight = (spacing + 1e-3 * spacing.mean() + 1e-300) ** -0.5
     if priority is not None:
         weight = weight * priority.cpu().numpy()
@@ -28,6 +33,15 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
         picks.append(int((gap * weight).argmax()))
         gap = np.minimum(gap, np.sqrt(np.square(axes - axes[:, picks[-1], None]).sum(0)))
     return torch.tensor(picks, dtype=torch.long)
+
+
+def _distance_to_neighbour(points: NDArray, rank: int) -> NDArray:
+    """The distance ``[M]`` from each of ``points`` [M, P] to its nearest point of that ``rank``; 1 is itself."""
+    if points.shape[1] <= _MOST_FOR_TREE:
+        return KDTree(points).query(points, [rank])[0][:, 0]
+    x = torch.from_numpy(points - points.mean(0))
+    squares = (squared_distances(part, x).topk(rank, largest=False).values[:, -1] for part in x.split(128))
+    return torch.cat(list(squares)).clamp_min(0).sqrt().numpy()
 
 
 def nearest(points: Tensor, nodes: Tensor, rank: int = 1) -> Tensor:

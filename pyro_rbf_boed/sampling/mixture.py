@@ -115,7 +115,7 @@ class Mixture:
         chosen = flat.multinomial(max(count, 1), True)[:, :count].reshape(*batch, count)
         noise = torch.randn(*batch, count, size).double()
         if self.df is not None:
-            noise /= torch.randn(*batch, count, self.df).double().square().mean(-1, keepdim=True).sqrt()
+            noise /= torch.randn(*batch, count, self.df).square().mean(-1, keepdim=True).sqrt()
         means = self.means.expand(*weights.shape, size).take_along_dim(chosen[..., None], -2)
         if weights.shape[-1] <= size:  # mapping every draw through every root moves less memory than gathering roots
             moves = torch.einsum("...nj,...kij->...nki", noise, self.roots)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.signal import hilbert
 from torch import Tensor
 
 from .._utils.tensors import Numbers, Params, as_float64
@@ -41,6 +40,8 @@ class AmplitudePhase(Alignment):
     """
 
     def encode(self, results: Tensor) -> Tensor:
+        from scipy.signal import hilbert  # half a second to import, and only long outputs need it
+
         signal = results.detach().cpu().numpy()
         count = signal.shape[1]
         # A tapered mean is blind to the part-cycles at the two ends.

@@ -15,6 +15,7 @@ from .proposal import Proposals
 from .weights import BankSummary, importance_weights
 
 _REPLICATES = 16
+_TRIAL_ROWS = 64
 
 
 class Effort(NamedTuple):
@@ -71,12 +72,25 @@ class ProposalAdapter:
         wanted &= ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
         if not effort.level:  # at first, leave out a rival whose best draw is far behind
             wanted &= ~(seen.heights < (seen.heights.amax(1) - 8 - 2 * seen.steepness)[:, None])
+        if not effort.level and len(rows) > 2 * _TRIAL_ROWS and self._is_unimodal(rows, starts, wanted, effort.steps):
+            wanted = torch.nn.functional.one_hot(seen.heights.argmax(1), starts.shape[1]).bool()
         rough = self.descend(rows, starts, wanted, True, effort.steps)
         if not self.gaussian:
             reached = self.integrand.score(rows, rough.centre)
             starts = rough.centre.where((reached.prior + reached.likelihood > seen.heights)[..., None], starts)
             yield self.descend(rows, starts, wanted, False, effort.steps)
         yield rough
+
+    def _is_unimodal(self, rows: Tensor, starts: Tensor, wanted: Tensor, num_steps: int) -> bool:
+        """Whether, for the first few outcomes, all the starts lead to one mode. Then one start does for each.
+
+        It is only tested where that saves much: with many parameters, which make each Jacobian dear.
+        """
+        if self.integrand.space.continuous <= 10 or self.integrand.space.levels:
+            return False
+        found = self.descend(rows[:_TRIAL_ROWS], starts[:_TRIAL_ROWS], wanted[:_TRIAL_ROWS], True, num_steps)
+        distinct = self.proposals.take(rows[:_TRIAL_ROWS]).with_new(found)
+        return bool((distinct.log_mass.isfinite().sum(1) <= 1).all())
 
     def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, as_gaussian: bool, num_steps: int) -> Proposals:
         """A component for each of the ``wanted`` [n, S] among the starts ``x`` [n, S, P]."""

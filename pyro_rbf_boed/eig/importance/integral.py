@@ -47,7 +47,7 @@ class Integral:
             order, wanted = self.risk.argsort(descending=True), _MET * 1.3 ** (done - 1)
             if (gaps := (high - low)[order]).mean() <= wanted:
                 break
-            sizes = (math.ceil(count / parts) for parts in (16, 8, 4, 2))
+            sizes = (math.ceil(count / parts) for parts in (128, 64, 32, 16, 8, 4, 2))
             size = next((n for n in sizes if gaps[n:].sum() + gaps[:n].clamp_max(1).sum() / 5 < wanted * count), count)
             self._refine(order[:size], Effort.at(level + done + math.log2(count / size) / 2, room))
         return max(float((high - low).mean()), 0.0)

@@ -10,6 +10,19 @@ from torch.nn.functional import pad
 from ...sampling.mixture import PROPOSAL_DF, Mixture, log_standard_density
 
 
+def degrees_of_freedom(size: int) -> int:
+    """Those of a proposal in ``size`` dimensions.
+
+    The weights of a Gaussian posterior under a Student t vary more the more dimensions there are for each degree of
+    freedom, so past ten the tails must get lighter.
+    """
+    return PROPOSAL_DF + 6 * max(size - 10, 0)
+
+
+def _log_density(squares: Tensor, size: int) -> Tensor:
+    return log_standard_density(squares, size, degrees_of_freedom(size))
+
+
 class Proposals(NamedTuple):
     """n mixtures of K components. Each has one value of the discrete latents; those with no mass are padding."""
 
@@ -29,7 +42,7 @@ class Proposals(NamedTuple):
         return cls(
             centre,
             root,
-            height + root.slogdet()[1] - log_standard_density(height.new_zeros(()), root.shape[-1], PROPOSAL_DF),
+            height + root.slogdet()[1] - _log_density(height.new_zeros(()), root.shape[-1]),
         )
 
     def take(self, rows: Tensor | slice) -> "Proposals":
@@ -65,7 +78,7 @@ class Proposals(NamedTuple):
     def _mixture(self) -> Mixture:
         """Over the continuous latents, with batch shape ``[n, 1]``."""
         parts = self.log_weights, self.centre[..., : self.root.shape[-1]], self.root
-        return Mixture(*(part[:, None] for part in parts), df=PROPOSAL_DF, triangular=False)
+        return Mixture(*(part[:, None] for part in parts), df=degrees_of_freedom(self.root.shape[-1]), triangular=False)
 
     def log_components(self, x: Tensor) -> Tensor:
         """The log density ``[n, K, m]`` of each component at points ``[n, m, P]``."""
@@ -85,7 +98,7 @@ class Proposals(NamedTuple):
         drawn, chosen, noise = (part[:, 0] for part in self._mixture().sample_with_noise(count))
         x, squares = self.centre.take_along_dim(chosen[..., None], 1), noise.square().sum(2)
         x[..., :size] = drawn
-        to_normal = (log_standard_density(squares, size, None) - log_standard_density(squares, size, PROPOSAL_DF)).exp()
+        to_normal = (log_standard_density(squares, size, None) - _log_density(squares, size)).exp()
         return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
 
     def with_new(self, found: "Proposals") -> "Proposals":
@@ -106,15 +119,16 @@ class Proposals(NamedTuple):
         A component moves only as far as its effective number of points bears out.
         """
         size, total = self.root.shape[-1], log_terms.logsumexp(1, keepdim=True)
+        df = degrees_of_freedom(size)
         owners = (self.log_components(x) + self.log_weights[..., None]).softmax(1).nan_to_num(0)
         shares = owners * (log_terms - total).exp().nan_to_num(0)[:, None]
         mass = shares.sum(2)
         effective = (mass.square() / shares.square().sum(2)).nan_to_num(0) * (mass * x.shape[1] > 1)
-        trust = effective / (effective + 2 * size + 6)
+        trust = effective / (effective + max(2 * size + 6, (size - 5) ** 2))  # a covariance has size²/2 unknowns
         z = self._mixture().whiten(x[..., :size]).transpose(1, 2).nan_to_num(0, 0, 0)
         shares = (shares / mass[..., None]).nan_to_num(0, 0, 0)
         # Far points count for less, as they do in the likelihood of a t distribution.
-        shares = shares * (PROPOSAL_DF + size) / (PROPOSAL_DF + z.square().sum(3)) * trust[..., None]
+        shares = shares * (df + size) / (df + z.square().sum(3)) * trust[..., None]
         mean = (shares[:, :, None] @ z)[:, :, 0] / (shares.sum(2) + 1 - trust)[..., None]
         z = (z - mean[:, :, None]) * shares.sqrt()[..., None]
         spread = 1.15 * z.mT @ z + (1 - trust)[..., None, None] * torch.eye(size).to(z)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._utils.diagnostics import warn
 from ..._utils.isolation import ordinary_tensors
 from ..._utils.memory import check_memory
-from ..._utils.tensors import Numbers, as_float64, check_choice
+from ..._utils.tensors import Numbers, as_float64, broadcast_shapes, check_choice
 from ...errors import SimulationWarning
 from ..physics import equations
 from ..physics.constants import Constants, Groups, groups
@@ -160,7 +160,7 @@ def _broadcast(
     device = next((x.device for x in (*columns, times) if x.device.type != "cpu"), design.device)
     shapes = [x.shape for x in columns] + [times.shape[:-1]]
     try:
-        batch = torch.broadcast_shapes(*shapes)
+        batch = broadcast_shapes(*shapes)
     except RuntimeError:
         named = {name: list(shape) for name, shape in zip(["design", *names, "times"], shapes[1:])}
         raise ValueError(f"These batch shapes do not broadcast: {named}.") from None

@@ -60,6 +60,8 @@ class Emulator:
             self.reconstruction = ColumnReconstruction(outputs, scale.mean(0), hyperparameters.columns)
         residuals = (self._reconstruct(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
         self.limits = domain.noise_model.limits(outputs, domain.rival.of_noise(points.params), residuals.amax(0))
+        if self.alignment.simulator is not None:
+            self.limits = _near_range(outputs, self.limits)
         self.width = outputs.shape[1]
         squared_errors, squared_deviations = (
             (x / scale).square().sum(1) for x in (residuals, outputs - outputs.mean(0))
@@ -140,3 +142,14 @@ def _assemble(chunks: Sequence[Tensor], undefined: Tensor) -> Tensor:
     """Concatenate ``chunks`` of outputs to ``[N, T]``, with NaN in the rows that are ``undefined`` [N, 1]."""
     outputs = chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
     return outputs.masked_fill(undefined, torch.nan) if undefined.any() else outputs
+
+
+def _near_range(outputs: Tensor, limits: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+    """``limits`` [T], narrowed to the range of all the nodes' ``outputs`` [B, T] and as much again on either side.
+
+    A curve that is decoded from features, through an exponential say, can otherwise be wrong by many orders of
+    magnitude just beyond the outermost nodes.
+    """
+    low, high = outputs.aminmax()
+    low, high = (x.expand(outputs.shape[1]) for x in (2 * low - high, 2 * high - low))
+    return (low, high) if limits is None else (limits[0].maximum(low), limits[1].minimum(high))

@@ -23,6 +23,8 @@ class ExtrapolationCheck:
         self.axes = torch.cat([torch.eye(x.shape[1]).double(), torch.linalg.eigh(x.T @ x)[1]], 1)
         self.low, self.high = (x @ self.axes).aminmax(dim=0)
         self.space, self.recent = space, 0.0
+        # With many axes, a fresh draw from the prior itself is likely to pass the pool's end along one of them.
+        self.allowed_share = max(0.01, 4 * self.axes.shape[1] / len(x))
 
     def _excess(self, points: Points) -> Tensor:
         """How far each point ``[N]`` lies past the box, in widths of it."""
@@ -43,7 +45,7 @@ class ExtrapolationCheck:
     def _check(self, points: Points) -> None:
         """Warn if over 1% of ``points`` lie past the whole pool."""
         with torch.no_grad():
-            excess, allowed = self._excess(points), points.size / 100
+            excess, allowed = self._excess(points), points.size * self.allowed_share
         beyond = bool((excess > 0.25).sum() > allowed or (excess > 0.02).sum() > allowed + 3)
         if points.size < _FEW_ROWS and am_i_wrapped():  # a sampler strays while it warms up; it matters if it stays
             self.recent += (beyond - self.recent) / _MEMORY

@@ -11,6 +11,7 @@ from ..alignment import Alignment
 from .columns import encode
 
 _MAX_WARP_NODES = 300
+_LARGEST_ERROR = 3.0  # of the outputs' spread
 
 
 class SelectionData(NamedTuple):
@@ -56,11 +57,15 @@ class SelectionData(NamedTuple):
         """The error Σᵢ massᵢ·‖(ŷᵢ − yᵢ)/scaleᵢ‖ / Σᵢ massᵢ, in noise units, as a function of predicted features.
 
         ``decode(features, design)`` gives the outputs: y from the true ``features`` [B, F], ŷ from predicted ones.
+        A node's error saturates at a few times the outputs' own spread. Otherwise a single wild extrapolation to an
+        outlying node would decide every choice.
         """
         truth, weights = decode(features, self.design), self.mass / self.mass.sum()
+        spread = ((truth - truth.mean(0)) / self.scale).square().sum(1).mean().sqrt()
+        limit = _LARGEST_ERROR * float(spread) + 1.0
 
         def cost(predicted: Tensor) -> Tensor:
             errors = (decode(predicted, self.design) - truth) / self.scale
-            return torch.linalg.vector_norm(errors, dim=1) @ weights.to(errors)
+            return limit * (torch.linalg.vector_norm(errors, dim=1) / limit).tanh() @ weights.to(errors)
 
         return cost
