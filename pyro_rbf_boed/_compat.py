@@ -107,7 +107,7 @@ def original_error(error: BaseException) -> BaseException:
 
 @contextmanager
 def pyro_nan_warnings_ignored() -> Iterator[None]:
-    """Silence Pyro's remark on each NaN and infinite log density, for a caller that counts and reports them itself."""
+    """Silence Pyro's warning on each NaN and infinite log density, for a caller that counts and reports them itself."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Encountered (NaN|[+-]inf)", UserWarning)
         yield

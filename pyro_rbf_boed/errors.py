@@ -4,7 +4,7 @@ from ._compat import without_trace_shapes
 
 
 class BOEDWarning(UserWarning):
-    """Base of every warning here, so that one filter covers them all."""
+    """Base class of all the package's warnings, so that one filter covers them all."""
 
 
 class SimulationWarning(BOEDWarning):
@@ -20,15 +20,15 @@ class EstimateWarning(BOEDWarning):
 
 
 class DataWarning(BOEDWarning):
-    """A measured record was read, but something in it deserves a look."""
+    """A measured record was read, but something in it is suspect and should be checked."""
 
 
 class StoreWarning(BOEDWarning):
-    """A store or a cache could not tell for itself whether a simulator has changed. The message says what was done."""
+    """A store or a cache could not verify that a simulator is unchanged. The message says what was done."""
 
 
 class GradientWarning(BOEDWarning):
-    """Something that requires a gradient will get none, or only part of it."""
+    """A tensor that requires a gradient will get none, or an incomplete one."""
 
 
 class _EndsWithRemedy(Exception):
@@ -51,4 +51,4 @@ class UnexplainedDataError(_EndsWithRemedy, ValueError):
 
 
 class NotApplicableError(_EndsWithRemedy, ValueError):
-    """This estimator cannot answer this question about this model."""
+    """The model breaks an assumption of the requested estimator or inference method."""

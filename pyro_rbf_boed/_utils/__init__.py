@@ -1,1 +1,1 @@
-"""Helpers that every layer uses: tensors, seeds, memory, progress, warnings and the count of simulations."""
+"""Helpers that every layer uses: tensors, signatures, seeds and locks, memory limits, progress bars and warnings."""

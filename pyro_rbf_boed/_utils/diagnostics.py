@@ -1,4 +1,4 @@
-"""The one way in which the package issues a warning."""
+"""Warnings that point at the user's code, and can be deduplicated or muted. All the package's go through ``warn``."""
 
 import sys
 import warnings
@@ -41,7 +41,7 @@ def each_warning_once() -> Iterator[None]:
 
 @contextmanager
 def muted(category: type[BOEDWarning]) -> Iterator[None]:
-    """Within the block, ``warn`` drops a ``category``: for trial runs on made-up inputs, of no concern to the user."""
+    """Suppress one ``category`` of ``warn`` in the block, for trial runs on inputs that the user did not choose."""
     token = _MUTED.set((*_MUTED.get(), category))
     try:
         yield

@@ -1,4 +1,4 @@
-"""Keep a call apart from the state that torch and Pyro share across a process, and from other threads' calls."""
+"""Isolation of a call from the global state of torch and Pyro, and from other threads' calls."""
 
 import os
 import threading
@@ -15,13 +15,16 @@ from .._compat import map_tensors
 _LOCKS: dict[int, threading.RLock] = {}
 _IN_PLACE = "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"
 DEPTH: ContextVar[int] = ContextVar("depth", default=0)
-"""How many executors down this thread is. Simulators take turns among themselves, while their caller waits."""
-if hasattr(os, "register_at_fork"):  # the threads that held them are gone
+"""The number of nested simulation tasks that this thread is inside.
+
+Each depth has its own lock, so simulators exclude one another without deadlocking on the lock of their waiting caller.
+"""
+if hasattr(os, "register_at_fork"):  # the threads that held the locks do not exist in a forked child
     os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
-class _Ordinary(TorchFunctionMode):
-    """Lets tensors that were made under ``inference_mode`` be used as others are."""
+class _InferenceTensorMode(TorchFunctionMode):
+    """A torch function mode that lets tensors made under ``inference_mode`` be modified and used with autograd."""
 
     def __torch_function__(self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -36,17 +39,17 @@ class _Ordinary(TorchFunctionMode):
 
 @contextmanager
 def ordinary_tensors() -> Iterator[None]:
-    """``inference_mode`` becomes ``no_grad``, since the work inside takes gradients of its own and keeps tensors."""
+    """Replace any active ``inference_mode`` by ``no_grad``, since the block takes gradients and caches tensors."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
-            for mode in (lambda: torch.inference_mode(False), torch.no_grad, _Ordinary):
+            for mode in (lambda: torch.inference_mode(False), torch.no_grad, _InferenceTensorMode):
                 stack.enter_context(mode())
         yield
 
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """As ``ordinary_tensors``, and other threads wait: Pyro's handlers and torch's generator are global."""
+    """Enter ``ordinary_tensors`` under a lock, since Pyro's handler stack and torch's generator are global."""
     with _LOCKS.setdefault(DEPTH.get(), threading.RLock()), ordinary_tensors():
         yield
 

@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in the memory that this process may use."""
+"""Checks that raise ``MemoryError`` before an allocation that would exceed this process's memory limit."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -7,13 +7,14 @@ from pathlib import Path
 
 import psutil
 
-_TRIFLE = 2**26  # bytes
-_FOR_A_DRAW, _FOR_A_PARAMETER, _FOR_AN_OUTPUT = 64, 16, 8  # floats that an estimator holds at its peak
+_UNCHECKED_BYTES = 2**26
+_FLOATS_PER_DRAW, _FLOATS_PER_PARAMETER, _FLOATS_PER_OUTPUT = 64, 16, 8  # at an estimator's peak
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _PLANNED: ContextVar[int] = ContextVar("planned", default=0)
 
 
-def _allowances() -> Iterator[tuple[int, str]]:
+def _memory_limits() -> Iterator[tuple[int, str]]:
+    """Yield each memory limit in bytes, with a phrase for the error: physical memory, cgroups and rlimits."""
     yield psutil.virtual_memory().total, "this machine has"
     with suppress(OSError):  # only Linux has control groups
         for _, kinds, name in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
@@ -30,16 +31,19 @@ def _allowances() -> Iterator[tuple[int, str]]:
 
 
 def check_memory(what: str, num_floats: float, remedy: str = "Ask for fewer.") -> None:
-    """Refuse work whose float64 arrays could not fit."""
-    if (needed := 8.0 * num_floats) > _TRIFLE and needed > (least := min(_allowances()))[0]:
+    """Raise ``MemoryError`` if ``num_floats`` float64 values cannot fit. The message names ``what`` and ``remedy``."""
+    if (needed := 8.0 * num_floats) > _UNCHECKED_BYTES and needed > (least := min(_memory_limits()))[0]:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB, and {least[1]} {least[0] / 1e9:,.1f} GB. {remedy}"
         )
 
 
 def check_draws(count: int, parameters: int = 1, outputs: int = 0, name: str = "draws") -> None:
-    """Refuse to hold ``count`` runs of a model at once."""
-    floats = float(count) * (_FOR_A_DRAW + _FOR_A_PARAMETER * parameters + _FOR_AN_OUTPUT * outputs)
+    """Raise ``MemoryError`` if an estimator cannot hold ``count`` draws from a model at once.
+
+    ``parameters`` and ``outputs`` are the numbers of scalars in one draw. ``name`` is the message's word for the draws.
+    """
+    floats = float(count) * (_FLOATS_PER_DRAW + _FLOATS_PER_PARAMETER * parameters + _FLOATS_PER_OUTPUT * outputs)
     if outputs > 1:
         check_memory(f"{count:,} {name} of {outputs:,} outputs", floats, "Ask for fewer, or return fewer outputs.")
     else:
@@ -48,7 +52,10 @@ def check_draws(count: int, parameters: int = 1, outputs: int = 0, name: str = "
 
 @contextmanager
 def planning(count: int) -> Iterator[None]:
-    """The block will hold ``count`` runs at once. So the first simulation, which counts the outputs, may end it."""
+    """Declare that the block will hold ``count`` draws at once, and check that they can fit.
+
+    The number of outputs is unknown until the first simulation, so ``check_outputs`` repeats the check then.
+    """
     check_draws(count)
     token = _PLANNED.set(count)
     try:
@@ -58,11 +65,11 @@ def planning(count: int) -> Iterator[None]:
 
 
 def check_outputs(count: int, outputs: int) -> None:
-    """Refuse to predict ``count`` rows of so many ``outputs``, or to go on to what is planned."""
+    """Raise ``MemoryError`` if predictions ``[count, outputs]``, or the draws declared by ``planning``, cannot fit."""
     check_draws(planned(), outputs=outputs)
     check_memory(f"{count:,} rows of {outputs:,} outputs", 2 * count * outputs)
 
 
 def planned() -> int:
-    """The runs that the caller means to hold, or 0."""
+    """The number of draws declared by the enclosing ``planning`` block, or 0 outside one."""
     return _PLANNED.get()

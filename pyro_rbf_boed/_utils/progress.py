@@ -27,7 +27,7 @@ def show_progress(shown: bool = True) -> Iterator[None]:
 
 @contextmanager
 def bar(title: str, total: int | None) -> Iterator[Callable[[int], object]]:
-    """A function that advances it by so many."""
+    """Open a progress bar of ``total`` steps, if bars are on, and yield a function that advances it by n steps."""
     if not _SHOWN.get() or total in (0, 1):
         yield lambda _: None
         return
@@ -38,7 +38,7 @@ def bar(title: str, total: int | None) -> Iterator[Callable[[int], object]]:
 
 
 def tracked(title: str, items: Iterable[_Item]) -> Iterator[_Item]:
-    """The ``items``, under a bar."""
+    """Iterate over ``items``, with a progress bar if bars are on."""
     with bar(title, len(items) if isinstance(items, Sized) else None) as advance:
         for item in items:
             yield item

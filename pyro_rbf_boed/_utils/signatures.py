@@ -7,7 +7,7 @@ import torch
 
 
 def signature_of(function: Callable[..., object]) -> inspect.Signature:
-    """How ``function`` is called. One that does not say is taken to accept anything."""
+    """The signature of ``function``, or of a module's ``forward``; ``(*args)`` if it cannot be inspected."""
     try:
         return inspect.signature(function.forward if isinstance(function, torch.nn.Module) else function)
     except ValueError:

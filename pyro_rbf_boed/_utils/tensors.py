@@ -34,7 +34,7 @@ def as_float64(value: Numbers) -> Tensor:
 
 
 def as_integers_or_float64(value: Numbers) -> Tensor:
-    """As ``as_float64``, but integers and booleans stay what they are."""
+    """Convert to a tensor as ``as_float64`` does, but keep integer and boolean dtypes."""
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor | list | tuple) for item in value):
         return torch.stack(torch.broadcast_tensors(*map(as_integers_or_float64, value)))
     tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
@@ -47,7 +47,7 @@ def take(params: Mapping[str, Tensor], rows: Rows) -> Params:
 
 
 def num_rows(params: Mapping[str, Tensor]) -> int:
-    """N, for a batch of parameters that are each ``[N, *event]``."""
+    """The batch size N of parameters that are each ``[N, *event]``."""
     return len(next(iter(params.values())))
 
 
@@ -57,12 +57,12 @@ def join(first: Mapping[str, Tensor], second: Mapping[str, Tensor]) -> Params:
 
 
 def as_rows(values: Tensor) -> Tensor:
-    """``[N, ...]`` as ``[N, F]``."""
+    """Flatten all but the first axis: ``[N, ...]`` to ``[N, F]``."""
     return values.reshape(len(values), values.shape[1:].numel())
 
 
 def as_matrix(params: Mapping[str, Tensor]) -> Tensor:
-    """Parameters ``[N, *event]`` side by side as float64 columns, ``[N, P]``."""
+    """Flatten and concatenate parameters ``[N, *event]`` into one float64 matrix ``[N, P]``."""
     return torch.cat([as_rows(value).double() for value in params.values()], dim=1)
 
 
@@ -72,12 +72,12 @@ def element_names(name: str, values: Tensor) -> list[str]:
 
 
 def finite_rows(values: Tensor) -> Tensor:
-    """Which rows of ``[N, ...]`` hold no NaN or infinity, ``[N]``."""
+    """A mask ``[N]`` of the rows of ``values`` [N, ...] that hold no NaN or infinity."""
     return (as_rows(values) * 0).sum(1) == 0  # several times quicker than isfinite
 
 
 def skew(x: Tensor) -> Tensor:
-    """The size of the skewness of ``[N, ...]`` over its first axis."""
+    """The absolute sample skewness ``[...]`` of ``x`` [N, ...] over its first axis."""
     return ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
 
 
