@@ -1,4 +1,4 @@
-"""A prior that is given as draws."""
+"""Empirical priors: discrete distributions over a given set of draws."""
 
 import math
 from typing import ClassVar
@@ -13,7 +13,10 @@ from .._utils.tensors import Shape, as_rows
 
 
 class OneOf(constraints.Constraint):
-    """The distinct ones among ``values`` [M, *event]. A sampler goes by their index; to others it is the reals."""
+    """The support of an empirical distribution: the distinct rows of ``values`` [M, *event].
+
+    The SMC sampler represents a value by its ``index``. To ``check`` and ``biject_to``, the constraint is the reals.
+    """
 
     def __init__(self, values: Tensor) -> None:
         values = values.unique(dim=0)
@@ -22,11 +25,12 @@ class OneOf(constraints.Constraint):
 
     @staticmethod
     def _key(values: Tensor) -> Tensor:
+        """A scalar sort key ``[N]`` for each of ``values`` [N, *event]: a fixed linear projection."""
         rows = as_rows(values).double()
         return (rows * torch.arange(1.0, rows.shape[1] + 1, dtype=torch.float64).log().cos()).sum(1)
 
     def index(self, values: Tensor) -> Tensor:
-        """Of ``values`` [N, *event], or −1 for one that is not among them."""
+        """The position ``[N]`` in the support of each of ``values`` [N, *event], or −1 for one that is absent."""
         index = torch.bucketize(self._key(values), (self.keys[1:] + self.keys[:-1]) / 2)
         return index.where(as_rows(self.values[index] == values.to(self.values)).all(1), -1)
 
@@ -39,7 +43,7 @@ for _registry in (biject_to, transform_to):
 
 
 class Atoms(dist.TorchDistribution):
-    """Pyro's ``Empirical``, with a ``log_prob`` for many values at once."""
+    """An empirical distribution like Pyro's ``Empirical``, with a ``log_prob`` that is batched over values."""
 
     arg_constraints: ClassVar[dict] = {}
 
@@ -49,7 +53,7 @@ class Atoms(dist.TorchDistribution):
 
     @classmethod
     def of(cls, fn: dist.Empirical) -> "Atoms":
-        """From one without a batch shape."""
+        """Convert an unbatched ``Empirical``, summing the weights of equal draws."""
         atoms = OneOf(draws := fn.enumerate_support())
         return cls(atoms, atoms.index(draws).bincount(fn.log_weights.double().softmax(0)))
 

@@ -1,4 +1,4 @@
-"""A response on a slider, which sticks at both ends."""
+"""The censored logit-normal distribution, for a response on a bounded scale with point masses at both ends."""
 
 import math
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The one way to draw from a site's distribution and take its log density."""
+"""Sampling and log densities for any site's distribution, allowing for masks, scales and failed simulations."""
 
 import copy
 import math
@@ -18,17 +18,20 @@ _INDEPENDENT = (dist.Independent, torch.distributions.Independent)
 
 
 class Density(dist.TorchDistribution):
-    """``fn`` as the estimators need it, whether or not torch validates its arguments.
+    """A wrapper that samples and scores ``fn`` in the same way whether or not torch validates arguments.
 
     - A value outside the support has log density −∞, and a NaN has NaN. Neither reaches a gradient.
     - An element that a mask hides is drawn as 0 and scores 0, so that it tells nothing.
-    - A row marked ``failed`` is drawn as NaN and explains nothing, so it cannot spoil a nested average.
+    - A row marked ``failed`` is drawn as NaN and gives any value without NaN log density −∞, so it cannot spoil a
+      nested Monte Carlo average.
+
+    ``core`` is the base distribution: ``fn`` without its ``Independent``, mask and ``Density`` wrappers.
 
     Args:
-        fn: of batch shape ``[..., *plates]``.
+        fn: a distribution of batch shape ``[..., *plates]``.
         plates: how many of its rightmost batch dimensions belong to the event.
         mask, scale: as Pyro's handlers set them, each broadcastable to the batch shape of ``fn``.
-        failed: ``[...]``.
+        failed: a mask ``[...]`` of the rows whose simulation failed.
     """
 
     arg_constraints: ClassVar[dict] = {}
@@ -44,7 +47,7 @@ class Density(dist.TorchDistribution):
         split = len(fn.batch_shape) - plates
         super().__init__(fn.batch_shape[:split], fn.batch_shape[split:] + fn.event_shape, validate_args=False)
         self.core: dist.TorchDistribution
-        self.core, masks, marks = _peel(fn)
+        self.core, masks, marks = _unwrap(fn)
         masks.append((mask, len(fn.event_shape)))
         self.failed = failed
         for mark, event_dims in marks:
@@ -56,7 +59,7 @@ class Density(dist.TorchDistribution):
 
         seen = [aligned(torch.as_tensor(x), dims) for x, dims in masks if x is not None]
         self.seen: Tensor | None = None
-        """Which elements of the core's batch count, or None if all do."""
+        """The combined mask over the batch of ``core``, True where an element is scored; None if all are."""
         if not all(x.all() for x in seen):
             self.seen = torch.stack([x.expand(self.core.batch_shape) for x in seen]).all(0)
         scale = torch.as_tensor(scale, dtype=torch.float64)
@@ -72,11 +75,11 @@ class Density(dist.TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._blank(self.core.mean)
+        return self._fill_masked(self.core.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self._blank(self.core.variance)
+        return self._fill_masked(self.core.variance)
 
     @property
     def is_plain(self) -> bool:
@@ -85,7 +88,7 @@ class Density(dist.TorchDistribution):
 
     @property
     def hidden(self) -> Tensor:
-        """Which elements of a value ``[..., *event]`` a mask hides."""
+        """A mask ``[..., *event]`` that is True for the elements that are masked out."""
         seen = torch.tensor(True) if self.seen is None else _pad(self.seen, len(self.core.event_shape))
         return (~seen).expand(self.core.batch_shape + self.core.event_shape)
 
@@ -94,26 +97,29 @@ class Density(dist.TorchDistribution):
         return Density(fn.expand(torch.Size(batch_shape) + self.event_shape[:plates]), plates, mask, scale, failed)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        return self._blank(self._remember(self.core.sample(torch.Size(sample_shape))))
+        return self._fill_masked(self._cache_draw(self.core.sample(torch.Size(sample_shape))))
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
-        return self._blank(self._remember(self.core.rsample(torch.Size(sample_shape))))
+        return self._fill_masked(self._cache_draw(self.core.rsample(torch.Size(sample_shape))))
 
     def at_quantiles(self, quantiles: Tensor) -> Tensor | None:
-        """The draw at ``quantiles`` of each element, or None if the core has no quantile function to be trusted."""
+        """Map uniform ``quantiles`` [..., *event] to a draw by elementwise inverse-transform sampling.
+
+        Returns None if ``core`` is multivariate, has no ``icdf``, or overrides the sampler that its ``icdf`` matches.
+        """
         core = self.core
         if is_stock(core, dist.Bernoulli):
-            return self._blank((quantiles < core.probs).to(core.probs))
+            return self._fill_masked((quantiles < core.probs).to(core.probs))
         own = next(vars(kind) for kind in type(core).__mro__ if {"sample", "rsample", "icdf"} & vars(kind).keys())
         if core.event_shape or "icdf" not in own or "sample" in vars(core):
             return None
         try:
-            return self._blank(core.icdf(quantiles))
+            return self._fill_masked(core.icdf(quantiles))
         except NotImplementedError:
             return None
 
     def log_prob(self, value: Tensor) -> Tensor:
-        usable, outside = self._usable(value)
+        usable, outside = self._replace_outside_support(value)
         scores = self.core.log_prob(usable)
         if outside is not None:
             missing = sum_rightmost(value.isnan(), len(self.core.event_shape)).bool()
@@ -126,21 +132,21 @@ class Density(dist.TorchDistribution):
         return scores if self.failed is None else scores.where(~self.failed | _any_nan(value, self), -math.inf)
 
     def for_model(self, value: Tensor) -> Tensor:
-        """What the model's code goes on with: ``value``, with a draw wherever that is hidden or impossible."""
-        value = self._usable(value)[0]
+        """The value to return to the model's code: ``value``, with a draw where it is masked or outside the support."""
+        value = self._replace_outside_support(value)[0]
         return value if self.seen is None else torch.where(self.hidden, self._draw(), value)
 
-    def _usable(self, value: Tensor) -> tuple[Tensor, Tensor | None]:
-        """``value`` with a draw in place of whatever is outside the support, and where that was, if anywhere."""
+    def _replace_outside_support(self, value: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Replace events outside the support by a draw. Also returns a mask of those events, or None if none are."""
         inside = _inside(self.core, value)
         if inside.all():
             return value, None
         draw, event_dims = self._draw(), len(self.core.event_shape)
         if not (_inside(self.core, draw) | sum_rightmost(draw.isnan(), event_dims).bool()).all():
-            inside = ~sum_rightmost(value.isnan(), event_dims).bool()  # its own draws belie the declared support
+            inside = ~sum_rightmost(value.isnan(), event_dims).bool()  # the declared support excludes its own draws
         return torch.where(_pad(inside, event_dims), value, draw), ~inside
 
-    def _remember(self, value: Tensor) -> Tensor:
+    def _cache_draw(self, value: Tensor) -> Tensor:
         if value.shape == self.core.batch_shape + self.core.event_shape:
             self._example = value.detach()
         return value
@@ -151,7 +157,8 @@ class Density(dist.TorchDistribution):
                 self._example = self.core.sample()
         return self._example
 
-    def _blank(self, value: Tensor) -> Tensor:
+    def _fill_masked(self, value: Tensor) -> Tensor:
+        """Set the masked elements of ``value`` to 0, and its failed rows to NaN."""
         if self.seen is not None:
             value = value.masked_fill(~_pad(self.seen, len(self.core.event_shape)), 0)
         if self.failed is not None and value.is_floating_point():
@@ -167,10 +174,14 @@ def _any_nan(value: Tensor, fn: Density) -> Tensor:
     return sum_rightmost(value.isnan(), fn.event_dim).bool()
 
 
-def _peel(
+def _unwrap(
     fn: dist.TorchDistribution,
 ) -> tuple[Distribution, list[tuple[Tensor | bool | None, int]], list[tuple[Tensor, int]]]:
-    """What lies under the wrappers; then their masks and their failed rows, each with its count of event dims."""
+    """Strip the ``Density``, mask and ``Independent`` wrappers from ``fn``.
+
+    Returns the base distribution, the wrappers' masks, and their masks of failed rows. Each mask is paired with the
+    number of event dimensions of its wrapper.
+    """
     masks: list[tuple[Tensor | bool | None, int]] = []
     marks = []
     while True:
@@ -188,7 +199,7 @@ def _peel(
 
 
 def _unvalidated(fn: Distribution) -> Distribution:
-    """A copy that scores any value. Validation would raise where a density is merely zero."""
+    """A copy of ``fn`` with validation off, since validation raises where the density is merely zero."""
     if isinstance(fn, torch.nn.Module):
         return fn
     duplicate = copy.copy(fn)
@@ -200,7 +211,7 @@ def _unvalidated(fn: Distribution) -> Distribution:
 
 
 def _inside(fn: Distribution, value: Tensor) -> Tensor:
-    """Which events of ``value`` lie in the support of ``fn``."""
+    """A mask of the events of ``value`` that lie in the support of ``fn``."""
     support = support_of(fn)
     inside = sum_rightmost(~support.check(value), len(fn.event_shape) - support.event_dim) == 0
     if is_stock(fn, TransformedDistribution, dist.TransformedDistribution):  # it declares only its last codomain
@@ -213,7 +224,7 @@ def _inside(fn: Distribution, value: Tensor) -> Tensor:
 
 
 def _prefers_rsample(fn: Distribution) -> bool:
-    """False for a subclass that redefines ``sample`` alone, whose inherited ``rsample`` draws something else."""
+    """Whether ``rsample`` can stand for ``sample``: not if a subclass overrides ``sample`` alone."""
     return "rsample" in next(vars(kind) for kind in type(fn).__mro__ if {"sample", "rsample"} & vars(kind).keys())
 
 

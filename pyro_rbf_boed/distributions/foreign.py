@@ -1,4 +1,4 @@
-"""Distributions that are not Pyro's, SciPy's among them, made to behave as Pyro's do."""
+"""Adapters that give Pyro's interface to other distributions: torch's, SciPy's and duck-typed ones."""
 
 import math
 from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
@@ -18,13 +18,13 @@ from .utils import in_float64, support_of
 
 @runtime_checkable
 class Scored(Protocol):
-    """Anything that draws a tensor and scores one."""
+    """A duck-typed distribution: any object with ``sample`` and ``log_prob``."""
 
     def sample(self) -> Tensor:
-        """A draw."""
+        """Draw one sample."""
 
     def log_prob(self, value: Tensor, /) -> Tensor:
-        """Its log density."""
+        """The log density at ``value``."""
 
 
 @runtime_checkable
@@ -32,14 +32,14 @@ class Frozen(Protocol):
     """A SciPy distribution with its parameters set, such as ``scipy.stats.gamma(2, scale=0.5)``."""
 
     def entropy(self) -> ArrayLike:
-        """In nats."""
+        """The entropy, in nats."""
 
 
 AnyDistribution: TypeAlias = Scored | Frozen
 
 
 def is_distribution(value: object) -> bool:
-    """Whether ``as_distribution`` is meant for ``value``."""
+    """Whether ``value`` is a SciPy distribution, or an instance with ``sample`` and ``log_prob``."""
     return not isinstance(value, type) and (isinstance(value, Scored) or _is_scipy(value))
 
 
@@ -48,7 +48,7 @@ def _is_scipy(value: object) -> bool:
 
 
 def as_distribution(fn: object) -> dist.TorchDistribution:
-    """``fn`` with Pyro's methods."""
+    """Convert a Pyro, torch, SciPy or duck-typed distribution to one with Pyro's interface."""
     if isinstance(fn, Distribution) and isinstance(fn, dist.Distribution):
         base = fn.base_dist if isinstance(fn, ExpandedDistribution) else fn
         return Atoms.of(base).expand(fn.batch_shape) if type(base) is dist.Empirical and not base.batch_shape else fn
@@ -65,7 +65,7 @@ def as_distribution(fn: object) -> dist.TorchDistribution:
 
 
 class Foreign(dist.TorchDistribution):
-    """Any object with ``sample`` and ``log_prob``. One that does not state its shapes shows them in a draw."""
+    """An adapter for any object with ``sample`` and ``log_prob``. Shapes that it lacks are inferred from a draw."""
 
     arg_constraints: ClassVar[dict] = {}
 
@@ -109,25 +109,25 @@ def _from_scipy(fn: object) -> dist.TorchDistribution:
 
 
 class SciPyDistribution(dist.TorchDistribution):
-    """One of SciPy's univariate distributions. It draws from torch's random stream, so that seeds hold."""
+    """An adapter for a univariate SciPy distribution. Its draws are seeded from torch's random stream."""
 
     arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, fn: object) -> None:
         self.fn = fn
-        self.low, self.high = torch.broadcast_tensors(*map(as_float64, self._ask("support")))
+        self.low, self.high = torch.broadcast_tensors(*map(as_float64, self._call_scipy("support")))
         if self.low.isnan().any():
             raise ValueError("SciPy rejects the parameters of this distribution. Check their signs and their order.")
         family = type(getattr(fn, "dist", fn)).__mro__
         self.discrete = any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in family)
         super().__init__(self.low.shape, validate_args=False)
 
-    def _ask(self, names: str, *args: object, **kwargs: object) -> NDArray:
-        """Call the first of ``names`` that it has. SciPy's two generations of classes name things differently."""
+    def _call_scipy(self, names: str, *args: object, **kwargs: object) -> NDArray:
+        """Call the first method that exists among the space-separated ``names``: SciPy's old and new APIs differ."""
         return next(getattr(self.fn, name) for name in names.split() if hasattr(self.fn, name))(*args, **kwargs)
 
     def _at(self, names: str, value: Tensor) -> Tensor:
-        return as_float64(self._ask(names, value.detach().cpu().numpy()))
+        return as_float64(self._call_scipy(names, value.detach().cpu().numpy()))
 
     @property
     def support(self) -> constraints.Constraint:
@@ -142,14 +142,14 @@ class SciPyDistribution(dist.TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return as_float64(self._ask("mean"))
+        return as_float64(self._call_scipy("mean"))
 
     @property
     def variance(self) -> Tensor:
-        return as_float64(self._ask("var variance"))
+        return as_float64(self._call_scipy("var variance"))
 
     def entropy(self) -> Tensor:
-        return as_float64(self._ask("entropy"))
+        return as_float64(self._call_scipy("entropy"))
 
     def cdf(self, value: Tensor) -> Tensor:
         return self._at("cdf", value)
@@ -160,8 +160,8 @@ class SciPyDistribution(dist.TorchDistribution):
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         if hasattr(self.fn, "rvs"):
-            return as_float64(self._ask("rvs", size=(*sample_shape, *self.batch_shape), random_state=rng))
-        return as_float64(self._ask("sample", tuple(sample_shape), rng=rng))
+            return as_float64(self._call_scipy("rvs", size=(*sample_shape, *self.batch_shape), random_state=rng))
+        return as_float64(self._call_scipy("sample", tuple(sample_shape), rng=rng))
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self.discrete:

@@ -16,15 +16,19 @@ from .density import Density
 from .foreign import AnyDistribution, as_distribution, is_distribution
 
 Noise: TypeAlias = Callable[..., AnyDistribution]
-"""``noise(prediction)``; with parameters of its own, ``noise(prediction, sigma)`` or ``noise(prediction, params)``"""
+"""A noise model: a function from a prediction ``[..., T]`` to the distribution of the observation.
+
+It is called as ``noise(prediction)`` or, if it has parameters in the prior, as ``noise(prediction, sigma)`` or
+``noise(prediction, params)``.
+"""
 
 
 WIDE = 256
-"""Past this many outputs, it pays to look for the few directions that they vary in."""
+"""The number of outputs past which it pays to project them onto a low-dimensional subspace."""
 
 
 class GaussianNoise:
-    """y ~ N(prediction, Σ).
+    """Additive Gaussian noise: y ~ N(prediction, Σ).
 
     Args:
         scale: the standard deviation, in the outputs' units: a number, one per output ``[T]``, a function
@@ -70,12 +74,18 @@ class GaussianNoise:
 
 
 def is_fixed_gaussian(noise: Noise | None) -> bool:
-    """Whether it is certain to add the same Gaussian noise to every prediction."""
+    """Whether ``noise`` is exactly a ``GaussianNoise`` whose Σ depends on neither prediction nor parameters."""
     return type(noise) is GaussianNoise and (noise.scale is None or isinstance(noise.scale, Tensor))
 
 
 class GaussianMixtureNoise:
-    """Adds Σₖ weightsₖ·N(locsₖ, scalesₖ²) to each output independently. All three are ``[K]``."""
+    """Additive noise from a mixture of Gaussians, Σₖ wₖ·N(μₖ, σₖ²), drawn independently for each output.
+
+    Args:
+        weights: the positive weights w, ``[K]``. They are normalised to sum to 1.
+        locs: the means μ, ``[K]``, in the outputs' units.
+        scales: the standard deviations σ, ``[K]``, in the outputs' units.
+    """
 
     def __init__(self, weights: Numbers, locs: Numbers, scales: Numbers) -> None:
         shares, self.locs, self.scales = torch.broadcast_tensors(*map(as_float64, (weights, locs, scales)))
@@ -89,7 +99,7 @@ class GaussianMixtureNoise:
 
 
 class _ShiftedMixture(dist.TorchDistribution):
-    """Unlike ``MixtureSameFamily``, its samples are differentiable in the prediction."""
+    """``loc`` plus Gaussian mixture noise. Unlike ``MixtureSameFamily``, its samples are differentiable in ``loc``."""
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real
@@ -126,8 +136,8 @@ class _ShiftedMixture(dist.TorchDistribution):
         return total
 
 
-class _Reads(dict[str, Tensor]):
-    """Stand-in parameters that note which of them are read."""
+class _RecordingDict(dict[str, Tensor]):
+    """A dict of example parameters that records, in ``names``, the keys that are read."""
 
     def __init__(self, example: Params) -> None:
         super().__init__(example)
@@ -139,13 +149,13 @@ class _Reads(dict[str, Tensor]):
 
 
 def noise_parameters(noise: Noise, example: Params) -> tuple[str, ...]:
-    """Which of the parameters ``[1, *event]`` belong to the noise."""
+    """The names of the prior's parameters that ``noise`` takes, given an ``example`` draw, each ``[1, *event]``."""
     if isinstance(noise, GaussianNoise) and isinstance(noise.scale, str):
         wanted = [noise.scale]
     else:
         wanted = required_arguments(noise)[1:]
         if wanted == ["params"] and "params" not in example:
-            reads = _Reads(example)
+            reads = _RecordingDict(example)
             with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
                 noise(torch.ones(1, 1, dtype=torch.float64), reads)
             wanted = reads.names
@@ -161,8 +171,8 @@ def likelihood(noise: Noise, prediction: Tensor, params: Params | None = None) -
     """
     failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
     if failed.any():
-        stand_in = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
-        prediction = prediction.where(~failed[..., None], stand_in)
+        placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
+        prediction = prediction.where(~failed[..., None], placeholder)
     result = _apply(noise, prediction, params or {})
     if not is_distribution(result):
         raise TypeError(f"The noise must return a distribution, not {type(result).__name__}.")

@@ -21,7 +21,7 @@ Priors: TypeAlias = Mapping[str, PriorEntry]
 
 
 class Prior(dict[str, dist.TorchDistribution]):
-    """Named distributions in float64. A batch of distributions becomes one vector-valued parameter.
+    """A joint prior, as float64 distributions by name. A batch of distributions becomes one vector-valued parameter.
 
     An entry may also be a function of the parameters before it (a dict of ``[..., *event]``) that
     returns a distribution of batch shape ``[...]``. That is how correlated priors are written.
@@ -69,13 +69,13 @@ class Prior(dict[str, dist.TorchDistribution]):
         return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
 
     def without(self, names: tuple[str, ...]) -> list[str]:
-        """The parameters other than ``names``."""
+        """The names of the parameters other than ``names``."""
         return [name for name in self if name not in names]
 
     def flatten(self, params: Mapping[str, Numbers], design: Tensor) -> tuple[Params, Tensor, torch.Size]:
         """Broadcast parameters and a design ``[..., D]`` to rows ``[N, *event]`` and ``[N, D]``.
 
-        Also returns the batch shape that the rows came from.
+        Also returns the broadcast batch shape, which has N elements.
         """
         if missing := [name for name in self if name not in params]:
             raise ValueError(f"No value was given for the parameters {missing}.")

@@ -12,11 +12,11 @@ from .._utils.tensors import Shape
 from .density import Density
 from .utils import is_stock, support_of
 
-_MOST_VALUES = 128  # in all the repeats together, where they have no short summary
+_MOST_VALUES = 128  # in all the replicates together, where they have no sufficient statistic
 
 
 class TooManyRepeats(ValueError):
-    """They would have to be scored one by one."""
+    """The replicates have no sufficient statistic here, and number over the ``most`` that can be scored singly."""
 
     def __init__(self, most: int) -> None:
         super().__init__(f"This noise has no short summary of its repeats, so a forecast takes at most {most}.")
@@ -26,17 +26,21 @@ class TooManyRepeats(ValueError):
 def repeated(fn: dist.TorchDistribution, count: int) -> dist.TorchDistribution:
     """The distribution of ``count`` independent draws from ``fn``, or of a sufficient statistic for them."""
     density = Density(fn)
-    core = _summary(density, count) if density.is_plain else None
+    core = _sufficient_statistic(density, count) if density.is_plain else None
     if core is None:
         if count > (most := max(_MOST_VALUES // fn.event_shape.numel(), 32)):
             raise TooManyRepeats(most)
-        return _Copies(fn, count)
+        return _IIDReplicates(fn, count)
     whole = core.to_event(len(core.batch_shape) - len(fn.batch_shape))
     return whole if density.failed is None else Density(whole, failed=density.failed)
 
 
-def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
-    """Of a statistic that says as much as the repeats do."""
+def _sufficient_statistic(density: Density, count: int) -> dist.TorchDistribution | None:
+    """The distribution of a sufficient statistic of ``count`` replicates, or None if none is known.
+
+    Counts are summed, and multivariate normals with a shared covariance are averaged. A few normal replicates are kept
+    as they are; more are reduced to their mean and a Gaussian approximation to their log standard deviation.
+    """
     fn, unchecked = density.core, {"validate_args": False}
     if is_stock(fn, dist.Normal):
         if count <= min(max(_MOST_VALUES // density.event_shape.numel(), 3), 12):
@@ -55,7 +59,7 @@ def _summary(density: Density, count: int) -> dist.TorchDistribution | None:
     return None
 
 
-class _Copies(dist.TorchDistribution):
+class _IIDReplicates(dist.TorchDistribution):
     """``count`` independent draws from ``fn``, along a new first axis of the event."""
 
     arg_constraints: ClassVar[dict] = {}
@@ -76,8 +80,8 @@ class _Copies(dist.TorchDistribution):
     def variance(self) -> Tensor:
         return self.fn.variance.unsqueeze(self.axis).expand(self.shape())
 
-    def expand(self, batch_shape: Shape, _instance: object = None) -> "_Copies":
-        return _Copies(self.fn.expand(torch.Size(batch_shape)), self.count)
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "_IIDReplicates":
+        return _IIDReplicates(self.fn.expand(torch.Size(batch_shape)), self.count)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         return self.fn.sample(torch.Size([self.count, *sample_shape])).movedim(0, self.axis)

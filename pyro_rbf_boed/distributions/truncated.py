@@ -33,10 +33,12 @@ class TruncatedNormal(dist.TorchDistribution):
 
     @property
     def _margin(self) -> Tensor:
+        """The standardised distance from the cut-off to the centre, z = (loc − low)/scale."""
         return (self.loc - self.low) / self.scale
 
     @property
     def _hazard(self) -> Tensor:
+        """The inverse Mills ratio φ(z)/Φ(z), at z = ``_margin``."""
         return (-(self._margin**2) / 2 - log_ndtr(self._margin)).exp() / math.sqrt(2 * math.pi)
 
     @property

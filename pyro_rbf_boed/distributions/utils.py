@@ -69,7 +69,7 @@ def _shared_limits(support: constraints.Constraint) -> bool:
 
 
 def _limits(fn: Distribution) -> dict[str, Tensor | float | None]:
-    """The limits of its elements without batch dimensions, or None for one that differs between rows."""
+    """The bounds of the support by name, without batch dimensions; None for a bound that differs between rows."""
     support, limits = elementwise(support_of(fn)), {}
     for name in (name for name in ("lower_bound", "upper_bound") if hasattr(support, name)):
         limit = limits[name] = getattr(support, name)
@@ -81,7 +81,7 @@ def _limits(fn: Distribution) -> dict[str, Tensor | float | None]:
 
 
 def has_moving_support(fn: Distribution) -> bool:
-    """Whether a limit of ``fn`` differs between rows, as when it follows another site."""
+    """Whether a bound of the support of ``fn`` differs between rows, as when it depends on another site."""
     return any(limit is None for limit in _limits(fn).values())
 
 
@@ -99,7 +99,7 @@ def common_support(fn: Distribution) -> constraints.Constraint:
 
 
 def expanded(fn: dist.TorchDistribution, batch_shape: Shape) -> dist.TorchDistribution:
-    """``fn.expand``, also for a subclass that has a constructor of its own and no ``expand``."""
+    """Expand ``fn`` to ``batch_shape``, even if it is a subclass with its own constructor and no ``expand``."""
     if fn.batch_shape == torch.Size(batch_shape):
         return fn
     try:
