@@ -1,4 +1,4 @@
-"""The designs that a search may propose."""
+"""The feasible set of a design search, and its map to the unit cube."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ _OVERSHOOT = 0.12  # of each range
 
 @dataclass(frozen=True)
 class LinearConstraint:
-    """``lower ≤ Σ coefficients[name]·design[name] ≤ upper``, in the design's own units."""
+    """A linear constraint on a design, in its own units: ``lower ≤ Σ coefficients[name]·design[name] ≤ upper``."""
 
     coefficients: Mapping[str, float]
     lower: float = -math.inf
@@ -27,7 +27,10 @@ class LinearConstraint:
 
 
 def own_dtype(candidates: Numbers) -> torch.dtype | None:
-    """That of tensors, or of arrays of integers. Lists and arrays of floats leave it to the model."""
+    """The dtype that ``candidates`` prescribe: that of tensors, or of integer or boolean arrays.
+
+    Returns None for lists of numbers and arrays of floats, which leave the choice to the model.
+    """
     first = candidates[0] if isinstance(candidates, list | tuple) else candidates
     if isinstance(first, Tensor):
         return first.dtype
@@ -36,7 +39,7 @@ def own_dtype(candidates: Numbers) -> torch.dtype | None:
 
 
 class DesignSpace:
-    """Bounds, less the fixed variables and whatever breaks a constraint; or a list of candidates.
+    """The feasible designs: a box or a finite list of candidates, subject to fixed values and linear constraints.
 
     A design is flat here, ``[D]``, and float64. Searches work in the *unit cube* of the free variables, in
     which log-scaled ones are logarithmic.
@@ -97,6 +100,7 @@ class DesignSpace:
             raise ValueError("No design within the bounds meets the constraints.")
 
     def _level(self, name: str, value: float | str) -> float:
+        """Validate the fixed ``value`` of a variable, and return the number that encodes it in a design."""
         variable = self.variables[name]
         if isinstance(variable, Choice):
             check_choice(f"option of {name}:", value, dict.fromkeys([*variable.options, *variable.levels]))
@@ -106,12 +110,12 @@ class DesignSpace:
         return value
 
     def for_model(self, design: Tensor) -> Tensor | list:
-        """A design ``[D]`` in its own shape and dtype; or, with no dtype, as a list, for the model to choose one."""
+        """Convert a flat design ``[D]`` to the model's shape and dtype; to a list, if the model is to choose one."""
         design = design.reshape(self.shape)
         return design.tolist() if self.dtype is None else design.to(self.dtype)
 
     def restore(self, design: Tensor) -> Tensor:
-        """A design ``[D]`` in its own shape and dtype, except that a vector of floats stays in float64."""
+        """Convert a flat design ``[D]`` to the user's shape and dtype. A vector of floats stays in float64."""
         stays = self.dtype is None or (self.dtype.is_floating_point and len(self.shape) == 1)
         return design.reshape(self.shape).to(design.dtype if stays else self.dtype)
 
@@ -135,12 +139,12 @@ class DesignSpace:
 
     @property
     def choices(self) -> list[int]:
-        """Which axes of the unit cube have no order."""
+        """The axes of the unit cube that are categorical (``Choice``) variables."""
         free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
         return [axis for axis, variable in enumerate(free) if isinstance(variable, Choice)]
 
     def snap(self, designs: Tensor) -> Tensor:
-        """Designs ``[..., D]`` with each integer or choice moved to its nearest value."""
+        """Round each integer or categorical variable of ``designs`` [..., D] to its nearest allowed value."""
         designs = designs.clone()
         for index, levels in self.levels.items():
             designs[..., index] = levels[
@@ -149,7 +153,10 @@ class DesignSpace:
         return designs
 
     def _nearest_on_grid(self, design: Tensor) -> Tensor | None:
-        """A feasible design with the least summed distance from ``design`` [D], or None if there is none."""
+        """The feasible design nearest to ``design`` [D], by mixed-integer linear programming; None if there is none.
+
+        The distance is the L1 norm, with each variable in units of its range.
+        """
         size, width = len(design), (self.high - self.low).clamp_min(1e-300).numpy()
         sets = {i: x.numpy() for i, x in self.levels.items() if isinstance(self.variables[self.names[i]], Choice)}
         count = 2 * size + sum(map(len, sets.values()))
@@ -171,7 +178,7 @@ class DesignSpace:
         return int(self.free.sum())
 
     def allows(self, designs: Tensor) -> Tensor:
-        """Which designs ``[N, D]`` are feasible, to rounding."""
+        """A mask ``[N]`` of the ``designs`` [N, D] that meet the bounds and, up to rounding, the constraints."""
         slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
         inside = ((designs >= self.low) & (designs <= self.high)).all(1)
         return inside & (designs @ self.matrix.T <= self.limit + slack).all(1)
@@ -180,12 +187,12 @@ class DesignSpace:
         return designs.where(self.logged, 1.0).log().where(self.logged, designs)
 
     def to_unit(self, designs: Tensor) -> Tensor:
-        """Designs ``[..., D]`` in the unit cube, ``[..., dimension]``."""
+        """Normalise ``designs`` [..., D] to the unit cube of the free variables, ``[..., dimension]``."""
         low, high = self._warp(self.low), self._warp(self.high)
         return ((self._warp(designs) - low) / (high - low))[..., self.free]
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """The inverse of ``to_unit``. It is differentiable."""
+        """Map points ``[..., dimension]`` of the unit cube to designs ``[..., D]``, differentiably."""
         full = unit @ torch.eye(len(self.names), dtype=unit.dtype)[self.free]
         warped = torch.lerp(self._warp(self.low), self._warp(self.high), full)
         designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped)
@@ -199,7 +206,11 @@ class DesignSpace:
         return (a / norm[:, None])[norm > 0], (b / norm)[norm > 0]
 
     def project(self, design: Tensor) -> Tensor:
-        """The feasible design nearest to ``design`` [D]."""
+        """Project ``design`` [D] onto the feasible set.
+
+        Discrete variables are rounded. If that breaks a constraint, the nearest feasible design is found in units of
+        each variable's range: in the L1 norm if any free variable is discrete, and otherwise in the L2 norm, by SLSQP.
+        """
         design = self.snap(design)
         if self.levels and not self.allows(design[None]):
             design = cast(Tensor, self._nearest_on_grid(design))
@@ -225,7 +236,7 @@ class DesignSpace:
         raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
 
     def sample(self, count: int) -> Tensor:
-        """Up to ``count`` distinct feasible designs ``[N, D]``, spread quasi-randomly."""
+        """Up to ``count`` distinct feasible designs ``[N, D]``: scrambled Sobol points, or random candidates."""
         if self.candidates is not None:
             return self.candidates[torch.randperm(len(self.candidates))[:count]]
         if not self.dimension:
@@ -240,14 +251,14 @@ class DesignSpace:
         feasible = _distinct(draws[self.allows(draws)])[:count]
         if len(feasible) == count or not len(self.limit):
             return feasible
-        # The region is thin. It is also convex, so blends of points on its edge lie within it.
+        # The region is thin. It is also convex, so convex combinations of boundary points lie within it.
         edge = torch.stack([self.project(draw) for draw in draws[: 16 + 4 * self.dimension]])
         weights = torch.rand(count - len(feasible), len(edge), dtype=torch.float64) ** len(edge)
         blends = (weights / weights.sum(1, keepdim=True) @ edge).clamp(self.low, self.high)
         return _distinct(torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])]))
 
     def cover(self, count: int) -> Tensor:
-        """As ``sample``, but stretched so that some of the designs lie on the bounds, as best designs often do."""
+        """A space-filling ``sample``, stretched so that some of its designs lie on the bounds, as optima often do."""
         designs = self.sample(count)
         if self.candidates is not None:
             return designs
@@ -262,5 +273,5 @@ class DesignSpace:
 
 
 def _distinct(designs: Tensor) -> Tensor:
-    """In their first order."""
+    """The distinct rows of ``designs`` [N, D], in order of first appearance."""
     return designs[np.sort(np.unique(designs.numpy(), axis=0, return_index=True)[1])]

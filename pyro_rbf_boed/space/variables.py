@@ -1,4 +1,4 @@
-"""The kinds of design variable: a range of real numbers, of whole numbers, or a choice."""
+"""The kinds of design variable: continuous, integer and categorical."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -39,7 +39,7 @@ class Choice(tuple[float, float]):
 
     options: tuple[object, ...]
     levels: tuple[float, ...]
-    """What the design holds for each option."""
+    """The number that encodes each option in a design."""
 
     def __new__(cls, options: Sequence[object]) -> Self:
         options = tuple(options)
@@ -64,14 +64,17 @@ def is_whole(variable: tuple[float, float]) -> bool:
 
 
 def natural(variable: tuple[float, float], value: float) -> object:
-    """A variable's ``value`` in the user's terms: an option, an int or a float."""
+    """Decode a variable's numeric ``value`` to the user's terms: an option, an int or a float."""
     if isinstance(variable, Choice) and value in variable.levels:
         return variable.options[variable.levels.index(value)]
     return int(value) if isinstance(variable, Integer) and float(value).is_integer() else value
 
 
 def check_bounds(bounds: Bounds) -> Ranges:
-    """Bounds as finite, increasing pairs. A ``range`` stands for an ``Integer``, and names for a ``Choice``."""
+    """Validate ``bounds`` as finite, increasing pairs.
+
+    A ``range`` becomes an ``Integer`` if its step is 1 and otherwise a ``Choice``, as does a list of strings.
+    """
     return {name: _variable(name, given) for name, given in bounds.items()}
 
 
@@ -92,5 +95,5 @@ def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float,
 
 
 def as_text(value: object) -> str:
-    """A variable's value for a sentence: a float to four digits, and anything else as it prints."""
+    """Format a variable's value for a message: a float to four significant digits, and anything else by ``str``."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)
