@@ -1,1 +1,1 @@
-"""Running simulators: failures, executors, the store of finished runs, and the count of what was spent."""
+"""Running simulators: failure handling, executors, the store of finished runs, and the simulation log."""

@@ -1,4 +1,4 @@
-"""Which of a user's function's arguments receive the parameters, and which the design."""
+"""Calling conventions: which arguments of a user's function receive the parameters, and which the design."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +14,9 @@ class Binding(NamedTuple):
     params_keyword: str | None = None
     """The keyword for that dict, or None if it is the first positional argument."""
     design_arguments: tuple[str, ...] = ("design",)
+    """The names of the arguments that receive the design."""
     design_by_position: bool = True
+    """Whether the parameter dict and the design are all passed positionally, and not by keyword."""
     unpacks_design: bool = False
     """Whether each design variable is an argument of its own. Otherwise they come as one array."""
 
@@ -22,7 +24,10 @@ class Binding(NamedTuple):
     def of_one_run(
         cls, function: Callable[..., object], parameters: Collection[str], variables: Sequence[str]
     ) -> "Binding":
-        """Infer the convention from the signature of a ``function`` of one run, and the names of its inputs."""
+        """Infer the convention of an unvectorised ``function`` from its signature.
+
+        ``parameters`` and ``variables`` are the names of the simulator's parameters and of the design variables.
+        """
         arguments = signature_of(function).parameters
         by_name = all(name in arguments for name in parameters)
         others = [name for name in arguments if name not in parameters] if by_name else list(arguments)[1:]
@@ -37,7 +42,7 @@ class Binding(NamedTuple):
         )
 
     def bind(self, params: Mapping[str, object], design: Sequence[object]) -> tuple[list[object], dict[str, object]]:
-        """The positional and the keyword arguments of a call. ``design`` has a value for each of its arguments."""
+        """Build ``(args, kwargs)`` for one call. ``design`` has a value for each of ``design_arguments``."""
         if self.unpacks_design and len(design) != len(self.design_arguments):
             raise ValueError(
                 f"it takes the design as {list(self.design_arguments)}, but a design has {len(design)} values"

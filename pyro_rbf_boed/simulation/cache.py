@@ -1,4 +1,4 @@
-"""Which of a store's results hold for a simulator, and where its new ones go."""
+"""Cache lookup: which of a store's entries are valid for a simulator, and which entry takes its new results."""
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
@@ -13,28 +13,31 @@ from .keys.first import first_description, matches
 from .keys.identity import Keyed, explicit_identity, in_key, innermost
 from .store import Entry, Store
 
-_ELSEWHERE = "a worker's own copy"
+_WORKER_COPY = "a worker's own copy"
 _ADVICE = "Set simulator.identity to vouch for it yourself."
-_ORIGINS: OrderedDict[frozenset, Fingerprint] = OrderedDict()
-"""What simulators were before they ran, by what running made of them. Counting its calls makes none a new one."""
+_KEYS_BEFORE_RUN: OrderedDict[frozenset, Fingerprint] = OrderedDict()
+"""Simulators' fingerprints before they ran, by their fingerprints after, so that a call counter keeps its key."""
 _MOST_ORIGINS = 256
 
 
 def key_of(simulator: object) -> Fingerprint:
-    """Its fingerprint, as it was before its own runs changed it."""
+    """The store's key for ``simulator``: its fingerprint from before its own runs changed its state."""
     now = fingerprint(simulator)
-    origin = _ORIGINS.get(frozenset(now.parts.items()), now)
+    origin = _KEYS_BEFORE_RUN.get(frozenset(now.parts.items()), now)
     return Fingerprint(origin.parts, list(dict.fromkeys(origin.caveats + now.caveats)))
 
 
 class CacheLookup:
-    """The store's entries for one ``key``. Those that it cannot vouch for are used only once a rerun agrees."""
+    """The store's entries that match one simulator's ``key``, divided into ``trusted`` and ``unverified``.
+
+    An entry is unverified if the key cannot prove that the same simulator made it. It is used only once a rerun agrees.
+    """
 
     def __init__(self, store: Store, simulator: object, key: Fingerprint) -> None:
         self.store, self.key = store, key
         self.trusted: list[int] = []
         self.unverified: dict[int, str] = {}
-        """With the reason."""
+        """The reason why each unverified entry needs validation, by entry number."""
         self._own: dict[bool, int] = {}
         own = innermost(simulator)
         self.is_labelled = isinstance(own, Keyed) or explicit_identity(own) is not None
@@ -44,24 +47,26 @@ class CacheLookup:
             if not entry.is_of_first_release:
                 self._consider(entry)
             elif first is not None and matches(entry.description, first, entry.bookkeeping):
-                self._sort(entry, "" if self.is_labelled else "was stored under the first release's weaker key")
+                self._classify(entry, "" if self.is_labelled else "was stored under the first release's weaker key")
 
     def _consider(self, entry: Entry) -> None:
         parts = {path: str(x) for path, x in entry.description.items()}
         if parts == self.key.parts:
-            self._sort(entry, next(iter(self.key.caveats), ""))
+            self._classify(entry, next(iter(self.key.caveats), ""))
         elif not differences(parts, self.key.parts, entry.bookkeeping):
             changed = differences(parts, self.key.parts) or ["a list"]
-            self._sort(entry, f"ran as {_ELSEWHERE}" if _ELSEWHERE in changed else f"changes {changed[0]} as it runs")
+            self._classify(
+                entry, f"ran as {_WORKER_COPY}" if _WORKER_COPY in changed else f"changes {changed[0]} as it runs"
+            )
 
-    def _sort(self, entry: Entry, caveat: str) -> None:
+    def _classify(self, entry: Entry, caveat: str) -> None:
         if caveat:
             self.unverified[entry.number] = caveat
         else:
             self.trusted.append(entry.number)
 
     def get(self, entries: Sequence[int], inputs: Sequence[str]) -> list[NDArray | None]:
-        """For each of ``inputs``, what the first of the ``entries`` that has it holds."""
+        """For each of ``inputs``, the outputs from the first of ``entries`` that has it, or None."""
         found: list[NDArray | None] = [None] * len(inputs)
         for entry in entries:
             rows = [row for row, x in enumerate(found) if x is None]
@@ -70,7 +75,11 @@ class CacheLookup:
         return found
 
     def settle(self, entry: int, stored: NDArray, rerun: NDArray | None, others: Iterable[NDArray]) -> bool:
-        """Trust a doubted ``entry``, or never ask it again, by one of its results. Returns which."""
+        """Validate an unverified ``entry`` by comparing one ``stored`` result with its ``rerun``, and warn.
+
+        If they agree the entry becomes trusted and True is returned; otherwise this lookup drops it. ``rerun`` is None
+        if it failed. ``others`` are further results from the entry, which set the tolerance.
+        """
         reason = f"The store's key cannot vouch for this simulator, which {self.unverified.pop(entry)}."
         if agrees := rerun is not None and _agree(stored, rerun, others):
             self.trusted.append(entry)
@@ -84,30 +93,36 @@ class CacheLookup:
         return agrees
 
     def put(self, inputs: Sequence[str], outputs: NDArray, elsewhere: bool) -> None:
-        """Save new results. Doubtful ones get an entry of their own, since older ones may be another simulator's."""
+        """Save ``outputs`` [N, ...] for ``inputs``. ``elsewhere`` says that a worker's differing copy made them.
+
+        Results that the key cannot verify get a new entry, since an older one with that key may be another simulator's.
+        """
         elsewhere = elsewhere and not self.is_labelled
         if elsewhere not in self._own:
-            parts = {**self.key.parts, **({_ELSEWHERE: ""} if elsewhere else {})}
+            parts = {**self.key.parts, **({_WORKER_COPY: ""} if elsewhere else {})}
             self._own[elsewhere] = number = self.store.add(parts, shared=not (self.key.caveats or elsewhere))
             if elsewhere:
-                self.store.ignore(number, [_ELSEWHERE])
+                self.store.ignore(number, [_WORKER_COPY])
             elif number not in self.trusted:
                 self.trusted.insert(0, number)
         self.store.put(self._own[elsewhere], inputs, outputs)
 
     def note_changes(self, simulator: object) -> None:
-        """After it has run: whatever it changed in itself is its bookkeeping, not its settings."""
+        """After a run, record the state that ``simulator`` changed in itself as bookkeeping, for lookups to ignore."""
         now = fingerprint(simulator)
         if changed := differences(self.key.parts, now.parts):
-            _ORIGINS[frozenset(now.parts.items())] = self.key
-            if len(_ORIGINS) > _MOST_ORIGINS:
-                _ORIGINS.popitem(last=False)
+            _KEYS_BEFORE_RUN[frozenset(now.parts.items())] = self.key
+            if len(_KEYS_BEFORE_RUN) > _MOST_ORIGINS:
+                _KEYS_BEFORE_RUN.popitem(last=False)
             for number in self._own.values():
                 self.store.ignore(number, changed)
 
 
 def _agree(stored: NDArray, rerun: NDArray, others: Iterable[NDArray]) -> bool:
-    """But for rounding, and for a solver's memory of its last step, which is nothing beside how the runs vary."""
+    """Whether ``rerun`` matches ``stored``, to 1e-7 relative plus 1e-4 of each output's spread across the runs.
+
+    The first term allows for rounding. The second allows for a solver's memory of its last step.
+    """
     spread = np.std(
         [np.nan_to_num(stored), *(x for x in others if x.shape == stored.shape and np.isfinite(x).all())], 0
     )

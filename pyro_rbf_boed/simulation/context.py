@@ -23,7 +23,7 @@ def run_context(seed: int | None, num_draws: int = 0, *, differentiable: bool = 
     simulations go to the log that it yields, for the caller to report with ``warn_of_failures``.
 
     Args:
-        seed: of a private random stream. None uses, and advances, torch's global one.
+        seed: the seed of a private random stream. None uses, and advances, torch's global one.
         num_draws: the most runs of the model that the block holds at once. ``MemoryError`` is raised as soon as
             it is known that they cannot fit.
         differentiable: leave autograd as the caller has it, instead of turning it off.
@@ -46,7 +46,7 @@ def run_context(seed: int | None, num_draws: int = 0, *, differentiable: bool = 
 
 
 class Mode:
-    """A switch that is on inside ``with mode():``, for the current thread only."""
+    """A context-local flag, which is true inside ``with mode():`` and only for the current thread."""
 
     def __init__(self, name: str) -> None:
         self._on = ContextVar(name, default=False)
@@ -64,6 +64,6 @@ class Mode:
 
 
 extrapolation_allowed = Mode("extrapolation_allowed")
-"""A surrogate may be asked about parameters beyond its prior without a warning, as a sampler's proposals do."""
+"""While on, a surrogate does not warn of parameters outside its prior, such as a sampler's proposals."""
 gradients_required = Mode("gradients_required")
-"""A simulator that drops the gradient of its inputs raises ``NotDifferentiableError``, where it would only warn."""
+"""While on, a simulator that drops the gradient of its inputs raises ``NotDifferentiableError``, not a warning."""

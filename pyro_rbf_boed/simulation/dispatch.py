@@ -1,4 +1,4 @@
-"""Get tasks done: here, on our own processes, or on the user's executor."""
+"""Dispatch of simulation tasks: in this process, on the package's process pool, or on the user's executor."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -19,7 +19,7 @@ class DaskClient(Protocol):
     """The part of ``distributed.Client`` that is used."""
 
     def get_executor(self, *, pure: bool) -> Executor:
-        """Itself, as an executor."""
+        """The client as a ``concurrent.futures.Executor``."""
 
 
 Workers: TypeAlias = Executor | DaskClient
@@ -27,8 +27,12 @@ Receiver: TypeAlias = Callable[[Outcome], None]
 
 
 def dispatch(tasks: Sequence[tuple[Task, Receiver]], executor: Workers | None, workers: int | None) -> None:
-    """Hand each outcome to its receiver as soon as it is in."""
-    if executor is None and workers is None and not all(task.timeout and _travels(task) for task, _ in tasks):
+    """Run each task, and pass its outcome to the callback paired with it as soon as it finishes.
+
+    Tasks run on ``executor``, or else on a pool of ``workers`` processes. With neither, they run in this process,
+    unless all have a timeout and can be pickled: then one worker process runs them, so that it can be killed.
+    """
+    if executor is None and workers is None and not all(task.timeout and _is_serializable(task) for task, _ in tasks):
         for task, receive in tasks:
             receive(work(task))
     elif tasks:  # only a process of our own can be stopped for sure
@@ -36,7 +40,8 @@ def dispatch(tasks: Sequence[tuple[Task, Receiver]], executor: Workers | None, w
             _gather(tasks, submit, executor)
 
 
-def _travels(task: Task) -> bool:
+def _is_serializable(task: Task) -> bool:
+    """Whether the task's simulator can be serialised for another process."""
     try:
         return not isinstance(task.serialized, SerializedSimulator) or bool(task.serialized.packed)
     except SimulationError:
@@ -94,6 +99,7 @@ def _outcome(future: Future[Outcome]) -> Outcome:
 
 
 def _explained(error: BaseException) -> BaseException:
+    """Translate an executor's ``error`` into the exception to raise for the user."""
     if isinstance(error, MemoryError | SimulationError | KeyboardInterrupt):
         return type(error)(*error.args)
     if is_cancellation(error):

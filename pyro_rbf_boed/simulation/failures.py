@@ -1,4 +1,4 @@
-"""Call a simulator so that one bad row costs only that row, and is reported."""
+"""Failure isolation: call a simulator so that a row that fails becomes NaN, is reported, and spoils no other."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -17,12 +17,12 @@ from .log import Failure, record_failures
 Predictor: TypeAlias = Callable[[Params, Tensor], Tensor]
 """``(params, design) -> outputs``: from a dict of ``[N, *event]`` and ``[N, D]`` to a float64 tensor ``[N, T]``."""
 SimulatorFunction: TypeAlias = Callable[[Params, Tensor], Numbers]
-"""As a ``Predictor``, but the outputs may be any array or nested list."""
+"""A function with the arguments of a ``Predictor``, whose outputs may be any array or nested list."""
 Check: TypeAlias = Callable[[int], None] | None
-"""Is given the number of outputs as soon as that is known, and may refuse to go on."""
+"""A callback that gets the number of outputs per row as soon as it is known, and may raise to stop the work."""
 
 MAX_FAILED_SHARE = 0.1
-"""Past this share of the prior, an EIG would be about a different prior, and is refused."""
+"""The largest fraction of prior draws that may fail. Past it, an EIG would be about a different prior."""
 
 _SPLIT, _FEW, _MANY = 16, 13, 100_000
 
@@ -51,7 +51,7 @@ def explain_nan(cause: str) -> bool:
 
 
 class Piece(NamedTuple):
-    """The outcome of some rows: their outputs ``[len(rows), ...]``, or why there are none."""
+    """The result for some ``rows`` of a batch: outputs ``[len(rows), ...]``, or None and the ``reason`` for failure."""
 
     rows: Tensor
     values: Tensor | None
@@ -87,7 +87,7 @@ def _each(simulator: Predictor, params: Params, design: Tensor, rows: Tensor, ch
 
 
 def counted(piece: Piece, check: Check) -> Piece:
-    """The ``piece``, once its number of outputs has passed the ``check``."""
+    """Call ``check`` with the number of outputs per row of ``piece``, if it has any, and return ``piece``."""
     if check is not None and piece.values is not None:
         check(piece.values[0].numel())
     return piece
@@ -96,7 +96,11 @@ def counted(piece: Piece, check: Check) -> Piece:
 def attempt(
     simulator: Predictor, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
 ) -> list[Piece]:
-    """Simulate the rows together, and if that raises, in smaller groups until the culprits are alone."""
+    """Simulate ``rows`` (by default all) in one call; if that fails, split them until the failing rows are isolated.
+
+    ``params`` are ``[N, *event]`` and ``design`` is ``[N, D]``. The pieces that are returned partition the rows. If
+    every row of a trial subset fails too, the simulator is taken to be broken, and all the rows fail without being run.
+    """
     whole = rows is None or len(rows) > len(design) / 2
     rows = torch.arange(len(design)) if rows is None else rows
     if getattr(simulator, "batch_size", None) == 1:
@@ -132,9 +136,10 @@ def check_broadcasting(pieces: Sequence[Piece]) -> None:
 def assemble(
     pieces: Sequence[Piece], params: Params, design: Tensor, shape: torch.Size | None = None
 ) -> tuple[Tensor, list[Failure]]:
-    """Outputs ``[N, *shape]`` with NaN in the failed rows, and the failures, which are also warned of.
+    """Join ``pieces`` into outputs ``[N, *shape]`` with NaN in the failed rows, and record and return the failures.
 
-    Without ``shape``, the right one is taken to be the most common.
+    Rows of any other shape count as failed. ``shape`` defaults to the most common one; if it is not given and no call
+    returned outputs, ``SimulationError`` is raised.
     """
     pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
     check_broadcasting(pieces)
@@ -170,7 +175,7 @@ def assemble(
 
 
 def check_failed_share(failed: int, total: int, detail: str = "") -> None:
-    """Refuse to go on when more than ``MAX_FAILED_SHARE`` of the draws failed."""
+    """Raise ``TooManyFailuresError`` if more than ``MAX_FAILED_SHARE`` of the ``total`` draws ``failed``."""
     if failed > MAX_FAILED_SHARE * total:
         raise TooManyFailuresError(
             f"{failed / total:.1%} of the prior failed to simulate ({failed} of {total} draws), and past "

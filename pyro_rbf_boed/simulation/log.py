@@ -1,4 +1,4 @@
-"""The record of the true simulations behind a result, kept through any depth of the user's code."""
+"""Counts of the true simulations and failures behind a result, collected through any depth of the user's code."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,7 +38,7 @@ class SimulationLog:
     def __init__(self, holds_failures: bool = False) -> None:
         self.holds_failures = holds_failures
         self.sources: dict[object, int] = {}
-        """Simulations by the surrogate fit that they trained, and under None those that were used directly."""
+        """Simulation counts, keyed by the surrogate fit that they trained; the key None counts direct simulations."""
         self.num_failed = 0
         self.examples: list[Failure] = []
         """The first few failures."""
@@ -50,7 +50,7 @@ class SimulationLog:
 
     @property
     def direct(self) -> int:
-        """The number of simulations that no surrogate stood in for."""
+        """The number of simulations whose outputs were used directly, and not to train a surrogate."""
         return self.sources.get(None, 0)
 
     def describe_failures(self) -> str:
@@ -62,7 +62,7 @@ class SimulationLog:
         return f"{self.num_failed:,} simulations failed. For example, {self.examples[0]}."
 
     def warn_of_failures(self, consequence: str) -> None:
-        """If any simulation failed, issue one ``SimulationWarning`` that ends with what that means for the result."""
+        """If any simulation failed, issue one ``SimulationWarning`` that ends with the sentence ``consequence``."""
         if self.num_failed:
             warn(f"{self.describe_failures()} {consequence}", SimulationWarning)
 
@@ -81,7 +81,10 @@ def log_simulations(holds_failures: bool = False) -> Iterator[SimulationLog]:
 
 
 def record_simulations(count: int, fit: object = None) -> None:
-    """Record ``count`` direct simulations; or the use of a ``fit`` trained on that many, which is counted once."""
+    """Add ``count`` direct simulations to every open log, or the use of a surrogate ``fit`` trained on ``count``.
+
+    A fit's training simulations are counted once, however often it is used.
+    """
     for log in _OPEN.get():
         log.sources[fit] = count + (log.direct if fit is None else 0)
 

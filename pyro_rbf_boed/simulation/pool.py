@@ -1,4 +1,4 @@
-"""The processes behind ``workers=N``. Each is a loky pool of one, so a stuck or crashed run costs no other."""
+"""The process pool behind ``workers=N``. Each worker is its own loky pool, so a hang or crash fails no other run."""
 
 import os
 import signal
@@ -13,9 +13,9 @@ from .work import Outcome, Task, prepare, work
 
 _IDLE_SECONDS = 300
 _THREAD_LIMITS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"
-_SPARE: dict[str, list[loky.ProcessPoolExecutor]] = {}
-"""Workers between rounds, by the surroundings that they were started in."""
-_SPARE_LOCK = threading.Lock()
+_IDLE_WORKERS: dict[str, list[loky.ProcessPoolExecutor]] = {}
+"""Idle workers kept for reuse, keyed by their parent's process id, directory, ``sys.path`` and environment."""
+_IDLE_LOCK = threading.Lock()
 
 
 def _leave_interrupts_to_the_caller() -> None:
@@ -27,37 +27,37 @@ def _differs(task: Task) -> bool:
 
 
 class Pool:
-    """Runs one round of tasks on up to ``count`` processes, and then leaves those for the next."""
+    """A pool that runs one round of tasks on up to ``count`` processes, and leaves them idle for the next pool."""
 
     def __init__(self, count: int) -> None:
         self.env = {name: os.environ.get(name, str(max(loky.cpu_count() // count, 1))) for name in _THREAD_LIMITS}
-        self.surroundings = repr((os.getpid(), os.getcwd(), sys.path, sorted((self.env | os.environ).items())))
+        self.environment_key = repr((os.getpid(), os.getcwd(), sys.path, sorted((self.env | os.environ).items())))
         self.threads, self.closed = ThreadPoolExecutor(count), False
         self.busy: set[loky.ProcessPoolExecutor] = set()
         self.fresh: set[loky.ProcessPoolExecutor] = set()
-        with _SPARE_LOCK:
-            for outdated in _SPARE.keys() - {self.surroundings}:
-                for worker in _SPARE.pop(outdated) if outdated.startswith(f"({os.getpid()},") else ():
+        with _IDLE_LOCK:
+            for outdated in _IDLE_WORKERS.keys() - {self.environment_key}:
+                for worker in _IDLE_WORKERS.pop(outdated) if outdated.startswith(f"({os.getpid()},") else ():
                     worker.shutdown(kill_workers=True)
 
     def submit(self, task: Task) -> Future[Outcome]:
-        """As an executor's."""
+        """Schedule ``task`` on a worker, and return the future of its outcome."""
         return self.threads.submit(self._run, task)
 
     def close(self) -> None:
-        """Stop whatever still runs."""
-        with _SPARE_LOCK:
+        """Kill the busy workers and cancel the pending tasks. Idle workers are kept for reuse."""
+        with _IDLE_LOCK:
             self.closed, busy = True, list(self.busy)
         for worker in busy:
             worker.shutdown(kill_workers=True)
         self.threads.shutdown(cancel_futures=True)
 
     def _take(self, fresh: bool = False) -> loky.ProcessPoolExecutor:
-        with _SPARE_LOCK:
+        with _IDLE_LOCK:
             if self.closed:
                 raise RuntimeError("The pool was closed.")
-            if (spare := _SPARE.setdefault(self.surroundings, [])) and not fresh:
-                worker = spare.pop()
+            if (idle := _IDLE_WORKERS.setdefault(self.environment_key, [])) and not fresh:
+                worker = idle.pop()
             else:
                 settings = {"timeout": _IDLE_SECONDS, "initializer": _leave_interrupts_to_the_caller, "env": self.env}
                 self.fresh.add(worker := loky.ProcessPoolExecutor(1, **settings))
@@ -90,7 +90,7 @@ class Pool:
         except BrokenProcessPool:
             self._end(worker)
             return Outcome.failed("killed its worker, by a crash or for want of memory")
-        with _SPARE_LOCK:
+        with _IDLE_LOCK:
             self.busy.discard(worker)
-            _SPARE.setdefault(self.surroundings, []).append(worker)
+            _IDLE_WORKERS.setdefault(self.environment_key, []).append(worker)
         return outcome

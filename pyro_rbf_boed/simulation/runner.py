@@ -1,4 +1,4 @@
-"""Run simulations, and never one that the store can vouch for."""
+"""Batches of simulations, run locally or on workers, reusing any valid results in the store."""
 
 import json
 import math
@@ -27,7 +27,7 @@ from .work import Outcome, Task
 
 
 class Job(NamedTuple):
-    """Rows for one simulator, and the shape of one row's output if that is known yet."""
+    """A batch for one simulator: ``params`` [N, *event], ``design`` [N, D], and one row's output ``shape`` if known."""
 
     simulator: SimulatorFunction
     params: Params
@@ -39,14 +39,14 @@ class Job(NamedTuple):
 
     @property
     def inputs(self) -> list[str]:
-        """Each row, as a store knows it."""
+        """The store's key for each row: its parameters and design as JSON."""
         return [
             json.dumps([{name: x[row].tolist() for name, x in sorted(self.params.items())}, design])
             for row, design in enumerate(self.design.tolist())
         ]
 
 
-class _Progress:
+class _JobState:
     """One job's finished pieces, kept in step with the store."""
 
     def __init__(self, job: Job, cache: CacheLookup | None, serialized: SerializedSimulator) -> None:
@@ -62,7 +62,7 @@ class _Progress:
         return (~self.done).nonzero()[:, 0]
 
     def stored(self, entries: Sequence[int]) -> dict[int, np.ndarray]:
-        """What those hold of the missing rows."""
+        """The outputs that the store's ``entries`` hold for the missing rows, by row index."""
         assert self.cache is not None
         found = self.cache.get(entries, [self.inputs[row] for row in self.missing])
         return {row: x for row, x in zip(self.missing.tolist(), found) if x is not None}
@@ -89,7 +89,7 @@ class _Progress:
 
 
 class Runner:
-    """Runs jobs in this process, on so many ``workers`` of its own, or on an ``executor``.
+    """A runner of simulation jobs: in this process, on a pool of ``workers`` processes, or on an ``executor``.
 
     ``batch_size`` is the rows per call. With a ``timeout``, which is seconds for each row, it defaults to 1.
     Otherwise it defaults to the simulator's ``batch_size`` attribute; failing that to all the rows if they run here
@@ -109,34 +109,34 @@ class Runner:
         self._caches: dict[frozenset, CacheLookup] = {}
 
     def __deepcopy__(self, _: dict) -> "Runner":
-        """A copy shares the executor."""
+        """Copy the settings, sharing the executor and the store."""
         return Runner(self.executor, self.store, self.batch_size, self.workers, self.timeout)
 
     def __getstate__(self) -> dict[str, object]:
-        """An executor belongs to its process, so a pickled one does without."""
+        """Pickle without the executor, which belongs to this process."""
         return vars(self) | {"executor": None, "_recalls": {}}
 
-    def _start(self, job: Job, round: str = "") -> _Progress:
+    def _start(self, job: Job, round: str = "") -> _JobState:
         cache = None
         if self.store is not None:
             name = frozenset((key := key_of(job.simulator)).parts.items())
             if name not in self._caches:
                 self._caches[name] = CacheLookup(self.store, job.simulator, key)
             cache = self._caches[name]
-        return _Progress(job, cache, SerializedSimulator(job.simulator, round))
+        return _JobState(job, cache, SerializedSimulator(job.simulator, round))
 
     def has(self, job: Job) -> bool:
         """Whether the store holds every row of ``job``."""
         return self.store is not None and bool(self.stored(job).all())
 
     def stored(self, job: Job) -> Tensor:
-        """Which rows ``[N]`` of ``job`` the store holds, though a rerun may yet rule them out."""
+        """A mask ``[N]`` of the rows of ``job`` that are in the store, including those in unverified entries."""
         if (progress := self._start(job)).cache is not None:
             progress.adopt(progress.stored([*progress.cache.trusted, *progress.cache.unverified]))
         return progress.done
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Tensor, list[Failure]]]:
-        """For each job, its outputs ``[N, ...]`` in the order asked, NaN where failed, and the failures."""
+        """Run ``jobs``. Returns each one's outputs ``[N, ...]``, in row order and NaN if failed, and its failures."""
         with isolated():
             progress = list(map(partial(self._start, round=uuid.uuid4().hex), jobs))
             try:
@@ -161,8 +161,11 @@ class Runner:
             )
         return [assemble(job.pieces, *job.job[1:4]) for job in progress]
 
-    def _look_up(self, job: _Progress) -> None:
-        """A doubted entry is tested on a row that is wanted anyway, so the test never takes a run beyond the budget."""
+    def _look_up(self, job: _JobState) -> None:
+        """Take the job's rows from the store where possible, validating each unverified entry by one rerun.
+
+        The rerun is of a row that the job needs anyway, so validation never exceeds the simulation budget.
+        """
         if job.cache is None:
             return
         job.adopt(job.stored(job.cache.trusted))
@@ -177,24 +180,24 @@ class Runner:
                 else:
                     job.keep(piece)
 
-    def _batches(self, job: _Progress) -> Iterator[Tensor]:
+    def _batches(self, job: _JobState) -> Iterator[Tensor]:
         size = self.batch_size or (1 if self.timeout else getattr(job.job.simulator, "batch_size", None))
         alone, missing = self.executor is None and self.workers is None and self.store is None, job.missing
         last = missing >= len(job.job.design) - job.job.apart
         for rows in filter(len, (missing[~last], missing[last])):
             yield from rows.split(size or (len(rows) if alone else 1))
 
-    def _simulate(self, batches: list[tuple[_Progress, Tensor]]) -> None:
+    def _simulate(self, batches: list[tuple[_JobState, Tensor]]) -> None:
         with bar("Simulations", sum(len(rows) for _, rows in batches)) as advance:
 
-            def receive(job: _Progress, rows: Tensor, outcome: Outcome) -> None:
+            def receive(job: _JobState, rows: Tensor, outcome: Outcome) -> None:
                 job.receive(rows, outcome)
                 advance(len(rows))
 
             tasks = [(self._task(job, rows), partial(receive, job, rows)) for job, rows in batches]
             dispatch(tasks, self.executor, self.workers)
 
-    def _task(self, job: _Progress, rows: Tensor) -> Task:
+    def _task(self, job: _JobState, rows: Tensor) -> Task:
         params = {name: x[rows].detach().cpu().numpy() for name, x in job.job.params.items()}
         design, timeout = job.job.design[rows].detach().cpu().numpy(), self.timeout and self.timeout * len(rows)
         return Task(job.serialized, params, design, timeout, os.getpid(), DEPTH.get() + 1)

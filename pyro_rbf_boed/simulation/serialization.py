@@ -1,8 +1,8 @@
-"""Carry a simulator to another process, so that it computes there what it would here.
+"""Serialisation of a simulator, so that a worker process computes what the caller would.
 
 Pickle sends a function as its name, and the worker's function of that name may have other code or other globals.
-So the worker compares, and turns to a whole copy if its own differs. These bytes pass only from a process to its
-own workers: none is ever read from a file.
+So the worker compares fingerprints, and falls back on a copy pickled by value if its own differs. These bytes pass only
+from a process to its own workers: none is ever read from a file.
 """
 
 import hashlib
@@ -30,15 +30,16 @@ _OPENED = threading.local()  # threads must not share a solver
 
 @dataclass
 class Opened:
-    """A simulator in the worker, and the paths at which it ``differs`` from the caller's."""
+    """A deserialised simulator, and the fingerprint paths at which it ``differs`` from the caller's."""
 
     simulator: SimulatorFunction
     differs: list[str]
-    reserve: "Opened | None" = None
-    """The worker's own, in case the caller's needs something that only an initializer sets."""
+    fallback: "Opened | None" = None
+    """The worker's own version, to try if the caller's needs a global that only the worker's initialiser sets."""
 
 
-def _look(simulator: SimulatorFunction) -> PartHasher:
+def _hash_within_limit(simulator: SimulatorFunction) -> PartHasher:
+    """Hash ``simulator`` to the greatest depth that stays within ``_MOST_OBJECTS``."""
     for depth in (None, 8, 6, 4, 2):
         with suppress(TooLarge):
             return PartHasher(_MOST_OBJECTS, depth).run("simulator", simulator)
@@ -46,6 +47,8 @@ def _look(simulator: SimulatorFunction) -> PartHasher:
 
 
 class _ByName(cloudpickle.Pickler):
+    """A pickler that refers to functions and classes by name, as the standard ``pickle`` does."""
+
     def reducer_override(self, obj: object) -> object:
         return NotImplemented
 
@@ -56,6 +59,7 @@ def _by_name(simulator: SimulatorFunction) -> bytes:
 
 
 def _by_value(modules: Collection[str], simulator: SimulatorFunction) -> bytes:
+    """Pickle ``simulator`` with the functions and classes of the user's ``modules`` included by value."""
     with _REGISTRY:
         registered = cloudpickle.list_registry_pickle_by_value()
         added = [sys.modules[name] for name in modules if name in sys.modules and name not in registered]
@@ -69,10 +73,10 @@ def _by_value(modules: Collection[str], simulator: SimulatorFunction) -> bytes:
 
 
 class Packed(NamedTuple):
-    """What arrives."""
+    """A serialised simulator as a worker receives it: alternative pickles, and the caller's fingerprint ``parts``."""
 
     versions: tuple[tuple[bytes, bool], ...]
-    """Pickles from the lightest to the fullest, and whether each holds all the user's code."""
+    """Pickles in order from by-name to by-value, each with whether it holds all the user's code."""
     parts: Parts
     imported: tuple[str, ...]
     """Modules that the simulator imports as it runs, which no copy can bring along."""
@@ -80,7 +84,7 @@ class Packed(NamedTuple):
     round: str
 
     def open(self) -> Opened:
-        """Once for each thread, so that what a simulator builds on its first run lasts."""
+        """Deserialise the simulator, once per thread, so that any state that it builds on its first run is kept."""
         known: dict[str, tuple[str, Opened]] = vars(_OPENED).setdefault("known", {})
         if self.digest in known:
             opened = known[self.digest][1]
@@ -91,10 +95,11 @@ class Packed(NamedTuple):
         return opened
 
     def discard(self) -> None:
-        """Its copy is stuck."""
+        """Drop this thread's cached simulator, which a run that timed out may still be using."""
         vars(_OPENED).get("known", {}).pop(self.digest, None)
 
     def _load(self) -> Opened:
+        """Load the first version whose fingerprint matches the caller's, or else the last that loads."""
         found: list[Opened] = []
         for data, is_whole in self.versions:
             try:
@@ -102,7 +107,9 @@ class Packed(NamedTuple):
             except Exception as error:
                 failure = error
                 continue
-            paths = [] if is_whole and not self.imported else differences(self.parts, _look(simulator).parts)
+            paths = (
+                [] if is_whole and not self.imported else differences(self.parts, _hash_within_limit(simulator).parts)
+            )
             if is_whole:
                 paths = [path for path in paths if path.startswith(tuple(f"module {x}/" for x in self.imported))]
             found.append(Opened(simulator, paths, found[0] if found else None))
@@ -114,22 +121,25 @@ class Packed(NamedTuple):
 
 
 class SerializedSimulator:
-    """A simulator that is packed only if an executor pickles it. Those of one ``round`` are run together."""
+    """A simulator that is serialised lazily, when an executor pickles it. It unpickles as a ``Packed``.
+
+    ``round`` identifies the simulators that are run together, which a worker keeps loaded side by side.
+    """
 
     def __init__(self, simulator: SimulatorFunction, round: str) -> None:
         self.simulator, self.round = simulator, round
 
     def open(self) -> Opened:
-        """In the caller's own process."""
+        """The original simulator, for a task that runs in the caller's process."""
         return Opened(self.simulator, [])
 
     def discard(self) -> None:
-        """There is no other copy to turn to."""
+        """Do nothing: unlike ``Packed``, this holds the original simulator, which cannot be reloaded."""
 
     @cached_property
     def packed(self) -> Packed:
-        """Raises ``SimulationError`` if it cannot be."""
-        seen, versions = _look(self.simulator), {}
+        """The serialised form. Raises ``SimulationError`` if the simulator cannot be pickled in any way."""
+        seen, versions = _hash_within_limit(self.simulator), {}
         ways: list[Callable[[SimulatorFunction], bytes]] = [
             _by_name,
             cloudpickle.dumps,

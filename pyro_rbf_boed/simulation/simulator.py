@@ -1,4 +1,4 @@
-"""The one boundary at which a user's simulator is called."""
+"""The adapter through which every user's simulator is called."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -34,10 +34,10 @@ class NotDifferentiableError(SimulationError):
 
 @dataclass(eq=False)
 class Simulator(Keyed):
-    """A user's ``function``, presented as ``(params, design) -> outputs``.
+    """An adapter that gives a user's ``function`` the batched signature ``(params, design) -> outputs``.
 
     It takes parameters ``[N, *event]`` and flat designs ``[N, D]``, and returns float64 outputs ``[N, ...]``. The
-    function's attributes ``alignment``, ``coordinates``, ``deterministic`` and ``is_surrogate`` show through.
+    function's attributes ``alignment``, ``coordinates``, ``deterministic`` and ``is_surrogate`` are forwarded.
     """
 
     function: UserFunction
@@ -45,7 +45,7 @@ class Simulator(Keyed):
     vectorized: bool = True
     """False for a function of one run, which takes floats and NumPy arrays and is called for each row."""
     variables: Ranges = field(default_factory=dict)
-    """The design variables, which say what is an integer and what an option."""
+    """The design variables by name, from which integer and categorical values are decoded."""
     design_shape: tuple[int, ...] | None = None
     settings: Mapping[str, object] = field(default_factory=dict)
     """Further keyword arguments, the same in every call."""
@@ -54,7 +54,7 @@ class Simulator(Keyed):
     design_dtype: torch.dtype | None = None
     """The dtype of the design, if it is to be of integers or booleans."""
     key_record: Keyed | None = None
-    """What stands for it in the key of a store, if not the function alone."""
+    """The record that is hashed in its place for a store's key, or None to hash ``function`` alone."""
     _binding_confirmed: bool = False
 
     @classmethod
@@ -71,7 +71,11 @@ class Simulator(Keyed):
         design_shape: tuple[int, ...] | None,
         vectorized: bool,
     ) -> SimulatorFunction:
-        """An experiment's ``function`` as a batched one of ``(params, design)``: itself, if it is one as it stands."""
+        """Adapt an experiment's ``function`` to the batched ``(params, design)`` signature.
+
+        A vectorised function is returned unwrapped unless the design has a shape or whole-number variables.
+        ``parameters`` are the names of those that the simulator takes.
+        """
         if not vectorized:
             binding = Binding.of_one_run(function, parameters, list(variables))
             record: Shaped = OneAtATime(function, variables, design_shape)
@@ -89,14 +93,14 @@ class Simulator(Keyed):
 
     @property
     def batch_size(self) -> int | None:
-        """The number of rows for each call, or None if the function does not say."""
+        """The number of rows per call: 1 if not ``vectorized``, else the function's ``batch_size``, or None."""
         return getattr(self.function, "batch_size", None) if self.vectorized else 1
 
     def _in_key(self) -> object:
         return self.key_record or self.function
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
-        """The function's outputs, unchecked. Whatever it raises is passed on."""
+        """Evaluate the function without counting the runs or checking the outputs. Its exceptions propagate."""
         try:
             return self._evaluate(params, design)
         except (IndexError, TypeError, RuntimeError) as error:
@@ -106,14 +110,14 @@ class Simulator(Keyed):
         return self._evaluate(params, design.long())
 
     def run(self, params: Params, design: Tensor) -> Tensor:
-        """Simulate in this process, differentiably. The runs are counted, and those that fail are recorded and NaN."""
+        """Simulate in this process, differentiably, and log the runs. Returns ``[N, ...]``, NaN in failed rows."""
         if getattr(self, "is_surrogate", False):  # it counts and checks the true simulations itself
             return self(params, design)
         record_simulations(len(design))
         pieces = attempt(self, params, design, check=partial(check_outputs, len(design)))
         first = pieces[0].values
         if first is not None and len(first) > 1 and len(first) in first.shape[1:]:
-            # As many outputs as rows may be chance or a broadcasting slip, and one row alone tells which.
+            # As many outputs as rows may be chance or a broadcasting error, and one row alone tells which.
             record_simulations(1)
             check_broadcasting([pieces[0], *attempt(self, params, design, torch.arange(1))])
         outputs = assemble(pieces, params, design)[0]
@@ -170,5 +174,5 @@ class Simulator(Keyed):
 
 
 def _plain(value: Tensor) -> float | NDArray:
-    """A Python number, or a NumPy array that the receiver may overwrite."""
+    """Convert a tensor to a Python number, or to a NumPy copy that the user's function may overwrite."""
     return value.item() if value.dim() == 0 else value.detach().cpu().numpy().copy()

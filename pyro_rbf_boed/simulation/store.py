@@ -1,4 +1,4 @@
-"""One SQLite file of finished simulations."""
+"""The store: a persistent cache of finished simulations in one SQLite file."""
 
 import json
 import os
@@ -27,7 +27,7 @@ _SCHEMA = (
 
 
 class Entry(NamedTuple):
-    """A simulator that has results in the store."""
+    """The store's record of one simulator: its row id ``number``, and the ``description`` that is its key."""
 
     number: int
     description: dict[str, str | int]
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
 
 
 class Store:
-    """Simulations by simulator, parameters and design. Several processes may share one.
+    """A SQLite file of outputs, keyed by simulator, parameters and design. Several processes may share one.
 
     Every write is its own transaction, so a kill or a full disk loses nothing already saved.
     """
@@ -83,14 +83,14 @@ class Store:
             return db.execute("SELECT count(*) FROM simulations").fetchone()[0]
 
     def entries(self) -> list[Entry]:
-        """The oldest first."""
+        """The entries of all the simulators in the store, oldest first."""
         with self._transaction(write=False) as db:
             rows = db.execute("SELECT id, description, tallies FROM simulators ORDER BY id").fetchall()
         found = [(number, json.loads(description), json.loads(paths)) for number, description, paths in rows]
         return [Entry(number, x, paths, x.pop(_KIND, None) is None) for number, x, paths in found]
 
     def add(self, parts: Mapping[str, str], shared: bool) -> int:
-        """The number of a new entry; or, if it may be ``shared``, of one that has these ``parts`` already."""
+        """Add an entry with the key ``parts``, and return its number. If ``shared``, reuse one that has that key."""
         description = json.dumps({_KIND: 2, **parts}, sort_keys=True)
         with self._transaction() as db:
             known = db.execute("SELECT id FROM simulators WHERE description = ?", [description]).fetchone()
@@ -98,14 +98,14 @@ class Store:
             return known[0] if known and shared else db.execute(query, [description]).lastrowid or 0
 
     def ignore(self, simulator: int, tallies: Sequence[str]) -> None:
-        """Add to the bookkeeping of a ``simulator``."""
+        """Add the paths ``tallies`` to the ``bookkeeping`` of the entry whose number is ``simulator``."""
         with self._transaction() as db:
             (known,) = db.execute("SELECT tallies FROM simulators WHERE id = ?", [simulator]).fetchone()
             merged = json.dumps(sorted({*json.loads(known), *tallies}))
             db.execute("UPDATE simulators SET tallies = ? WHERE id = ?", [merged, simulator])
 
     def get(self, simulator: int, inputs: Sequence[str]) -> list[NDArray | None]:
-        """The outputs saved for each of ``inputs``, or None."""
+        """The outputs saved for each of ``inputs`` in the entry whose number is ``simulator``; None where absent."""
         query = "SELECT shape, outputs FROM simulations WHERE simulator = ? AND inputs = ?"
         with self._transaction(write=False) as db:
             found = [db.execute(query, [simulator, key]).fetchone() for key in inputs]

@@ -1,4 +1,4 @@
-"""What a worker does."""
+"""The worker's side of a simulation task: load the simulator, run it, and enforce the timeout."""
 
 import ctypes
 import faulthandler
@@ -22,61 +22,67 @@ from .serialization import Opened, Packed, SerializedSimulator
 from .simulator import Simulator
 
 _IMPORTED_IN = os.getpid()
-_UNSET = NameError, AttributeError, TypeError, LookupError  # what a global that is None or missing leads to
+_UNSET_GLOBAL_ERRORS = (
+    NameError,
+    AttributeError,
+    TypeError,
+    LookupError,
+)  # what a global that is None or missing leads to
 _GRACE = 10.0  # seconds
 
 
 class Outcome(NamedTuple):
-    """A task's pieces as (rows, outputs, reason). Arrays cross process boundaries more simply than tensors do."""
+    """A task's result, as pieces ``(rows, outputs, failure reason)``. Arrays pickle more simply than tensors do."""
 
     pieces: list[tuple[NDArray | slice, NDArray | None, str]]
     differs: tuple[str, ...] = ()
-    """Where the simulator that made them was not the caller's."""
+    """The fingerprint paths at which the worker's simulator differed from the caller's."""
 
     @classmethod
     def failed(cls, reason: str) -> "Outcome":
-        """Of every row."""
+        """The outcome of a task in which every row failed for ``reason``."""
         return cls([(slice(None), None, reason)])
 
     @classmethod
     def late(cls, seconds: float) -> "Outcome":
-        """Of a task that ran out of time."""
+        """The outcome of a task that timed out after ``seconds``."""
         return cls.failed(f"timed out after {seconds:g} s")
 
 
 class Task(NamedTuple):
-    """One call of a simulator."""
+    """One call of a simulator, on ``params`` [N, *event] and ``design`` [N, D], with a ``timeout`` in seconds."""
 
     serialized: SerializedSimulator | Packed
     params: dict[str, NDArray]
     design: NDArray
     timeout: float | None
     caller: int
-    """Its process."""
+    """The id of the process that submitted the task."""
     depth: int
+    """The value of ``DEPTH`` under which the simulator runs."""
 
 
 @cache
-def _mend_fork(_process: int) -> None:
-    """A forked child has its parent's pool of OpenMP threads in name only, and would wait for them for ever."""
+def _limit_threads_after_fork(_process: int) -> None:
+    """Use one thread in a forked child, which lacks its parent's OpenMP threads and would wait for them for ever."""
     if os.getpid() != _IMPORTED_IN or multiprocessing.get_start_method(allow_none=True) == "fork":
         torch.set_num_threads(1)
         threadpool_limits(1, "openmp")
 
 
 def prepare(task: Task) -> Opened:
-    """Load the simulator, which is no part of a run's time."""
+    """Load the task's simulator. This is separate from ``work`` so that loading does not count towards the timeout."""
     if os.getpid() != task.caller:
-        _mend_fork(os.getpid())
+        _limit_threads_after_fork(os.getpid())
     return task.serialized.open()
 
 
 def work(task: Task) -> Outcome:
-    """Run it."""
+    """Run ``task`` in the current process, within its timeout if it has one."""
     run = partial(_run, prepare(task), task)
     if task.timeout is None:
         return run()
-    if (outcome := _within(task.timeout, run, os.getpid() != task.caller)) is None:
+    if (outcome := _run_with_timeout(task.timeout, run, os.getpid() != task.caller)) is None:
         task.serialized.discard()
     return outcome or Outcome.late(task.timeout)
 
@@ -90,20 +96,24 @@ def _run(opened: Opened, task: Task) -> Outcome:
     try:
         with torch.no_grad():
             pieces = simulate(opened)
-            if opened.reserve and all(isinstance(piece.error, _UNSET) for piece in pieces):
-                again = simulate(opened.reserve)
+            if opened.fallback and all(isinstance(piece.error, _UNSET_GLOBAL_ERRORS) for piece in pieces):
+                again = simulate(opened.fallback)
                 if any(piece.values is not None for piece in again):
-                    pieces, opened.simulator, opened.differs = again, opened.reserve.simulator, opened.reserve.differs
+                    pieces, opened.simulator, opened.differs = again, opened.fallback.simulator, opened.fallback.differs
     finally:
         DEPTH.reset(token)
     if any(piece.values is not None for piece in pieces):
-        opened.reserve = None
+        opened.fallback = None
     plain = [(x.rows.numpy(), None if x.values is None else x.values.detach().cpu().numpy(), x.reason) for x in pieces]
     return Outcome(plain, tuple(opened.differs))  # type: ignore[arg-type]
 
 
-def _within(seconds: float, run: Callable[[], Outcome], may_exit: bool) -> Outcome | None:
-    """For workers that are not ours to kill. A late run is abandoned in its thread, and told to stop."""
+def _run_with_timeout(seconds: float, run: Callable[[], Outcome], may_exit: bool) -> Outcome | None:
+    """Call ``run`` in a thread, and return None if it takes over ``seconds``. For workers that cannot be killed.
+
+    A late thread is abandoned, and sent ``SystemExit``. With ``may_exit``, a watchdog ends the whole process if the
+    interpreter is still blocked after a grace period.
+    """
     future: Future[Outcome] = Future()
 
     def target() -> None:

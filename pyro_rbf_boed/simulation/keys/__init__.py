@@ -1,1 +1,1 @@
-"""Tell simulators apart, so that nothing answers for one with another's results."""
+"""Cache keys for simulators, so that no store or surrogate serves one simulator with another's results."""

@@ -1,4 +1,4 @@
-"""Notice when a simulator's settings change after it has been run."""
+"""Detection of changes to a simulator's settings between its runs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,23 +11,23 @@ _MOST_OBJECTS, _DEEPEST = 2000, 24
 
 
 class ChangeDetector:
-    """Compares what can be seen of ``subject`` with what it was after its last run.
+    """A detector that compares a shallow fingerprint of ``simulator`` with the one taken after its last run.
 
     Whatever changes during a run, such as a counter or a solver's workspace, is bookkeeping and is ignored.
     """
 
-    def __init__(self, subject: object) -> None:
-        self.subject, self.depth = subject, _DEEPEST
+    def __init__(self, simulator: object) -> None:
+        self.simulator, self.depth = simulator, _DEEPEST
         self.last: Parts | None = None
         self.bookkeeping: set[str] = set()
         self.trainable: list[str] = []
-        """Where it holds tensors that require gradients."""
+        """The paths at which the simulator holds tensors that require gradients."""
 
-    def _look(self) -> Parts:
-        # It is looked at on every call, so only as deeply as is cheap.
+    def _shallow_parts(self) -> Parts:
+        # This runs on every call of the simulator, so it hashes only as deeply as is cheap.
         for depth in range(self.depth, 0, -1):
             with suppress(TooLarge):
-                seen = PartHasher(_MOST_OBJECTS, depth).run("simulator", self.subject)
+                seen = PartHasher(_MOST_OBJECTS, depth).run("simulator", self.simulator)
                 if depth < self.depth:
                     self.depth, self.last = depth, None
                 self.trainable = seen.trainable
@@ -36,18 +36,18 @@ class ChangeDetector:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Wraps each run."""
-        before = self._look()
+        """Wrap one run of the simulator, and record whatever changes during it as bookkeeping."""
+        before = self._shallow_parts()
         try:
             yield
         finally:
-            self.last = self._look()
+            self.last = self._shallow_parts()
             # A module that it has just imported is still the user's to change.
             changed = differences(before, self.last)
             self.bookkeeping.update(x for x in changed if x in before or not x.startswith("module "))
 
     def changes(self) -> list[str]:
-        """The settings that differ from when it was last run or asked."""
-        now = self._look()
+        """The paths of the settings that have changed since the last run, or the last call of this method."""
+        now = self._shallow_parts()
         before, self.last = self.last or now, now
         return [] if before == now else differences(before, now, self.bookkeeping)

@@ -1,4 +1,4 @@
-"""What a function's code says, and whose it is."""
+"""Bytecode inspection: a digest of a function's code, what it refers to, and whether it is installed or the user's."""
 
 import dis
 import hashlib
@@ -23,12 +23,12 @@ _LIBRARY_FOLDERS = (
 
 
 def is_library_file(file: str) -> bool:
-    """Whether it is installed, as opposed to the user's to edit."""
+    """Whether ``file`` belongs to Python, an installed library or this package, and so is not the user's to edit."""
     return file.startswith(_LIBRARY_FOLDERS)
 
 
 def is_library(module: str | None) -> bool:
-    """The same, for a module by name. A notebook has no file, and neither has a module that is built in."""
+    """Whether the named ``module`` is a library's. Without a file, a built-in module is and a notebook is not."""
     top = (module or "").partition(".")[0]
     found = getattr(sys.modules.get(top), "__dict__", {})
     file = found.get("__file__") or next(iter(found.get("__path__", ())), None)
@@ -44,19 +44,20 @@ class Import(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """Of a code object and all those nested in it."""
+    """A summary of a code object and all those nested in it."""
 
     digest: str
-    """Leaves out the file and the line numbers, which change when a cell is run again."""
+    """A hash of the code without its file name and line numbers, which change when a notebook cell is run again."""
     globals: tuple[str, ...]
     names: frozenset[str]
-    """Of globals and attributes."""
+    """The names of the globals and attributes that the code uses."""
     texts: tuple[str, ...]
+    """The code's string constants."""
     imports: tuple[Import, ...]
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:
-    """``code``, and that of the functions defined in it."""
+    """Yield ``code`` and, recursively, the code objects defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -65,7 +66,7 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 @lru_cache(4096)
 def read(code: CodeType) -> Reading:
-    """What it does, and what it refers to."""
+    """Summarise ``code``: a digest of its bytecode, and the globals, names, strings and imports that it uses."""
     digest, loaded, texts, imports = hashlib.sha256(), set(), [], []
     for part in nested(code):
         constants = [x for x in part.co_consts if not isinstance(x, CodeType)]

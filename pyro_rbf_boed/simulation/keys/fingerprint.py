@@ -1,4 +1,4 @@
-"""What can be seen of a simulator, and what cannot."""
+"""Fingerprints of simulators: hashes of their code, data and files, with caveats for what cannot be hashed."""
 
 import hashlib
 import os
@@ -11,7 +11,7 @@ from .identity import explicit_identity, innermost
 from .parts import TooLarge
 
 Parts: TypeAlias = Mapping[str, str]
-"""A hash for each path."""
+"""A hash for each path within a simulator, such as ``simulator/globals/TABLE``."""
 
 _FILE = "file "
 _MOST_OBJECTS = 2_000_000
@@ -19,20 +19,20 @@ _LARGEST_FILE = 2**30  # to read; a larger one is known by its size and date
 
 
 class Fingerprint(NamedTuple):
-    """Equal ``parts`` mean equal results, unless there are ``caveats``."""
+    """A simulator's hashes by path. Equal ``parts`` mean equal results, unless ``caveats`` give reasons why not."""
 
     parts: Parts
     caveats: list[str]
 
     @classmethod
     def of(cls, seen: PartHasher) -> "Fingerprint":
-        """With the contents of any file that was named."""
+        """Build a fingerprint from a finished hasher, adding a hash and a caveat for each file that a string names."""
         files = dict(_files(seen.texts))
         return cls(seen.parts | files, seen.caveats + [f"names the {name}" for name in files])
 
 
 def look(simulator: object) -> PartHasher:
-    """At all of it, unless the user gave it an identity to stand for it."""
+    """Hash all of ``simulator``, with the user's explicit ``identity``, if any, in place of the user's function."""
     label = explicit_identity(own := innermost(simulator))
     try:
         return PartHasher(_MOST_OBJECTS, labels={} if label is None else {id(own): label}).run("simulator", simulator)
@@ -44,12 +44,15 @@ def look(simulator: object) -> PartHasher:
 
 
 def fingerprint(simulator: object) -> Fingerprint:
-    """Its code, its data, the files that it names, and all that those refer to; or its explicit identity."""
+    """Fingerprint a simulator's code, data, named files and all that they refer to; or its explicit identity."""
     return Fingerprint.of(look(simulator))
 
 
 def differences(first: Parts, second: Parts, ignoring: Collection[str] = (), files: bool = True) -> list[str]:
-    """The paths at which two differ. The items that only one list has are left to the list's own part."""
+    """The paths at which two fingerprints differ, other than those in ``ignoring`` and, unless ``files``, of files.
+
+    A list item that only one of them has is left out, since the list's own hash covers its length.
+    """
     found = []
     for path in sorted(first.keys() | second.keys()):
         if first.get(path) == second.get(path) or path in ignoring or (path.startswith(_FILE) and not files):
@@ -70,6 +73,7 @@ def _files(texts: Collection[str]) -> Iterator[tuple[str, str]]:
 
 @lru_cache(256)
 def _content(path: str, size: int, modified: int, _changed: int) -> str:
+    """A hash of a file's contents, or its size and date if it is too large. The times invalidate the cache."""
     if not 0 < size <= _LARGEST_FILE:
         return f"{size} bytes, {modified if size else ''}"
     with open(path, "rb") as file:

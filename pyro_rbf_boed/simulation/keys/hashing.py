@@ -1,4 +1,4 @@
-"""Hash the user's code too, which pickle knows only by name; and note what may reach outside Python."""
+"""Hashing of the user's code, which pickle records only by name, and detection of dependence on outside state."""
 
 import importlib.util
 import re
@@ -19,16 +19,20 @@ _SELF_CONTAINED = {
     *("fractions", "functools", "itertools", "logging", "math", "numbers", "operator", "statistics", "threading"),
     *("thread", "time", "types", "typing", "warnings", "numpy", "pandas", "pyro", "scipy", "torch", PACKAGE),
 }
-"""Libraries whose results depend on their arguments alone, but for the names below."""
-_REACHES_OUT = re.compile(
+"""Libraries whose results depend on their arguments alone, except for names that match ``_EXTERNAL_STATE``."""
+_EXTERNAL_STATE = re.compile(
     r"open|load|^read|file|fromtxt|fromregex|memmap|hdf|param_store|default_dtype"
     r"|^(param|globals|eval|exec|input|__import__)$"
 )
-_CLASS_TRIVIA = {"__repr__", "_abc_impl", "__annotate_func__"}
+_IGNORED_MEMBERS = {"__repr__", "_abc_impl", "__annotate_func__"}
 
 
 class PartHasher(DataHasher):
-    """``labels`` stand for the objects with those ids. A glance imports nothing."""
+    """A ``DataHasher`` that also hashes the user's functions, classes and modules, by their bytecode and contents.
+
+    ``labels`` maps the id of an object to an explicit identity, which is hashed in its place. A shallow hash, with a
+    ``depth``, does not execute the import statements that it finds.
+    """
 
     def __init__(self, most: int, depth: int | None = None, labels: Mapping[int, object] | None = None) -> None:
         super().__init__(most, depth)
@@ -36,9 +40,9 @@ class PartHasher(DataHasher):
         self.libraries: set[str] = set()
         self.names: set[str] = set()
         self.modules: set[str] = set()
-        """The user's own, whose code was met."""
+        """The names of the user's modules whose code was reached."""
         self.namespaces: dict[int, ModuleType] = {}
-        """Those that were met as objects."""
+        """The modules that were reached as objects, by id."""
         self.imported: set[str] = set()
 
     def run(self, name: str, value: object) -> "PartHasher":
@@ -53,11 +57,11 @@ class PartHasher(DataHasher):
 
     @property
     def caveats(self) -> list[str]:
-        """Why equal parts may not mean equal results."""
+        """The reasons why equal hashes may not mean equal results: unreadable state, other libraries, and I/O."""
         return [
             *sorted({f"holds a {type(x).__name__}, whose state cannot be read" for x in self.unread}),
             *(f"uses {name}" for name in sorted(self.libraries - _SELF_CONTAINED)),
-            *(f"calls {name}" for name in sorted(filter(_REACHES_OUT.search, self.names))),
+            *(f"calls {name}" for name in sorted(filter(_EXTERNAL_STATE.search, self.names))),
         ]
 
     def _module_members(self) -> Iterator[tuple[ModuleType, str]]:
@@ -86,8 +90,8 @@ class PartHasher(DataHasher):
         elif issubclass(kind, type):
             self._class(obj)  # type: ignore[arg-type]
         elif issubclass(kind, ModuleType):
-            self._say(name := vars(obj)["__name__"])
-            self._meet(name, obj)  # type: ignore[arg-type]
+            self._write_tag(name := vars(obj)["__name__"])
+            self._record_module(name, obj)  # type: ignore[arg-type]
         else:
             super()._save(obj)
 
@@ -111,15 +115,15 @@ class PartHasher(DataHasher):
         return super()._content(obj)
 
     def save_global(self, obj: object, name: str | None = None, pack: object = None) -> None:
-        """What pickles as a bare name: a ufunc, or a cached function, which may recall what it computed before."""
-        self._say(name, type(obj).__qualname__)
+        """Hash an object that pickles as a bare name: a ufunc, or a cached function, which may hold old results."""
+        self._write_tag(name, type(obj).__qualname__)
         self.memoize(obj)
-        self._meet(module := getattr(obj, "__module__", None) or type(obj).__module__)
+        self._record_module(module := getattr(obj, "__module__", None) or type(obj).__module__)
         if not is_library(module):
             self.unread.append(obj)
             self.save(attributes(obj))
 
-    def _meet(self, name: str | None, module: ModuleType | None = None) -> None:
+    def _record_module(self, name: str | None, module: ModuleType | None = None) -> None:
         self.namespaces |= {id(module): module} if module else {}
         if is_library(name):
             self.libraries.add(top := (name or "").partition(".")[0].lstrip("_"))
@@ -133,11 +137,11 @@ class PartHasher(DataHasher):
     def _function(self, function: FunctionType) -> None:
         code = function.__code__
         reading, is_installed = read(code), is_library_file(code.co_filename)
-        self._say(reading.digest)
-        self._meet(function.__globals__.get("__name__"))
+        self._write_tag(reading.digest)
+        self._record_module(function.__globals__.get("__name__"))
         if is_installed and _is_importable(function):
             self.names.add(function.__name__)
-            return self._say(function.__module__, function.__qualname__)
+            return self._write_tag(function.__module__, function.__qualname__)
         self.memoize(function)
         content: dict[str, object] = {"defaults": function.__defaults__, "keywords": function.__kwdefaults__}
         content |= {"attributes": vars(function), "closure": dict(zip(code.co_freevars, function.__closure__ or ()))}
@@ -159,20 +163,20 @@ class PartHasher(DataHasher):
         if self.depth is None:
             __import__(name, fromlist=statement.members or ())
         for each in {top, name} & sys.modules.keys():
-            self._meet(each, sys.modules[each])
+            self._record_module(each, sys.modules[each])
             self.imported.add(each)
 
     def _class(self, kind: type) -> None:
-        self._say(kind.__qualname__)
-        self._meet(kind.__module__)
+        self._write_tag(kind.__qualname__)
+        self._record_module(kind.__module__)
         is_static = not kind.__flags__ & 512  # written in C
         if is_library(kind.__module__) and (is_static or _is_importable(kind)):
-            return self._say(module_in_key(kind))
+            return self._write_tag(module_in_key(kind))
         self.memoize(kind)
         members = {
             name: x
             for name, x in vars(kind).items()
-            if name not in _CLASS_TRIVIA
+            if name not in _IGNORED_MEMBERS
             and (not name.startswith("__") or (callable(x) and not isinstance(x, type)))
             and type(x).__name__ != "member_descriptor"
         }

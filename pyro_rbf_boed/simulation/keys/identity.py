@@ -1,4 +1,4 @@
-"""Simulators that say for themselves what their results depend on."""
+"""Explicit identities: simulators that declare what their results depend on, in place of being hashed in full."""
 
 import inspect
 from collections.abc import Mapping
@@ -8,10 +8,13 @@ from .code import is_library, read
 
 
 class Keyed:
-    """One of this package's simulators or adapters. An adapter holds the user's as ``function``."""
+    """Base of the package's simulators and adapters, which define their own keys.
+
+    An adapter holds the user's simulator as ``function``.
+    """
 
     def _key(self) -> Mapping[str, object]:
-        """All that its results depend on."""
+        """The values on which the simulator's results depend, by name."""
         return vars(self)
 
     def _in_key(self) -> object:
@@ -25,7 +28,7 @@ def in_key(simulator: object) -> object:
 
 
 def innermost(simulator: object) -> object:
-    """What the user handed in."""
+    """The user's own simulator, unwrapped from any of the package's adapters."""
     while isinstance(simulator, Keyed) and "function" in vars(simulator):
         simulator = vars(simulator)["function"]
     return simulator

@@ -1,4 +1,4 @@
-"""joblib's hash of an object's pickle, kept in named parts. Nothing is ever unpickled."""
+"""Structured hashing of data: joblib's hash of an object's pickle, split by path. Nothing is ever unpickled."""
 
 import hashlib
 import os
@@ -23,14 +23,20 @@ _FEW, _SOME = 8, 256  # items of a list or a dict that get parts of their own
 
 
 class TooLarge(BaseException):
-    """More objects than were allowed for."""
+    """Hashing met more objects than its limit. A ``BaseException``, so that no ``except Exception`` swallows it."""
 
 
 class DataHasher(NumpyHasher):
-    """``parts`` has a hash for each path, such as ``simulator/globals/TABLE``, of what lies there and no deeper.
+    """A hasher that gives each part of an object its own hash, so that a change can be located.
 
-    It gives up after ``most`` objects. With a ``depth`` it only glances: no deeper than that, at the start of long
-    lists, and past cached properties.
+    ``parts`` maps each path, such as ``simulator/globals/TABLE``, to a hash of what lies there, excluding deeper paths.
+    ``unread`` lists the objects that could not be hashed in full, ``texts`` the strings that were met, and
+    ``trainable`` the paths of tensors that require gradients.
+
+    Args:
+        most: the number of objects after which ``TooLarge`` is raised.
+        depth: if given, hash shallowly: no deeper than this, only the start of long containers, and no cached
+            properties.
     """
 
     def __init__(self, most: int, depth: int | None = None) -> None:
@@ -66,11 +72,11 @@ class DataHasher(NumpyHasher):
         self.stream.seek(0)
         self.stream.truncate()
 
-    def _say(self, *what: object) -> None:
+    def _write_tag(self, *what: object) -> None:
         self.write(ascii(what).encode())
 
     def memoize(self, obj: object) -> None:
-        """An object met again is named by its place, so that one part's length never shifts another's hash."""
+        """Memoise ``obj`` by its path, and not by pickle's counter, so that no part's length shifts another's hash."""
         if not isinstance(obj, _IMMUTABLE) and id(obj) not in self.memo:
             self.memo[id(obj)], self.count = (f"{self.path}#{self.count}", obj), self.count + 1
 
@@ -84,14 +90,14 @@ class DataHasher(NumpyHasher):
         if type(obj) is str:
             self.texts.add(obj)
         if id(obj) in self.memo:
-            return self._say(self.memo[id(obj)][0])
+            return self._write_tag(self.memo[id(obj)][0])
         if type(obj) in NUMBERS or type(obj) in (str, bytes):
             return Hasher.save(self, obj)
         try:
             self._save(obj)
-        except Exception:  # any object at all may be reached, and may resent being looked at
+        except Exception:  # any object at all may be reached, and inspecting it may raise
             self.unread.append(obj)
-            self._say(type(obj).__qualname__)
+            self._write_tag(type(obj).__qualname__)
             self.memoize(obj)
             if state := attributes(obj):
                 self.save(state)
@@ -115,7 +121,7 @@ class DataHasher(NumpyHasher):
                 self.save(attributes(obj))
 
     def _content(self, obj: object) -> object:
-        """For the things that pickle refuses, or writes differently each time."""
+        """A stable substitute for an object that pickle refuses or writes unrepeatably; else ``NotImplemented``."""
         if isinstance(obj, Tensor):
             self.trainable += [self.path] * obj.requires_grad
             return _tensor(obj)
@@ -129,21 +135,21 @@ class DataHasher(NumpyHasher):
         self.memoize(obj)
         if isinstance(obj, dict):  # in order, which joblib would lose
             named = len(obj) <= _SOME and all(type(key) is str for key in obj)
-            self._say("dict", list(obj) if named else len(obj))
-            for key, item in self._glance(obj.items()):
+            self._write_tag("dict", list(obj) if named else len(obj))
+            for key, item in self._truncated(obj.items()):
                 self._part(key, item) if named else self.save((key, item))
             return
-        self._say(type(obj).__name__, len(obj))
+        self._write_tag(type(obj).__name__, len(obj))
         if isinstance(obj, list) and len(obj) <= _FEW:
             for index, item in enumerate(obj):
                 self._part(str(index), item)
         elif set(map(type, obj)) <= NUMBERS:
-            self._say(obj)
+            self._write_tag(obj)
         else:
-            for item in self._glance(obj):
+            for item in self._truncated(obj):
                 self.save(item)
 
-    def _glance(self, items: Iterable) -> list:
+    def _truncated(self, items: Iterable) -> list:
         return list(items)[: None if self.depth is None else _SOME]
 
     def save_reduce(self, func: object, args: tuple, state: object = None, *rest: object, obj: object = None) -> None:
@@ -160,7 +166,7 @@ def _pickles_itself(kind: type) -> bool:
 
 
 def attributes(obj: object) -> object:
-    """Those in its ``__dict__`` and its slots."""
+    """The attributes in the ``__dict__`` and slots of ``obj``, bypassing its own ``__getstate__``; None on failure."""
     try:
         return object.__getstate__(obj)
     except Exception:
