@@ -1,4 +1,4 @@
-"""A density for a sample that keeps its peaks, however many and narrow they are."""
+"""Density estimation for multimodal samples, by Gaussian mixtures or kernels chosen on held-out draws."""
 
 import math
 
@@ -15,9 +15,12 @@ _BANDWIDTHS = 2.0 ** -torch.arange(0, 20, 0.5, dtype=torch.float64)
 
 
 def smooth(x: Tensor, labels: Tensor) -> tuple[Mixture, Tensor]:
-    """A mixture for draws ``x`` [N, P] that come with discrete ``labels`` [N, Q], and each component's ``[K, Q]``.
+    """Estimate the density of draws with continuous columns ``x`` [N, P] and discrete columns ``labels`` [N, Q].
 
-    Each common label has a mixture of its own. The draws with rare ones get a kernel each.
+    Each common row of labels gets a Gaussian mixture of its own. The draws with rare labels get a kernel each.
+
+    Returns:
+        A mixture of K Gaussians over the continuous columns, and the labels ``[K, Q]`` of its components.
     """
     order, size = torch.randperm(len(x))[: _MOST_DRAWS if x.shape[1] else None], x.shape[1]
     x, labels = x[order], labels[order]
@@ -27,7 +30,7 @@ def smooth(x: Tensor, labels: Tensor) -> tuple[Mixture, Tensor]:
         return Mixture(shares.log(), x.new_zeros(len(levels), 0), x.new_zeros(len(levels), 0, 0)), levels
     common, parts = shares * len(x) >= min(25 * (size + 1), len(x)), []
     for index in common.nonzero()[:, 0]:
-        found = _best(WeightedSample(x[group == index]))
+        found = _select_density(WeightedSample(x[group == index]))
         parts.append(
             (
                 found.log_weights + shares[index].log(),
@@ -45,8 +48,11 @@ def smooth(x: Tensor, labels: Tensor) -> tuple[Mixture, Tensor]:
     return Mixture(*fields), labels
 
 
-def _best(sample: WeightedSample) -> Mixture:
-    """Of mixtures of 1, 2, 4, … components, and a kernel on each draw, the one that best predicts draws left out."""
+def _select_density(sample: WeightedSample) -> Mixture:
+    """Choose among mixtures of 1, 2, 4, … Gaussians and a kernel density estimate, by held-out log likelihood.
+
+    Unless one Gaussian or the kernels score best, the largest mixture within one standard error of the best is taken.
+    """
     count, size = sample.x.shape
     if count < 4 * (size + 2):
         return sample.restore(sample.fit(1, 1))
@@ -54,13 +60,15 @@ def _best(sample: WeightedSample) -> Mixture:
     sizes = [2**i for i in range(_MOST_COMPONENTS.bit_length()) if not i or 2**i * 4 * (size + 2) <= count]
     scores = [sample.fit(k, _STEPS, kept).log_prob(sample.x[held]) for k in sizes]
     width = _bandwidth(sample.x[kept])
-    scores.append(_kernel_scores(_squares(sample.x[held], sample.x[kept]), width, size) - math.log(count - count // 4))
-    table = torch.stack(scores)
-    table = table.clamp_min(table.amax(0) - 30)  # a lone outlier does not decide
-    chosen = int(table.mean(1).argmax())
+    scores.append(
+        _kernel_scores(_neighbour_squares(sample.x[held], sample.x[kept]), width, size) - math.log(count - count // 4)
+    )
+    held_out = torch.stack(scores)
+    held_out = held_out.clamp_min(held_out.amax(0) - 30)  # a lone outlier does not decide
+    chosen = int(held_out.mean(1).argmax())
     if 0 < chosen < len(sizes):  # a component too many costs little, and one too few blurs the shape
-        behind = table[chosen] - table[:-1]
-        chosen = int((behind.mean(1) <= behind.std(1) / math.sqrt(table.shape[1])).nonzero()[-1])
+        deficit = held_out[chosen] - held_out[:-1]
+        chosen = int((deficit.mean(1) <= deficit.std(1) / math.sqrt(held_out.shape[1])).nonzero()[-1])
     if chosen < len(sizes):
         return sample.restore(sample.fit(sizes[chosen], 2 * _STEPS))
     # Kernels add their variance to the sample's, so they are narrower than would predict best.
@@ -68,20 +76,25 @@ def _best(sample: WeightedSample) -> Mixture:
 
 
 def _kernels(x: Tensor, weights: Tensor, width: Tensor) -> Mixture:
+    """A kernel density estimate: an isotropic Gaussian of standard deviation ``width`` on each of ``x`` [N, P]."""
     return Mixture((weights / weights.sum()).log(), x, (width * torch.eye(x.shape[1]).double()).expand(len(x), -1, -1))
 
 
-def _squares(x: Tensor, others: Tensor) -> Tensor:
-    """The squared distances ``[N, k]`` from each of ``x`` to the nearest ``others``, which are all that count."""
+def _neighbour_squares(x: Tensor, others: Tensor) -> Tensor:
+    """The squared distances ``[N, k]`` from each of ``x`` to its k ≤ 48 nearest ``others``, which dominate a KDE."""
     return torch.from_numpy(KDTree(others.numpy()).query(x.numpy(), range(1, min(len(others), 48) + 1))[0]).square()
 
 
 def _kernel_scores(squares: Tensor, width: Tensor, size: int) -> Tensor:
+    """The log of the sum of Gaussian kernels in ``size`` dimensions, ``[N]``, at squared distances ``[N, k]``."""
     return (-squares / width**2 / 2).logsumexp(-1) - size * (width * math.sqrt(2 * math.pi)).log()
 
 
 def _bandwidth(x: Tensor) -> Tensor:
-    """By leaving each of ``x`` [N, P] out. The loneliest few are ignored, or they would set it."""
-    squares = _squares(x[:1000], x)[:, 1:]
+    """The kernel bandwidth with the best leave-one-out likelihood on ``x`` [N, P].
+
+    The 2% of points that are furthest from any neighbour are ignored, or they would determine it.
+    """
+    squares = _neighbour_squares(x[:1000], x)[:, 1:]
     squares = squares[squares[:, :1].sum(1).argsort()[: math.ceil(0.98 * len(squares))]]
     return max(_BANDWIDTHS, key=lambda width: float(_kernel_scores(squares, width, x.shape[1]).sum()))

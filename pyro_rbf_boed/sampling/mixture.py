@@ -1,6 +1,6 @@
-"""The one mixture density: of Gaussians or Student t's, alone or in a batch.
+"""Mixtures of multivariate Gaussian or Student t distributions, optionally batched.
 
-It serves as the proposal of SMC and of importance sampling, as the smooth form of a posterior, and in the guides.
+It serves as the proposal of SMC and of importance sampling, as a density estimate of a posterior, and in the guides.
 """
 
 import math
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 PROPOSAL_DF = 8
-"""The degrees of freedom of a proposal, whose heavy tails keep the rest of its target within reach."""
+"""The degrees of freedom of Student t proposals, whose heavy tails cover parts of the target that the fit missed."""
 
 
 def log_standard_density(squares: Tensor, size: int, df: int | None) -> Tensor:
@@ -24,11 +24,13 @@ def log_standard_density(squares: Tensor, size: int, df: int | None) -> Tensor:
 
 
 class Mixture:
-    """Σₖ wₖ·t(x; μₖ, RₖRₖᵀ, df) over K components in P dimensions, for any batch shape ``[...]``.
+    """A mixture of K Gaussian or Student t components in P dimensions, with any batch shape ``[...]``.
+
+    Its density is Σₖ wₖ·t(x; μₖ, RₖRₖᵀ, df).
 
     Args:
-        log_weights: ``[..., K]``.
-        means: ``[..., K, P]``.
+        log_weights: log w, ``[..., K]``. ``log_prob`` does not normalise them.
+        means: μ, ``[..., K, P]``.
         roots: the square roots R of the scale matrices, ``[..., K, P, P]``.
         whitening: their inverse transposes R⁻ᵀ, in place of ``roots``.
         df: the degrees of freedom, or None for Gaussians.
@@ -55,27 +57,27 @@ class Mixture:
 
     @classmethod
     def concatenate(cls, mixtures: Sequence["Mixture"]) -> Self:
-        """The components of several unbatched Gaussian mixtures, with their weights as they are."""
+        """Pool the components of several unbatched Gaussian mixtures, without renormalising their weights."""
         return cls(*map(torch.cat, zip(*((x.log_weights, x.means, x.roots) for x in mixtures))))
 
     @cached_property
     def roots(self) -> Tensor:
-        """R, ``[..., K, P, P]``."""
+        """The square roots R of the components' scale matrices, ``[..., K, P, P]``."""
         return self._inverse(self.whitening.mT)
 
     @cached_property
     def whitening(self) -> Tensor:
-        """R⁻ᵀ, ``[..., K, P, P]``: a component's ``(x − mean) @ whitening`` is standard."""
+        """The whitening matrices R⁻ᵀ, ``[..., K, P, P]``: ``(x − mean) @ whitening`` standardises a component."""
         return self._inverse(self.roots).mT
 
     @cached_property
     def covariances(self) -> Tensor:
-        """RRᵀ, ``[..., K, P, P]``."""
+        """The scale matrices RRᵀ, ``[..., K, P, P]``, which are the covariances if the components are Gaussian."""
         return self.roots @ self.roots.mT
 
     @cached_property
     def log_volumes(self) -> Tensor:
-        """log |det R|, ``[..., K]``."""
+        """The log determinants log |det R| of the roots, ``[..., K]``."""
         return -self.whitening.diagonal(dim1=-2, dim2=-1).log().sum(-1) if self.triangular else self.roots.slogdet()[1]
 
     def _inverse(self, matrices: Tensor) -> Tensor:
@@ -91,13 +93,12 @@ class Mixture:
 
     def log_components(self, x: Tensor) -> Tensor:
         """Each component's log density ``[..., K]`` at points ``[..., P]``."""
-        squares = self.whiten(x).square() @ x.new_ones(
-            x.shape[-1]
-        )  # several times quicker than a sum over a short axis
+        # A product with ones is several times quicker than a sum over a short axis.
+        squares = self.whiten(x).square() @ x.new_ones(x.shape[-1])
         return log_standard_density(squares, x.shape[-1], self.df) - self.log_volumes
 
     def log_joint(self, x: Tensor) -> Tensor:
-        """log p(x, component), ``[..., K]``."""
+        """The joint log density log wₖ + log p(x | k), ``[..., K]``, at points ``[..., P]``."""
         return self.log_components(x) + self.log_weights
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -105,11 +106,16 @@ class Mixture:
         return self.log_joint(x).logsumexp(-1)
 
     def sample(self, count: int) -> Tensor:
-        """Draws ``[..., count, P]``."""
+        """Draw ``count`` samples, ``[..., count, P]``."""
         return self.sample_with_noise(count)[0]
 
     def sample_with_noise(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Draws ``[..., count, P]``, their components ``[..., count]``, and the standard draws that they map from."""
+        """Draw ``count`` samples x = μₖ + Rₖε, with the base samples behind them.
+
+        Returns:
+            x ``[..., count, P]``, the components k ``[..., count]``, and the standard normal or Student t draws ε
+            ``[..., count, P]``.
+        """
         weights, size = self.log_weights.softmax(-1), self.means.shape[-1]
         batch, flat = weights.shape[:-1], weights.reshape(-1, weights.shape[-1])
         chosen = flat.multinomial(max(count, 1), True)[:, :count].reshape(*batch, count)
@@ -124,15 +130,16 @@ class Mixture:
         return means + (roots @ noise[..., None])[..., 0], chosen, noise
 
     def marginal(self, size: int) -> "Mixture":
-        """The mixture of the first ``size`` coordinates."""
+        """The marginal distribution of the first ``size`` coordinates."""
         return Mixture(
             self.log_weights, self.means[..., :size], whitening=self.whitening[..., :size, :size], df=self.df
         )
 
     def conditional(self, known: Tensor, size: int) -> "Mixture":
-        """Of an unbatched Gaussian mixture, the next ``size`` coordinates given the first ones, ``known`` [N, n].
+        """The conditional distribution of the next ``size`` coordinates, given the first n, ``known`` [N, n].
 
-        The result has batch shape ``[N]``, and weights that are not normalised.
+        The mixture must be Gaussian and unbatched. The result has batch shape ``[N]``, and weights that are not
+        normalised.
         """
         first, wanted = self.marginal(start := known.shape[1]), slice(start, start + size)
         means = self.means[:, wanted] + torch.einsum("nkj,kij->nki", first.whiten(known), self.roots[:, wanted, :start])

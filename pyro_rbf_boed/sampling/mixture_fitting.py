@@ -1,7 +1,7 @@
 """Gaussian mixtures fitted to samples by expectation–maximisation.
 
-scikit-learn's has one floor under every component's variance, which smears narrow peaks, and no weights for draws
-that repeat.
+scikit-learn's ``GaussianMixture`` is not used: it has one floor under every component's variance, which smears narrow
+peaks, and no weights for draws that repeat.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 from .mixture import Mixture
 from .transforms import Whitening
 
-_NARROWEST = 1e-7  # of the whole sample's spread
+_MIN_SCALE = 1e-7  # of the whole sample's spread
 
 
 def fit_mixture(x: Tensor, sizes: tuple[int, ...] = (1, 2, 4, 8), steps: int = 20) -> Mixture:
@@ -26,7 +26,7 @@ def fit_mixture(x: Tensor, sizes: tuple[int, ...] = (1, 2, 4, 8), steps: int = 2
 
 
 class WeightedSample:
-    """The distinct rows ``x`` of a sample ``[N, P]``, at zero mean and unit covariance, and their ``weights``."""
+    """A sample ``[N, P]`` prepared for EM: its distinct whitened rows ``x``, and their frequencies ``weights``."""
 
     def __init__(self, x: Tensor) -> None:
         self.whitening = Whitening.of(x)
@@ -36,28 +36,29 @@ class WeightedSample:
         self.x, self.weights = white[rows[order]], torch.from_numpy(counts[order] / len(x))
 
     def fit(self, count: int, steps: int, rows: slice = slice(None)) -> Mixture:
-        """A mixture of up to ``count`` components, by ``steps`` of EM on some ``rows`` from k-means++ centres."""
+        """Fit up to ``count`` Gaussians to some whitened ``rows``, by ``steps`` of EM from k-means++ centres."""
         x, weights, size = self.x[rows], self.weights[rows], self.x.shape[1]
-        shares = x.new_ones(1, len(x))
+        responsibilities = x.new_ones(1, len(x))
         if count > 1:
             from sklearn.cluster import kmeans_plusplus  # it takes a second to import, and most work never needs it
 
             centres = torch.from_numpy(kmeans_plusplus(x.numpy(), count, random_state=0)[0])
-            shares = torch.nn.functional.one_hot(torch.cdist(x, centres).argmin(1), count).T.double()
+            responsibilities = torch.nn.functional.one_hot(torch.cdist(x, centres).argmin(1), count).T.double()
         for step in range(steps if count > 1 else 1):
-            members = shares.sum(1)
-            shares = shares[members >= members.max().clamp_max(size + 2)] * weights  # fewer points have no covariance
-            mass = shares.sum(1, keepdim=True)
-            means = shares @ x / mass
+            members = responsibilities.sum(1)
+            # A component with too few points has no covariance, and is dropped.
+            responsibilities = responsibilities[members >= members.max().clamp_max(size + 2)] * weights
+            mass = responsibilities.sum(1, keepdim=True)
+            means = responsibilities @ x / mass
             centred = x.T - means[..., None]
-            covariances = (centred * (shares / mass)[:, None]) @ centred.mT
-            floor = 1e-9 * covariances.diagonal(dim1=1, dim2=2) + _NARROWEST**2
+            covariances = (centred * (responsibilities / mass)[:, None]) @ centred.mT
+            floor = 1e-9 * covariances.diagonal(dim1=1, dim2=2) + _MIN_SCALE**2
             mixture = Mixture.from_covariances((mass[:, 0] / mass.sum()).log(), means, covariances + floor.diag_embed())
             if step + 1 < steps and count > 1:
                 joint = mixture.log_joint(x).T.contiguous()
-                shares = (joint - joint.amax(0)).clamp_min_(-60).softmax(0)  # exp is slow where it underflows
+                responsibilities = (joint - joint.amax(0)).clamp_min_(-60).softmax(0)  # exp is slow where it underflows
         return mixture
 
     def restore(self, mixture: Mixture) -> Mixture:
-        """A ``mixture`` of the whitened rows, in the sample's own coordinates."""
+        """Map a ``mixture`` over the whitened rows back to the sample's original coordinates."""
         return Mixture(mixture.log_weights, self.whitening.inverse(mixture.means), self.whitening.root @ mixture.roots)

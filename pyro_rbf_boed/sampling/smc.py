@@ -1,4 +1,4 @@
-"""Tempered sequential Monte Carlo: batched, free of gradients, and good for many-peaked posteriors."""
+"""Sequential Monte Carlo with adaptive tempering: batched, gradient-free, and suited to multimodal posteriors."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -17,14 +17,14 @@ from .proposal import Proposal
 from .transforms import Unconstrain
 
 _MOST_STAGES, _MOVES = 60, 4
-_POOR = 0.35
+_LOW_ACCEPTANCE = 0.35
 
 Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
-"""From parameters ``[N, *event]`` to their log prior density and their log likelihood, each ``[N]``."""
+"""A function from parameters ``[N, *event]`` to their log prior density and log likelihood, each ``[N]``."""
 
 
 class Particles(NamedTuple):
-    """Equally weighted posterior draws, and the log evidence."""
+    """Equally weighted posterior draws ``[N, *event]``, their log likelihoods ``[N]``, and the log evidence."""
 
     params: Params
     log_likelihood: Tensor
@@ -32,7 +32,11 @@ class Particles(NamedTuple):
 
 
 def next_power(log_likelihood: Tensor, room: float, effective: float | None = None) -> float:
-    """The largest step, up to ``room``, that leaves so many particles ``effective``: by default half of the living."""
+    """The largest increment of the tempering exponent, up to ``room``, that keeps an ESS of ``effective``.
+
+    ``log_likelihood`` is ``[N]``, for equally weighted particles. The effective sample size (ESS) defaults to half the
+    number of those with a finite log likelihood.
+    """
     alive = log_likelihood[log_likelihood.isfinite()]
 
     def surplus(log_step: float) -> float:
@@ -43,17 +47,22 @@ def next_power(log_likelihood: Tensor, room: float, effective: float | None = No
 
 
 def resample(log_weights: Tensor, count: int) -> Tensor:
-    """``count`` indices in proportion to the weights ``[N]``, spaced evenly through them."""
+    """Systematic resampling: ``count`` indices, drawn in proportion to the exponentials of ``log_weights`` [N]."""
     positions = (torch.arange(count) + torch.rand((), dtype=torch.float64)) / count
     return torch.searchsorted(log_weights.softmax(0).cumsum(0), positions).clamp(max=len(log_weights) - 1)
 
 
 class Sampler:
-    """Carries ``draws`` from a prior, or an earlier posterior, through the powers of the likelihood.
+    """An SMC sampler (Del Moral, Doucet and Jasra, 2006) that tempers the likelihood from exponent 0 to 1.
 
-    After each resampling come four Metropolis steps, and more while few are accepted. They are
-    independent draws from a mixture fitted to the particles, and differences between particles.
-    A failed simulation has likelihood zero.
+    The constructor runs it to the end. Each stage reweights, resamples, and takes four Metropolis–Hastings steps, or
+    more while few are accepted. The steps alternate between independence proposals, from a mixture fitted to the
+    particles, and differential evolution proposals. A failed simulation has likelihood zero.
+
+    Args:
+        draws: the initial particles ``[N, *event]``, from a prior or an earlier posterior.
+        supports: the support of each parameter.
+        score: gives the log density of that prior, and the log likelihood.
     """
 
     def __init__(self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score) -> None:
@@ -61,7 +70,7 @@ class Sampler:
         self.x = start = self.space.rows(draws)
         self.log_prior, self.scores = self._evaluate(start)
         self.accepted = 1.0
-        """The share of the independent draws that were, in their last step."""
+        """The acceptance rate of the latest step with independence proposals."""
         self.power = self.log_evidence = 0.0
         count = len(start)
         if self.scores.isfinite().sum() < 2:
@@ -75,7 +84,7 @@ class Sampler:
             self.log_evidence += float(weights.logsumexp(0)) - math.log(count)
             kept = resample(weights, count)
             self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
-            self.proposal = Proposal(self.x, self.space.continuous, start, self.accepted < _POOR)
+            self.proposal = Proposal(self.x, self.space.continuous, start, self.accepted < _LOW_ACCEPTANCE)
             self.move()
             if self.power >= 1 - 1e-12:
                 return
@@ -85,6 +94,7 @@ class Sampler:
         )
 
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log prior, with its Jacobian, and the log likelihood, each ``[N]``, at unconstrained ``x`` [N, P]."""
         params, log_prior = self.space.params(x)
         inside, scores = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
         if inside.any():
@@ -94,30 +104,35 @@ class Sampler:
         return log_prior, scores.where(log_prior.isfinite(), -math.inf)
 
     def move(self, distance: float = 0.3) -> float:
-        """Step until ``distance`` × 4 steps a particle are accepted, or give up. Returns the share unmoved."""
+        """Rejuvenate the particles by 4 to 16 Metropolis–Hastings steps, and return the fraction that never moved.
+
+        It stops once the mean number of accepted steps per particle passes 4 × ``distance``, or twice that if
+        independence proposals are seldom accepted. Short differential evolution steps count for less than one.
+        """
         count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
         for move in range(4 * _MOVES):
-            if independent := move % 3 == 0 or (move % 3 == 1 and self.accepted > _POOR / 2):
+            if independent := move % 3 == 0 or (move % 3 == 1 and self.accepted > _LOW_ACCEPTANCE / 2):
                 trial, reach = self.proposal.sample(count), torch.ones(())
-                balance = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
+                log_hastings = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
             else:
-                (trial, reach), balance = self._differences(), torch.zeros(())
+                (trial, reach), log_hastings = self._differential_evolution(), torch.zeros(())
             log_prior, scores = self._evaluate(trial)
-            ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + balance
+            ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + log_hastings
             accept = torch.rand(count, dtype=torch.float64).log() < ratio
             self.x, stuck = trial.where(accept[:, None], self.x), stuck & ~accept
             self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
             travelled += float((accept * reach).mean())
             self.accepted = float(accept.double().mean()) if independent else self.accepted
             # Where steps are hard, the particles in the tails are the last to move.
-            if move + 1 >= _MOVES and travelled > distance * _MOVES * (1 + (self.accepted < _POOR)):
+            if move + 1 >= _MOVES and travelled > distance * _MOVES * (1 + (self.accepted < _LOW_ACCEPTANCE)):
                 break
         return float(stuck.double().mean())
 
-    def _differences(self) -> tuple[Tensor, Tensor]:
-        """Differential evolution, at scales that suit both thin ridges and far peaks; and how much each step counts.
+    def _differential_evolution(self) -> tuple[Tensor, Tensor]:
+        """Differential evolution proposals ``[N, P]`` (ter Braak, 2006), and what each counts for in ``move``, ``[N]``.
 
-        A third of the steps move only some columns, since data often pin down one parameter and leave another loose.
+        The scales span two decades, to suit both thin ridges and distant modes. A third of the steps move only some
+        columns, since data often pin down one parameter and leave another loose.
         """
         x, count = self.x, len(self.x)
         scale = (10 ** (0.3 - 2.3 * torch.rand(count, 1, dtype=torch.float64))).clamp_max(1)
@@ -127,7 +142,7 @@ class Sampler:
         return x + shift, scale[:, 0].sqrt() * shift.any(1)
 
     def particles(self) -> Particles:
-        """As they stand, in a random order."""
+        """The current particles, in a random order."""
         order = torch.randperm(len(self.x))
         return Particles(self.space.params(self.x[order])[0], self.scores[order], self.log_evidence)
 
@@ -139,5 +154,5 @@ class Sampler:
 
 
 def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int) -> Particles:
-    """``count`` draws from the posterior."""
+    """Draw ``count`` posterior particles by tempered SMC. ``log_likelihood`` maps ``[N, *event]`` to ``[N]``."""
     return Sampler(prior.sample(count), prior.supports, lambda x: (prior.log_prob(x), log_likelihood(x))).particles()

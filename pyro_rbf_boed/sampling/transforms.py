@@ -12,14 +12,15 @@ from ..distributions.atoms import OneOf
 
 
 def is_countable(support: constraints.Constraint) -> bool:
-    """Whether its values cannot be moved by a small step."""
+    """Whether ``support`` is discrete or a finite set of draws (``OneOf``), so that a small step would leave it."""
     return support.is_discrete or isinstance(support, OneOf)
 
 
 class Unconstrain:
-    """Rows ``[N, P]``: first the continuous parameters, unconstrained, and then the discrete ones as they are.
+    """The map between named parameters and unconstrained rows ``[N, P]``.
 
-    A parameter that is ``OneOf`` some values has their index.
+    The continuous parameters come first, through ``biject_to``, and then the discrete ones, unchanged. A parameter
+    whose support is ``OneOf`` is represented by its index.
     """
 
     def __init__(self, example: Params, supports: Mapping[str, constraints.Constraint]) -> None:
@@ -31,15 +32,18 @@ class Unconstrain:
             shape = () if name in self.listed else self.maps[name].inverse_shape(example[name].shape[1:])
             self.shapes[name] = torch.Size(shape)
         self.continuous = sum(shape.numel() for name, shape in self.shapes.items() if not is_countable(supports[name]))
-        """How many of the columns are."""
+        """The number of leading columns that are continuous."""
 
     def rows(self, params: Params) -> Tensor:
-        """From parameters ``[N, *event]``."""
+        """Map parameters ``[N, *event]`` to unconstrained rows ``[N, P]``."""
         params = params | {name: atoms.index(params[name]) for name, atoms in self.listed.items()}
         return torch.cat([as_rows(transform.inv(params[name].double())) for name, transform in self.maps.items()], 1)
 
     def params(self, x: Tensor) -> tuple[Params, Tensor]:
-        """The parameters, and log |∂params/∂x| ``[N]``. That is −∞ where the map rounds onto the support's edge."""
+        """Map rows ``x`` [N, P] to parameters ``[N, *event]``, and the log Jacobian log |∂params/∂x| ``[N]``.
+
+        The log Jacobian is −∞ where a value rounds onto the edge of its support, or an index is out of range.
+        """
         params, volume = {}, x.new_zeros(len(x))
         for (name, shape), part in zip(self.shapes.items(), x.split([s.numel() for s in self.shapes.values()], 1)):
             u = part.reshape(len(x), *shape)
@@ -77,5 +81,5 @@ class Whitening(NamedTuple):
 
     @property
     def log_volume(self) -> Tensor:
-        """log |∂x/∂z|."""
+        """The log Jacobian determinant of ``inverse``, log |∂x/∂z|."""
         return self.root.diagonal().log().sum()
