@@ -1,1 +1,1 @@
-"""Any Pyro model, read as a joint distribution that can be drawn from and scored."""
+"""Any Pyro model as a joint distribution that can be sampled and scored."""

@@ -19,19 +19,20 @@ _EVIDENCE_DRAWS = 50_000
 
 
 class ConditionedLatents:
-    """An endless supply of posterior draws. When the particles run out, Metropolis steps renew them.
+    """A stream of draws from the latents' posterior given the model's earlier data, by tempered SMC.
 
-    ``run(count, given)`` runs the model as far as its last latent or datum.
+    When the particles run out, Metropolis–Hastings steps renew them. ``run(count, given)`` runs ``count`` rows of the
+    model, with the sites ``given``, as far as its last latent or datum.
     """
 
     def __init__(self, run: Callable[[int, Params], Draws], latents: list[str]) -> None:
         self.run, self.latents = run, latents
         with seeded(0), torch.no_grad():
             prior = run(_PARTICLES, {})
-            self.witness, self.weights = take(prior.of(latents), slice(64)), prior.log_weight[:64]
-            self.origin = None
+            self.reference_draws, self.reference_log_weights = take(prior.of(latents), slice(64)), prior.log_weight[:64]
+            self.initial_sampler = None
             if not (prior.log_weight == prior.log_weight[0]).all() or not prior.log_weight[0].isfinite():
-                self.origin = Sampler(prior.of(latents), self._supports(prior), self._score)
+                self.initial_sampler = Sampler(prior.of(latents), self._supports(prior), self._score)
             elif not torch.allclose(run(3, {}).log_weight[0], prior.log_weight[0]):
                 raise NotApplicableError("The earlier data's log density is summed over the rows. Give one for each.")
         self.restart()
@@ -52,25 +53,25 @@ class ConditionedLatents:
 
     @property
     def is_informative(self) -> bool:
-        """False if the data are equally likely whatever the latents, as when a root site is fixed."""
-        return self.origin is not None
+        """Whether the data's likelihood depends on the latents. It does not when, say, a root site is fixed."""
+        return self.initial_sampler is not None
 
     def is_current(self) -> bool:
-        """Whether ``run`` still scores the data as it did. That may change with the design."""
+        """Whether ``run`` still gives the same prior draws and data likelihoods, which may change with the design."""
         with seeded(0), torch.no_grad():
-            again = self.run(len(self.weights), self.witness)
+            again = self.run(len(self.reference_log_weights), self.reference_draws)
             fresh = self.run(_PARTICLES, {}).of(self.latents)
-        same_prior = all(torch.equal(fresh[site][: len(x)], x) for site, x in self.witness.items())
-        return same_prior and torch.allclose(again.log_weight, self.weights, rtol=1e-5, atol=1e-5)
+        same_prior = all(torch.equal(fresh[site][: len(x)], x) for site, x in self.reference_draws.items())
+        return same_prior and torch.allclose(again.log_weight, self.reference_log_weights, rtol=1e-5, atol=1e-5)
 
     def restart(self) -> None:
-        """Go back to the first particles, so that every design can get the same draws."""
-        self.sampler, self.stock = copy.copy(self.origin), take(self.witness, slice(0))
+        """Reset the stream to the first particles, so that designs can share common random numbers."""
+        self.sampler, self.buffer = copy.copy(self.initial_sampler), take(self.reference_draws, slice(0))
 
     def draw(self, count: int) -> Params:
-        """``count`` draws, each latent ``[count, *event]``."""
+        """The next ``count`` posterior draws, each latent ``[count, *event]``."""
         assert self.sampler is not None
-        while len(self.stock[self.latents[0]]) < count:
+        while len(self.buffer[self.latents[0]]) < count:
             with torch.no_grad():
                 stuck = self.sampler.move(0.8)
             if stuck > 0.3:
@@ -79,14 +80,14 @@ class ConditionedLatents:
                     "may be too low. Fit that posterior first, and use it as the prior.",
                     EstimateWarning,
                 )
-            self.stock = join(self.stock, self.sampler.particles().params)
-        drawn, self.stock = take(self.stock, slice(count)), take(self.stock, slice(count, None))
+            self.buffer = join(self.buffer, self.sampler.particles().params)
+        drawn, self.buffer = take(self.buffer, slice(count)), take(self.buffer, slice(count, None))
         return drawn
 
     @cached_property
     def evidence(self) -> tuple[float, float]:
         """The log evidence of the data, and its standard error."""
-        if self.origin is None:
-            return float(self.weights[0]), 0.0
+        if self.initial_sampler is None:
+            return float(self.reference_log_weights[0]), 0.0
         with seeded(0), torch.no_grad():
-            return self.origin.refined_evidence(_EVIDENCE_DRAWS)
+            return self.initial_sampler.refined_evidence(_EVIDENCE_DRAWS)

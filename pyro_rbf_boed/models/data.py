@@ -1,4 +1,4 @@
-"""What has been measured, and where."""
+"""Measured data: designs and their observations, parsed and validated against a model."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
@@ -14,17 +14,17 @@ Observations: TypeAlias = Numbers | Mapping[str, Numbers]
 
 
 class Data(NamedTuple):
-    """K observations."""
+    """K observations, with the designs at which they were made."""
 
     designs: Tensor  # [K, *design_shape]
     values: Params  # [K, T] for each observed site
 
     def take(self, rows: Rows) -> "Data":
-        """Some of them."""
+        """Select the observations at ``rows``."""
         return Data(self.designs[rows], take(self.values, rows))
 
     def join(self, other: "Data") -> "Data":
-        """These, and then the others."""
+        """Concatenate these observations and ``other``, in that order."""
         for site, y in other.values.items():
             if y.shape[1] != self.values[site].shape[1]:
                 raise ValueError(f"An observation has {self.values[site].shape[1]} values, not {y.shape[1]}.")
@@ -32,7 +32,7 @@ class Data(NamedTuple):
 
 
 def parse_designs(joint: JointModel, given: Numbers) -> tuple[Tensor, bool]:
-    """One design or a batch, as ``[K, *design_shape]`` in the model's dtype; and whether it was a batch."""
+    """Convert one design or a batch to ``[K, *design_shape]`` in the model's dtype, and say if it was a batch."""
     if joint.experiment is not None and joint.experiment.design_shape is not None:
         given = joint.experiment.check_design(given)
     design, shape = as_float64(given), joint.designs.shape[1:]
@@ -48,7 +48,10 @@ def parse_designs(joint: JointModel, given: Numbers) -> tuple[Tensor, bool]:
 
 
 def parse_data(joint: JointModel, designs: Tensor, observations: Observations, batched: bool) -> Data:
-    """Check the ``observations`` at ``designs`` [K, ...]. If those were not ``batched``, they may be replicates."""
+    """Validate the ``observations`` made at ``designs`` [K, ...], and return both as ``Data``.
+
+    If the design was not ``batched``, several observations are taken as replicates at that one design.
+    """
     sites = joint.observations
     given = observations if isinstance(observations, Mapping) else {sites[0]: observations}
     if set(given) != set(sites):

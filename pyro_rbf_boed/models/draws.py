@@ -20,7 +20,7 @@ _NEIGHBOURS = 5
 
 @dataclass(frozen=True)
 class Draws:
-    """Values ``[..., *event]`` and densities of batch shape ``[...]``, by site."""
+    """A batch of runs of a model: each site's values ``[..., *event]`` and density of batch shape ``[...]``."""
 
     values: Params
     densities: dict[str, SiteDensity]
@@ -45,7 +45,7 @@ class Draws:
 
     @property
     def usable(self) -> Tensor:
-        """Which rows ``[...]`` were simulated successfully."""
+        """A mask ``[...]`` of the rows whose simulation succeeded and whose observations are finite."""
         good = torch.ones_like(self.log_weight, dtype=torch.bool)
         for site in self.observations:
             density = self.densities[site]
@@ -54,11 +54,14 @@ class Draws:
         return good
 
     def succeeded(self, sites: Sequence[str]) -> Tensor:
-        """As ``usable``, for observed ``sites`` whose values were given and not drawn."""
+        """A mask ``[...]`` of the ``usable`` rows in which the log density of ``sites`` is not NaN.
+
+        For observations that were given and not drawn, whose values cannot show that a simulation failed.
+        """
         return self.usable & ~self.log_prob(sites).isnan()
 
     def support(self, site: str) -> constraints.Constraint:
-        """Where the site's elements lie: what it declares, unless the draws show otherwise."""
+        """The elementwise support of ``site``: the declared one, unless the draws leave it or are all integers."""
         declared, x = common_support(self.densities[site]), self.values[site][self.usable]
         hidden = self.densities[site].hidden[self.usable]
         if not (declared.check(x) | (sum_rightmost(hidden, declared.event_dim) > 0)).all():
@@ -85,7 +88,7 @@ class Draws:
         return any(map(_has_atom, columns[~always_hidden].detach()))
 
     def sampling_support(self, site: str) -> constraints.Constraint:
-        """As ``support``, for Metropolis steps: a constant, or one of some given draws, is ``OneOf`` those."""
+        """The support of ``site`` for MCMC: as ``support``, but ``OneOf`` for a constant or an empirical prior."""
         declared, x = common_support(self.densities[site]), self.values[site]
         if isinstance(declared, OneOf):
             return declared
@@ -97,7 +100,7 @@ class Draws:
 
 
 def _has_atom(x: Tensor) -> bool:
-    """Whether some value recurs far more often than rounding would make it, going by its neighbours."""
+    """Whether a value in ``x`` [N] recurs far more often than rounding explains, given the density around it."""
     levels, counts = x.unique(return_counts=True)
     if counts.max() < 3 or len(levels) < 2 * _NEIGHBOURS:
         return bool(counts.max() >= 3)

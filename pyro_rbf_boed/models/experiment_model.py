@@ -25,17 +25,17 @@ OBSERVATION = "y"
 
 
 class StandIn(Protocol):
-    """Whatever predicts in place of an experiment's simulators, at no cost in simulations once it is fitted."""
+    """The interface of a surrogate for an experiment's simulators, which costs no simulations once it is fitted."""
 
     def __call__(self, params: Params, design: Tensor, /) -> Tensor:
-        """Outputs ``[N, ...]`` for the values ``[N, *event]`` of all the latent sites, and designs ``[N, D]``."""
+        """Predict outputs ``[N, ...]`` from the values ``[N, *event]`` of all latent sites, and designs ``[N, D]``."""
 
     def projected(self, design: Tensor) -> "StandIn | None":
-        """At ``design`` [D], a predictor of a few sufficient statistics whose noise is N(0, I); None if it has none."""
+        """A predictor of a few sufficient statistics at ``design`` [D], with noise N(0, I); None if there is none."""
 
 
 class ExperimentModel:
-    """The part of an ``Experiment`` that estimators and surrogates work with. See there for the arguments."""
+    """The base of ``Experiment``: the Pyro model that estimators and surrogates use. See there for the arguments."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class ExperimentModel:
         if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
             raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
         self.surrogate: StandIn | None = None
-        """What predicts in place of the simulator, or None."""
+        """The surrogate that predicts in place of the simulator, or None."""
         self._adopt([self._rival("", prior, simulator, 1.0, vectorized)])
 
     @classmethod
@@ -95,7 +95,7 @@ class ExperimentModel:
         self.rivals, self.prior = rivals, rivals[0].prior
         self.simulator: SimulatorFunction | None = rivals[0].simulator
         if rivals[0].name:
-            joint: dict[str, PriorEntry] = {MODEL: dist.Categorical(as_float64([b.probability for b in rivals]))}
+            joint: dict[str, PriorEntry] = {MODEL: dist.Categorical(as_float64([x.probability for x in rivals]))}
             for rival in rivals:
                 for name, entry in rival.prior.items():
                     plain = isinstance(entry, torch.distributions.Distribution)
@@ -137,11 +137,14 @@ class ExperimentModel:
         return as_rows(outputs).reshape(*batch, -1)
 
     def likelihood(self, params: Mapping[str, Numbers], design: Numbers) -> dist.TorchDistribution:
-        """The distribution of y, with batch shape ``[...]``."""
+        """The likelihood p(y | params, design), with batch shape ``[...]``, for designs ``[..., D]``."""
         return self.observe(self.predict(params, design), params)
 
     def observe(self, prediction: Tensor, params: Mapping[str, Numbers]) -> dist.TorchDistribution:
-        """The distribution of y, for the ``prediction`` [..., T] that was made from ``params``."""
+        """Apply the noise to a ``prediction`` [..., T], to give the distribution of y.
+
+        ``params`` are those that the prediction was made from. They supply the noise's own parameters.
+        """
         if not self.rivals[0].noise_parameters:
             return likelihood(self.noise, prediction)
         rows, _, batch = self.prior.flatten(params, prediction)
@@ -150,12 +153,12 @@ class ExperimentModel:
 
     @property
     def idle_parameters(self) -> Params:
-        """Some value for each of the noise's parameters, on which no prediction depends."""
+        """Placeholder values for the noise's parameters, by site. No noise-free prediction depends on them."""
         sites = (rival.site(name) for rival in self.rivals for name in rival.noise_parameters)
         return {site: self.prior.example[site][0] for site in sites}
 
     def check_design(self, design: Numbers) -> Tensor:
-        """``design`` as a float64 tensor ``[..., D]``. One of a ``design_shape`` is flattened."""
+        """Validate ``design``, and return it as float64 ``[..., D]``, with any ``design_shape`` flattened."""
         design, shape = as_float64(design), self.design_shape
         design = design if design.dim() else design[None]
         if shape is not None and design.shape[design.dim() - len(shape) :] == shape and len(shape) > 1:
@@ -171,7 +174,7 @@ class ExperimentModel:
         return design
 
     def _on(self, surrogate: StandIn | None) -> Self:
-        """A copy that predicts with ``surrogate``, or with the true simulator."""
+        """A shallow copy that predicts with ``surrogate``, or with the true simulator if that is None."""
         duplicate = copy.copy(self)
         duplicate.surrogate = surrogate
         return duplicate
@@ -192,7 +195,7 @@ class ExperimentModel:
 
 
 class _Renamed:
-    """A branch's conditional prior, reading the experiment's site names."""
+    """A rival model's conditional prior, adapted to read the earlier parameters under the experiment's site names."""
 
     def __init__(self, rival: Rival, name: str) -> None:
         self.rival, self.name = rival, name

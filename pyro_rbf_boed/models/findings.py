@@ -1,15 +1,15 @@
-"""What runs of a model have shown that would make an estimate something other than its EIG."""
+"""Properties of a model, found by running it, that make an estimate something other than its EIG."""
 
 from dataclasses import dataclass, field
 
 from .draws import Draws
 
-_SAME_SCORE = 0.05  # nats
+_LOG_PROB_TOLERANCE = 0.05  # nats
 
 
 @dataclass
 class Findings:
-    """Properties of a model that only running it can reveal, as far as the runs so far have."""
+    """Properties of a model that only running it can reveal, accumulated over the runs so far."""
 
     is_random: bool = False
     """Whether the same latents and design gave different predictions."""
@@ -21,18 +21,21 @@ class Findings:
     """Latents with a mask or a scale, which says how to score them and not how to draw them."""
 
     def update(self, draws: Draws, duplicates: int) -> None:
-        """Take in joint ``draws`` whose last rows are ``duplicates`` of the latents and outcomes of the first."""
+        """Update from joint ``draws`` whose last ``duplicates`` rows repeat the latents and outcomes of the first.
+
+        A repeated row with a different log likelihood shows that the simulator is random.
+        """
         self.scaled |= {site for site in draws.observations if draws.densities[site].scale is not None}
         if duplicates and not any(map(draws.is_implicit, draws.observations)):
             scores = draws.log_prob(draws.observations).detach()
-            self.is_random |= bool(((scores[:duplicates] - scores[-duplicates:]).abs() > _SAME_SCORE).any())
+            self.is_random |= bool(((scores[:duplicates] - scores[-duplicates:]).abs() > _LOG_PROB_TOLERANCE).any())
 
     def invalidate(self, likelihood_used: bool) -> bool:
-        """Whether an estimator's result is no bound on the EIG, given whether it evaluates the likelihood."""
+        """Whether these findings void an estimator's bound on the EIG, given whether it evaluates the likelihood."""
         return bool(self.scaled) or (self.is_random and likelihood_used)
 
     def warnings(self, likelihood_used: bool) -> list[str]:
-        """What to tell the user of an estimator's result, given whether it evaluates the likelihood."""
+        """The warning messages for an estimator's result, given whether it evaluates the likelihood."""
         found = []
         if self.is_random and likelihood_used:
             found.append(

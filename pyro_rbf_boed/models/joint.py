@@ -35,7 +35,7 @@ _Result = TypeVar("_Result")
 
 
 class JointModel(SiteRoles):
-    """The one view of a model that estimators, searches and inference share.
+    """A model as the joint distribution p(θ, y | design): the interface for estimators, searches and inference.
 
     It is itself a Pyro model, of the form that ``pyro.contrib.oed`` assumes, whatever idioms ``model`` uses. Its sites
     are the latents, the observations and any derived targets. Each has the designs' batch shape, and a ``log_prob``
@@ -55,9 +55,9 @@ class JointModel(SiteRoles):
         self.experiment = model if isinstance(model, ExperimentModel) else None
         """The model, if it is an ``Experiment``, whose structure is known without running it."""
         self.name, self.probability = "", 1.0
-        """Its name and prior probability, if it is one of another's ``rivals``."""
-        self.counts_simulations = self._lenient = False
-        """Whether the model records its own simulations. Otherwise every row of a run counts as one."""
+        """The name and prior probability of the rival model, if this is one of another joint model's ``rivals``."""
+        self.counts_simulations = self._skip_validation = False
+        """``counts_simulations``: whether the model logs its own simulations. If not, each row counts as one."""
         self.observations = observed_sites(observation_labels)
         sites: dict[str, SiteTrace] = {}
         if self.experiment is not None:
@@ -65,9 +65,9 @@ class JointModel(SiteRoles):
             self.batch_shape = self.design.shape[:-1]
             layouts = {site: Layout("random") for site in (*self.experiment.prior, OBSERVATION)}
         else:
-            found = self._despite_failures(lambda: probe(self._call, design), lambda _: True)
+            found = self._retry_unvalidated(lambda: probe(self._call, design), lambda _: True)
             self.design, self.batch_shape, layouts, sites, rows = found
-            self._lenient = False
+            self._skip_validation = False
             record_simulations(0 if self.counts_simulations else rows)
         super().__init__(layouts, observation_labels, target)
         self.design_dims = self.design.dim() - len(self.batch_shape)
@@ -81,17 +81,17 @@ class JointModel(SiteRoles):
         self._conditioned_at: Tensor | None = None
 
     def _num_floats(self, sites: list[str]) -> int:
-        """The size of some sites in one run. An experiment's outputs are counted when it first simulates."""
+        """The number of scalars in ``sites`` for one run. An experiment's outputs are counted when it simulates."""
         shapes = {} if self.experiment is None else self.experiment.prior.event_shapes
         return sum((shapes.get(x) or self.layouts[x].event_shape or torch.Size()).numel() for x in sites)
 
     @property
     def designs(self) -> Tensor:
-        """The designs that it was made with, along one axis: ``[K, *design_shape]``."""
+        """The designs given to the constructor, with their batch dimensions flattened: ``[K, *design_shape]``."""
         return self.design.reshape(self.batch_shape.numel(), *self.design.shape[len(self.batch_shape) :])
 
     def shaped(self, designs: Tensor) -> Tensor:
-        """Flat ``designs`` [K, D] in the model's own shape and dtype."""
+        """Convert flat ``designs`` [K, D] to ``[K, *design_shape]`` in the model's dtype."""
         example = self.designs[0]
         return designs.reshape(len(designs), *example.shape).to(example.dtype)
 
@@ -105,7 +105,7 @@ class JointModel(SiteRoles):
 
     @cached_property
     def rivals(self) -> list["JointModel"]:
-        """Each rival model of an experiment by itself, with its ``name`` and ``probability``; otherwise this one."""
+        """A joint model for each rival model, with its ``name`` and ``probability``; ``[self]`` if there are none."""
         if self.experiment is None or not self.experiment.model_names:
             return [self]
         found = []
@@ -122,7 +122,10 @@ class JointModel(SiteRoles):
         return {rival.site(name): i for i, rival in enumerate(rivals) if rival.name for name in rival.prior}
 
     def embed(self, index: int, params: Params) -> Params:
-        """The parameters ``[N, *event]`` of the rival at ``index``, as values of all this model's latent sites."""
+        """Extend the parameters ``[N, *event]`` of rival model ``index`` to values of all the latent sites.
+
+        The site ``"model"`` is set to ``index``, and the other models' parameters get placeholder values.
+        """
         if self.experiment is None or not (rival := self.experiment.rivals[index]).name:
             return params
         count = num_rows(params)
@@ -130,20 +133,20 @@ class JointModel(SiteRoles):
         return unused | {MODEL: torch.full((count,), index)} | {rival.site(name): x for name, x in params.items()}
 
     def restrict(self, index: int, latents: Params) -> Params:
-        """The parameters of the rival at ``index`` among ``latents``: the inverse of ``embed``."""
+        """Select the parameters of rival model ``index`` from ``latents``: the inverse of ``embed``."""
         return latents if self.experiment is None else self.experiment.rivals[index].own(latents)
 
     # The prior
 
     @cached_property
     def prior_draws(self) -> Draws:
-        """A fixed sample of the latents, from which to tell their supports."""
+        """A fixed-seed sample of 1,024 draws of the latents, from which their supports are inferred."""
         with seeded(0):
             return self.draw_latents(self.designs[0], 1024)
 
     @cached_property
     def supports(self) -> dict[str, constraints.Constraint]:
-        """The support of each latent, as a sampler needs it."""
+        """The support of each latent for MCMC, as ``Draws.sampling_support`` gives it."""
         return {site: self.prior_draws.sampling_support(site) for site in self.latents}
 
     def sample_prior(self, count: int) -> Params:
@@ -162,7 +165,7 @@ class JointModel(SiteRoles):
         return draws.log_prob(self.latents) + draws.log_weight
 
     def conditioned(self, design: Tensor) -> ConditionedLatents | None:
-        """The latents given the model's earlier data, at one design; None if those leave the prior as it is."""
+        """The latents' posterior given the model's earlier data, at one design; None if it equals the prior."""
         if self.data and (self._conditioned_at is None or not torch.equal(design, self._conditioned_at)):
             self._conditioned_at = design.detach()
 
@@ -198,12 +201,15 @@ class JointModel(SiteRoles):
             duplicates = min(max(count // 1000, 1), 8)
         with poutine.block():
             how = Instructions(self._conditioned_draws(designs), duplicates)
-            draws = self._despite_failures(lambda: self._read(designs, how), lambda x: not x.usable.all())
+            draws = self._retry_unvalidated(lambda: self._read(designs, how), lambda x: not x.usable.all())
         self.findings.update(draws, duplicates)
         return draws
 
     def draw_latents(self, design: Tensor, count: int, handler: poutine.messenger.Messenger | None = None) -> Draws:
-        """As ``draw``, but the model stops after its last latent or datum. A ``handler`` may supply the values."""
+        """Draw ``count`` rows at one design, stopping after the last latent or datum.
+
+        ``handler`` is an effect handler that may supply the latents' values.
+        """
         designs = lexpand(design, count)
         with poutine.block():
             how = Instructions(self._conditioned_draws(designs), until=self.last_known)
@@ -211,7 +217,7 @@ class JointModel(SiteRoles):
                 return self._read(designs, how)
 
     def evaluate(self, design: Tensor, sizes: Sequence[int], given: Params, how: Instructions | None = None) -> Draws:
-        """Runs of batch shape ``sizes`` at one design, with some sites ``given``.
+        """Run the model with batch shape ``sizes`` at one design, conditioned on the sites ``given``.
 
         The other sites are drawn from the model as it is written, without regard to any earlier data.
         """
@@ -222,7 +228,7 @@ class JointModel(SiteRoles):
         """The observations' distributions p(y | θ, design), with the designs' batch shape.
 
         Args:
-            latents: values of all of them, inside the prior's support, each ``[..., *event]``.
+            latents: values of all the latent sites, inside the prior's support, each ``[..., *event]``.
             designs: ``[..., *design_shape]``, which may differ from row to row.
             observed: outcomes, on which a later observation of a plain model may depend.
         """
@@ -236,14 +242,17 @@ class JointModel(SiteRoles):
             return self._read(designs, Instructions())
 
     def predictive_grid(self, latents: Params, designs: Tensor, observed: Params | None = None) -> Draws:
-        """``predictive`` of batch shape ``[K, N]``: ``designs`` and ``observed`` are [K, ...], ``latents`` [N, ...]."""
+        """Evaluate ``predictive`` for every pair of design and latents, with batch shape ``[K, N]``.
+
+        ``designs`` and ``observed`` are ``[K, ...]``, and ``latents`` are ``[N, *event]``.
+        """
         batch = len(designs), num_rows(latents)
         columns = {site: x.expand(*batch, *x.shape[1:]) for site, x in latents.items()}
         rows = {site: y[:, None].expand(*batch, *y.shape[1:]) for site, y in (observed or {}).items()}
         return self.predictive(columns, designs[:, None].expand(*batch, *designs.shape[1:]), rows)
 
     def num_outputs(self, latents: Params) -> int:
-        """How many numbers one observation has. An experiment is run at two of the ``latents``, to tell."""
+        """The number of scalars in one observation. To find it, an experiment is run once at two ``latents``."""
         if self.experiment is not None and self._num_outputs is None:
             with seeded(0):  # a resumed campaign asks at another moment
                 draws = self.predictive_grid(take(latents, slice(2)), self.designs[:1])
@@ -260,26 +269,26 @@ class JointModel(SiteRoles):
 
     @contextmanager
     def unvalidated(self) -> Iterator[None]:
-        """For runs at unlikely latents: a distribution that those make invalid scores NaN, and does not raise."""
-        before, self._lenient = self._lenient, True
+        """Turn off torch's validation in the model's runs, so that invalid parameters score NaN and do not raise."""
+        before, self._skip_validation = self._skip_validation, True
         try:
             yield
         finally:
-            self._lenient = before
+            self._skip_validation = before
 
     @contextmanager
     def beyond_prior(self) -> Iterator[None]:
-        """For a sampler's proposals: as ``unvalidated``, and a surrogate may extrapolate without a warning."""
+        """Enter ``unvalidated``, and let a surrogate extrapolate without a warning, as a sampler's proposals need."""
         with self.unvalidated(), extrapolation_allowed():
             yield
 
     def _typed(self, site: str, y: Tensor) -> Tensor:
-        """Observed values in the model's precision. A fraction is not rounded to a count."""
+        """Cast observed values to the site's dtype, unless that would round a fraction to a count."""
         dtype = self.layouts[site].dtype or y.dtype
         return y.to(dtype) if dtype.is_floating_point or (y == y.long()).all() else y
 
     def _read(self, designs: Tensor, instructions: Instructions) -> Draws:
-        """One run of the model, as the handlers that are open will see it."""
+        """Run the model once under a ``Reader``, visibly to any outer handlers, and count the simulations."""
         batch = designs.shape[: designs.dim() - self.design_dims]
         check_draws(batch.numel(), self.latent_size, 0 if instructions.until else self._observed_size // 4)
         reader = Reader(self.layouts, self.sites, self.observations, batch, instructions)
@@ -293,21 +302,25 @@ class JointModel(SiteRoles):
         return Draws(reader.values, reader.densities, observed, reader.log_weight)
 
     def _call(self, designs: Tensor, handler: poutine.messenger.Messenger) -> None:
-        with log_simulations() as log, validation_disabled() if self._lenient else nullcontext():
+        with log_simulations() as log, validation_disabled() if self._skip_validation else nullcontext():
             try:
                 with handler, Replicate(self.observations, self.repeats) if self.repeats > 1 else nullcontext():
                     self.model(designs)
             finally:
                 self.counts_simulations |= bool(log.sources)
 
-    def _despite_failures(self, run: Callable[[], _Result], has_failures: Callable[[_Result], bool]) -> _Result:
-        """A failed simulation is NaN, at which torch's validation would stop a plain model's whole batch."""
+    def _retry_unvalidated(self, run: Callable[[], _Result], has_failures: Callable[[_Result], bool]) -> _Result:
+        """Call ``run``, and if torch's validation rejects a parameter, retry with validation off from then on.
+
+        A failed simulation is NaN, at which validation would stop a plain model's whole batch. The error is raised
+        after all if ``has_failures`` finds no failure in the result to explain it.
+        """
         try:
             return run()
         except ValueError as error:
-            if self._lenient or not is_validation_error(error):
+            if self._skip_validation or not is_validation_error(error):
                 raise
-            self._lenient = True
+            self._skip_validation = True
             if has_failures(result := run()):
                 return result
             raise

@@ -1,4 +1,4 @@
-"""What each site of a model is, and where the design's batch dimensions lie in it."""
+"""The kind of each site in a model, and the position of the design's batch dimensions in its shape."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -22,20 +22,23 @@ BATCHING_REMEDY = (
 
 
 class Layout(NamedTuple):
-    """A site's batch shape is ``[*left, *designs, *right]``, where ``left`` and ``right`` are the model's plates."""
+    """A site's kind, and its numbers of plate dimensions to the ``left`` and ``right`` of the designs' dimensions.
+
+    The site's batch shape is ``[*left plates, *designs, *right plates]``.
+    """
 
     kind: Literal["random", "derived", "data"]
     left: int = 0
     right: int = 0
     event_shape: torch.Size | None = None
-    """Of all but the designs, when the model was probed."""
+    """The site's shape without the designs' dimensions, in the structure trace; None if it is not known."""
     batched: bool = True
     """False for data or a derived value that is the same in every row."""
     dtype: torch.dtype | None = None
 
 
 class SiteTrace(NamedTuple):
-    """One site as the model stated it."""
+    """One site's kind and shapes, as recorded by a ``StructureTrace``."""
 
     kind: Literal["random", "derived", "data"]
     batch_shape: torch.Size
@@ -47,7 +50,7 @@ class SiteTrace(NamedTuple):
 
 
 class StructureTrace(poutine.messenger.Messenger):
-    """Notes every site of one run, and shows none to the handlers outside."""
+    """An effect handler that records a ``SiteTrace`` for every site of one run, and blocks outer handlers."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -94,12 +97,15 @@ class StructureTrace(poutine.messenger.Messenger):
 
 
 def is_ambiguous(sites: Mapping[str, SiteTrace], lead: int) -> bool:
-    """Whether some plate or datum has as many entries as the ``lead`` dimension that was put before the design."""
+    """Whether a plate or datum has size ``lead``, and so could be mistaken for the dimension added to the design."""
     return any(site.batch_shape.count(lead) > 1 or lead in site.data_shape for site in sites.values())
 
 
 def find_layouts(sites: Mapping[str, SiteTrace], probe: Tensor) -> tuple[dict[str, Layout], torch.Size]:
-    """The layouts, and the design's batch shape, from a run at ``probe``: the design with a dimension before it."""
+    """Infer each site's layout, and the design's batch shape, from the ``sites`` of a run at ``probe``.
+
+    ``probe`` is the design with one leading dimension added, which is located in each site by its size.
+    """
     lead = len(probe)
     starts = {name: site.batch_shape.index(lead) for name, site in sites.items() if lead in site.batch_shape}
     random = {name: site.batch_shape for name, site in sites.items() if site.kind == "random"}

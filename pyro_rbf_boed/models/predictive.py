@@ -1,4 +1,4 @@
-"""What depends on what in a model, judged by running a whole sample again with some sites changed."""
+"""Tests of a model's dependence structure, made by rerunning a prior-predictive sample with some sites changed."""
 
 from functools import cached_property
 
@@ -21,10 +21,10 @@ def differ(first: Tensor, second: Tensor) -> bool:
 
 
 class PriorPredictive:
-    """``count`` joint draws at one design, and what they show about the model.
+    """A prior-predictive sample of ``count`` joint draws at one design, and the model properties that it reveals.
 
-    A test that needs the model run again is made only if the order of the sites leaves room for doubt. Without
-    ``check`` the draws are taken as they come, however random the simulator and however many failed.
+    A test reruns the model only if the order of the sites does not settle the question. With ``check``, the simulator
+    is tested for randomness, and too many failures raise; without it, the draws are taken as they come.
     """
 
     def __init__(self, joint: JointModel, design: Tensor, count: int, check: bool = True) -> None:
@@ -35,7 +35,7 @@ class PriorPredictive:
         if check:
             check_failed_share(self.num_failed, count)
 
-    def _again(self, given: Params, until: str | None = None) -> Draws:
+    def _rerun(self, given: Params, until: str | None = None) -> Draws:
         with seeded(0), torch.no_grad():
             return self.joint.evaluate(self.design, [self.count], given, Instructions(until=until))
 
@@ -49,7 +49,10 @@ class PriorPredictive:
 
     @property
     def log_evidence(self) -> float | None:
-        """What normalises the latents' density once earlier data weigh it, or None if that is not known well enough."""
+        """The log marginal likelihood of the model's earlier data; None if its standard error is 0.02 nats or more.
+
+        It normalises the latents' density once that is weighted by those data.
+        """
         posterior = self.joint.conditioned(self.design)
         if posterior is None:
             return float(self.draws.log_weight[0])
@@ -64,7 +67,7 @@ class PriorPredictive:
         if not later:
             return []
         moved = {site: y.roll(1, 0) for site, y in self.draws.of(joint.observations).items()}
-        again, rows = self._again(self.draws.of(joint.latents) | moved), self.usable & self.usable.roll(1)
+        again, rows = self._rerun(self.draws.of(joint.latents) | moved), self.usable & self.usable.roll(1)
         data_moved = differ(again.log_weight[rows], self.draws.log_weight[rows])
         return [site for site in later if (data_moved if site in joint.data else self._changed(again, site, rows))]
 
@@ -80,7 +83,7 @@ class PriorPredictive:
 
     @cached_property
     def targets_stand_alone(self) -> bool:
-        """Whether the targets' own densities multiply to their joint one, with no nuisance to average out."""
+        """Whether the targets' marginal prior is the product of their sites' densities, with no nuisance to sum out."""
         joint = self.joint
         if not joint.nuisances:
             return True
@@ -88,14 +91,14 @@ class PriorPredictive:
             return False
         if max(map(joint.sites.index, joint.targets)) < min(map(joint.sites.index, joint.nuisances)):
             return True
-        again = self._again(self.draws.of(joint.targets + joint.observations), joint.targets[-1])
+        again = self._rerun(self.draws.of(joint.targets + joint.observations), joint.targets[-1])
         return not any(self._changed(again, site, self.usable) for site in joint.targets)
 
     @cached_property
     def masks_follow_latents(self) -> bool:
-        """Whether the latents decide what is observed. Then silence is evidence, which a mask does not score."""
+        """Whether an observation's mask depends on the latents. Missingness is then informative, but is not scored."""
         hidden = {site: as_rows(self.draws.densities[site].hidden) for site in self.joint.observations}
         if all((x == x[:1]).all() for x in hidden.values()):
             return False
-        again = self._again(self.draws.of(self.joint.observations))
+        again = self._rerun(self.draws.of(self.joint.observations))
         return any((as_rows(again.densities[site].hidden) != x)[self.usable].any() for site, x in hidden.items())

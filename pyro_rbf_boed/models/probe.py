@@ -1,4 +1,4 @@
-"""Find out how a plain Pyro model wants its design, and which sites it has."""
+"""Trial runs of a plain Pyro model, to find its sites and the dtype and batch shape of its design."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from .layout import Layout, SiteTrace, StructureTrace, find_layouts, is_ambiguou
 
 
 class Probe(NamedTuple):
-    """What one small run showed."""
+    """The result of ``probe``: the design in the dtype that worked, its batch shape, the sites, and the rows run."""
 
     design: Tensor
     batch_shape: torch.Size
@@ -24,7 +24,7 @@ class Probe(NamedTuple):
 
 
 def _forms(design: Numbers) -> list[Tensor]:
-    """The dtypes to offer in turn. A list has none of its own, so the model gets to choose."""
+    """The design in each dtype to try, in order. A list has no dtype of its own, so the model gets to choose."""
     given = as_integers_or_float64(design)
     floats = [given.double(), given.to(torch.get_default_dtype())]
     if isinstance(design, Tensor) and design.is_floating_point():
@@ -35,7 +35,10 @@ def _forms(design: Numbers) -> list[Tensor]:
 
 
 def probe(run: Callable[[Tensor, StructureTrace], None], design: Numbers) -> Probe:
-    """``run(designs, handler)`` calls the model."""
+    """Trace a model's structure at ``design``, in the first dtype that it accepts.
+
+    ``run(designs, handler)`` must call the model under ``handler``.
+    """
     forms, errors = _forms(design), []
     for form in forms:
         try:

@@ -1,4 +1,4 @@
-"""The effect handler that restates a model's sites in the one form that every estimator reads."""
+"""The effect handler that puts a model's sites into the standard form that every estimator reads."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -26,12 +26,12 @@ class Finished(BaseException):
 
 
 class Instructions(NamedTuple):
-    """How to take one run of a model."""
+    """Options for one run of a model under a ``Reader``."""
 
     preset: Params | None = None
-    """Values to hand out as if they had been drawn."""
+    """Values ``[..., *event]`` for random sites to return as if they had been drawn."""
     duplicates: int = 0
-    """Make this many of the last rows repeat the first ones."""
+    """The number of final rows in which each random site repeats its first rows, to detect a random simulator."""
     until: str | None = None
     """The site after which to stop."""
     broadcast: bool = False
@@ -39,7 +39,10 @@ class Instructions(NamedTuple):
 
 
 class SiteDensity(Density):
-    """A site whose batch shape is the designs'. Plates on the ``left`` of those move to the front of the event."""
+    """A site's ``Density``, with the designs' batch shape and all the model's own plates moved into the event.
+
+    Plates to the ``left`` of the designs' dimensions become the first dimensions of the event.
+    """
 
     def __init__(
         self, fn: dist.TorchDistribution, layout: Layout, weights: tuple[Tensor | bool | None, Tensor | float] | None
@@ -59,10 +62,10 @@ class SiteDensity(Density):
         self.preset: Tensor | None = None
         self.duplicates = 0
         self.log_factor: Tensor | None = None
-        """Added to the log density, if set."""
+        """An optional term that is added to the log density."""
 
     def _move(self, value: Tensor, outward: bool) -> Tensor:
-        """Between the model's order of dimensions and ours."""
+        """Move the left plates of ``value`` from the model's position into the event if ``outward``, or else back."""
         if self.inner is None:
             return value
         rest = self.inner.event_dim
@@ -80,7 +83,7 @@ class SiteDensity(Density):
         return super().hidden if self.inner is None else self._move(self.inner.hidden, True)
 
     def elements(self, x: Tensor) -> Tensor:
-        """One of the core's own tensors, such as its mean, laid out as a value is."""
+        """Broadcast and permute a tensor of the base distribution, such as its mean, to ``[..., *event]``."""
         return self._move(x.expand(self.core.batch_shape + self.core.event_shape), True)
 
     def __call__(self, sample_shape: Shape = ()) -> Tensor:
@@ -102,10 +105,11 @@ class SiteDensity(Density):
 
 
 class Reader(poutine.messenger.Messenger):
-    """Shows the handlers outside only the ``shown`` sites, each as a ``SiteDensity`` of batch shape ``batch``.
+    """An effect handler that exposes only the ``shown`` sites, each as a ``SiteDensity`` of batch shape ``batch``.
 
-    Parameters, plates and derived sites stay inside. So do earlier data, whose log likelihood is summed.
-    Only the ``observations`` keep their masks and scales: a latent is drawn from its distribution regardless.
+    Parameters, plates and the other sites are blocked from outer handlers. So are earlier data, whose log likelihood is
+    summed in ``log_weight``. Only the ``observations`` keep their masks and scales: a latent is drawn from its
+    distribution regardless.
     """
 
     def __init__(
@@ -175,7 +179,10 @@ class Reader(poutine.messenger.Messenger):
             raise Finished
 
     def _log_likelihood(self, msg: Message, layout: Layout) -> Tensor:
-        """Of earlier data, summed over the site's plates. A mask may have the data's shape, which the site lacks."""
+        """The log likelihood of a site of earlier data, summed over its plates.
+
+        The mask is applied after scoring, since it may have the data's shape, which the distribution lacks.
+        """
         scores = Density(msg["fn"]).log_prob(torch.as_tensor(msg["value"])).double()
         scores = scale_and_mask(scores, msg["scale"], msg["mask"])
         plates = [*range(-layout.right, 0), *range(layout.left)]
@@ -183,7 +190,7 @@ class Reader(poutine.messenger.Messenger):
 
 
 class Replicate(poutine.messenger.Messenger):
-    """Makes each of the observed ``sites`` stand for ``count`` independent observations."""
+    """An effect handler that makes each of the observed ``sites`` stand for ``count`` independent replicates."""
 
     def __init__(self, sites: Collection[str], count: int) -> None:
         super().__init__()

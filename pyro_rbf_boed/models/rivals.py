@@ -13,18 +13,18 @@ from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.simulator import Simulator
 
 MODEL = "model"
-"""The categorical site that says which model holds."""
+"""The name of the categorical site that indexes the rival models."""
 
 
 class Rival(NamedTuple):
-    """One of the rival models. A lone simulator is a single branch with an empty name."""
+    """One rival model: a simulator, its prior, and its prior probability. A sole model has an empty name."""
 
     name: str
     simulator: SimulatorFunction | None
     prior: Prior
     probability: float = 1.0
     noise_parameters: tuple[str, ...] = ()
-    """Those in the prior that belong to the noise. The simulator never sees them."""
+    """The names of the prior's parameters that belong to the noise. The simulator never sees them."""
 
     @property
     def is_surrogate(self) -> bool:
@@ -32,19 +32,19 @@ class Rival(NamedTuple):
         return getattr(self.simulator, "is_surrogate", False)
 
     def site(self, parameter: str) -> str:
-        """What the experiment calls this model's ``parameter``."""
+        """The experiment's site for this model's ``parameter``: ``"name.parameter"``, unless the name is empty."""
         return f"{self.name}.{parameter}" if self.name else parameter
 
     def own(self, params: Mapping[str, Tensor]) -> Params:
-        """This model's parameters, under its own names for them."""
+        """Select this model's parameters from the experiment's sites, and strip the model's name from their keys."""
         return {name: params[self.site(name)] for name in self.prior}
 
     def simulated(self, params: Mapping[str, Tensor]) -> Params:
-        """Of this model's parameters, the simulator's."""
+        """Select the simulator's parameters from this model's ``params``, leaving out the noise's."""
         return {name: x for name, x in params.items() if name not in self.noise_parameters}
 
     def of_noise(self, params: Mapping[str, Tensor]) -> Params:
-        """Of this model's parameters, the noise's."""
+        """Select the noise's parameters from this model's ``params``."""
         return {name: params[name] for name in self.noise_parameters}
 
     def run(self, params: Params, design: Tensor) -> Tensor:
@@ -55,7 +55,11 @@ class Rival(NamedTuple):
 
 
 def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:
-    """Run each row through the simulator of the branch that it chose. The outputs are ``[N, T]``."""
+    """Run each row through the simulator of the rival model that its ``"model"`` site selects.
+
+    ``simulators`` has one for each of ``rivals``. ``params`` are ``[N, *event]``, ``design`` is ``[N, D]``, and the
+    outputs are ``[N, T]``. A sole model's outputs are not flattened.
+    """
     if not rivals[0].name:
         return simulators[0](params, design)
     choice, order, parts = params[MODEL].long(), [], []
@@ -72,7 +76,7 @@ def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Param
 
 
 def noise_values(rivals: list[Rival], params: Params) -> Params:
-    """The noise's parameters ``[N, *event]``, each row's from the branch that it chose."""
+    """The noise's parameters ``[N, *event]``, each row's from the rival model that its ``"model"`` site selects."""
     if not rivals[0].name or not rivals[0].noise_parameters:
         return rivals[0].of_noise(params)
     choice, owned = params[MODEL].long(), [rival.own(params) for rival in rivals]

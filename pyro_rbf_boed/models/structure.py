@@ -1,4 +1,4 @@
-"""Which of a model's sites are observed, which are latent, and which of those are to be learned."""
+"""The roles of a model's sites: observations, earlier data, latents, targets and nuisances."""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -20,7 +20,7 @@ def _listed(labels: str | Sequence[str]) -> list[str]:
 
 
 class SiteRoles:
-    """The role of each of a model's sites. Every list is in the order in which the model samples.
+    """The role of each of a model's sites. The lists are in sampling order, except ``observations``.
 
     Attributes:
         observations: the sites that the experiment will measure.
