@@ -13,7 +13,7 @@ from .models.structure import Labels
 from .simulation.context import extrapolation_allowed, run_context
 from .surrogate.refinement import Refinement
 
-_STAGES = (0.4, 0.6, 0.8, 1.0)  # of the budget
+_STAGES = (0.4, 0.6, 0.8, 1.0)  # the share of the budget that is spent by the end of each round
 
 
 def infer(
@@ -25,7 +25,9 @@ def infer(
     *,
     observation_labels: Labels = "y",
 ) -> Posterior:
-    """The posterior given ``observations`` [K, T] at ``designs`` [K, D]; or one pair, [T] and [D].
+    """Sample the posterior given ``observations`` [K, T] at ``designs`` [K, D]; or one pair, [T] and [D].
+
+    The method is tempered sequential Monte Carlo, with ``num_samples`` particles for each rival model.
 
     ``experiment`` may be any Pyro model that ``estimate_eig`` takes. All the observations share its latents, and
     those of several ``observation_labels`` come as a dict.

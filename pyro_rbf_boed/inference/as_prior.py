@@ -26,28 +26,35 @@ _TRIES = 100
 def chain(
     samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None
 ) -> dict[str, PriorEntry]:
-    """Conditional priors that together follow ``samples`` [N, *event], and never leave the prior ``within``."""
+    """Fit a density to posterior ``samples`` [N, *event], and factorise it by the chain rule.
+
+    Returns a prior for each parameter, conditional on those before it. If the prior ``within`` is given, the result
+    keeps to its support, and ``supports`` is ignored.
+    """
     if within is not None and isinstance(first := next(iter(within.values())), _Conditional):
-        within = first.joint.within or within  # it allows the same, and a long campaign builds up no chain of priors
+        within = first.joint.within or within  # same support, and a long campaign builds up no chain of priors
     if within is not None:
         samples = {name: samples[name].to(within.example[name].dtype) for name in within}
         supports = within.supports
     with seeded(0), torch.no_grad():
         joint = _Joint(samples, supports, within)
         priors: dict[str, PriorEntry] = {name: _Conditional(joint, name) for name in samples}
-        joint.measure_leaks(Prior(priors).sample(4000))
+        joint.measure_kept(Prior(priors).sample(4000))
     return priors
 
 
 class _Joint:
-    """A mixture over the continuous parameters, unconstrained. Each component has one value of each discrete one."""
+    """A joint density fitted to draws: a Gaussian mixture over the unconstrained continuous parameters.
+
+    Each component has one value of each discrete parameter.
+    """
 
     def __init__(self, samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None) -> None:
         self.example, self.supports, self.within = take(samples, slice(1)), supports, within
         self.moving = [name for name in within or () if within and has_moving_support(within.given(name, samples))]
         self.atoms = {n: OneOf(x) for n, x in samples.items() if is_countable(supports[n]) or (x == x[0]).all()}
         self.kept: dict[str, float] = {}
-        """The share of each site's mixture that ``within`` allows, if it rules out more than its support says."""
+        """For each site, the share of the mixture that ``within`` allows, if that is under 1. It renormalises."""
         x, labels = self.rows(samples, len(next(iter(samples.values()))))
         self.mixture, self.labels = smooth(x[x.isfinite().all(1)], labels[x.isfinite().all(1)])
 
@@ -57,7 +64,7 @@ class _Joint:
         return elementwise(support_of(self.within.given(name, earlier)))
 
     def rows(self, params: Params, count: int) -> tuple[Tensor, Tensor]:
-        """Of the first few parameters, the continuous coordinates ``[N, n]`` and the discrete indices ``[N, q]``."""
+        """The continuous coordinates ``[N, n]`` and discrete indices ``[N, q]`` of the leading ``params``."""
         x = [
             as_rows(biject_to(self.support(n, params)).inv(v.double()))
             for n, v in params.items()
@@ -67,7 +74,10 @@ class _Joint:
         return torch.cat([torch.empty(count, 0).double(), *x], 1), torch.cat([torch.empty(count, 0).long(), *labels], 1)
 
     def given(self, earlier: Params, count: int, size: int) -> tuple[Mixture, int]:
-        """The next ``size`` coordinates given ``earlier`` [N, *event], and how many of those are discrete."""
+        """The conditional mixture of the next ``size`` coordinates, given the ``earlier`` parameters [N, *event].
+
+        Also returns the number of discrete parameters in ``earlier``, which is the next column of ``labels``.
+        """
         x, labels = self.rows(earlier, count)
         found = self.mixture.conditional(x.nan_to_num(0, 40, -40), size)
         clashes = (labels[:, None] != self.labels[:, : labels.shape[1]]).sum(2)
@@ -78,7 +88,8 @@ class _Joint:
         assert self.within is not None
         return Density(self.within.given(name, earlier)).log_prob(value) > -math.inf
 
-    def measure_leaks(self, draws: Params) -> None:
+    def measure_kept(self, draws: Params) -> None:
+        """Estimate ``kept`` from ``draws`` of the untruncated mixture."""
         shares = {name: float(self.allows(name, draws, draws[name]).double().mean()) for name in self.within or ()}
         self.kept = {name: max(share, 0.01) for name, share in shares.items() if share < 1}
 
@@ -97,7 +108,10 @@ class _Conditional:
 
 
 class _Site(dist.TorchDistribution):
-    """It works a few rows at a time, since each has its own weights for what may be thousands of components."""
+    """The distribution of one parameter given the ``earlier`` ones, under the fitted mixture.
+
+    Rows are processed in chunks, since each has its own weights for what may be thousands of components.
+    """
 
     arg_constraints: ClassVar[dict] = {}
 
@@ -129,6 +143,7 @@ class _Site(dist.TorchDistribution):
         return torch.cat(parts).reshape(batch + self.event_shape)
 
     def _allowed(self, earlier: Params, count: int) -> Tensor:
+        """Draw by rejection within the support of the original prior, and from that prior if rejection fails."""
         value, joint = self._draw(earlier, count), self.joint
         for attempt in range(_TRIES + 1 if self.name in joint.kept and joint.within is not None else 0):
             if not len(rows := (~joint.allows(self.name, earlier, value)).nonzero()[:, 0]):

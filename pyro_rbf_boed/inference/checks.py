@@ -1,4 +1,4 @@
-"""Whether data look like something that the model could have made."""
+"""Posterior-predictive checks: whether the model could have generated the data."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,11 @@ _DRAWS = 500
 
 
 def check_explained(posterior: ParticlePosterior) -> None:
-    """Compare the best model's fit with that of data which it makes itself, and its draws with its prior."""
+    """Raise ``UnexplainedDataError`` if the rival model with the highest evidence fails a predictive check.
+
+    The particles' log likelihood is compared with that of data replicated from them, and their log prior density with
+    that of prior draws.
+    """
     for what, actual, expected in _comparisons(posterior):
         expected = expected[expected.isfinite()]
         if not actual.median() >= expected.median() - _FAR * expected.std() - 4:
@@ -38,10 +42,12 @@ def _comparisons(posterior: ParticlePosterior) -> Iterator[tuple[str, Tensor, Te
 
 
 def surprise(before: ParticlePosterior, after: ParticlePosterior, designs: Tensor) -> float:
-    """How many nats less likely the data just taken at ``designs`` are than all but one in a thousand would be.
+    """Predictive check of the data just taken at ``designs``, in nats. A positive value marks them as surprising.
 
-    If the data are sound, they and a draw from the new posterior are one more joint draw from the old. So the joint
-    log density is compared with that of such draws, which needs no estimate of a density of outcomes.
+    The value is how far their log density falls below the 0.1% quantile of what was expected. If the data are sound,
+    they and a draw from the posterior ``after`` are one more joint draw from ``before``. So the joint log density is
+    compared with that of such draws, which needs no estimate of a density of outcomes. The check is made on the rival
+    model that is now the most probable. It also fails if that had a probability under 0.1% before.
     """
     joint, index = after.joint, int(after.log_joint.argmax())
     old, new, rival = before.particles[index], after.particles[index], joint.rivals[index]

@@ -1,4 +1,4 @@
-"""The whitened Jacobian of an observed site under any noise, from runs of the model on a stencil."""
+"""Factors of an observed site's Fisher information under any noise, by finite differences."""
 
 import math
 from contextlib import suppress
@@ -18,7 +18,7 @@ _SCORES = 96
 
 
 def is_gaussian(density: SiteDensity) -> bool:
-    """Whether ``density`` is certainly a normal distribution, or a multivariate one with a fixed covariance."""
+    """Whether ``density`` is certainly a normal distribution, or a multivariate one with a shared covariance."""
     return is_stock(density.core, Normal, dist.Normal) or shared_factor(density) is not None
 
 
@@ -52,7 +52,10 @@ def whitened_jacobian(
 
 
 def _residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | None:
-    """``value`` less the centre of ``density``, and the spread about that, each ``[N, T]``; None if it has neither."""
+    """The residuals of ``value`` from the centre of ``density``, and their scales, each ``[N, T]``.
+
+    Returns None if the distribution has no location and scale, nor a mean and a finite standard deviation.
+    """
     fn = density.core
     if (factor := shared_factor(density)) is not None:
         white = torch.linalg.solve_triangular(factor, (value - fn.loc).double().T, upper=False).T
@@ -75,6 +78,7 @@ def _residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | N
 
 
 def _least_squares(residual: Tensor, spread: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The Gaussian log density ``[n, count]`` and whitened Jacobian, from residuals and scales ``[n·count, T]``."""
     residual, spread = residual.unflatten(0, (-1, count)), spread.unflatten(0, (-1, count))
     logs = spread.log()
     value = -((residual / spread).square() / 2 + logs).sum(2) - residual.shape[2] * math.log(2 * math.pi) / 2
@@ -83,6 +87,7 @@ def _least_squares(residual: Tensor, spread: Tensor, count: int) -> tuple[Tensor
 
 
 def _sampled_scores(density: SiteDensity, count: int, num_scores: int) -> Tensor:
+    """A Monte Carlo factor ``[n, count − 1, K]`` of the Fisher information, from the scores of sampled outcomes."""
     by_element = not density.left
     elements = density.core.batch_shape[1:].numel() if by_element else 1
     repeats, changes = max(3, math.ceil(num_scores / elements)), []

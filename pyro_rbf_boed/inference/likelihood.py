@@ -39,7 +39,10 @@ def check_inferable(joint: JointModel) -> None:
 
 
 def check_shared_latents(joint: JointModel, designs: Tensor) -> None:
-    """Refuse latents that belong to a single observation, as far as their prior at ``designs`` [K, ...] shows it."""
+    """Raise ``NotApplicableError`` if the latents' prior varies over ``designs`` [K, ...].
+
+    Such latents belong to a single observation, whereas inference shares the latents among all observations.
+    """
     if joint.experiment is not None:  # its prior never sees the design
         return
     with seeded(0):
@@ -67,7 +70,7 @@ def _of_plain_model(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 
 def _of_experiment(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """An experiment is simulated once at each distinct design, however many replicates that has."""
+    """Log likelihoods ``[K, N]`` under an ``Experiment``, simulated once at each distinct design."""
     assert joint.experiment is not None
     designs, group = data.designs.unique(dim=0, return_inverse=True)
     if len(designs) == len(group):
@@ -81,7 +84,7 @@ def _of_experiment(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 
 def replicated_log_likelihood(joint: JointModel, latents: Params, designs: Tensor) -> Tensor:
-    """For each of ``latents`` [N, *event], the log likelihood ``[N]`` of data that it generates at ``designs``."""
+    """The log likelihood ``[N]`` of replicated data, drawn at ``designs`` from each of ``latents`` [N, *event]."""
     total = torch.zeros(())
     for chunk in designs.split(32):
         draws = joint.predictive_grid(latents, chunk)

@@ -13,8 +13,10 @@ from torch import Tensor
 
 
 def stencil(x: Tensor, steps: Tensor) -> Tensor:
-    """The points ``[N, 1 + C, P]`` of forward differences: each of ``x`` [N, P], and then one step from it along each
-    column of ``steps`` [C, C] or [N, C, C]. Only the first C of the P coordinates move.
+    """The forward-difference stencil ``[N, 1 + C, P]`` about each of the points ``x`` [N, P].
+
+    Each point is followed by one step from it along each column of ``steps`` [C, C] or [N, C, C]. Only the first C of
+    the P coordinates move.
     """
     size = steps.shape[-1]
     points = x[:, None].repeat(1, size + 1, 1)
@@ -23,12 +25,12 @@ def stencil(x: Tensor, steps: Tensor) -> Tensor:
 
 
 def differences(values: Tensor) -> Tensor:
-    """The changes ``[N, C, ...]`` in ``values`` [N, 1 + C, ...] that were taken on a ``stencil``."""
+    """Forward differences ``[N, C, ...]`` of ``values`` [N, 1 + C, ...] that were evaluated on a ``stencil``."""
     return values[:, 1:] - values[:, :1]
 
 
 def fisher_information(jacobian: Tensor) -> Tensor:
-    """JJᵀ ``[..., C, C]``, for a ``jacobian`` [..., C, T] of T outputs in units of their noise."""
+    """The Fisher information JJᵀ ``[..., C, C]``, for a ``jacobian`` [..., C, T] of T outputs in noise units."""
     return jacobian @ jacobian.mT
 
 
@@ -39,7 +41,7 @@ def marginal_precision(precision: Tensor, size: int) -> Tensor:
 
 
 class Linearization(NamedTuple):
-    """The Gaussian that touches a log density at each of N points, in the first C of their P coordinates.
+    """Local Gaussian (Laplace) approximations of a log density at N points, in the first C of their P coordinates.
 
     The covariance is kept as a square root, since a posterior may be millions of times narrower one way than another.
     """
@@ -47,17 +49,21 @@ class Linearization(NamedTuple):
     x: Tensor
     """The points, ``[N, P]``."""
     root: Tensor
-    """``[N, C, C]``. Its columns are the Gaussian's axes, and its covariance is root·rootᵀ."""
+    """Square roots ``[N, C, C]`` of the covariances, Σ = root·rootᵀ. The columns are the Gaussian's axes."""
     log_density: Tensor
-    """``[N]``, up to a constant; −∞ where no Gaussian could be fitted."""
+    """The log density ``[N]`` at the points, up to a constant; −∞ where no Gaussian could be fitted."""
     gradient: Tensor
-    """``[N, C]``, of the log density along those axes. It is also the Newton step, in the same axes."""
+    """The log density's gradient ``[N, C]`` along the columns of ``root``. In that basis it is the Newton step."""
 
     @classmethod
     def from_precision(
         cls, x: Tensor, log_density: Tensor, gradient: Tensor, precision: Tensor, basis: Tensor | None = None
     ) -> Self:
-        """From a ``gradient`` [N, C] and a ``precision`` [N, C, C] along the columns of ``basis``, or the axes."""
+        """Build the approximations from a ``gradient`` [N, C] and a ``precision`` [N, C, C], by Cholesky factorisation.
+
+        Both are expressed along the columns of ``basis``, by default the coordinate axes. A point whose precision is
+        not positive definite gets a log density of −∞.
+        """
         eye = torch.eye(precision.shape[-1]).to(precision)
         jitter = 1e-13 * precision.diagonal(dim1=1, dim2=2).diag_embed()
         lower, failed = torch.linalg.cholesky_ex(precision + jitter)
@@ -75,9 +81,10 @@ class Linearization(NamedTuple):
 
     @classmethod
     def from_log_density(cls, log_density: Callable[[Tensor], Tensor], x: Tensor, step: float = 1e-4) -> Self:
-        """Newton's approximation at ``x`` [N, P], from P² + P + 1 values of ``log_density``, [..., P] → [...].
+        """Newton's approximation at ``x`` [N, P], by central differences of ``log_density``, [..., P] → [...].
 
-        Each eigenvalue of the Hessian is replaced by its size (Dauphin et al., 2014), so that saddles repel.
+        It takes P² + P + 1 values at each point. Each eigenvalue of the Hessian is replaced by its absolute value, at
+        least 0.1, so that saddles repel: the saddle-free Newton method (Dauphin et al., 2014).
         """
         size = x.shape[1]
         eye, (i, j) = step * torch.eye(size).to(x), torch.triu_indices(size, size, 1)
@@ -96,7 +103,7 @@ class Linearization(NamedTuple):
 
     @property
     def covariance(self) -> Tensor:
-        """``[N, C, C]``."""
+        """The covariance matrices, ``[N, C, C]``."""
         return self.root @ self.root.mT
 
     @property
@@ -105,7 +112,7 @@ class Linearization(NamedTuple):
         return self.log_density + self.root.slogdet()[1] + self.root.shape[-1] * math.log(2 * math.pi) / 2
 
     def information_gain(self, target_axes: Tensor | None = None) -> Tensor:
-        """The prior's entropy less this Gaussian's, ``[N]`` in nats; NaN where there is no Gaussian.
+        """The entropy of the prior N(0, I) less that of each Gaussian, ``[N]`` in nats; NaN where none was fitted.
 
         That is −½ log det Σ; or −½ log det AᵀΣA about a target that varies along the orthonormal columns of
         A = ``target_axes`` [N, C, k]. Columns of zeros are padding.
@@ -127,19 +134,23 @@ class LevenbergMarquardt:
     """
 
     num_steps: int
+    """The maximum number of iterations."""
     tolerance: float = 0.2
-    """A point stops once its next step promises fewer nats than this."""
+    """A point stops once the predicted increase in its log density is under this many nats."""
     unchecked_gain: float = 0.7
-    """An undamped step that promises fewer nats than this is taken on trust, as the last."""
+    """An undamped step whose predicted increase is under this many nats is taken unevaluated, and is the last."""
     max_step: float = math.inf
     """The furthest that any coordinate moves in one step."""
     heavy_tails: bool = False
-    """Lengthen the steps that gain more than they promised, as under noise that bends less than its information."""
+    """Lengthen the steps after one that gains much more than predicted.
+
+    Far from a mode, heavy-tailed noise has less curvature than its Fisher information implies.
+    """
 
     def __call__(
         self, linearize: Callable[[Tensor, Tensor, Tensor | None], Linearization], x: Tensor, groups: Tensor
     ) -> Linearization:
-        """The modes nearest to the starts ``x`` [N, P].
+        """Ascend from the starts ``x`` [N, P], and return the Gaussian approximation at each end point.
 
         Args:
             linearize: called with the indices ``[n]`` of some starts, their trial points ``[n, P]``, and the roots

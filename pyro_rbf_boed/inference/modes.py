@@ -1,4 +1,7 @@
-"""Reach a posterior by climbing to it. Tempering follows the broadest road, and can miss a peak down a thin ridge."""
+"""Posterior sampling that starts from a multi-start search for the modes.
+
+Tempering from the prior follows the bulk of the mass, and can miss a mode at the end of a thin ridge.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,31 +17,37 @@ from ..sampling.transforms import Unconstrain
 from .linearization import LevenbergMarquardt, Linearization
 
 MOST_DIMENSIONS = 16
-"""A step takes about half the square of this many evaluations."""
+"""The most parameters P for which modes are searched. A Newton step takes P² + P + 1 evaluations."""
 
-_CLIMB = LevenbergMarquardt(num_steps=200, tolerance=1e-4, unchecked_gain=0.0)
+_OPTIMIZER = LevenbergMarquardt(num_steps=200, tolerance=1e-4, unchecked_gain=0.0)
 _FINALISTS = 8
-_WIDER = 2.0  # than the Gaussians at the modes
-_THINNEST = 1e-6  # of a Gaussian's longest axis
+_WIDER = 2.0  # the factor on the standard deviations of the Laplace approximations
+_THINNEST = 1e-6  # the shortest axis of a Gaussian, as a share of its longest
 
 
 def sample_from_modes(
     starts: Params, supports: Mapping[str, constraints.Constraint], score: Score, count: int
 ) -> Particles:
-    """``count`` particles, tempered from Gaussians at the highest points that the continuous ``starts`` lead to."""
+    """Draw ``count`` posterior particles by tempering from a mixture of Laplace approximations.
+
+    Damped Newton steps ascend from each of the continuous ``starts`` [N, *event]. Widened Gaussians at the highest end
+    points, weighted by their Laplace masses, are the initial distribution of sequential Monte Carlo. ``score`` gives
+    the log prior and the log likelihood. The result's ``log_evidence`` is the model's, but its ``log_likelihood`` is
+    the log ratio of the unnormalised posterior to that mixture.
+    """
     space = Unconstrain(starts, supports)
     scale = (rows := space.rows(starts)).std(0)
 
-    def height(x: Tensor) -> Tensor:
+    def log_posterior(x: Tensor) -> Tensor:
         params, total = space.params(x.flatten(0, -2) * scale)
         if (inside := total.isfinite()).any():
             total[inside] += sum(score(take(params, inside)))
         return total.nan_to_num(-math.inf, -math.inf, -math.inf).view(x.shape[:-1])
 
     def linearize(_: Tensor, x: Tensor, __: Tensor | None) -> Linearization:
-        return Linearization.from_log_density(height, x)
+        return Linearization.from_log_density(log_posterior, x)
 
-    found = _CLIMB(linearize, rows / scale, torch.arange(len(rows)))
+    found = _OPTIMIZER(linearize, rows / scale, torch.arange(len(rows)))
     found = found.take(found.log_density.argsort(descending=True)[:_FINALISTS])
     lengths = found.root.norm(dim=1, keepdim=True)
     found = found._replace(root=found.root * (_THINNEST * lengths.amax(2, keepdim=True) / lengths).clamp_min(1))

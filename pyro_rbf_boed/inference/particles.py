@@ -1,4 +1,4 @@
-"""A posterior as particles, which takes in more data without starting again."""
+"""A particle posterior, updated with new data by tempered sequential Monte Carlo."""
 
 import math
 from collections.abc import Iterator
@@ -27,7 +27,10 @@ _STARTS = 256
 
 @dataclass(frozen=True)
 class ParticlePosterior:
-    """``particles`` for each of the subject's hypotheses, given ``data``. Any that fails has no evidence."""
+    """Equally weighted ``particles`` for each rival model of ``joint``, given ``data``.
+
+    A rival model that cannot explain the data keeps its last particles, with a log evidence of −∞.
+    """
 
     joint: JointModel
     particles: tuple[Particles, ...]
@@ -35,28 +38,33 @@ class ParticlePosterior:
 
     @classmethod
     def prior(cls, joint: JointModel, count: int) -> "ParticlePosterior":
-        """With ``count`` particles for each hypothesis."""
+        """The prior, as ``count`` particles for each rival model."""
         return cls(
             joint, tuple(Particles(x.sample_prior(count), torch.zeros(count).double(), 0.0) for x in joint.rivals)
         )
 
     @property
     def size(self) -> int:
-        """Particles in each hypothesis."""
+        """The number of particles for each rival model."""
         return len(self.particles[0].log_likelihood)
 
     @property
     def log_joint(self) -> Tensor:
-        """log p(hypothesis, data), ``[H]``."""
-        return as_float64([x.log_evidence + math.log(h.probability) for x, h in zip(self.particles, self.joint.rivals)])
+        """log p(rival model, data), ``[H]``, for the H rival models."""
+        return as_float64(
+            [x.log_evidence + math.log(rival.probability) for x, rival in zip(self.particles, self.joint.rivals)]
+        )
 
     @property
     def log_evidence(self) -> float:
-        """log p(data)."""
+        """The log marginal likelihood log p(data), over all the rival models."""
         return float(self.log_joint.logsumexp(0))
 
     def draw(self, count: int) -> tuple[Params, Tensor]:
-        """Values of all the latent sites, with each hypothesis in proportion; and which each row is of, ``[count]``."""
+        """Draw ``count`` particles, from each rival model in proportion to its posterior probability.
+
+        Returns the values ``[count, *event]`` of all the latent sites, and each row's rival model ``[count]``.
+        """
         which = resample(self.log_joint, count)
         parts = [
             self.joint.embed(
@@ -69,17 +77,23 @@ class ParticlePosterior:
         return {site: torch.cat([part[site] for part in parts])[order] for site in parts[0]}, which[order]
 
     def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
-        """``[K, N]``, of each observation under each of ``params`` [N, *event] of the rival model at ``index``."""
+        """Log likelihoods ``[K, N]`` of K observations, under ``params`` [N, *event] of the rival model ``index``."""
         return log_likelihood(self.joint, self.joint.embed(index, params), data)
 
     def updated(self, new: Data) -> "ParticlePosterior":
-        """After ``new`` data as well."""
+        """The posterior given the ``new`` data as well, by tempering from the present particles."""
         data = new if self.data is None else self.data.join(new)
         known = len(data.designs) - len(new.designs)
-        return self._each([self._temper(index, x, data, known) for index, x in enumerate(self.particles)], data)
+        return self._with_particles(
+            [self._temper(index, x, data, known) for index, x in enumerate(self.particles)], data
+        )
 
     def restarts(self) -> Iterator["ParticlePosterior"]:
-        """The same posterior by other roads: climbing, and tempering from the prior all at once or newest first."""
+        """Yield other approximations of the same posterior, which may find a mode that this one lost.
+
+        The first is ``from_modes``. The others are tempered from the prior: on all the data at once, and then on
+        batches of them, newest first.
+        """
         assert self.data is not None
         count = len(self.data.designs)
         yield self.from_modes()
@@ -91,17 +105,26 @@ class ParticlePosterior:
                 yield replace(posterior, data=self.data)
 
     def from_modes(self) -> "ParticlePosterior":
-        """With each hypothesis's particles about its highest peaks, if those hold more than was found before."""
+        """The posterior resampled from a search for each rival model's modes, wherever that finds more evidence."""
         assert self.data is not None
-        return self._each([self._from_modes(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
+        return self._with_particles(
+            [self._from_modes(index, x, self.data) for index, x in enumerate(self.particles)], self.data
+        )
 
     def reweighted(self) -> "ParticlePosterior":
-        """Under a likelihood that has changed, as a surrogate's does when it learns."""
+        """The posterior under a likelihood that has changed, as it does when a surrogate is refined.
+
+        The particles are importance-resampled and moved. If their effective sample size falls to a quarter, they are
+        tempered afresh from the prior.
+        """
         if self.data is None:
             return self
-        return self._each([self._reweight(index, x, self.data) for index, x in enumerate(self.particles)], self.data)
+        return self._with_particles(
+            [self._reweight(index, x, self.data) for index, x in enumerate(self.particles)], self.data
+        )
 
-    def _each(self, found: list[Particles | UnexplainedDataError], data: Data) -> "ParticlePosterior":
+    def _with_particles(self, found: list[Particles | UnexplainedDataError], data: Data) -> "ParticlePosterior":
+        """The posterior with each rival model's new particles, or no evidence if it failed. Raises if all did."""
         lost = [old._replace(log_evidence=-math.inf) for old in self.particles]
         particles = tuple(old if isinstance(x, Exception) else x for x, old in zip(found, lost))
         if all(x.log_evidence == -math.inf for x in particles):
@@ -123,7 +146,10 @@ class ParticlePosterior:
         return self._temper(index, start, data, 0)
 
     def _from_modes(self, index: int, old: Particles, data: Data) -> Particles:
-        """Or the ``old`` ones, if those have the more evidence, or there is no slope to climb."""
+        """Particles from a mode search, or the ``old`` ones unless that raises the log evidence by over 1.
+
+        There is no search with discrete parameters, or with more than ``MOST_DIMENSIONS``.
+        """
         rival = self.joint.rivals[index]
         if any(map(is_countable, rival.supports.values())) or as_matrix(old.params).shape[1] > MOST_DIMENSIONS:
             return old
@@ -137,7 +163,7 @@ class ParticlePosterior:
         return found._replace(log_likelihood=self.log_likelihood(index, found.params, data).sum(0))
 
     def _score(self, index: int, data: Data, known: int) -> Score:
-        """The first ``known`` observations count with the prior."""
+        """The sampler's log prior and log likelihood, with the first ``known`` observations counted in the prior."""
 
         def score(params: Params) -> tuple[Tensor, Tensor]:
             prior = self.joint.rivals[index].log_prior(params)
@@ -151,7 +177,7 @@ class ParticlePosterior:
         return score
 
     def _temper(self, index: int, start: Particles, data: Data, known: int) -> Particles | UnexplainedDataError:
-        """From the posterior given the first ``known`` observations to that given them all."""
+        """Temper ``start`` from the posterior given the first ``known`` observations to that given them all."""
         if start.log_evidence == -math.inf:
             return start
         supports = self.joint.rivals[index].supports
@@ -166,21 +192,21 @@ class ParticlePosterior:
         return Particles(params, scores, start.log_evidence + evidence)
 
     def to_posterior(self, num_simulations: int) -> Posterior:
-        """As users get it."""
+        """Convert to the public ``Posterior``, which records ``num_simulations`` as its cost."""
         models = {
-            h.name: ModelPosterior(
+            rival.name: ModelPosterior(
                 x.params,
                 x.log_evidence,
-                h.probability,
-                ModelPosterior.limits_of(h.supports),
-                getattr(h.experiment, "prior", None),
+                rival.probability,
+                ModelPosterior.limits_of(rival.supports),
+                getattr(rival.experiment, "prior", None),
             )
-            for h, x in zip(self.joint.rivals, self.particles)
+            for rival, x in zip(self.joint.rivals, self.particles)
         }
         return Posterior(models, num_simulations)
 
     def warn_if_unreliable(self) -> None:
-        """Say if the simulator is random, or the data have outrun a prior that was given as draws."""
+        """Warn if the simulator is random, or if the posterior rests on few of an empirical prior's draws."""
         assert self.data is not None
         index = int(self.log_joint.argmax())
         params, scores, _ = self.particles[index]

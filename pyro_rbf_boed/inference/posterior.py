@@ -1,4 +1,4 @@
-"""A posterior: draws for each model, the evidence, and the way back to a prior."""
+"""The public posterior: draws and evidence for each rival model, and their conversion to a prior."""
 
 import json
 import math
@@ -31,23 +31,25 @@ Limit: TypeAlias = float | list | None
 
 @dataclass(frozen=True)
 class ModelPosterior:
-    """The posterior within one model."""
+    """The posterior of the parameters of one rival model."""
 
     samples: Params
     """Equally weighted draws, each ``[N, *event]``."""
     log_evidence: float
+    """The log marginal likelihood, log p(data | model)."""
     prior_probability: float
+    """The model's probability before the data."""
     limits: dict[str, tuple[Limit, Limit]]
     """Each parameter's support as (low, high), with None for no limit."""
     prior: Prior | None = field(default=None, compare=False, repr=False)
-    """What it came from. That is not saved."""
+    """The prior that was updated, if known. It is neither saved nor pickled."""
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"prior": None}  # its functions may not travel to another process
 
     @staticmethod
     def limits_of(supports: Mapping[str, constraints.Constraint]) -> dict[str, tuple[Limit, Limit]]:
-        """The ``limits`` of some supports."""
+        """Each support's bounds as (low, high), in the form of ``limits``."""
 
         def limit(support: constraints.Constraint, name: str) -> Limit:
             value = as_float64(getattr(support, name, math.inf))
@@ -75,9 +77,10 @@ class ModelPosterior:
         return bool((prior.log_prob(draws) > -math.inf).all())
 
     def as_prior(self, within: Prior | None = None) -> dict[str, PriorEntry]:
-        """A density that follows the draws, as a chain of conditional priors.
+        """Fit a density to the draws, and return it as a chain of conditional priors.
 
-        It keeps to their limits, and to the support of their own prior, or else of one that they all lie ``within``.
+        The density keeps to ``limits``, and to the support of ``prior``. If that is unknown, as after loading, it keeps
+        to the support of ``within``, provided that all the draws lie there.
         """
         within = self.prior or (within if within is not None and self._lies_within(within) else None)
         return chain(self.samples, {name: self._support(name) for name in self.samples}, within)
@@ -85,13 +88,17 @@ class ModelPosterior:
 
 @dataclass(frozen=True)
 class Posterior:
-    """What the data say. ``experiment.with_prior(posterior)`` makes it the next experiment's prior."""
+    """The posterior over parameters and rival models, as draws.
+
+    ``experiment.with_prior(posterior)`` makes it the next experiment's prior.
+    """
 
     models: dict[str, ModelPosterior]
-    """By name. An experiment without rival models has one, named ``""``."""
+    """Each rival model's posterior, by name. An experiment without rival models has one, named ``""``."""
     num_simulations: int = 0
+    """The number of true simulations behind the posterior."""
     notes: dict = field(default_factory=dict)
-    """Anything in JSON that should be saved with it."""
+    """Metadata to be saved with the posterior. It must be serialisable as JSON."""
 
     @property
     def _log_joint(self) -> Tensor:
@@ -99,7 +106,7 @@ class Posterior:
 
     @property
     def log_evidence(self) -> float:
-        """log p(data), over all the models."""
+        """The log marginal likelihood log p(data), over all the models."""
         return float(self._log_joint.logsumexp(0))
 
     @property
@@ -109,7 +116,7 @@ class Posterior:
 
     @property
     def samples(self) -> Params:
-        """Draws ``[N, *event]`` by site. With rival models, ``"name.x"`` is given that the model holds."""
+        """Draws ``[N, *event]`` by site. With rival models, ``"name.x"`` is conditional on the model ``name``."""
         if len(self.models) == 1:
             return dict(next(iter(self.models.values())).samples)
         sites = {f"{name}.{x}": value for name, model in self.models.items() for x, value in model.samples.items()}
@@ -117,7 +124,10 @@ class Posterior:
             return {MODEL: dist.Categorical(logits=self._log_joint).sample((len(next(iter(sites.values()))),)), **sites}
 
     def as_priors(self, within: Mapping[str, Prior] | None = None) -> dict[str, dict[str, PriorEntry]]:
-        """For each model, a prior that follows its posterior. A loaded one also keeps to the priors ``within``."""
+        """For each model, by name, a prior fitted to its posterior draws.
+
+        A loaded posterior no longer knows its priors, so it keeps to the supports of those in ``within``.
+        """
         within = within or {}
         return {name: model.as_prior(within.get(name, within.get(""))) for name, model in self.models.items()}
 
@@ -149,7 +159,7 @@ class Posterior:
         return self.summary().to_string(index=False, float_format="{:.4g}".format)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write it as JSON."""
+        """Write the posterior to ``path`` as JSON."""
         models = {
             name: {key: x for key, x in vars(model).items() if key != "prior"}
             | {"samples": {x: values.tolist() for x, values in model.samples.items()}}
@@ -161,7 +171,7 @@ class Posterior:
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Posterior":
-        """Read what ``save`` wrote."""
+        """Read a posterior that ``save`` wrote. Raises ``FormatError`` for any other file."""
         try:
             content = json.loads(read_text(path))
             check_header(path, content, FORMAT, FORMAT_VERSION)
