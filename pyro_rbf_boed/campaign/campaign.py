@@ -1,4 +1,4 @@
-"""The loop that the user drives."""
+"""Sequential Bayesian experimental design, with an ask-and-tell interface."""
 
 import math
 import os
@@ -98,7 +98,7 @@ class Campaign:
         self._paid = 0  # steps whose simulations are spent, undone ones among them
         self._earlier: ParticlePosterior | None = None
         self._asked: tuple[Tensor, float] | None = None
-        with self._working(0), self._refinement.tracing():
+        with self._transaction(0), self._refinement.tracing():
             designs = self._space.sample(4)
             labels = settings.observation_labels, settings.target
             joint = JointModel(self._refinement.model, self._space.for_model(designs[0]), *labels)
@@ -114,17 +114,17 @@ class Campaign:
 
     @property
     def posterior(self) -> Posterior:
-        """Given all the data so far, with their ``log_evidence``."""
+        """The posterior given all the data so far, with their ``log_evidence``."""
         return self._particles.to_posterior(self.num_simulations)
 
     @property
     def num_simulations(self) -> int:
-        """True simulations behind the campaign as it stands."""
+        """The number of true simulations that the campaign has used."""
         return self._direct + self._refinement.num_simulations
 
     @property
     def expected_gain(self) -> float | None:
-        """In nats, of what ``ask`` last proposed; None once there are newer data."""
+        """The EIG, in nats, of what ``ask`` last proposed; None before that, and after a ``tell`` or an ``undo``."""
         return None if self._asked is None else self._asked[1]
 
     @property
@@ -134,10 +134,10 @@ class Campaign:
 
     @isolated()
     def ask(self, count: int | None = None) -> Tensor:
-        """The next design ``[D]``; or ``count`` of them ``[count, D]``, chosen to be measured together."""
+        """Propose the next design ``[D]`` by its one-step EIG; or ``count`` to measure together, ``[count, D]``."""
         check_count("count", size := 1 if count is None else count)
         check_draws(size * self._settings.num_particles, name="particles, over the batch,")
-        with self._working(1):
+        with self._transaction(1):
             self._particles = self._stepper.prepare(self._particles, self._cost, size)
             with seeded(self._seed(2)):
                 designs, gain, _ = choose_batch(self._particles, self._space, self._cost, size)
@@ -150,14 +150,15 @@ class Campaign:
 
     @isolated()
     def tell(self, design: Numbers, y: Observations) -> None:
-        """Take in ``y`` [T] from any ``design`` [D]; or a batch, ``[K, T]`` from ``[K, D]`` or from one design.
+        """Update the posterior with ``y`` [T] measured at any ``design`` [D].
 
-        Surprising data get a ``DataWarning``. If it raises, as for impossible data, the campaign is as it was.
+        A batch is ``[K, T]``, from designs ``[K, D]`` or from one design. Data that fail a posterior-predictive check
+        get a ``DataWarning``. If the call raises, as for impossible data, the campaign is left unchanged.
         """
         joint = self._particles.joint
         designs, batched = parse_designs(joint, design)
         new = parse_data(joint, designs, y, batched)
-        with self._working(3):
+        with self._transaction(3):
             with self._refinement.tracing():
                 check_shared_latents(joint, designs)
             self._earlier = self._particles
@@ -173,7 +174,7 @@ class Campaign:
         if not self._steps or (data := self._particles.data) is None:
             raise ValueError("There is nothing to undo.")
         joint, kept = self._particles.joint, slice(len(data.designs) - self._steps[-1].size)
-        with self._working(4):
+        with self._transaction(4):
             if self._earlier is not None:
                 self._particles = self._earlier.reweighted() if self._refinement.fits else self._earlier
             else:
@@ -189,8 +190,11 @@ class Campaign:
         return int(np.random.SeedSequence([self._settings.seed, len(self._steps), stream]).generate_state(1)[0])
 
     @contextmanager
-    def _working(self, stream: int) -> Iterator[None]:
-        """On a random stream of this step's own, and on the surrogates' twins. An error undoes everything."""
+    def _transaction(self, stream: int) -> Iterator[None]:
+        """Run the block as a transaction, on a random ``stream`` of this step's own.
+
+        An error restores the campaign and the surrogates' working copies.
+        """
         state, restore = dict(vars(self)), self._refinement.snapshot()
         try:
             with run_context(self._seed(stream), self._settings.num_particles) as log, extrapolation_allowed():
@@ -207,25 +211,25 @@ class Campaign:
         return tabulate(self._steps, self._particles.data, self._space)
 
     def plot(self) -> Figure:
-        """How each parameter's interval has closed in, and what each step was expected to gain."""
+        """Plot each parameter's credible interval after each step, and each step's expected gain."""
         gains = [step.expected_gain for step in self._steps]
         return plot_campaign([self._prior, *(step.summary for step in self._steps)], gains)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write all but the model and the cost to an ``.npz`` file."""
+        """Write the campaign, without its model and its cost function, to an ``.npz`` file."""
         counts = self._direct, self._paid
         state = files.State(self._settings, self._cost is not None, self._steps, self._asked, *counts)
-        with self._working(0):
+        with self._transaction(0):
             files.save(path, state, self._particles, self._refinement)
 
     @classmethod
     def load(cls, path: str | os.PathLike, experiment: Model, *, cost: Cost | None = None) -> "Campaign":
-        """Go on exactly where ``save`` left off. ``experiment`` and any ``cost`` must be the same as before."""
+        """Resume a campaign exactly where ``save`` left it. ``experiment`` and any ``cost`` must be as before."""
         saved, self = files.Saved(path), cls.__new__(cls)
         if saved.state.has_cost and cost is None:
             raise ValueError(f"The campaign in {path} has a cost, which a file cannot hold. Pass it as cost=.")
         self._start(experiment, saved.state.settings, cost, saved)
-        with self._working(0):
+        with self._transaction(0):
             self._particles = saved.posterior(self._particles.joint, self._refinement)
         self._refinement.restore = None
         _, _, self._steps, self._asked, self._direct, self._paid = saved.state

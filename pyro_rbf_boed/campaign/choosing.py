@@ -1,4 +1,4 @@
-"""The next design, or a batch of them."""
+"""Choose a campaign's next design, or a batch, by maximising the one-step EIG."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A campaign as arrays and JSON. No code is stored."""
+"""Save and load a campaign as arrays and JSON. No code is stored."""
 
 import math
 import os
@@ -22,27 +22,34 @@ from .history import Step
 from .settings import Settings
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 1
-_CHECKS = slice(4)  # particles
+_CHECKS = slice(4)  # the particles that are scored again on loading, to detect a changed model
 
 
 class State(NamedTuple):
-    """All but the belief and the surrogates."""
+    """A campaign's saved state, apart from the particle posterior and the surrogates."""
 
     settings: Settings
     has_cost: bool
     steps: list[Step]
     asked: tuple[Tensor, float] | None
+    """The designs that ``ask`` last proposed and their EIG, unless data have come since."""
     direct: int
+    """The number of true simulations that were run outside any surrogate."""
     paid: int
+    """The number of steps whose budget of simulations is spent, including undone ones."""
 
 
 def _outline(posterior: ParticlePosterior) -> list:
+    """Each rival model's name, prior probability and parameter shapes, which must match on loading."""
     pairs = zip(posterior.joint.rivals, posterior.particles)
-    return [[h.name, round(h.probability, 9), {name: [*x.shape[1:]] for name, x in p.params.items()}] for h, p in pairs]
+    return [
+        [rival.name, round(rival.probability, 9), {name: [*x.shape[1:]] for name, x in p.params.items()}]
+        for rival, p in pairs
+    ]
 
 
 def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, refinement: Refinement) -> None:
-    """Write one file."""
+    """Write the state, the particles, the data and the surrogates' working copies to one ``.npz`` file."""
     arrays: Params = {}
     for i, (rival, particles) in enumerate(zip(posterior.joint.rivals, posterior.particles)):
         arrays |= {
@@ -67,7 +74,7 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
 
 
 class Saved:
-    """The contents of such a file, to be matched with a model."""
+    """The contents of a campaign file, yet to be checked against a model."""
 
     def __init__(self, path: str | os.PathLike) -> None:
         self.path, self.restored = path, 0
@@ -88,13 +95,17 @@ class Saved:
             self.data = [x for name, x in self.arrays.items() if name.startswith("data/")]
 
     def restore(self, working: Surrogate) -> None:
-        """Fill the twin of the next surrogate that the model is found to call."""
+        """Load the next saved fits into a ``working`` copy. They are in the order in which the model calls them."""
         if self.restored < len(self.copies):
             unpack(working, self.copies[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
         self.restored += 1
 
     def posterior(self, joint: JointModel, refinement: Refinement) -> ParticlePosterior:
-        """If ``joint`` scores the particles as they were scored."""
+        """The saved particle posterior, on ``joint``.
+
+        Raises ``FormatError`` unless ``joint`` has the same parameters and use of surrogates, and gives a few of the
+        particles the log prior and log likelihood that they were saved with.
+        """
         if (own := _outline(ParticlePosterior.prior(joint, 2))) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
         if any(fits for fits, _ in self.copies) and not refinement.is_active:

@@ -1,4 +1,4 @@
-"""What a campaign remembers of each step."""
+"""The record of a campaign's steps, and its table."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -15,7 +15,7 @@ Summary: TypeAlias = dict[str, list[float]]
 
 
 class Step(NamedTuple):
-    """One call of ``tell``."""
+    """The record of one call of ``tell``, which took in ``size`` observations."""
 
     size: int
     expected_gain: float  # NaN unless the designs were those proposed
@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 def summarise(posterior: ParticlePosterior) -> Summary:
-    """Of the belief as it stands."""
+    """Quantiles and standard deviations of the parameters, and the rival models' probabilities, as a ``Summary``."""
     found, levels = {}, as_float64([0.025, 0.5, 0.975])
     for rival, particles, weight in zip(posterior.joint.rivals, posterior.particles, posterior.log_joint.softmax(0)):
         if rival.name:
@@ -38,7 +38,7 @@ def summarise(posterior: ParticlePosterior) -> Summary:
 
 
 def tabulate(steps: Sequence[Step], data: Data | None, space: DesignSpace) -> pd.DataFrame:
-    """A row for each observation."""
+    """A table with a row for each observation: its step, design and values, and the posterior after that step."""
     rows: list[dict] = []
     for number, step in enumerate(steps, 1):
         assert data is not None

@@ -21,34 +21,35 @@ from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
 
 Cost: TypeAlias = Callable[[Tensor], Numbers]
-"""From one design to a positive number."""
+"""The cost of measuring at one design, a positive number."""
 
 _FLOATS = 2**18
 
 
 @dataclass(frozen=True)
 class _Settings:
-    """As set on ``benchmarks/adaptive.py``."""
+    """Tuned constants of the one-step EIG, as set on ``benchmarks/adaptive.py``."""
 
     num_draws: int = 1024
     """Particles at full fidelity."""
     num_inner: int = 16
-    """With a target, further particles for each of those."""
+    """With nuisance parameters, the most inner particles for each outer one."""
     num_linearized: int = 48
     """Particles at which the Fisher information is taken."""
     margin: float = 0.5
-    """In nats. A design that is further behind the best is not worth linearising."""
+    """Only designs within this many nats of the best get the Fisher (Laplace) correction."""
     step: float = 1e-5
-    """Of the finite differences, in posterior standard deviations."""
+    """The finite-difference step, in posterior standard deviations."""
 
 
 _SETTINGS = _Settings()
 
 
 class OneStepEIG(Criterion):
-    """The EIG of the next measurement, together with those ``pending`` [q, D], for each unit of their ``cost``.
+    """The one-step (myopic) EIG of a design jointly with those ``pending`` [q, D], divided by their total ``cost``.
 
-    Each call draws new particles from the ``posterior``, and new noise that all of its designs share.
+    Each call draws new particles from the ``posterior``. All of its designs share them and the noise (common random
+    numbers).
     """
 
     def __init__(self, posterior: ParticlePosterior, space: DesignSpace, cost: Cost | None, pending: Tensor) -> None:
@@ -74,10 +75,12 @@ class OneStepEIG(Criterion):
 
 
 class _ParticleEIG:
-    """Sample reuse on ``size`` particles: the mean divergence of the next posterior from the present one.
+    """The EIG by nested Monte Carlo with sample reuse (Huan and Marzouk, 2013), on ``size`` particles.
 
-    Where an outcome picks out a single particle, that cannot pass log ``size``, and ``LinearizedEIG`` gives the rest.
-    With a target it is the bound of ``Neighbourhoods``. Each design is scored with those ``pending`` [q, ...].
+    The estimate is the mean KL divergence of the next posterior from the present one. Where an outcome picks out a
+    single particle, that saturates at log ``size``, and the Fisher (Laplace) EIG of ``LinearizedEIG`` gives the rest.
+    With nuisance parameters it is the contrastive bound of ``Neighbourhoods``. Each design is scored jointly with those
+    ``pending`` [q, ...].
     """
 
     def __init__(self, posterior: ParticlePosterior, size: int, pending: Tensor) -> None:
@@ -93,20 +96,20 @@ class _ParticleEIG:
             self.inner = take(latents, slice(size, None))
             self.critic = Neighbourhoods(*(as_matrix(self.joint.target_values(x)) for x in (self.outer, self.inner)))
         self.width = self.joint.num_outputs(self.outer)
-        self.earlier = torch.zeros(())
+        self.pending_matrix = torch.zeros(())
         for index, design in enumerate(pending):
-            self.earlier = self.earlier + self._table(design, self.seed + 1 + index)
+            self.pending_matrix = self.pending_matrix + self._matrix(design, self.seed + 1 + index)
 
     def __call__(self, designs: Tensor) -> Scores:
-        """In nats, for ``designs`` [K, *design_shape]; NaN where too many of the simulations fail."""
-        parts = [self._reduce(x + self.earlier if len(self.pending) else x) for x in self._tables(designs)]
+        """The EIG and its standard error, in nats, at ``designs`` [K, *design_shape]; NaN where too many runs fail."""
+        parts = [self._reduce(x + self.pending_matrix if len(self.pending) else x) for x in self._matrices(designs)]
         first, second, saturation = map(torch.cat, zip(*parts))
         terms, usable = first if self.critic is None else blended(first, second), ~saturation.isnan()
         gains = terms.where(usable, 0.0).sum(1) / usable.sum(1)
         errors = (terms - gains[:, None]).where(usable, 0.0).norm(dim=1) / usable.sum(1)
         gains = gains.where(usable.double().mean(1) >= 1 - MAX_FAILED_SHARE, math.nan)
-        contending = gains >= gains.nan_to_num(-math.inf).max() - _SETTINGS.margin
-        if len(rows := (is_saturated(saturation.nanmean(1)) & contending).nonzero()[:, 0]):
+        competitive = gains >= gains.nan_to_num(-math.inf).max() - _SETTINGS.margin
+        if len(rows := (is_saturated(saturation.nanmean(1)) & competitive).nonzero()[:, 0]):
             linear = torch.zeros(len(rows), len(self.which), dtype=torch.float64)
             for columns, linearized in self._linearized:
                 linear[:, columns] = linearized(designs[rows], self.pending).nan_to_num(0, 0, 0)
@@ -116,7 +119,7 @@ class _ParticleEIG:
 
     @cached_property
     def _linearized(self) -> list[tuple[Tensor, LinearizedEIG]]:
-        """For each rival model that has continuous parameters, which of the first draws are its, and their gain."""
+        """For each rival model with continuous parameters, its rows among the first draws, and their Fisher EIG."""
         found = []
         for rival in self.which.unique().tolist():
             if not all(map(is_countable, self.joint.rivals[rival].supports.values())):
@@ -125,33 +128,42 @@ class _ParticleEIG:
                 found.append((rows, LinearizedEIG(self.joint, rival, draws, particles.params, _SETTINGS.step)))
         return found
 
-    def _reduce(self, tables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From log likelihoods ``[k, size, count]``, what the terms are made of, and each outcome's saturation."""
+    def _reduce(self, matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Reduce log-likelihood matrices ``[k, size, count]`` to EIG terms and each outcome's saturation.
+
+        Without a critic the first two results are both the terms ``[k, size]``. With one they are its numerators and
+        denominators ``[k, size, S]``, for ``blended``. The saturation ``[k, size]`` is the posterior weight of the
+        positive sample, or with a critic the largest weight.
+        """
         if self.critic is None:
-            positive = tables.diagonal(dim1=1, dim2=2).clone()
-            total, mean = posterior_averages(tables)
+            positive = matrices.diagonal(dim1=1, dim2=2).clone()
+            total, mean = posterior_averages(matrices)
             terms = (mean - total).double() + (~total.isnan()).sum(1, keepdim=True).double().log()
             return terms, terms, (positive - total).exp().double()
-        first, second = map(torch.stack, zip(*(self.critic.critics([(slice(None), table)]) for table in tables)))
-        return first, second, (tables.amax(2) - posterior_averages(tables)[0]).exp().double()
+        first, second = map(torch.stack, zip(*(self.critic.critics([(slice(None), matrix)]) for matrix in matrices)))
+        return first, second, (matrices.amax(2) - posterior_averages(matrices)[0]).exp().double()
 
-    def _tables(self, designs: Tensor) -> Iterator[Tensor]:
-        """log p(yᵢ | θⱼ), ``[k, size, count]``, for a few designs at a time. The rows of failed runs are NaN."""
+    def _matrices(self, designs: Tensor) -> Iterator[Tensor]:
+        """Yield log-likelihood matrices log p(yᵢ | θⱼ), ``[k, size, count]``, for k designs at a time.
+
+        The rows of failed runs are NaN.
+        """
         step = _FLOATS // (self.size * self.count * self.width)
         if step < 4 or self.critic is not None or self.joint.findings.has_dependent_observations:
-            yield from (self._table(design, self.seed)[None] for design in designs)
+            yield from (self._matrix(design, self.seed)[None] for design in designs)
             return
         for chunk in designs.split(2 * step):
             with seeded(self.seed):
-                draws, tables = self.joint.predictive_grid(self.outer, chunk), []
+                draws, matrices = self.joint.predictive_grid(self.outer, chunk), []
                 for site in self.joint.observations:
                     density = draws.densities[site]
-                    y = None if density.left else density.at_quantiles(_latin(density.core.batch_shape[1:]))
+                    y = None if density.left else density.at_quantiles(_latin_hypercube(density.core.batch_shape[1:]))
                     y = density() if y is None else y
-                    tables.append(density.log_prob(y.transpose(0, 1)[:, :, None]).transpose(0, 1))
-            yield _tidy(sum(tables[1:], tables[0]))
+                    matrices.append(density.log_prob(y.transpose(0, 1)[:, :, None]).transpose(0, 1))
+            yield _mask_failed(sum(matrices[1:], matrices[0]))
 
-    def _table(self, design: Tensor, seed: int) -> Tensor:
+    def _matrix(self, design: Tensor, seed: int) -> Tensor:
+        """The log-likelihood matrix ``[size, count]`` at one ``design``, with the noise drawn from ``seed``."""
         joint, observations = self.joint, self.joint.observations
         with seeded(seed):
             outer = joint.predictive(self.outer, design.expand(self.size, *design.shape))
@@ -162,26 +174,29 @@ class _ParticleEIG:
                 joint.predictive_grid(self.inner, design.expand(len(part), *design.shape), take(ys, part))
                 for part in rows
             )
-            table = torch.cat([draws.log_prob(observations) for draws in runs])
+            matrix = torch.cat([draws.log_prob(observations) for draws in runs])
         else:
             inner = (
                 outer if self.critic is None else joint.predictive(self.inner, design.expand(self.count, *design.shape))
             )
             fns, everywhere = [inner.densities[site] for site in observations], torch.ones(self.count, dtype=torch.bool)
             usable = everywhere if fns[0].failed is None else ~fns[0].failed
-            table = torch.cat([block for _, block in log_likelihood_blocks(fns, list(ys.values()), usable)])
+            matrix = torch.cat([block for _, block in log_likelihood_blocks(fns, list(ys.values()), usable)])
         failed = ~as_matrix(ys).isfinite().all(1)
-        return table.nan_to_num(-math.inf, math.inf, -math.inf).masked_fill(failed[:, None], math.nan)
+        return matrix.nan_to_num(-math.inf, math.inf, -math.inf).masked_fill(failed[:, None], math.nan)
 
 
-def _tidy(tables: Tensor) -> Tensor:
-    """In a plain model a failed run scores NaN under any outcome, where it should explain none."""
-    failed = ~tables.diagonal(dim1=1, dim2=2).isfinite()
+def _mask_failed(matrices: Tensor) -> Tensor:
+    """Set the columns of failed runs to −∞, and their rows to NaN.
+
+    In a plain model a failed run scores NaN under any outcome, where it should explain none.
+    """
+    failed = ~matrices.diagonal(dim1=1, dim2=2).isfinite()
     if not failed.any():
-        return tables
-    return tables.masked_fill(failed[:, None], -math.inf).masked_fill(failed[..., None], math.nan)
+        return matrices
+    return matrices.masked_fill(failed[:, None], -math.inf).masked_fill(failed[..., None], math.nan)
 
 
-def _latin(shape: torch.Size) -> Tensor:
-    """Quantiles that cover (0, 1) evenly along the first axis."""
+def _latin_hypercube(shape: torch.Size) -> Tensor:
+    """A Latin hypercube sample on (0, 1), stratified along the first axis of ``shape``."""
     return (torch.rand(shape).argsort(0) + torch.rand(shape, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)) / shape[0]

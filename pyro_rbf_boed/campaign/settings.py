@@ -1,4 +1,4 @@
-"""What a campaign is told when it starts."""
+"""A campaign's settings, and their JSON form."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -35,7 +35,7 @@ class Settings:
             raise ValueError(f"min_gain must be a number of nats, at least 0, not {self.min_gain!r}.")
 
     def to_json(self) -> dict:
-        """Plain values."""
+        """The settings as a dict that JSON can hold."""
         found = vars(self) | {
             "constraints": [asdict(x) | {"coefficients": dict(x.coefficients)} for x in self.constraints]
         }

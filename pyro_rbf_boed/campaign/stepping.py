@@ -1,4 +1,4 @@
-"""The two halves of a step, and where its simulations go."""
+"""The two halves of a campaign's step, ask and tell, and the rounds of surrogate refinement in each."""
 
 import math
 
@@ -15,47 +15,59 @@ from ..surrogate.refinement import Refinement
 from .choosing import choose_batch
 from .one_step import Cost
 
-# Shares of a step's simulations, as they stand after each round.
-_BROAD, _CONTENDERS, _NEW, _ALL = 0.25, 0.45, 0.7, 1.0
+# The share of a step's budget that is spent after each round: over the design space, at the search's
+# finalists, at the measured designs before the update, and near the new posterior.
+_BROAD, _FINALISTS, _NEW, _ALL = 0.25, 0.45, 0.7, 1.0
 _NUM_BROAD = 512  # designs
 _DRAFT = 0.4  # of a search's effort
-_ABSURD = 2000.0  # nats
+_MAX_DEFICIT = 2000.0  # nats by which data may fail the predictive check before they are refused
 _ADVICE = "Check their units, the noise level and the prior."
 
 
 class Stepper:
-    """For the step that follows ``paid`` others. Without a surrogate, no round simulates anything."""
+    """Refines the surrogates and updates the posterior, in the step that follows ``paid`` others.
+
+    Without a surrogate, no round of refinement simulates anything.
+    """
 
     def __init__(self, refinement: Refinement, space: DesignSpace, paid: int) -> None:
         self.refinement, self.space, self.paid = refinement, space, paid
 
     def prepare(self, posterior: ParticlePosterior, cost: Cost | None, count: int) -> ParticlePosterior:
-        """Make the surrogate fit to choose ``count`` designs, unless it already is."""
+        """Refine the surrogates for choosing ``count`` designs, and return the reweighted posterior.
+
+        The first round covers the design space, and the second the finalists of a quick search. Nothing is run if the
+        first round's share of this step's budget is already spent.
+        """
         shaped = posterior.joint.shaped
         if self.refinement.is_active and self._refine(posterior, shaped(self.space.cover(_NUM_BROAD)), _BROAD):
             draft = choose_batch(posterior := posterior.reweighted(), self.space, cost, count, _DRAFT)
-            return self._refined(posterior, shaped(draft.finalists), _CONTENDERS)
+            return self._refined(posterior, shaped(draft.finalists), _FINALISTS)
         return posterior
 
     def absorb(self, before: ParticlePosterior, new: Data) -> tuple[ParticlePosterior, bool]:
-        """The belief after the ``new`` data, and whether they are surprising."""
+        """Update the posterior with ``new`` data, refining the surrogates before and after.
+
+        Returns the posterior, and whether the data failed the posterior-predictive check. Raises
+        ``UnexplainedDataError`` if they fail it by far.
+        """
         joint, old = before.joint, before.data
         if self.refinement.is_active and not self.refinement.fits:
-            before = self._refined(before, _mixed(new.designs, joint.shaped(self.space.cover(_NUM_BROAD))), _BROAD)
+            before = self._refined(before, _alternate(new.designs, joint.shaped(self.space.cover(_NUM_BROAD))), _BROAD)
         before = self._refined(before, new.designs, _NEW)
         after = before.updated(new)
-        if self._refine(after, new.designs if old is None else _mixed(new.designs, old.designs), _ALL):
+        if self._refine(after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL):
             # A model that the cruder surrogate ruled out gets another chance.
             has_lost = (after.log_joint > -math.inf).sum() < (before.log_joint > -math.inf).sum()
             before = before.reweighted()
             after = before.updated(new) if has_lost else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
         if (deficit := surprise(before, after, new.designs)) > 0 and old is not None:
-            for other in after.restarts():  # the particles may have lost a peak that explains everything
+            for other in after.restarts():  # the particles may have lost a mode that explains everything
                 after = max([after, other], key=lambda x: x.log_evidence)
                 if (deficit := surprise(before, after, new.designs)) <= 0:
                     break
-        if deficit > _ABSURD:
+        if deficit > _MAX_DEFICIT:
             raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {_ADVICE}")
         if deficit > 0:
             message = f"These data are surprising: fewer than one outcome in 1000 would fit as badly. {_ADVICE}"
@@ -70,7 +82,7 @@ class Stepper:
         return posterior.reweighted() if self._refine(posterior, designs, share) else posterior
 
 
-def _mixed(first: Tensor, second: Tensor) -> Tensor:
-    """Designs ``[512, ...]`` that come from the two sets in turn."""
+def _alternate(first: Tensor, second: Tensor) -> Tensor:
+    """Interleave two sets of designs into ``[512, ...]``, repeating or truncating each to 256."""
     rows = torch.arange(256)
     return torch.stack([first[rows % len(first)], second[rows % len(second)]], 1).flatten(0, 1)
