@@ -1,1 +1,1 @@
-"""What an experiment will teach, as error bars."""
+"""Preposterior analysis: the error bars that an experiment is expected to give."""

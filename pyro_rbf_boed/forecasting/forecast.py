@@ -37,10 +37,11 @@ def forecast(
     seed: int = 0,
     observation_labels: Labels = "y",
 ) -> Forecast:
-    """Each parameter's standard deviation now, and as expected after measuring at one ``design`` [D].
+    """Forecast each parameter's posterior standard deviation after measuring at one ``design`` [D].
 
-    That is the root of the mean posterior variance over the outcomes, in the parameter's own units. It takes some 10⁵
-    runs of the model, so give an expensive one a surrogate.
+    The forecast is the preposterior √E[Var(θ | y)], over the prior-predictive outcomes y, in the parameter's own units.
+    The prior's standard deviation is given beside it. It takes some 10⁵ runs of the model, so give an expensive one a
+    surrogate.
 
     Args:
         experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
@@ -76,7 +77,7 @@ def forecast(
 
         @cache
         def after(count: int) -> dict[str, float]:
-            """Each standard deviation, and the chance of picking the wrong model."""
+            """Each standard deviation, and the chance of picking the wrong model, after ``count`` repeats."""
             shares, chance = torch.ones(len(quantities.names)), quantities.prior_chance
             if count:
                 with seeded(seed + 1):
@@ -116,14 +117,17 @@ def _row(before: float, after: float, is_choice: bool) -> dict[str, float | bool
 
 
 def _repeats_for(error: Callable[[int], float], goal: float) -> float:
-    """The least count whose ``error`` is within the ``goal``, to 2%. As a rule 1/error² is linear in the count."""
+    """The fewest repeats whose ``error`` is within the ``goal``, to 2%, by a safeguarded secant search.
 
-    def sharpness(count: int) -> float:
+    The search is on the precision 1/error², which as a rule is linear in the number of repeats.
+    """
+
+    def inverse_variance(count: int) -> float:
         return max(error(count), 1e-3 * goal) ** -2
 
     def guess(first: int, second: int) -> float:
-        slope = (sharpness(second) - sharpness(first)) / (second - first)
-        return first + (goal**-2 - sharpness(first)) / slope if slope > 0 else math.inf
+        slope = (inverse_variance(second) - inverse_variance(first)) / (second - first)
+        return first + (goal**-2 - inverse_variance(first)) / slope if slope > 0 else math.inf
 
     if error(0) <= goal:
         return 0

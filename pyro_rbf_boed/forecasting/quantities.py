@@ -1,4 +1,4 @@
-"""The numbers that a forecast is about, as features whose posterior means give their spreads."""
+"""The quantities that a forecast is about, as features whose posterior means give their variances."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -18,19 +18,20 @@ _MOST_LEVELS = 32
 
 
 def _spans_decades(x: Tensor) -> bool:
-    """Then its standard deviation says little, and its logarithm's is given too."""
+    """Whether draws ``x`` are positive and so skewed that the standard deviation of their log is also reported."""
     return bool(x.is_floating_point() and (x > 0).all() and (x.mean(0) > 3 * x.median(0).values).any())
 
 
 def _columns(values: Params, latents: Params) -> Tensor:
-    """``[N, Q]``. There may be none, if the only latent is the model."""
+    """The ``values`` as a matrix ``[N, Q]``. Q is 0 if the only latent is the choice of model."""
     return torch.cat([torch.empty(len(next(iter(latents.values()))), 0).double(), *map(as_rows, values.values())], 1)
 
 
 class Quantities:
-    """Of ``joint``: the elements of its latents, of its derived ``sites`` and of the ``functions``.
+    """The Q scalars to forecast: the elements of the latents, of the derived ``sites`` and of the ``functions``.
 
-    The ``pool`` of prior draws gives their spread now. A rival model's parameters count only where that model holds.
+    The ``pool`` of prior draws gives their prior standard deviations. A rival model's parameters are conditional on
+    that model.
     """
 
     def __init__(self, joint: JointModel, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
@@ -38,7 +39,7 @@ class Quantities:
         self.owner, rivals = joint.owners, joint.rivals
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
-        if self.owner:  # a rival that has been ruled out is not in the pool
+        if self.owner:  # a rival model that has been ruled out is not in the pool
             self.levels = torch.arange(len(rivals))
         values = self._values(pool)
         self.logged = [name for name, x in values.items() if _spans_decades(x)]
@@ -76,7 +77,7 @@ class Quantities:
         return found
 
     def features(self, latents: Params) -> Tensor:
-        """``[N, 2Q + M]``: each standardised quantity and its square, and which model holds."""
+        """Features ``[N, 2Q + M]``: the standardised quantities, their squares, and indicators of the M models."""
         x = _columns(self._with_logs(self._values(latents)), latents)
         z = ((x - self.centre) / self.prior_sd.clamp_min(1e-300)).nan_to_num(0, 0, 0)
         if not len(self.levels):
@@ -98,5 +99,8 @@ class Quantities:
         return (after + share**8 * (1 - before)).clamp(0, 1).where(holds.sum(0) >= 1, torch.nan)
 
     def chance(self, means: Tensor) -> float | None:
-        """That the most probable model is the true one."""
+        """The probability that the most probable model after the experiment is the true one; None with one model.
+
+        ``means`` [N, F] are the posterior means of the features.
+        """
         return float(means[:, 2 * len(self.names) :].amax(1).mean().clamp(0, 1)) if len(self.levels) else None

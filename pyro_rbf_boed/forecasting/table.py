@@ -15,19 +15,20 @@ _LOGGED = "log10 "
 
 
 class Forecast(pd.DataFrame):
-    """A table by parameter; or by parameter and number of repeats, if several were asked for.
+    """The result of ``forecast``: a table by parameter, and by number of repeats if several were asked for.
 
     Its columns are ``prior_sd``, ``posterior_sd``, their ``ratio``, ``identified`` (a ratio under 0.9) and, given a
     precision, ``repeats_needed``. The row ``"model"`` has instead ``prior_chance`` and ``posterior_chance``, of picking
-    the right one. Each rival's parameters are given that it holds, and NaN if it is too improbable to forecast.
+    the true model. A rival model's parameters are conditional on that model, and NaN if it is too improbable to
+    forecast.
     """
 
     def plot(self) -> Figure:
-        """Each standard deviation as a share of the prior's. Returns the figure."""
+        """Plot each posterior standard deviation as a share of the prior's, and return the figure."""
         return plot_forecast(self)
 
     def summary(self, units: Mapping[str, str] | None = None, model: str = "model") -> str:
-        """The forecast for a reader: each standard deviation now and afterwards, and the chance of the right model.
+        """The forecast as text: each standard deviation now and afterwards, and the chance of the right model.
 
         A quantity that spans decades is given as a factor, from the standard deviation of its logarithm.
 
@@ -79,7 +80,7 @@ class Forecast(pd.DataFrame):
 
 
 def _spread(sd: float, unit: str | None) -> str:
-    """A standard deviation to three digits with its ``unit``; or with None, that of a log₁₀ as a factor."""
+    """Format ``sd`` with its ``unit``. With None, ``sd`` is that of a log₁₀, shown as a factor or a percentage."""
     if math.isnan(sd):
         return ""
     if unit is None:
