@@ -15,14 +15,14 @@ from ..surrogate.surrogate import Surrogate
 
 
 class NextPrior(Protocol):
-    """What can serve as the next prior. A ``Posterior`` does."""
+    """The interface of a posterior that can serve as the next prior. ``Posterior`` implements it."""
 
     @property
     def model_probabilities(self) -> dict[str, float]:
-        """By the name of the model."""
+        """The probability of each rival model, by name."""
 
     def as_priors(self, within: Mapping[str, Prior] | None = None) -> Mapping[str, Priors]:
-        """By the name of the model, as are the priors whose supports they keep ``within``."""
+        """A prior for each rival model, by name, that keeps to the support of its entry in ``within``."""
 
 
 class Experiment(ExperimentModel):
@@ -53,13 +53,13 @@ class Experiment(ExperimentModel):
     """
 
     surrogate: Surrogate | None
-    """What stands in for the simulator after ``with_surrogate``, or None."""
+    """The surrogate that replaces the simulator after ``with_surrogate``, or None."""
 
     @staticmethod
     def from_branches(
         branches: list[Rival], noise: Noise, bounds: Bounds | None = None, design_shape: Shape | None = None
     ) -> "Experiment":
-        """An experiment on the ``rivals`` of another, with their priors or simulators replaced."""
+        """Build an experiment from rival models: another's ``rivals``, with priors or simulators replaced."""
         experiment = Experiment(branches[0].prior, None, noise, bounds, design_shape=design_shape)
         experiment._adopt(branches)
         return experiment

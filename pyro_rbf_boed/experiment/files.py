@@ -16,17 +16,18 @@ _OF_THE_MACHINE = "executor", "store", "workers", "timeout"
 
 
 def _outline(experiment: Experiment) -> dict[str, object]:
+    """The parameters' shapes and the design variables' names, which must match on loading."""
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
     return {"parameters": shapes, "design": list(experiment.bounds)}
 
 
 def _portable(options: Mapping[str, object]) -> dict:
-    """A file has no say in where simulations run or are stored."""
+    """The ``options`` without those of the machine. A file must not decide where simulations run or are stored."""
     return {name: x for name, x in options.items() if name not in _OF_THE_MACHINE}
 
 
 def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
-    """Write all that the result of ``with_surrogate`` has learned so far to an ``.npz`` file."""
+    """Write the fits of an experiment from ``with_surrogate``, as they now stand, to an ``.npz`` file."""
     if experiment.surrogate is None or not experiment.surrogate.fits:
         raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
     options = _portable(vars(experiment.surrogate.options))
@@ -40,7 +41,7 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
 
 
 def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Unpack[SurrogateKeywords]) -> Experiment:
-    """``experiment`` on the surrogate saved at ``path``. Its simulator, if any, serves new designs.
+    """Return ``experiment`` with the surrogate saved at ``path``. Its simulator, if any, serves new designs.
 
     ``options`` must repeat any ``coordinates`` function or ``alignment`` that the surrogate was built
     with, and may add an ``executor``, ``workers``, a ``timeout`` or a ``store``.

@@ -93,7 +93,7 @@ def _output_columns(table: Table, columns: list[int], path: str | os.PathLike) -
 def read_results(
     experiment: Experiment, plan: str | os.PathLike, results: str | os.PathLike, **options: Unpack[SurrogateKeywords]
 ) -> Experiment:
-    """The experiment on a surrogate built from the ``results`` of a ``plan`` from ``write_plan``.
+    """Return the experiment with a surrogate fitted to the ``results`` of a ``plan`` from ``write_plan``.
 
     ``results`` is a table, in any row order, of the ``id`` and then the outputs. Columns copied from the
     plan are checked against it. An empty or NaN output marks a failed run. Missing and failed rows are
@@ -148,7 +148,7 @@ def surrogate_from_arrays(
     outputs: Numbers,
     **options: Unpack[SurrogateKeywords],
 ) -> Experiment:
-    """The experiment on a surrogate through simulations that already exist.
+    """Return the experiment with a surrogate fitted to simulations that already exist.
 
     Args:
         params: each ``[N, *event]``.

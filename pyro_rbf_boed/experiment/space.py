@@ -17,7 +17,7 @@ def design_space(
     constraints: Sequence[LinearConstraint],
     candidates: Numbers | None = None,
 ) -> DesignSpace:
-    """The model's own bounds, with any that are given in their place."""
+    """Build the ``DesignSpace`` of a model from its own bounds, overridden by any that are in ``bounds``."""
     own, shape = getattr(model, "bounds", None) or {}, None
     for name in bounds or () if own else ():
         check_choice("design variable", name, own)
