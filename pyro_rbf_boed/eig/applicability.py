@@ -1,4 +1,4 @@
-"""What each estimator needs of a model, and which ones to use when it is not there."""
+"""The requirements that each EIG estimator places on a model, and the alternatives when they are not met."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
@@ -11,7 +11,7 @@ from ..models.predictive import PriorPredictive
 from ..sampling.transforms import is_countable
 
 Need: TypeAlias = Callable[[PriorPredictive], str | None]
-"""Gives the reason why a model falls short, or None."""
+"""A requirement on a model. Given its prior-predictive sample, it returns why it is not met, or None."""
 
 
 def _unless(sites: Iterable[str], reason: str) -> str | None:
@@ -116,29 +116,32 @@ def uses_likelihood(method: str) -> bool:
 
 
 def obstacle(method: str, predictive: PriorPredictive, waived: tuple[Need, ...] = ()) -> str | None:
-    """Why ``method`` cannot answer for the pilot's model, if it cannot."""
+    """Why ``method`` does not apply to the model of ``predictive``, or None. ``waived`` needs are skipped."""
     return next(filter(None, (need(predictive) for need in NEEDS[method] if need not in waived)), None)
 
 
 def applies(method: str, predictive: PriorPredictive) -> bool:
-    """Whether ``method`` can answer for the pilot's model."""
+    """Whether the model of ``predictive`` meets all the requirements of ``method``."""
     return not obstacle(method, predictive)
 
 
 def importance_applies(predictive: PriorPredictive) -> bool:
-    """Whether importance sampling can answer for the sample's model, which takes the evidence of any earlier data."""
+    """Whether importance sampling applies to the model. It also needs the evidence of any earlier data."""
     return applies("importance", predictive) and predictive.log_evidence is not None
 
 
 def refusal(method: str, predictive: PriorPredictive, reason: str) -> NotApplicableError:
-    """The error for a ``method`` that cannot go on, which ends with those that can."""
+    """Build the error that says why ``method`` does not apply, and names methods that do."""
     others = [other for other in ("reuse_nmc", "nmc", "posterior") if other != method and applies(other, predictive)]
     remedy = f"Use {' or '.join(others)}." if others else "No other method applies, so restate that part of the model."
     return NotApplicableError(f"{method} {reason}. {remedy}")
 
 
 def require(method: str, predictive: PriorPredictive, own_guide: bool = False) -> PriorPredictive:
-    """``predictive``, if ``method`` can answer for its model."""
+    """Return ``predictive``, or raise ``NotApplicableError`` if ``method`` does not apply to its model.
+
+    With ``own_guide`` the user supplies the guides, so the limits of the built-in ones are waived.
+    """
     if late := [site for site in predictive.joint.data if site in predictive.downstream_sites]:
         raise NotApplicableError(f"The data at {late} depend on an observation yet to be made. Give that one obs= too.")
     if reason := obstacle(method, predictive, (_target_guide, _outcome_guide) if own_guide else ()):

@@ -40,7 +40,10 @@ class Row(TypedDict):
 
 @dataclass(frozen=True)
 class Comparison:
-    """Rows of design, method, estimate, stderr, bound, simulations, dropped (terms) and seconds."""
+    """The result of ``compare_estimators``: a row for each design and method.
+
+    The columns are design, method, estimate, stderr, bound, simulations, dropped (terms) and seconds.
+    """
 
     rows: list[Row]
     skipped: dict[str, str] = field(default_factory=dict)
@@ -55,11 +58,11 @@ class Comparison:
         return iter(self.rows)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The rows, with each design as a tuple."""
+        """The rows as a ``DataFrame``, with each design as a tuple."""
         return pd.DataFrame(self.rows)
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Each estimate with two standard errors. Returns the Matplotlib figure."""
+        """Plot each estimate with two standard errors, and return the Matplotlib figure."""
         return plot_comparison(self.to_dataframe(), ax)
 
     def _formatted(self) -> pd.DataFrame:

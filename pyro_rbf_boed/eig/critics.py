@@ -1,4 +1,4 @@
-"""Pyro's two estimators that learn the ratio of posterior to prior."""
+"""Pyro's Donsker–Varadhan and LFIRE estimators, which learn the density ratio of posterior to prior."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,10 @@ _BATCHES = 10
 
 
 def _warm_critic(method: str, joint: JointModel, design: Tensor, num_steps: int) -> tuple[Trained, Critic]:
-    """A critic whose densities are fitted first. The critics' own losses go flat above a few nats."""
+    """Build a critic, and pre-train its q(θ | y) with ``posterior_eig``.
+
+    The critics' own losses go flat above a few nats.
+    """
     trained = Trained(method, joint, design, Critic)
     (critic,), optimiser = trained.built, trained.optimiser(num_steps, 256, 3e-3)
     assert isinstance(critic, Critic)
@@ -40,7 +43,10 @@ def donsker_varadhan(
     batch_size: int = 512,
     learning_rate: float = 1e-4,
 ) -> Terms:
-    """``donsker_varadhan_eig``. It is no mean of terms, so the error comes from ten separate batches."""
+    """The Donsker–Varadhan lower bound E[T(θ, y)] − log E[exp T(θ′, y)], by Pyro's ``donsker_varadhan_eig``.
+
+    θ′ is independent of y. The bound is not a mean of terms, so its error comes from ten separate batches.
+    """
     trained, critic = _warm_critic("donsker_varadhan", joint, design, 5 * num_steps)
     trained.train(oed.donsker_varadhan_eig, num_steps, batch_size, learning_rate)
     size, failed, batches = max(2, math.ceil(num_samples / _BATCHES)), 0, []
@@ -69,7 +75,10 @@ def lfire(
     batch_size: int = 512,
     learning_rate: float = 1e-4,
 ) -> Terms:
-    """``lfire_eig``, with one classifier for all θ, so that each step can draw new ones."""
+    """Likelihood-free inference by ratio estimation (LFIRE), by Pyro's ``lfire_eig``. The result is not a bound.
+
+    One classifier serves all θ, so that training can keep drawing new ones.
+    """
     trained, critic = _warm_critic("lfire", joint, design, 5 * num_steps)
     optimiser = trained.optimiser(num_steps, batch_size, learning_rate)
     # Pyro would redraw the nuisances from their prior, whatever the targets say about them, so all are held.

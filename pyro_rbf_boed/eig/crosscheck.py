@@ -1,4 +1,4 @@
-"""Hold an estimate that is no bound against two that are."""
+"""Check an EIG estimate that is not a bound against lower and upper bounds."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ _DRAWS, _OUTCOMES = 2048, 128
 
 
 def crosschecked(method: str, predictive: PriorPredictive, terms: Terms) -> Terms:
-    """``terms``, with a doubt if their mean is plainly outside those bounds."""
+    """Return ``terms``, with a warning if their mean is significantly outside cheap bounds on the EIG.
+
+    The bounds come from sample reuse and, if that saturates or does not apply, from importance sampling.
+    """
     kept = terms.values[terms.values.isfinite()]
     for source, lower, high in () if predictive.joint.findings.is_random else _brackets(predictive):
         slack = 0.03 + 3.5 * math.sqrt(sum(float(x.var()) / len(x) for x in (lower, kept)))
@@ -33,16 +36,16 @@ def crosschecked(method: str, predictive: PriorPredictive, terms: Terms) -> Term
 
 
 def _brackets(predictive: PriorPredictive) -> Iterator[tuple[str, Tensor, float]]:
-    """A method, the terms of its lower bound, and its upper bound. Sample reuse comes first, being almost free."""
+    """Yield a method's name, the terms of its lower bound, and its upper bound. The cheapest comes first."""
     joint = predictive.joint
     predictive = predictive if predictive.count <= _DRAWS else PriorPredictive(joint, predictive.design, _DRAWS)
     if (
         not joint.nuisances
         and applies("reuse_nmc", predictive)
-        and (table := LogLikelihoodMatrix(predictive)).broadcasts
+        and (matrix := LogLikelihoodMatrix(predictive)).broadcasts
     ):
         sums = contrastive_sums(
-            table.blocks(take(predictive.draws.of(joint.observations), predictive.usable)), predictive.usable
+            matrix.blocks(take(predictive.draws.of(joint.observations), predictive.usable)), predictive.usable
         )
         yield "reuse_nmc", sums.lower, float(sums.upper.mean())
         if not is_saturated(sums.saturation):

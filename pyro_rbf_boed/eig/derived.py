@@ -15,7 +15,7 @@ _MOST_NEIGHBOURS = 1024
 
 
 def derived_terms(predictive: PriorPredictive) -> Tensor:
-    """The terms ``[N]`` of ``Neighbourhoods``, on a second sample as large as the pilot's."""
+    """Terms ``[N]`` of the ``Neighbourhoods`` lower bound, with a second sample as large as ``predictive``."""
     joint = predictive.joint
     other = PriorPredictive(joint, predictive.design, predictive.count, check=False)
     f, g = (as_matrix(take(x.draws.of(joint.targets), x.usable)).detach() for x in (predictive, other))
@@ -26,7 +26,9 @@ def derived_terms(predictive: PriorPredictive) -> Tensor:
 
 
 class Neighbourhoods:
-    """The contrastive lower bound, log T(fᵢ, yᵢ) − log meanₖ T(fₖ, yᵢ), on a target with draws ``f`` [N, F].
+    """A nearest-neighbour critic T for the contrastive (InfoNCE) bound on a target with draws ``f`` [N, F].
+
+    The bound is the mean of log T(fᵢ, yᵢ) − log meanₖ T(fₖ, yᵢ).
 
     Any critic T gives a bound, and p(y | f) a tight one. This T is the mean likelihood of y under those draws
     ``g`` [M, F] of a second sample that are nearest in f, blended over neighbourhoods of 1, 2, 4, … draws and all.
@@ -41,17 +43,20 @@ class Neighbourhoods:
 
     def critics(self, blocks: Iterable[tuple[slice, Tensor]]) -> tuple[Tensor, Tensor]:
         """T(fᵢ, yᵢ) and meanₖ T(fₖ, yᵢ) for each size, ``[N, S]``, from blocks ``[rows, M]`` of log likelihoods."""
-        own, contrast, count = [], [], len(self.shares)
+        positive, contrast, count = [], [], len(self.shares)
         for rows, block in blocks:
             weights = block.double().softmax(1).nan_to_num(1 / count) * count
-            own.append(weights.gather(1, self.neighbours[rows].long()).cumsum(1)[:, self.sizes - 1] / self.sizes)
+            positive.append(weights.gather(1, self.neighbours[rows].long()).cumsum(1)[:, self.sizes - 1] / self.sizes)
             contrast.append(weights @ self.shares)
-        top, bottom = (torch.nn.functional.pad(torch.cat(x), (0, 1), value=1.0) for x in (own, contrast))
+        top, bottom = (torch.nn.functional.pad(torch.cat(x), (0, 1), value=1.0) for x in (positive, contrast))
         return top, bottom
 
 
 def blended(top: Tensor, bottom: Tensor) -> Tensor:
-    """The terms ``[..., N]`` of the best blend of the critics ``[..., N, S]``."""
+    """Terms ``[..., N]`` of the contrastive bound, for the convex combination of S critics that maximises it.
+
+    ``top`` and ``bottom`` [..., N, S] are the numerators and denominators from ``Neighbourhoods.critics``.
+    """
     blend = torch.full_like(top[..., :1, :].mT, 1 / top.shape[-1])
     for _ in range(200):  # each step raises the bound; a dozen weights cannot overfit thousands of terms
         gain, cost = ((x / (x @ blend)).mean(-2, keepdim=True).mT.detach() for x in (top, bottom))

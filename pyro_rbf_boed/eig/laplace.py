@@ -23,13 +23,16 @@ from .guides.sites import Site
 from .result import Terms
 from .training import Annealed
 
-_PILOT = 2048
+_PREDICTIVE_DRAWS = 2048
 _ENTROPY_DRAWS = 50_000  # which stop short of the simulator
 _NEEDS_GRADIENTS = "needs a differentiable simulator, such as a surrogate of this one"
 
 
 class _Laplace(torch.nn.Module):
-    """A mode and a covariance for each row, in the sites' standardised, unconstrained coordinates."""
+    """Laplace approximations of n posteriors, as a guide for ``laplace_eig``.
+
+    Each row has a mode and a covariance, in the sites' standardised, unconstrained coordinates u.
+    """
 
     def __init__(self, predictive: PriorPredictive, sites: Sequence[Site], start: Params) -> None:
         super().__init__()
@@ -38,12 +41,12 @@ class _Laplace(torch.nn.Module):
         self.factors: dict[str, Tensor] = {}
 
     def energy(self, model: Callable[[Tensor], Draws], design: Tensor) -> Tensor:
-        """−log p(u, y) at the modes, ``[n]``."""
+        """The negative log joint density −log p(u, y) at the current modes, ``[n]``."""
         point = {site.name: site.restore(x) for site, x in zip(self.sites, self.mode.split(self.sizes, 1))}
         try:
             with gradients_required():
                 draws = poutine.condition(model, data=point)(design)
-        except RuntimeError as error:  # the pilot ran, without gradients
+        except RuntimeError as error:  # the prior-predictive sample ran, without gradients
             raise refusal("laplace", self.predictive, _NEEDS_GRADIENTS) from error
         likelihood = draws.log_prob(draws.observations)
         if not likelihood.requires_grad and not all(draws.densities[x].hidden.all() for x in draws.observations):
@@ -52,7 +55,10 @@ class _Laplace(torch.nn.Module):
         return -likelihood - draws.log_prob(list(point)) - draws.log_weight - volume
 
     def loss(self, model: Callable[[Tensor], Draws], _: object, design: Tensor) -> Tensor:
-        """The rows are independent, so one sum serves them all. Only the modes get gradients."""
+        """A loss with the gradient of the summed energies, in the modes alone.
+
+        The rows are independent, so one sum serves them all.
+        """
         self.energies = self.energy(model, design)
         (slope,) = torch.autograd.grad(self.energies.sum(), self.mode, retain_graph=True)
         return (slope.nan_to_num(0, 0, 0) * self.mode).sum()
@@ -69,7 +75,7 @@ class _Laplace(torch.nn.Module):
         self.factors = dict(zip(targets, scales.split(sizes, 1)))
 
     def forward(self, design: Tensor) -> None:
-        """Pyro adds up these sites' entropies; by the chain rule that is the joint entropy."""
+        """Declare a Gaussian for each target. Pyro sums their entropies, which by the chain rule is the joint's."""
         for name, scale in self.factors.items():
             fn = dist.Normal(torch.zeros_like(scale), scale, validate_args=False).to_event(1)
             pyro.sample(name, fn, obs=fn.mean)
@@ -78,9 +84,12 @@ class _Laplace(torch.nn.Module):
 def laplace(
     joint: JointModel, design: Tensor, num_samples: int, num_steps: int = 200, learning_rate: float = 0.1
 ) -> Terms:
-    """The prior's entropy less that of a Gaussian at each posterior's mode, found from the true θ."""
+    """The Laplace EIG: the prior's entropy less that of a Gaussian at each simulated outcome's posterior mode.
+
+    Each search for a mode starts from the θ that generated the outcome. The result is not a bound.
+    """
     check_count("num_steps", num_steps)
-    predictive = require("laplace", PriorPredictive(joint, design, max(num_samples, _PILOT)))
+    predictive = require("laplace", PriorPredictive(joint, design, max(num_samples, _PREDICTIVE_DRAWS)))
     if (evidence := predictive.log_evidence) is None:
         raise refusal("laplace", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
     draws, rows = predictive.draws, predictive.usable[:num_samples].nonzero()[:, 0]
@@ -98,14 +107,14 @@ def laplace(
 
 
 def _prior_entropy(predictive: PriorPredictive, sites: Sequence[Site]) -> Tensor:
-    """Of the targets, in their standardised coordinates, less the log evidence of any earlier data."""
+    """The targets' prior entropy in their standardised coordinates, less the log evidence of any earlier data."""
     joint, draws = predictive.joint, predictive.joint.draw_latents(predictive.design, _ENTROPY_DRAWS)
     volume = sum(site.log_volume(draws.values[site.name]) for site in sites)
     return -(draws.log_prob(joint.targets) + draws.log_weight + volume).mean()
 
 
 class _PyroOptimiser(pyro.optim.PyroOptim):
-    """``SVI`` insists on this type."""
+    """An ``Annealed`` optimiser as a ``PyroOptim``, the type that ``SVI`` insists on."""
 
     def __init__(self, step: Annealed) -> None:
         self.step_all = step

@@ -1,4 +1,4 @@
-"""The likelihood of many outcomes under each of a pilot's draws, also where one observation depends on another."""
+"""The log-likelihood matrix of many outcomes under a prior-predictive sample, also for dependent observations."""
 
 from collections.abc import Iterator
 
@@ -14,11 +14,11 @@ _RERUN_FLOATS = 2**22
 
 
 class LogLikelihoodMatrix:
-    """log p(yᵢ | θⱼ) for the pilot's θⱼ.
+    """The matrix log p(yᵢ | θⱼ), for the M draws θⱼ of a prior-predictive sample.
 
-    Independent observations are scored by the distributions that the pilot already has. Dependent ones need
-    the model run again with the yᵢ in place: once for each block of rows if it ``broadcasts`` over them, and
-    otherwise once for each row.
+    Independent observations are scored by the distributions that the sample already has. Dependent ones need the model
+    run again with the yᵢ in place: broadcast over a block of rows if it ``broadcasts``, and otherwise with every θⱼ
+    repeated for each row.
     """
 
     def __init__(self, predictive: PriorPredictive) -> None:
@@ -26,7 +26,7 @@ class LogLikelihoodMatrix:
         self.broadcasts = not predictive.downstream_sites or self._can_broadcast()
 
     def blocks(self, ys: Params) -> Iterator[tuple[slice, Tensor]]:
-        """Blocks ``[rows, M]`` for outcomes ``[N, *event]``. The columns of failed draws are −∞."""
+        """Yield slices of the outcomes ``ys`` [N, *event] with their blocks ``[rows, M]``. Failed draws score −∞."""
         predictive = self.predictive
         if not predictive.downstream_sites:
             fns = [predictive.draws.densities[label] for label in self.labels]

@@ -25,17 +25,20 @@ GuideLike: TypeAlias = Callable[..., object]
 """One of our guide classes, or any guide that Pyro's estimator takes: a module, or a function with ``pyro.param``."""
 Estimator: TypeAlias = Callable[..., Tensor]
 
-_PILOT = 2048
+_PREDICTIVE_DRAWS = 2048
 ROWS = 4000  # of the model at a time
 
 
 def is_ours(guide: GuideLike) -> bool:
-    """Whether ``guide`` is one of our classes, yet to be built."""
+    """Whether ``guide`` is a subclass of ``Guide``, as opposed to an instance or a user's own guide."""
     return isinstance(guide, type) and issubclass(guide, Guide)
 
 
 class _Matched(poutine.messenger.Messenger):
-    """Gives a user's guide sites the events of the model's, and checks that their densities are comparable."""
+    """A messenger that gives the sites of a user's guide the event dimensions of the model's.
+
+    It raises ``NotApplicableError`` if a site is discrete in only one of the two.
+    """
 
     def __init__(self, method: str, predictive: PriorPredictive) -> None:
         super().__init__()
@@ -54,11 +57,14 @@ class _Matched(poutine.messenger.Messenger):
 
 
 class Trained:
-    """``guides`` for one method at one design. Pyro's estimators all take their arguments in the same order."""
+    """Builds, trains and evaluates the ``guides`` of one variational ``method`` at one design.
+
+    One class serves all, since Pyro's estimators take their arguments in the same order.
+    """
 
     def __init__(self, method: str, joint: JointModel, design: Tensor, *guides: GuideLike) -> None:
         self.joint, self.design, self.labels = joint, design, (joint.observations, joint.targets)
-        size = max(getattr(guide, "default_pilot", _PILOT) for guide in guides)
+        size = max(getattr(guide, "default_pilot", _PREDICTIVE_DRAWS) for guide in guides)
         self.predictive = require(method, PriorPredictive(joint, design, size), not any(map(is_ours, guides)))
         self.built = [self._build(guide) for guide in guides]
         self.guides = [x if isinstance(x, Guide) else _Matched(method, self.predictive)(x) for x in self.built]
@@ -71,14 +77,14 @@ class Trained:
         return cast(Callable[..., GuideLike], guide)(self.joint.model, self.design, *self.labels)
 
     def optimiser(self, num_steps: int, batch_size: int, learning_rate: float) -> Annealed:
-        """For all the guides together."""
+        """One optimiser for the parameters of all the guides."""
         check_count("num_steps", num_steps, 0)
         check_count("batch_size", batch_size, 2)
         modules = [guide for guide in self.built if isinstance(guide, torch.nn.Module)]
         return Annealed([x for module in modules for x in module.parameters()], learning_rate, num_steps)
 
     def train(self, estimator: Estimator, num_steps: int, batch_size: int, learning_rate: float, **extra: bool) -> None:
-        """Guides with nothing to learn are left as they are."""
+        """Train the guides on the loss of Pyro's ``estimator``. Guides with no parameters are left as they are."""
         optimiser, model = self.optimiser(num_steps, batch_size, learning_rate), without_gradients(self.joint)
         with torch.enable_grad(), bar("Training", num_steps) as optimiser.advance:
             arguments = model, self.design, *self.labels, batch_size
@@ -94,7 +100,11 @@ class Trained:
         chunk: int = ROWS,
         **extra: bool,
     ) -> Terms:
-        """The estimator's terms, one for each of ``num_samples`` draws."""
+        """Evaluate Pyro's ``estimator`` with the trained guides, as one term for each of ``num_samples`` draws.
+
+        ``inner`` is the inner sample size of a nested estimator, ``chunk`` the most rows of the model at a time, and
+        ``adjust`` as in ``collect_terms``.
+        """
 
         def evaluate(model: Callable[[Tensor], Draws], designs: Tensor) -> Tensor:
             size = 1 if inner is None else (1, inner)

@@ -45,7 +45,7 @@ class Annealed:
 
 @contextmanager
 def private_parameters(spared: Iterable[Tensor] = ()) -> Iterator[None]:
-    """Let the block see, train and add to Pyro's parameters, and then put back all but the ``spared``."""
+    """Scope Pyro's parameter store: the block may train and add parameters, and all but ``spared`` are restored."""
     store, kept = pyro.get_param_store(), set(spared)
     saved = [(x, x.detach().clone()) for _, x in store.named_parameters() if x not in kept]
     try:

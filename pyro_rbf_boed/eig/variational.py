@@ -1,4 +1,4 @@
-"""Pyro's variational estimators, each trained and then evaluated term by term."""
+"""Pyro's variational EIG estimators (Foster et al., 2019), each trained and then evaluated term by term."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,10 @@ _CONTRASTS = 1000
 
 
 def _rate(learning_rate: float | None, usual: float, *guides: GuideLike) -> float:
-    """A function's few parameters have further to go than a network's many."""
+    """The ``learning_rate``, or by default the ``usual`` one, times ten if all the guides are plain functions.
+
+    A function's few parameters have further to go than a network's many.
+    """
     plain = not any(isinstance(guide, type | torch.nn.Module) for guide in guides)
     return learning_rate or (10 * usual if plain else usual)
 
@@ -57,7 +60,11 @@ def posterior(
     batch_size: int = 256,
     learning_rate: float | None = None,
 ) -> Terms:
-    """``posterior_eig``. The prior's entropy is taken on the same draws, so it needs no closed form."""
+    """The Barber–Agakov lower bound E[log q(θ | y) − log p(θ)], by Pyro's ``posterior_eig``.
+
+    The prior's entropy is taken on the same draws, so it needs no closed form. Where the targets' prior density is not
+    available, a contrastive bound is used instead.
+    """
     trained = _trained_posterior("posterior", joint, design, guide, num_steps, batch_size, learning_rate)
     predictive = trained.predictive
     lacks_density = any(predictive.draws.is_implicit(x) or predictive.draws.has_atoms(x) for x in joint.targets)
@@ -72,7 +79,7 @@ def posterior(
 
 
 def _contrastive(trained: Trained, num_samples: int) -> Terms:
-    """log q(θᵢ|yᵢ) − log meanⱼ q(θᵢ|yⱼ), a lower bound that needs no density for the targets θ."""
+    """The contrastive lower bound log q(θᵢ|yᵢ) − log meanⱼ q(θᵢ|yⱼ), which needs no density for the targets θ."""
     (observations, targets), (guide,) = trained.labels, trained.guides
 
     def gain(entropy: Tensor, draws: Draws) -> Tensor:
@@ -103,7 +110,10 @@ def vnmc(
     learning_rate: float | None = None,
     num_inner: int = 32,
 ) -> Terms:
-    """``vnmc_eig``. Its proposal is trained as a posterior, which covers the mass and needs no gradients."""
+    """The variational nested Monte Carlo upper bound, by Pyro's ``vnmc_eig`` with ``num_inner`` inner draws.
+
+    The proposal is trained on the posterior loss, which is mass-covering and needs no gradients of the simulator.
+    """
     check_count("num_inner", num_inner)
     trained = _trained_posterior("vnmc", joint, design, guide, num_steps, batch_size, learning_rate)
     if (evidence := trained.predictive.log_evidence) is None:
@@ -130,7 +140,7 @@ def marginal(
     learning_rate: float | None = None,
     guide: GuideLike = MarginalGuide,
 ) -> Terms:
-    """``marginal_eig``."""
+    """The variational marginal upper bound E[log p(y | θ) − log q(y)], by Pyro's ``marginal_eig``."""
     trained = Trained("marginal", joint, design, guide)
     trained.train(oed.marginal_eig, num_steps, batch_size, _rate(learning_rate, 2e-3, guide))
     return trained.terms(oed.marginal_eig, num_samples)
@@ -146,7 +156,7 @@ def marginal_likelihood(
     guide: GuideLike = MarginalGuide,
     cond_guide: GuideLike = LikelihoodGuide,
 ) -> Terms:
-    """``marginal_likelihood_eig``."""
+    """The estimate E[log q(y | θ) − log q(y)], by Pyro's ``marginal_likelihood_eig``. It is not a bound."""
     trained = Trained("marginal_likelihood", joint, design, guide, cond_guide)
     trained.train(oed.marginal_likelihood_eig, num_steps, batch_size, _rate(learning_rate, 2e-3, guide, cond_guide))
     return crosschecked(

@@ -1,4 +1,4 @@
-"""A conditional density over several sites, one after another."""
+"""An autoregressive conditional density over several sites."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -19,7 +19,10 @@ from .sites import Site, moments
 
 
 class Chain(nn.Module):
-    """q(outputs | inputs, design), fitted to the scales of a ``predictive`` trace of batch shape ``[n, *designs]``.
+    """An autoregressive density q(outputs | inputs, design), with a head for each output site.
+
+    Its scales and initial values come from ``predictive``, a prior-predictive sample of batch shape ``[n, *designs]``.
+    ``family`` is the kind of head for continuous sites.
 
     With rival models, the parameters of those not chosen are hidden from the networks and follow their
     priors, so that they neither carry information nor cost any.

@@ -33,9 +33,9 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 class Mapped(OfSite):
-    """The site's value when its standardised features are ``loc + outer·(scale ⊙ inner·z)``, z ~ ``base``.
+    """An affine map of ``base`` onto a site: its standardised features are ``loc + outer·(scale ⊙ inner·z)``.
 
-    ``outer`` and ``inner`` are lower triangular, and ``inner`` has a unit diagonal.
+    Here z ~ ``base``. ``outer`` and ``inner`` are lower triangular, and ``inner`` has a unit diagonal.
     """
 
     has_rsample = True
@@ -57,7 +57,7 @@ class Mapped(OfSite):
         return self.site.restore(self.loc + _times(self.outer, self.scale * _times(self.inner, z)))
 
     def innovation(self, value: Tensor) -> Tensor:
-        """The z ``[..., k]`` behind ``value``."""
+        """The base variable z ``[..., k]`` that maps to ``value``: its standardised residual."""
         z = _times(torch.linalg.inv(self.outer), self.site(value) - self.loc) / self.scale
         return z if z.shape[-1] == 1 else _times(torch.linalg.inv(self.inner), z)
 
@@ -102,7 +102,7 @@ class DiscreteMixture(OfSite):
 
 
 class Switched(OfSite):
-    """``learned`` in the rows that are ``active``, and ``prior`` in the others."""
+    """A distribution that is ``learned`` in the rows that are ``active``, and ``prior`` in the others."""
 
     def __init__(
         self, site: Site, active: Tensor, learned: dist.TorchDistribution, prior: dist.TorchDistribution
@@ -121,7 +121,7 @@ class Switched(OfSite):
 
 
 class Hidden(OfSite):
-    """A site that a mask hides altogether."""
+    """The placeholder distribution of a fully masked site. Its draws and its log density are zero."""
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         return torch.zeros(self._extended_shape(torch.Size(sample_shape)), dtype=self.site.dtype)

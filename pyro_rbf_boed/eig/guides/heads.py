@@ -1,4 +1,4 @@
-"""The distribution of one site, given everything before it."""
+"""Network heads, each of which gives the distribution of one site given the inputs and the earlier sites."""
 
 import pyro.distributions as dist
 import torch
@@ -12,17 +12,17 @@ WIDTH = 64
 
 
 def network(inputs: int, outputs: int, width: int = WIDTH) -> nn.Sequential:
-    """Two hidden layers."""
+    """A multilayer perceptron with two hidden layers and SiLU activations."""
     return nn.Sequential(
         nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
     )
 
 
 class ContinuousHead(nn.Module):
-    """Starts as the pilot's linear regression, which is exact for a linear Gaussian model.
+    """A conditional Gaussian or flow for a continuous site, initialised by linear regression.
 
-    A network then corrects the mean and the scale in units of that regression's residual, and with
-    ``flow`` a neural spline flow reshapes the rest.
+    The regression is on the prior-predictive sample, and is exact for a linear Gaussian model. A network then corrects
+    the mean and the scale in units of its residual, and with ``flow`` a neural spline flow reshapes the rest.
     """
 
     weights: Tensor
@@ -55,13 +55,13 @@ class ContinuousHead(nn.Module):
             base = dist.Normal(torch.zeros_like(loc), 1.0, validate_args=False).to_event(1)
         else:
             base = self.flow(context)
-        # Many correlations, each as restless as the rest of the network, would add up to a large error.
+        # Divide by √k, so that Adam's noise in the k² off-diagonal entries does not grow with the dimension.
         inner = self.inner.tril(-1) / size**0.5 + torch.eye(size)
         return Mapped(self.site, base, loc, self.outer, (8 * (log_scale / 8).tanh()).exp(), inner)
 
 
 class DiscreteHead(nn.Module):
-    """Categories or counts. The mixture lets a vector's elements be correlated."""
+    """A conditional mixture for a site of categories or counts. Mixing lets a vector's elements be correlated."""
 
     start: Tensor
 
@@ -84,7 +84,7 @@ class DiscreteHead(nn.Module):
 
 
 class HiddenHead(nn.Module):
-    """For a site that a mask hides altogether."""
+    """The head of a fully masked site, which has nothing to learn."""
 
     def __init__(self, site: Site) -> None:
         super().__init__()

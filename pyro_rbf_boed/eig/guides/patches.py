@@ -1,4 +1,4 @@
-"""The guides' distribution for continuous outcomes: flat patches, which together follow a curved sheet."""
+"""A Gaussian mixture for continuous outcomes, whose thin components (patches) follow a curved manifold."""
 
 import math
 
@@ -14,14 +14,17 @@ from .tiling import tile
 
 
 class PatchHead(nn.Module):
-    """Starts as the pilot's tiling at each design. Training then moves, scales and reweighs the patches."""
+    """A conditional Gaussian mixture for a continuous site, with separate components at each design.
+
+    ``tile`` fits it to the prior-predictive sample. Training then shifts, scales and reweights the components.
+    """
 
     log_weights: Tensor
     means: Tensor
     whitening: Tensor
 
     def __init__(self, site: Site, x: Tensor, y: Tensor, valid: Tensor) -> None:
-        """Tile standardised values ``y`` [n, ..., k] given ``x`` [n, ..., 1 + F], over the ``valid`` rows."""
+        """Fit to standardised values ``y`` [n, ..., k] given ``x`` [n, ..., 1 + F], over the ``valid`` rows."""
         super().__init__()
         self.site, designs = site, valid.shape[1:]
         columns = (z.reshape(len(z), designs.numel(), -1).unbind(1) for z in (x, y, valid))
@@ -43,7 +46,10 @@ class PatchHead(nn.Module):
 
 
 class PatchMixture(OfSite):
-    """The site given inputs ``x`` [..., F]. In each patch's white coordinates it is N(shift, exp(log_scale)²)."""
+    """Gaussian mixture regression: a site's distribution given inputs ``x`` [..., F], under a joint mixture.
+
+    In each component's whitened coordinates the site is N(shift, exp(log_scale)²).
+    """
 
     def __init__(self, site: Site, patches: Mixture, x: Tensor, shift: Tensor, log_scale: Tensor) -> None:
         self.patches, self.x, self.shift, self.log_scale = patches, x, shift, log_scale

@@ -23,9 +23,9 @@ _SERIAL = count()
 
 
 class Guide(nn.Module):
-    """Built from a model and the designs ``[..., D]`` that it will be trained on.
+    """The base class of the guides, built from a model and the designs ``[..., D]`` that it will be trained on.
 
-    ``num_pilot`` runs of the model at each design set the scales of all the sites, so parameters may
+    A prior-predictive sample of ``num_pilot`` runs at each design sets the scales of all the sites, so parameters may
     differ by many orders of magnitude. Every guide has Pyro parameters of its own.
     """
 
@@ -67,7 +67,7 @@ class Guide(nn.Module):
 
 
 class GaussianPosterior(Guide):
-    """q(targets | y) for ``posterior_eig`` and ``vnmc_eig``.
+    """An amortised Gaussian posterior q(targets | y), for ``posterior_eig`` and ``vnmc_eig``.
 
     Each target is Gaussian given y and the targets before it, in coordinates that map onto its prior's
     support. Discrete targets are categorical.
@@ -84,13 +84,17 @@ class GaussianPosterior(Guide):
 
 
 class FlowPosterior(GaussianPosterior):
-    """As ``GaussianPosterior``, with a neural spline flow for skewed or many-peaked posteriors."""
+    """As ``GaussianPosterior``, with a neural spline flow (Durkan et al., 2019) for skewed or multimodal targets."""
 
     flow = True
 
 
 class MarginalGuide(Guide):
-    """q(y) for ``marginal_eig``: a mixture of thin Gaussians that tile the outcomes' curved sheet, or one of counts."""
+    """A variational marginal q(y) for ``marginal_eig``.
+
+    Continuous outcomes get a mixture of thin Gaussians that follows their curved manifold, and discrete ones a mixture
+    of counts or categories.
+    """
 
     default_pilot = 32_768
 
@@ -116,7 +120,7 @@ class LikelihoodGuide(Guide):
 
 
 class Critic(Guide):
-    """T(θ, y) = log q(θ | y) − log q(θ), for ``donsker_varadhan_eig`` and ``lfire_eig``.
+    """The critic T(θ, y) = log q(θ | y) − log q(θ), for ``donsker_varadhan_eig`` and ``lfire_eig``.
 
     That is the form of the best critic, and it starts out exact for a linear Gaussian model.
     """
@@ -127,7 +131,7 @@ class Critic(Guide):
         return Chain(joint, designs, predictive, self.observations, self.targets)
 
     def posterior(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
-        """Its q(θ | y) as a guide for ``posterior_eig``, which is a quick way to warm the critic up."""
+        """Sample from the critic's q(θ | y). Training this with ``posterior_eig`` is a quick warm start."""
         self._sample(y_dict, design, target_labels)
 
     def forward(self, design: Tensor, trace: Trace, observation_labels: Labels, target_labels: Labels) -> Tensor:

@@ -26,9 +26,10 @@ def _is_log_normal_like(x: Tensor) -> bool:
 
 
 class Site(nn.Module):
-    """Describes a site from ``predictive`` draws of batch shape ``[n, *designs]``.
+    """The map between a site's values and a network's features: unconstrained, flattened and standardised.
 
-    Its k elements leave out those that a mask always hides.
+    It is fitted to ``predictive`` draws of batch shape ``[n, *designs]``. Its k elements leave out those that a mask
+    always hides.
     """
 
     mean: Tensor
@@ -61,7 +62,7 @@ class Site(nn.Module):
         return value.shape[: value.dim() - len(self.event_shape)]
 
     def elements(self, value: Tensor) -> Tensor:
-        """Unconstrained, ``[..., k]``, with zeros for NaN."""
+        """The unconstrained elements ``[..., k]`` of ``value``, with zeros in place of NaN and infinity."""
         x = self.bijection.inv(value.double()).nan_to_num(0, 0, 0).reshape(*self.batch_shape(value), -1)
         return x if self.size == len(self.kept) else x[..., self.kept]
 
@@ -90,7 +91,7 @@ class Site(nn.Module):
         return self.from_elements(self.mean + self.std * features)
 
     def log_volume(self, value: Tensor) -> Tensor:
-        """log |∂value/∂features|, ``[...]``."""
+        """The log Jacobian determinant log |∂value/∂features|, ``[...]``."""
         value, dims = value.double(), self.bijection.codomain.event_dim
         stretch = self.bijection.log_abs_det_jacobian(self.bijection.inv(value), value)
         stretch = stretch.where(sum_rightmost(self.seen, dims) > 0, 0.0)

@@ -1,4 +1,4 @@
-"""Tile a thin curved sheet with flat Gaussian patches, by splitting them and expectation–maximisation."""
+"""Fit a Gaussian mixture to draws near a curved manifold, by splitting components and expectation–maximisation."""
 
 import math
 
@@ -14,7 +14,10 @@ _FALLBACK = 1e-3  # the weight of one Gaussian over everything, for outcomes tha
 
 
 def tile(x: Tensor, y: Tensor) -> Mixture:
-    """As many patches as held-out rows bear out, for standardised inputs ``[n, F]`` and outputs ``[n, k]``."""
+    """Fit a Gaussian mixture to standardised inputs ``x`` [n, F] and outputs ``y`` [n, k] jointly.
+
+    The components are split in two repeatedly. The mixture with the best held-out log p(y | x) is returned.
+    """
     inputs, z = x.shape[1], torch.cat([x, y], 1)
     z = z[: max(4, z.shape[1]) * _ROWS_PER_DIMENSION]
     held, rows = z[: len(z) // 10], z[len(z) // 10 :]
@@ -53,7 +56,7 @@ def _moments(z: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _split(z: Tensor, shares: Tensor) -> Tensor:
-    """Halve each patch across its longest axis."""
+    """Split each component across its principal axis: responsibilities ``shares`` [n, K] become ``[n, 2K]``."""
     means, covariances = _moments(z, shares)
     axes = torch.linalg.eigh(covariances)[1][..., -1]
     ahead = z @ axes.T > (means * axes).sum(1)
@@ -61,6 +64,7 @@ def _split(z: Tensor, shares: Tensor) -> Tensor:
 
 
 def _maximise(z: Tensor, shares: Tensor, inputs: int) -> Mixture:
+    """The M step: a mixture from responsibilities ``shares`` [n, K], with the residual covariances denoised."""
     (means, covariances), counts = _moments(z, shares), shares.sum(0)
     x, y = slice(inputs), slice(inputs, None)
     spread = covariances[:, x, x] + 1e-6 * torch.eye(inputs)
@@ -70,7 +74,7 @@ def _maximise(z: Tensor, shares: Tensor, inputs: int) -> Mixture:
 
 
 def _denoised(covariances: Tensor, counts: Tensor) -> Tensor:
-    """Sample covariances ``[K, k, k]`` as independent noise plus whatever stands out from it.
+    """Shrink sample covariances ``[K, k, k]``, of ``counts`` [K] rows, to diagonal noise plus a low-rank part.
 
     In units of the noise, chance alone spreads the eigenvalues over the Marchenko–Pastur band. Those are set to 1.
     """
