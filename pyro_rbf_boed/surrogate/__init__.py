@@ -1,1 +1,1 @@
-"""A simulator made cheap by RBF interpolation, and how far to trust it."""
+"""Radial basis function (RBF) surrogates of simulators, and estimates of their error."""

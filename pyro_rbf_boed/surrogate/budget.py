@@ -9,7 +9,10 @@ _DECAY = 0.7  # the interpolation error falls roughly as nodes to this power
 
 
 def least(fit: Fit, budget: int, name: str = "num_simulations") -> int:
-    """The fewest simulations that will do, which must be within the ``budget``."""
+    """The fewest simulations with which every rival model of ``fit`` can be cross-validated.
+
+    Raises ``ValueError``, calling the argument ``name``, if that exceeds the ``budget``.
+    """
     needed = sum(learner.domain.least_size for learner in fit)
     if budget < needed:
         dimensions = " + ".join(str(learner.domain.space.dimension) for learner in fit)
@@ -32,7 +35,7 @@ def rounds(fit: Fit) -> list[int]:
 
 
 def plan(fit: Fit, total: int) -> list[tuple[ActiveLearner, Points]]:
-    """The nodes that would bring the team up to ``total``, shared by where the error is."""
+    """Propose the nodes that bring ``fit`` up to ``total`` simulations, shared among its rival models by need."""
     sizes = [max(learner.nodes.cost, learner.domain.least_size) for learner in fit]
     if total > sum(sizes):
         needs = list(map(_need, fit)) if len(fit) > 1 else [1.0]
@@ -43,6 +46,7 @@ def plan(fit: Fit, total: int) -> list[tuple[ActiveLearner, Points]]:
 
 
 def _need(learner: ActiveLearner) -> float:
+    """A rival model's unnormalised share of the budget, from its weight and its error or its dimension."""
     if not learner.domain.options.spreads:
         return learner.weight
     if not learner.nodes.cost:

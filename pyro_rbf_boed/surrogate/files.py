@@ -21,7 +21,10 @@ _CHECKS = 8
 
 
 def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
-    """The pool is kept too, so that loading does not depend on torch's random stream."""
+    """The arrays to save for an emulator, with a few predictions to check on loading.
+
+    The pool is kept too, so that loading does not depend on torch's random stream.
+    """
     arrays, pool = {"results": emulator.nodes.results, "coefficients": emulator.coefficients}, emulator.domain.pool
     for prefix, points in (("nodes", emulator.nodes.points), ("pool", pool)):
         arrays |= {f"{prefix}.{i}": x for i, x in enumerate([points.design, *points.params.values()])}
@@ -29,7 +32,7 @@ def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
 
 
 def pack(fits: Iterable[Fit], prefix: str = "") -> tuple[list[dict], Params]:
-    """A record for JSON of each learner, and their arrays."""
+    """Serialise ``fits`` as a JSON record for each emulator, and arrays whose names start with ``prefix``."""
     emulators = [learner.emulator for fit in fits for learner in fit]
     records = [
         {"setting": x.hyperparameters, "repeats": x.nodes.repeats, "failures": list(map(asdict, x.nodes.failures))}
@@ -41,7 +44,10 @@ def pack(fits: Iterable[Fit], prefix: str = "") -> tuple[list[dict], Params]:
 def unpack(
     surrogate: Surrogate, records: list[dict], arrays: Params, path: str | os.PathLike, prefix: str = ""
 ) -> None:
-    """Give ``surrogate`` the teams that ``pack`` took apart."""
+    """Rebuild the fits that ``pack`` serialised, and add them to ``surrogate``.
+
+    Raises ``FormatError``, naming ``path``, if an emulator does not reproduce its saved predictions.
+    """
     fit = []
     for i, record in enumerate(records):
         rival, at = surrogate.rivals[i % len(surrogate.rivals)], f"{prefix}{i}"
@@ -51,7 +57,7 @@ def unpack(
                 for part in ("nodes", "pool")
             )
             domain, failures = Domain(rival, pool, surrogate.noise, surrogate.options), record["failures"]
-            # Version 1 has no repeats, and no more than the first three of its setting.
+            # Version 1 has no repeats, and no more than the first three hyperparameters.
             nodes = TrainingData(
                 points, arrays[f"{at}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
             )

@@ -1,4 +1,4 @@
-"""Fixed emulators as a simulator that costs nothing."""
+"""A surrogate with fixed emulators, which predicts and never simulates."""
 
 from collections.abc import Sequence
 
@@ -41,7 +41,10 @@ class FrozenSurrogate:
         return emulator.domain.extrapolation.guard(predict)
 
     def projected(self, design: Tensor) -> "FrozenSurrogate | None":
-        """The same, predicting a few sufficient statistics; None unless there are many outputs under fixed noise."""
+        """This surrogate, predicting sufficient statistics; None unless it has many outputs under fixed Gaussian noise.
+
+        It is also None if this one is already projected. ``design`` is ignored.
+        """
         first = self.reference[0]
         if self.projection is not None or first.width <= WIDE or not is_fixed_gaussian(first.domain.noise_model.noise):
             return None

@@ -1,4 +1,4 @@
-"""Which designs count as the same."""
+"""Cache keys for designs, under which a design and its float32 rounding count as the same."""
 
 from collections.abc import Collection
 
@@ -8,19 +8,19 @@ from torch import Tensor
 
 
 def find_key(design: Tensor, known: Collection[bytes]) -> bytes:
-    """The exact bytes of a float64 ``design`` [D], or those among ``known`` of the same design in another dtype."""
+    """The cache key of a ``design`` [D]: its float64 bytes, or the ``known`` key of it in another precision."""
     values = design.detach().double().cpu().numpy() + 0.0  # adding zero turns −0 into 0
     if values.tobytes() in known:
         return values.tobytes()
     others = {key: np.frombuffer(key) for key in known if len(key) == values.nbytes}
-    twins = [key for key, other in others.items() if _widens(values, other) or _widens(other, values)]
-    return twins[0] if len(twins) == 1 else values.tobytes()
+    matches = [key for key, other in others.items() if _widens(values, other) or _widens(other, values)]
+    return matches[0] if len(matches) == 1 else values.tobytes()
 
 
 def _widens(wide: NDArray, exact: NDArray) -> bool:
-    """Whether ``wide`` is what float32 makes of ``exact``, as 0.20000000298023224 is of 0.2.
+    """Whether ``wide`` is the float32 rounding of ``exact``, as 0.20000000298023224 is of 0.2.
 
-    A number that a person might have typed, such as 1.0 or 2870000128, is taken at its word.
+    A number that a person might have typed, such as 1.0 or 2870000128, is never taken for a rounding.
     """
     changed = wide != exact
     with np.errstate(over="ignore"):

@@ -1,4 +1,4 @@
-"""The choices behind a surrogate."""
+"""The options of a surrogate."""
 
 import math
 import os
@@ -45,24 +45,25 @@ class SurrogateOptions:
     num_simulations: int | None = None
     """The budget for each design, over all models: 200 by default, or at most 1000 with a ``tolerance``."""
     seed: int = 0
+    """The seed of the surrogate's own random draws."""
     tolerance: float | None = None
     """Stop adding simulations once the EIG error is estimated to be under this many nats."""
     scheme: str = "improved"
-    """Or ``"paper"``: random nodes, no special coordinates or alignment, degree 2, default stencil."""
+    """``"improved"``, or ``"paper"``: random nodes, no special coordinates or alignment, degree 2, default stencil."""
     nodes: str = "auto"
-    """``"spread"`` or ``"random"``."""
+    """How nodes are placed: ``"spread"`` (space-filling, favouring large errors) or ``"random"`` (prior draws)."""
     coordinates: Coordinates = "auto"
     """A function ``(params, design) -> [N, K]`` to interpolate in, or None for the parameters as they are.
     ``"auto"`` takes the simulator's ``coordinates`` attribute, or else logs of skewed parameters."""
     learn_coordinates: bool | None = None
-    """Bend, stretch and shear the coordinates toward the few directions that the outputs feel."""
+    """Whether to learn a warp and a linear map of the coordinates, toward the directions that move the outputs."""
     alignment: Alignment | Literal["auto"] | None = "auto"
     """An ``Alignment``, or None. ``"auto"`` takes the simulator's ``alignment`` attribute, or else uses
     ``AmplitudePhase`` if it halves the cross-validated error."""
     degree: int | None = None
-    """Of the polynomials. By default cross-validation chooses 1 or 2."""
+    """The degree of the interpolant's polynomial part. By default cross-validation chooses 1 or 2."""
     order: int = 3
-    """Of the spline."""
+    """The order of the polyharmonic spline."""
     neighbors: int | None = None
     """The stencil size. By default cross-validation chooses the paper's or, up to 1000 nodes, all."""
     across_designs: bool = False
@@ -117,7 +118,7 @@ class SurrogateOptions:
 
     @property
     def improved(self) -> bool:
-        """Whether the automatic choices are ours rather than the paper's."""
+        """Whether the automatic choices follow the improved scheme rather than the paper's."""
         return self.scheme == "improved"
 
     @property

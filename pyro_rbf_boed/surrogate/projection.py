@@ -1,4 +1,4 @@
-"""Under fixed Gaussian noise, a few combinations of many outputs hold all of their information."""
+"""Projection of many outputs onto a few sufficient statistics, under fixed Gaussian noise."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,8 @@ from .emulator.emulator import Emulator
 class Projection:
     """Maps outputs ``[N, T]`` to sufficient statistics whose noise is standard normal.
 
-    They are few if all of the ``emulators`` are thinned, since every prediction then lies in one small subspace.
+    The statistics are few if all of the ``emulators`` use column subset selection, since every prediction then lies in
+    one small subspace. Otherwise they are the T whitened outputs.
     """
 
     def __init__(self, emulators: Sequence[Emulator]) -> None:
@@ -29,7 +30,7 @@ class Projection:
         return self.whiten(outputs) if self.axes is None else self.whiten(outputs) @ self.axes
 
     def predictor(self, emulator: Emulator) -> Predictor:
-        """The statistics of its predictions, found without those if possible."""
+        """A predictor of the statistics of ``emulator``'s outputs, which avoids forming all T outputs if it can."""
         if emulator.reconstruction is None or self.axes is None:
             return lambda params, design: self._project(as_rows(emulator(params, design)))
         centre, basis = (

@@ -1,4 +1,4 @@
-"""Spend a little of the budget on checking that the simulator gives the same answer twice."""
+"""Spend a little of the budget on repeated simulations, to check that the simulator is deterministic."""
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ _SCATTER_WITHOUT_NOISE = 1e-3  # of the outputs' spread
 
 
 def plan_repeats(learner: ActiveLearner, new: Points, runner: Runner) -> Points:
-    """Copies of the first nodes, to be run in place of as many of the ``new`` ones. Often there are none."""
+    """Choose the repeats: copies of the first nodes, run in place of as many ``new`` points. Often there are none."""
     domain, nodes = learner.domain, learner.nodes
     count = min(1 + new.size // 25, _MOST, new.size, nodes.cost + new.size - domain.least_size)
     exempt = getattr(domain.rival.simulator, "deterministic", False) or not domain.options.improved
@@ -33,7 +33,7 @@ def plan_repeats(learner: ActiveLearner, new: Points, runner: Runner) -> Points:
 
 
 def check_repeats(emulator: Emulator, results: Tensor) -> None:
-    """Warn if these ``results`` differ from those at the first nodes."""
+    """Warn if the ``results`` of the repeats differ from the original results at the emulator's first nodes."""
     domain, (points, originals), rows = emulator.domain, emulator.nodes.succeeded, emulator.nodes.good[: len(results)]
     outputs, first = domain.outputs(originals, points), slice(int(rows.sum()))
     again = domain.outputs(results[rows], points.take(first))

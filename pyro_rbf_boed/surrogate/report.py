@@ -1,4 +1,4 @@
-"""What a surrogate says of its own accuracy."""
+"""The report of a surrogate's cross-validated accuracy."""
 
 from dataclasses import dataclass
 
@@ -26,10 +26,11 @@ class SurrogateReport:
     failed_share: float
     """Share of the prior that is predicted to fail."""
     failures: list[Failure]
+    """The simulations that failed."""
 
     @property
     def num_simulations(self) -> int:
-        """True simulations in all."""
+        """The number of true simulations, over all the models."""
         return sum(self.simulations.values())
 
     def __str__(self) -> str:

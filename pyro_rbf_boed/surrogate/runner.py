@@ -19,7 +19,10 @@ from .repeats import check_repeats, plan_repeats
 
 
 class NodeRunner:
-    """Goes through the executor and the store, and keeps a ``detector`` on the simulators' state."""
+    """Runs a surrogate's true simulations through its executor and its store.
+
+    Its change ``detector`` notices when the simulators' state is altered between runs.
+    """
 
     def __init__(self, rivals: list[Rival], options: SurrogateOptions) -> None:
         self.rivals = rivals
@@ -27,7 +30,7 @@ class NodeRunner:
         self.detector = ChangeDetector([rival.simulator for rival in rivals])
 
     def simulate(self, params: Params, design: Tensor) -> Tensor:
-        """The true outputs ``[N, ...]``."""
+        """Run the true simulators at ``params`` [N, *event] and ``design`` [N, D], and return outputs ``[N, ...]``."""
 
         def run(rival: Rival, own: Params, designs: Tensor) -> Tensor:
             if rival.simulator is None:
@@ -38,7 +41,10 @@ class NodeRunner:
             return by_rival(self.rivals, [partial(run, rival) for rival in self.rivals], params, design)
 
     def add_nodes(self, orders: Sequence[tuple[ActiveLearner, Points]]) -> None:
-        """Simulate the points, all at once, and give them to their learners. A few may give way to repeats."""
+        """Simulate all the proposed points at once, and add them to their learners' training data.
+
+        A few points may be replaced by repeats, which check that the simulator is deterministic.
+        """
         plans, jobs = [], []
         for learner, points in ((learner, points) for learner, points in orders if points.size):
             repeats, known = plan_repeats(learner, points, self.runner), learner.nodes.results

@@ -11,9 +11,10 @@ from .emulator.coordinates import Points
 def paid_for(
     fit: Fit, planned: Sequence[tuple[ActiveLearner, Points]], runner: Runner
 ) -> list[tuple[ActiveLearner, Points]]:
-    """The rest of a finished run of the same budget, if the store has one and lacks some ``planned`` nodes.
+    """The remaining nodes of a finished run in the store, to be used in place of the ``planned`` ones.
 
-    Any other store leaves the choice of nodes, and so the result, as it would be without one.
+    The list is empty unless the store holds a whole run of the same budget, and lacks some planned nodes. Any other
+    store leaves the choice of nodes, and so the result, as it would be without one.
     """
     if runner.store is None or all(runner.has(learner.domain.job(points)) for learner, points in planned):
         return []

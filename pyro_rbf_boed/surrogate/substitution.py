@@ -16,7 +16,7 @@ from ..models.experiment_model import ExperimentModel, StandIn
 from ..models.joint import Model
 
 Substitute: TypeAlias = Callable[[StandIn], StandIn]
-"""From a surrogate to what predicts in its place."""
+"""A map from a surrogate to the predictor that replaces it."""
 
 _SUBSTITUTE: ContextVar[Substitute | None] = ContextVar("substitute", default=None)
 
@@ -31,7 +31,7 @@ def _substituting(substitute: Substitute | None) -> Iterator[None]:
 
 
 def substituted_prediction(surrogate: StandIn, params: Params, design: Tensor) -> Tensor | None:
-    """The outputs of whatever stands in for ``surrogate`` in the model that is now running; None if nothing does."""
+    """The outputs of the substitute for ``surrogate`` in the model that is now running; None if there is none."""
     if (substitute := _SUBSTITUTE.get()) is None:
         return None
     with _substituting(None):  # a true simulator may have surrogates of its own
@@ -39,7 +39,10 @@ def substituted_prediction(surrogate: StandIn, params: Params, design: Tensor) -
 
 
 def with_substitutes(model: Model, substitute: Substitute) -> Model:
-    """``model``, with ``substitute(surrogate)`` looked up and used at every call of one of its surrogates."""
+    """Wrap ``model`` so that each call of one of its surrogates goes to ``substitute(surrogate)``.
+
+    The substitute is looked up afresh at every call. ``model`` itself is unchanged.
+    """
     if not isinstance(model, ExperimentModel):
         return _Scoped(model, substitute)
     if model.surrogate is not None:
@@ -66,7 +69,7 @@ class _Scoped:
 
 
 class _Deferred:
-    """An experiment's own surrogate, whose substitute is looked up at each call, since refinement replaces it."""
+    """A proxy for an experiment's own surrogate. It looks up the substitute at each call, as refinement changes it."""
 
     def __init__(self, surrogate: StandIn, substitute: Substitute) -> None:
         self.surrogate, self.substitute = surrogate, substitute

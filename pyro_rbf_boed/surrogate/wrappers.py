@@ -1,4 +1,4 @@
-"""The one-line change for a Pyro model that already exists."""
+"""Drop-in RBF surrogates for a function or a likelihood inside an existing Pyro model."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,7 +27,7 @@ from .surrogate import Surrogate
 
 
 class _Bound(NamedTuple):
-    """One call, as rows for the surrogate that serves it."""
+    """The arguments of one call, flattened to rows, with the surrogate that serves them."""
 
     surrogate: Surrogate
     params: Params
@@ -37,7 +37,7 @@ class _Bound(NamedTuple):
 
 
 class RBFSurrogate:
-    """An expensive ``function``, made cheap. It is called just as the function was.
+    """An RBF surrogate of an expensive ``function``, called just as the function is.
 
     The arguments that ``prior`` names are interpolated; a function ``(params, design)`` gets them as one
     dict. The next argument without a default is the design, and each new design or value of any other
@@ -93,7 +93,7 @@ class RBFSurrogate:
 
     @property
     def num_simulations(self) -> int:
-        """True simulations so far."""
+        """The number of true simulations so far, including those of discarded fits."""
         return self._discarded + sum(surrogate.num_simulations for _, surrogate in self._surrogates.values())
 
     def __call__(self, *args: object, **kwargs: object) -> Tensor:
@@ -170,7 +170,7 @@ class RBFSurrogate:
 
 
 def _key(call: Simulator) -> tuple[str, str | None]:
-    """What tells its arguments from others; and the type of any that is known only as the object that it is."""
+    """The cache key of a call's fixed arguments, and the type of any that can be told apart only by identity."""
     seen = look(dict(sorted(call.settings.items())))
     if seen.trainable and torch.is_grad_enabled():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Thousands of outputs have few independent directions, so a few of them give all the others."""
+"""Column subset selection: interpolate a few of many outputs, and reconstruct the rest linearly."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,12 @@ def _basis(outputs: Tensor, scale: Tensor, count: int | None = None) -> Tensor:
 
 
 def choose_columns(outputs: Tensor, scale: Tensor) -> Sequence[int]:
-    """Which to interpolate; none if they are few, or if the nodes are too few to have shown every direction."""
+    """Choose the columns of ``outputs`` [B, T] to interpolate, given their noise ``scale`` [T].
+
+    They are the pivots of a column-pivoted QR factorisation of the principal directions, and some evenly spaced ones.
+    The result is empty, meaning all columns, if the outputs are few, if their rank is not far below T, or if the nodes
+    are too few to have shown every direction.
+    """
     if outputs.shape[1] <= WIDE or len(basis := _basis(outputs, scale)) > min(len(outputs) / 2, outputs.shape[1] / 8):
         return ()
     pivots = qr(basis.numpy(), mode="r", pivoting=True)[1][: len(basis)]
@@ -30,7 +35,7 @@ def choose_columns(outputs: Tensor, scale: Tensor) -> Sequence[int]:
 
 
 def encode(alignment: Alignment, results: Tensor, columns: Sequence[int]) -> Tensor:
-    """The features of those ``columns`` of ``results`` [B, T], or of all if there are none."""
+    """Encode the chosen ``columns`` of ``results`` [B, T] as the alignment's features; all, if none are chosen."""
     if not columns:
         return alignment.encode(results)
     kept = torch.tensor(columns)
@@ -40,7 +45,10 @@ def encode(alignment: Alignment, results: Tensor, columns: Sequence[int]) -> Ten
 
 
 class ColumnReconstruction:
-    """The affine map from some ``columns`` [N, S] of the outputs to all, ``[N, T]``, as the nodes' outputs have it."""
+    """The affine map from selected ``columns`` [N, S] to all the outputs ``[N, T]``.
+
+    It is a least-squares fit of the principal components of the nodes' ``outputs`` [B, T], in units of ``scale``.
+    """
 
     def __init__(self, outputs: Tensor, scale: Tensor, columns: Sequence[int]) -> None:
         basis, kept = _basis(outputs, scale, len(columns) // 2), list(columns)
@@ -48,7 +56,7 @@ class ColumnReconstruction:
         self.origin, self.read = self.centre[kept], torch.linalg.pinv(basis[:, kept], rtol=1e-8) / scale[kept, None]
 
     def weights(self, few: Tensor) -> Tensor:
-        """How much ``[N, R]`` of each row of ``basis`` is added to ``centre``."""
+        """The coefficients ``[N, R]`` of the rows of ``basis``, from the selected columns ``few`` [N, S]."""
         return (few - self.origin) @ self.read
 
     def __call__(self, few: Tensor) -> Tensor:

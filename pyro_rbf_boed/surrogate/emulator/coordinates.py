@@ -1,4 +1,4 @@
-"""The space that one model is interpolated over."""
+"""A simulator's inputs, and the standardised coordinates in which one rival model is interpolated."""
 
 from typing import NamedTuple
 
@@ -19,15 +19,15 @@ class Points(NamedTuple):
 
     @property
     def size(self) -> int:
-        """N."""
+        """The number of points, N."""
         return len(self.design)
 
     def take(self, rows: Rows) -> "Points":
-        """Some of the rows."""
+        """The points at the given ``rows``."""
         return Points(take(self.params, rows), self.design[rows])
 
     def join(self, other: "Points") -> "Points":
-        """These rows, then the other's."""
+        """These points followed by those of ``other``."""
         return Points(join(self.params, other.params), torch.cat([self.design, other.design]))
 
     def at(self, design: Tensor) -> "Points":
@@ -36,7 +36,7 @@ class Points(NamedTuple):
 
 
 def pair(params: Params, designs: Tensor) -> Points:
-    """Parameters ``[N, *event]`` with each of the ``designs`` [K, D] in turn."""
+    """Pair each row of ``params`` [N, *event] with one of the ``designs`` [K, D], cycling through them."""
     size = len(next(iter(params.values())))
     return Points(
         params,
@@ -45,7 +45,7 @@ def pair(params: Params, designs: Tensor) -> Points:
 
 
 def draw_designs(size: int, bounds: Ranges) -> Tensor:
-    """``[size, D]``, across the ``bounds``."""
+    """Draw designs ``[size, D]`` within the ``bounds``: arcsine-distributed, or uniform over a ``Choice``."""
     low, high = as_float64(list(bounds.values())).T
     # Best designs often lie on the bounds, so the draws lean toward them as Chebyshev points do.
     fraction = (1 - torch.cos(torch.pi * torch.rand(size, len(low), dtype=torch.float64))) / 2
@@ -59,7 +59,7 @@ def draw_designs(size: int, bounds: Ranges) -> Tensor:
 
 
 def _is_skewed(x: Tensor) -> Tensor:
-    """Which columns of ``[N, P]`` are positive, and more even as logarithms."""
+    """Which columns of ``x`` [N, P] are positive and skewed, and less skewed as logarithms."""
     return (x > 0).all(0) & (skew(x) > 0.5) & (skew(x.log()) < skew(x))
 
 
@@ -85,11 +85,11 @@ class InputCoordinates:
         self.centre, self.varies = raw.mean(0), raw.std(0) > 1e-13 * raw.abs().amax(0)
         self.scale = raw.std(0).where(self.varies, 1.0)
         self.of_parameters = int(self.varies[:own].sum())
-        """How many of the coordinates, the first ones, are not the design's."""
+        """The number of leading coordinates that come from the parameters. The design's follow them."""
 
     @property
     def dimension(self) -> int:
-        """P."""
+        """The number of coordinates P, without those that are constant over the pool."""
         return int(self.varies.sum())
 
     def _raw(self, points: Points) -> Tensor:

@@ -1,4 +1,4 @@
-"""What all the emulators of one model have in common, whatever their nodes."""
+"""The setting that all the emulators of one rival model share, whatever their nodes."""
 
 import math
 
@@ -20,7 +20,10 @@ _LEAST_ROWS = 400  # at which its accuracy is assessed
 
 
 class Domain:
-    """One branch over a ``pool`` of draws, which stand for its prior and fix its coordinates."""
+    """One rival model's input coordinates, noise scale, candidate alignments and extrapolation check.
+
+    The ``pool`` of draws represents its prior, and fixes the coordinates.
+    """
 
     def __init__(self, rival: Rival, pool: Points, noise: Noise | None, options: SurrogateOptions) -> None:
         self.rival, self.pool, self.noise_model, self.options = rival, pool, NoiseScale(noise), options
@@ -39,21 +42,21 @@ class Domain:
         return math.comb(self.space.dimension + degree, degree) + 2
 
     def job(self, points: Points, shape: torch.Size | None = None) -> Job:
-        """The simulations that would make ``points`` nodes, each with a result of that ``shape``."""
+        """The job that simulates ``points``, each with a result of the given ``shape`` if that is known."""
         simulator = self.alignments[0].simulator or self.rival.simulator
         assert simulator is not None
         return Job(simulator, self.rival.simulated(points.params), points.design, shape)
 
     def check_outputs(self, width: int) -> None:
-        """Refuse a simulator of so many outputs, if its emulator or what the caller plans with it would not fit."""
+        """Raise if ``width`` outputs would not fit in memory, in the emulator or in the draws that the caller plans."""
         check_draws(_LEAST_ROWS + 2 * self.options.budget, outputs=width, name="rows for a surrogate")
         if self.noise_model.noise is None or not is_fixed_gaussian(
             self.noise_model.noise
-        ):  # or they would be condensed
+        ):  # or they would be projected
             check_draws(planned(), outputs=width)
 
     def outputs(self, results: Tensor, points: Points) -> Tensor:
-        """What the simulator's ``results`` [N, ...] at some nodes stand for, ``[N, T]``."""
+        """Convert raw ``results`` [N, ...] at ``points`` to outputs ``[N, T]``, through the alignment."""
         return self.alignments[0].decode(self.alignments[0].encode(as_rows(results)), points.design)
 
     def noise_scale(self, outputs: Tensor, points: Points) -> Tensor:

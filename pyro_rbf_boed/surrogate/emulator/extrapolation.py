@@ -16,7 +16,10 @@ _MEMORY = 200  # calls
 
 
 class ExtrapolationCheck:
-    """The box around a ``pool``, along the coordinates and along its own axes, which differ if it is correlated."""
+    """Warns of inputs outside the bounding box of a ``pool`` of prior draws.
+
+    The box is taken along the coordinates and along the pool's principal axes, which differ if it is correlated.
+    """
 
     def __init__(self, space: InputCoordinates, pool: Points) -> None:
         x = space(pool)[:, : space.of_parameters]
@@ -25,13 +28,13 @@ class ExtrapolationCheck:
         self.space, self.recent = space, 0.0
 
     def _excess(self, points: Points) -> Tensor:
-        """How far each point ``[N]`` lies past the box, in widths of it."""
+        """The distance ``[N]`` of each point outside the box, in widths of the box."""
         x = self.space(points)[:, : len(self.axes)] @ self.axes
         excess = (torch.maximum(self.low - x, x - self.high) / (self.high - self.low + 1e-6)).nan_to_num(torch.inf)
         return torch.cat([excess, self.space.moves_a_constant(points)[:, None]], 1).amax(1)
 
     def guard(self, predict: Predictor) -> Predictor:
-        """``predict``, for a caller who may have left the prior."""
+        """Wrap ``predict`` so that it warns of inputs far outside the prior, unless extrapolation is allowed."""
 
         def guarded(params: Params, design: Tensor) -> Tensor:
             if not extrapolation_allowed:
@@ -41,7 +44,7 @@ class ExtrapolationCheck:
         return guarded
 
     def _check(self, points: Points) -> None:
-        """Warn if over 1% of ``points`` lie past the whole pool."""
+        """Warn if over 1% of ``points`` lie well outside the box."""
         with torch.no_grad():
             excess, allowed = self._excess(points), points.size / 100
         beyond = bool((excess > 0.25).sum() > allowed or (excess > 0.02).sum() > allowed + 3)

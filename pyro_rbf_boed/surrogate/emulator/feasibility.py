@@ -1,4 +1,4 @@
-"""Where the simulator fails."""
+"""A feasibility classifier, which predicts where the simulator fails."""
 
 from collections.abc import Sequence
 
@@ -8,14 +8,15 @@ from torch import Tensor
 from ...rbf.nodes import nearest
 
 _LEAST = 4  # runs on either side
-_SHARPNESS = 30.0
+_INVERSE_PENALTY = 30.0
 
 
 def find_plane(x: Tensor, good: Tensor) -> Sequence[float]:
-    """A plane, slopes and then offset, that is positive where the nodes ``x`` [B, P] are not ``good`` [B].
+    """Fit a hyperplane between the failed and the ``good`` [B] nodes ``x`` [B, P], by logistic regression.
 
-    There is none unless it cross-validates better than the nearest node does. In many dimensions that misses
-    about half of the failures.
+    Returns its slopes and then its offset, positive on the side that fails. The result is empty unless it
+    cross-validates better than the nearest-neighbour classifier, which in many dimensions misses about half of the
+    failures.
     """
     if min(good.sum(), (~good).sum()) < _LEAST:
         return ()
@@ -23,7 +24,7 @@ def find_plane(x: Tensor, good: Tensor) -> Sequence[float]:
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import cross_val_predict
 
-    classifier, failed = LogisticRegression(C=_SHARPNESS, max_iter=1000), ~good.numpy()
+    classifier, failed = LogisticRegression(C=_INVERSE_PENALTY, max_iter=1000), ~good.numpy()
     mistakes = (cross_val_predict(classifier, x.numpy(), failed, cv=_LEAST) != failed).sum()
     if mistakes >= (good[nearest(x, x, 2)] != good).sum():
         return ()
@@ -32,7 +33,7 @@ def find_plane(x: Tensor, good: Tensor) -> Sequence[float]:
 
 
 def fails(x: Tensor, nodes: Tensor, good: Tensor, plane: Sequence[float]) -> Tensor:
-    """Which points ``x`` [N, P] lie beyond the ``plane``; with none, which are nearest to a node that failed."""
+    """Predict which points ``x`` [N, P] fail: those beyond the ``plane``, or else those nearest to a failed node."""
     if not plane:
         return ~good[nearest(x, nodes)]
     return x.detach() @ torch.tensor(plane[:-1], dtype=x.dtype) + plane[-1] > 0

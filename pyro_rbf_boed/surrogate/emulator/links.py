@@ -1,4 +1,4 @@
-"""Scales on which positive outputs and probabilities are easier to interpolate, and cannot leave their range."""
+"""Link functions, under which positive outputs and probabilities are easier to interpolate and stay in range."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from ..alignment import Alignment
 
 
 class Link(NamedTuple):
-    """A map from outputs to features, its inverse, and which columns of outputs ``[B, T]`` it suits."""
+    """A link function from outputs to features, its inverse, and a test of which columns of ``[B, T]`` it suits."""
 
     encode: Callable[[Tensor], Tensor]
     decode: Callable[[Tensor], Tensor]
@@ -34,7 +34,7 @@ LINKS = {
 
 
 class Linked(Alignment):
-    """A link for each output, by name."""
+    """An alignment that applies a link function to each output. ``names`` has a key of ``LINKS`` for each."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.columns = {name: torch.tensor([x == name for x in names]) for name in set(names) - {"identity"}}

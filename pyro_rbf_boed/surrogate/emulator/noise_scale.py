@@ -1,4 +1,4 @@
-"""What the noise means for a surrogate: the unit of its errors, and the range that it must keep to."""
+"""The noise scale in which a surrogate's errors are measured, and the range of outputs that the noise accepts."""
 
 import math
 from contextlib import suppress
@@ -16,13 +16,16 @@ _LEAST_COUNT_SCALE = 0.03
 
 
 class NoiseScale:
-    """Measures outputs ``[N, T]`` against ``noise``, whose own parameters ``[N, *event]`` come beside them."""
+    """The scale and the valid range that ``noise`` implies for outputs ``[N, T]``.
+
+    The methods take the noise's own parameters as ``params`` [N, *event].
+    """
 
     def __init__(self, noise: Noise | None) -> None:
         self.noise = noise
 
     def scale(self, outputs: Tensor, params: Params) -> Tensor:
-        """The noise's standard deviation; without a noise model, the outputs' own spread."""
+        """The noise's standard deviation, ``[N, T]`` or a scalar; without a noise model, that of the outputs."""
         if self.noise is None:
             return outputs.var(0).mean().sqrt().clamp_min(1e-300)
         fn, scale = Density(likelihood(self.noise, outputs, params)), None
@@ -37,10 +40,10 @@ class NoiseScale:
         return scale if scale.shape == outputs.shape else scale.mean()
 
     def limits(self, outputs: Tensor, params: Params, errors: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The range ``[T]`` to hold predictions to, or None, from the nodes' outputs and their largest errors ``[T]``.
+        """Lower and upper limits ``[T]`` for predictions, or None, from the nodes' outputs and largest errors ``[T]``.
 
-        A limit such as 0 or 1 applies to the outputs that keep to it, if the noise rejects values beyond it.
-        With no noise to ask, it applies wherever the interpolant's error could reach it.
+        A limit such as 0 or 1 applies to the outputs that keep to it, if the noise rejects values beyond it. Without a
+        noise model, it applies wherever the interpolant's error could reach it.
         """
         found = {side: torch.full_like(outputs[0], side * math.inf) for side in (-1, 1)}
         for limit, side in _LIMITS if self.noise is not None else _LIMITS[::2]:

@@ -1,4 +1,4 @@
-"""The true simulations that an emulator passes through."""
+"""An emulator's training data: the true simulations that it interpolates."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,38 +13,38 @@ from .coordinates import Points
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """One model's inputs, and what its simulator returned for them."""
+    """The B simulations of one rival model: their inputs and their results, including failed runs."""
 
     points: Points
     results: Tensor
-    """``[B, ...]``, NaN where a run failed."""
+    """The simulator's results ``[B, ...]``, NaN where a run failed."""
     failures: tuple[Failure, ...] = ()
     repeats: int = 0
-    """Simulations that are no nodes: they checked that the simulator repeats itself, or were left behind."""
+    """The number of simulations that are not nodes: checks of the simulator, or nodes dropped for capacity."""
 
     @property
     def cost(self) -> int:
-        """True simulations in all."""
+        """The number of true simulations spent, counting nodes and ``repeats``."""
         return self.points.size + self.repeats
 
     @cached_property
     def good(self) -> Tensor:
-        """Which runs ``[B]`` succeeded."""
+        """A mask ``[B]`` of the runs that succeeded."""
         return finite_rows(self.results)
 
     @property
     def succeeded(self) -> tuple[Points, Tensor]:
-        """Their inputs, and their results as rows."""
+        """The inputs of the successful runs, and their results flattened to rows."""
         return self.points.take(self.good), as_rows(self.results[self.good])
 
     def join(self, new: "TrainingData") -> "TrainingData":
-        """These, and then the ``new`` ones."""
+        """These training data followed by the ``new`` ones."""
         results = torch.cat([self.results, new.results]) if self.points.size else new.results
         return TrainingData(
             self.points.join(new.points), results, self.failures + new.failures, self.repeats + new.repeats
         )
 
     def without(self, dropped: Tensor) -> "TrainingData":
-        """Less those ``dropped``, a mask over the ones that succeeded."""
+        """The training data without the runs in ``dropped``, a mask over the successful runs."""
         rows = ~self.good.masked_scatter(self.good, dropped)
         return replace(self, points=self.points.take(rows), results=self.results[rows])
