@@ -141,7 +141,8 @@ class _ParticleEIG:
             terms = (mean - total).double() + (~total.isnan()).sum(1, keepdim=True).double().log()
             return terms, terms, (positive - total).exp().double()
         first, second = map(torch.stack, zip(*(self.critic.critics([(slice(None), matrix)]) for matrix in matrices)))
-        return first, second, (matrices.amax(2) - posterior_averages(matrices)[0]).exp().double()
+        top = matrices.amax(2)  # −∞ for an outcome that no inner particle explains, which is as saturated as can be
+        return first, second, (top - posterior_averages(matrices)[0]).exp().where(top != -math.inf, 1.0).double()
 
     def _matrices(self, designs: Tensor) -> Iterator[Tensor]:
         """Yield log-likelihood matrices log p(yᵢ | θⱼ), ``[k, size, count]``, for k designs at a time.

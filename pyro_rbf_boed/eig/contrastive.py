@@ -19,21 +19,22 @@ _LARGEST_SQUARE = {torch.float32: 5e4, torch.float64: 1e12}  # in noise units, t
 _ONE_OUTLIER_IN = 500  # draws may lie further out than that
 _NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it underflows
 
-SATURATED = 0.25
-"""The ``saturation`` past which sample reuse no longer ranks designs well. Its value is then some 0.2 nats too low."""
+RANKING_LIMIT, REPORTING_LIMIT = 0.3, 0.2
+"""The saturation past which sample reuse no longer ranks designs well, and that past which its value is some 0.2 nats
+too low."""
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
 """Rows of the table, and their entries ``[rows, M]``."""
 
 
-def is_saturated(saturation: float | Tensor, limit: float = SATURATED) -> Tensor:
+def is_saturated(saturation: float | Tensor, limit: float = RANKING_LIMIT) -> Tensor:
     """The one rule for whether sample reuse has too few draws to show the posteriors.
 
     Args:
         saturation: the mean posterior weight of the draw that generated each outcome, among all N draws. In
             expectation that is 1 / effective sample size. It is near 0 while many draws explain each outcome, and
             reaches 1 at the cap of log N nats.
-        limit: a stricter one, for a use that is more sensitive than the EIG.
+        limit: how much of that the use can bear.
     """
     return torch.as_tensor(saturation) > limit
 
@@ -102,7 +103,9 @@ def log_likelihood_blocks(
     """
     sites = [_site_rows(fn, y) for fn, y in zip(fns, ys)]
     width = max(width for _, width in sites)
-    step = max(192 if width == 1 else 1, _BLOCK_FLOATS // (len(usable) * width))
+    # A matrix product over many outputs needs many rows to be efficient. Otherwise the cache sets the size.
+    least = min(2 * sum(y[0].numel() for y in ys), 192) if width == 1 else 1
+    step = max(least, _BLOCK_FLOATS // (len(usable) * max(width, 2)))
     unusable = (~usable).nonzero()[:, 0]
     for start in range(0, len(ys[0]), step):
         rows = slice(start, start + step)
@@ -122,10 +125,13 @@ class ContrastiveSums(NamedTuple):
     typical: Tensor
     """The mean of log p(yᵢ|θⱼ) over all j, weighted by the likelihood; or ``positive``, unless that was asked for."""
 
+    num_draws: int
+    """N, the number of draws that simulated successfully."""
+
     @property
     def lower(self) -> Tensor:
         """Terms whose mean is a lower bound on the EIG, at most log N."""
-        return self.positive - torch.logaddexp(self.positive, self.contrastive) + math.log(len(self.positive))
+        return self.positive - torch.logaddexp(self.positive, self.contrastive) + math.log(self.num_draws)
 
     @property
     def saturation(self) -> float:
@@ -135,7 +141,7 @@ class ContrastiveSums(NamedTuple):
     @property
     def upper(self) -> Tensor:
         """Terms whose mean is an upper bound: the own draw is left out of the evidence."""
-        return self.positive - self.contrastive + math.log(len(self.positive) - 1)
+        return self.positive - self.contrastive + math.log(self.num_draws - 1)
 
 
 def _below_top(block: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,11 +176,11 @@ def contrastive_sums(
     """Sum the table of the ``usable`` [N] draws' own outcomes. ``groups`` [N] are labels."""
     index, parts = usable.nonzero()[:, 0], []
     for rows, block in blocks:
-        diagonal = torch.arange(len(block), device=block.device), index[rows]
+        diagonal = torch.arange(len(block), device=block.device), index[rows][: len(block)]
         positive = block[diagonal]
         block[diagonal], same = -math.inf, None
         if groups is not None:
-            same = _log_sum_exp(block.masked_fill(groups[index[rows], None] != groups, -math.inf))
+            same = _log_sum_exp(block.masked_fill(groups[diagonal[1], None] != groups, -math.inf))
         if smooth:
             (contrastive, mean), positive = posterior_averages(block), positive.double()
             typical = positive.lerp(mean.maximum(positive + _NEGLIGIBLE), (contrastive - positive).sigmoid())
@@ -183,4 +189,5 @@ def contrastive_sums(
         parts.append(
             torch.stack([x.double() for x in (positive, contrastive, contrastive if same is None else same, typical)])
         )
-    return ContrastiveSums(*torch.cat(parts, 1))
+    positive, contrastive, same, typical = torch.cat(parts, 1)
+    return ContrastiveSums(positive, contrastive, same, typical, len(index))

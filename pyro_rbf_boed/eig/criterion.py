@@ -77,6 +77,7 @@ class EIGCriterion(Criterion):
         for key in keys:
             if key not in self.estimates:
                 self._evaluate(key)
+                self._adapt()
                 if self.callback is not None:
                     self.callback(self.evaluation(key))
         return self._scores(keys)
@@ -126,15 +127,21 @@ class EIGCriterion(Criterion):
 
     def _evaluate(self, key: Key) -> None:
         """Estimate at full fidelity, and remember it."""
-        eig = self.estimates[key] = self._estimate(key, self.estimator)
-        if eig is not None and eig.method == "importance" and self.estimator.method == "auto":
+        self.estimates[key] = self._estimate(key, self.estimator)
+
+    def _adapt(self) -> None:
+        """Change the estimator if the estimates so far call for that."""
+        if self.estimator.method == "auto" and any(
+            eig and eig.method == "importance" for eig in self.estimates.values()
+        ):
             self._switch(self.estimator.as_importance())
 
     def _switch(self, estimator: Estimator) -> None:
-        """Go on with another ``estimator``, and repeat the earlier estimates. A surrogate's fits are kept."""
+        """Go on with another ``estimator``, and repeat the estimates that it did not make."""
         self.estimator = estimator
-        for key in [key for key, eig in self.estimates.items() if eig is not None and eig.method != estimator.method]:
-            self._evaluate(key)
+        for key, eig in list(self.estimates.items()):
+            if eig is not None and (eig.method != estimator.method or eig.num_samples < estimator.count):
+                self._evaluate(key)
 
     def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
         """None if too much of the prior fails at that design."""

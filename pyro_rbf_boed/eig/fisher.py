@@ -38,7 +38,6 @@ def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = Tr
     not saturated, its bounds must hold the result.
     """
     predictive = require("fisher", PriorPredictive(joint, design, _CHECK_DRAWS if check else 128, check))
-    joint.findings.has_dependent_observations = bool(predictive.downstream_sites)
     pool = draw_pool(joint, design, num_samples)
     latents, designs = pool.of(joint.latents), design[None]
     which = latents[MODEL][:num_samples] if len(joint.rivals) > 1 else torch.zeros(num_samples).long()

@@ -14,7 +14,7 @@ from ..models.predictive import PriorPredictive
 from ..models.structure import Labels
 from ..simulation.context import run_context
 from .applicability import require
-from .contrastive import SATURATED, ContrastiveSums, contrastive_sums, is_saturated
+from .contrastive import RANKING_LIMIT, REPORTING_LIMIT, ContrastiveSums, contrastive_sums, is_saturated
 from .derived import derived_terms
 from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
@@ -43,22 +43,31 @@ def reuse_nmc_eig(
 
 
 def reuse_nmc(
-    joint: JointModel, design: Tensor, num_samples: int, num_nuisance: int = 100, smooth: bool = False
+    joint: JointModel,
+    design: Tensor,
+    num_samples: int,
+    num_nuisance: int = 100,
+    smooth: bool = False,
+    num_outer: int | None = None,
 ) -> Terms:
     """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw.
 
     With ``smooth``, log p(yᵢ|θᵢ) gives way to its mean over the draws that could have made yᵢ. The expectation is
-    the same, and differences between designs are several times as precise. It has no effect with nuisances.
+    the same, and differences between designs are several times as precise. With ``num_outer``, only
+    that many of the draws make outcomes, which is quicker and noisier. Neither has an effect with nuisances.
     """
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
-    return SampleReuse(joint, design, num_samples, smooth).terms(num_nuisance)
+    check_count("num_outer", 2 if num_outer is None else num_outer, 2)
+    return SampleReuse(joint, design, num_samples, smooth, num_outer).terms(num_nuisance)
 
 
 class SampleReuse:
     """The N × N log-likelihood matrix of ``count`` joint draws at one ``design``, reduced to its row sums."""
 
-    def __init__(self, joint: JointModel, design: Tensor, count: int, smooth: bool = False) -> None:
+    def __init__(
+        self, joint: JointModel, design: Tensor, count: int, smooth: bool = False, num_outer: int | None = None
+    ) -> None:
         self.predictive = predictive = require("reuse_nmc", PriorPredictive(joint, design, count))
         matrix, self.groups = LogLikelihoodMatrix(predictive), _groups(predictive)
         if not matrix.broadcasts:
@@ -66,23 +75,23 @@ class SampleReuse:
                 f"reuse_nmc would run this model N² times, because {predictive.downstream_sites} depends on another "
                 "observation in a way that does not broadcast. Use nmc or posterior."
             )
-        self.matrix, self.smooth = matrix, smooth
+        self.matrix, self.smooth, self.num_outer = matrix, smooth, None if joint.nuisances else num_outer
         self.by_neighbours = bool(joint.derived) and self.groups is None
 
     @cached_property
     def sums(self) -> ContrastiveSums:
         """The row sums of the whole matrix."""
-        return self._sums(slice(None))
+        return self._sums(slice(self.num_outer))
 
     @property
     def is_saturated(self) -> bool:
         """Whether the draws are too few to show the posteriors."""
         # A neighbourhood averages the likelihoods of a few draws, and needs many of those to explain each outcome.
-        return bool(is_saturated(self.sums.saturation, SATURATED / (7 if self.by_neighbours else 1)))
+        return bool(is_saturated(self.sums.saturation, REPORTING_LIMIT / (7 if self.by_neighbours else 1)))
 
     def is_plainly_saturated(self) -> bool:
         """Whether the first rows alone show that, at a small part of the cost."""
-        return bool(is_saturated(self._sums(slice(_FIRST_ROWS)).saturation, 1.5 * SATURATED))
+        return bool(is_saturated(self._sums(slice(_FIRST_ROWS)).saturation, RANKING_LIMIT))
 
     def _sums(self, rows: slice) -> ContrastiveSums:
         draws, usable = self.predictive.draws, self.predictive.usable
@@ -97,7 +106,7 @@ class SampleReuse:
             subject = "The information about all the latents" if joint.nuisances else "The EIG estimate"
             message = (
                 f"{subject}, {sums.lower.mean().item():.2f} nats, is near its cap of log N = "
-                f"{math.log(len(sums.positive)):.2f}, so the true EIG may be much higher. Raise num_samples, or use "
+                f"{math.log(sums.num_draws):.2f}, so the true EIG may be much higher. Raise num_samples, or use "
                 f"method='{'posterior' if joint.derived else 'importance'}'."
             )
             terms = terms._replace(warnings=[message])

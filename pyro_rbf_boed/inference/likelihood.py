@@ -26,7 +26,6 @@ def check_inferable(joint: JointModel) -> None:
             predictive = PriorPredictive(joint, joint.designs[0], 128)
             if reason := predictive.likelihood_obstacle:
                 raise NotApplicableError(f"Inference {reason}. Restate that part of the model.")
-            joint.findings.has_dependent_observations = bool(predictive.downstream_sites)
         if joint.findings.is_random:
             raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
     for rival in joint.rivals:

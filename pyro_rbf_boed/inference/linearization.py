@@ -169,6 +169,7 @@ class LevenbergMarquardt:
             gain = (slope * move).sum(1) / 2
             best = x.new_full((int(groups.max()) + 1,), -math.inf).scatter_reduce(0, groups, modes.log_density, "amax")
             is_last = (gain <= self.unchecked_gain) & (damping[active] == 0)
+            # Up to four times the gain of an undamped step, and ten nats for what a linearisation cannot see.
             can_catch_up = height + 2 * slope.square().sum(1) * stretch[active] + 10 > best[groups[active]]
             going = ~is_last & (gain > self.tolerance) & can_catch_up
             modes.x[active[is_last], :size] += shift[is_last]

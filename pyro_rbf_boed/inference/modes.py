@@ -19,8 +19,8 @@ from .linearization import LevenbergMarquardt, Linearization
 MOST_DIMENSIONS = 16
 """The most parameters P for which modes are searched. A Newton step takes P² + P + 1 evaluations."""
 
-_OPTIMIZER = LevenbergMarquardt(num_steps=200, tolerance=1e-4, unchecked_gain=0.0)
-_FINALISTS = 8
+_OPTIMIZER = LevenbergMarquardt(num_steps=25, tolerance=1e-5, unchecked_gain=0.0)
+_ROUNDS, _FINALISTS = 6, 8  # of successive halving, each of which also resets the damping
 _WIDER = 2.0  # the factor on the standard deviations of the Laplace approximations
 _THINNEST = 1e-6  # the shortest axis of a Gaussian, as a share of its longest
 
@@ -47,8 +47,12 @@ def sample_from_modes(
     def linearize(_: Tensor, x: Tensor, __: Tensor | None) -> Linearization:
         return Linearization.from_log_density(log_posterior, x)
 
-    found = _OPTIMIZER(linearize, rows / scale, torch.arange(len(rows)))
-    found = found.take(found.log_density.argsort(descending=True)[:_FINALISTS])
+    x = rows / scale
+    for _ in range(_ROUNDS):
+        found = _OPTIMIZER(linearize, x, torch.arange(len(x)))
+        found = found.take(found.log_density.argsort(descending=True)[: max(len(x) // 2, _FINALISTS)])
+        x = found.x
+    found = found.take(slice(_FINALISTS))
     lengths = found.root.norm(dim=1, keepdim=True)
     found = found._replace(root=found.root * (_THINNEST * lengths.amax(2, keepdim=True) / lengths).clamp_min(1))
     masses = found.log_mass.nan_to_num(neginf=-1e300).log_softmax(0)

@@ -14,7 +14,7 @@ class Findings:
     is_random: bool = False
     """Whether the same latents and design gave different predictions."""
     has_dependent_observations: bool = False
-    """Whether the distribution of some site depends on an observation."""
+    """Whether some site depends on an observation. Every check that a likelihood exists tests this."""
     scaled: set[str] = field(default_factory=set)
     """Observations whose log density is scaled, and so is no longer that of their draws."""
     reweighted: list[str] = field(default_factory=list)

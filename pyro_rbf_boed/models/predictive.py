@@ -69,7 +69,9 @@ class PriorPredictive:
         moved = {site: y.roll(1, 0) for site, y in self.draws.of(joint.observations).items()}
         again, rows = self._rerun(self.draws.of(joint.latents) | moved), self.usable & self.usable.roll(1)
         data_moved = differ(again.log_weight[rows], self.draws.log_weight[rows])
-        return [site for site in later if (data_moved if site in joint.data else self._changed(again, site, rows))]
+        found = [site for site in later if (data_moved if site in joint.data else self._changed(again, site, rows))]
+        joint.findings.has_dependent_observations |= bool(found)
+        return found
 
     @property
     def likelihood_obstacle(self) -> str | None:

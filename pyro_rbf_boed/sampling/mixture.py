@@ -47,6 +47,8 @@ class Mixture:
         df: int | None = None,
         triangular: bool = True,
     ) -> None:
+        if (roots is None) == (whitening is None):
+            raise TypeError("A mixture takes either roots or whitening.")
         self.log_weights, self.means, self.df, self.triangular = log_weights, means, df, triangular
         vars(self).update({name: x for name, x in (("roots", roots), ("whitening", whitening)) if x is not None})
 
@@ -58,6 +60,7 @@ class Mixture:
     @classmethod
     def concatenate(cls, mixtures: Sequence["Mixture"]) -> Self:
         """Pool the components of several unbatched Gaussian mixtures, without renormalising their weights."""
+        assert all(x.triangular and x.df is None for x in mixtures)
         return cls(*map(torch.cat, zip(*((x.log_weights, x.means, x.roots) for x in mixtures))))
 
     @cached_property
@@ -131,6 +134,7 @@ class Mixture:
 
     def marginal(self, size: int) -> "Mixture":
         """The marginal distribution of the first ``size`` coordinates."""
+        assert self.triangular
         return Mixture(
             self.log_weights, self.means[..., :size], whitening=self.whitening[..., :size, :size], df=self.df
         )
@@ -141,6 +145,7 @@ class Mixture:
         The mixture must be Gaussian and unbatched. The result has batch shape ``[N]``, and weights that are not
         normalised.
         """
+        assert self.df is None
         first, wanted = self.marginal(start := known.shape[1]), slice(start, start + size)
         means = self.means[:, wanted] + torch.einsum("nkj,kij->nki", first.whiten(known), self.roots[:, wanted, :start])
         return Mixture(first.log_joint(known), means, self.roots[:, wanted, wanted])

@@ -33,12 +33,16 @@ from .result import SHARED_ERROR
 class ScreeningSettings:
     """The effort that ``method="auto"`` spends in a search on a budget, as set on ``benchmarks/one_budget.py``."""
 
+    num_outer: int = 1024
+    """Outcomes of sample reuse at each design, and its draws as long as so few will do."""
     num_draws: int = 4096
-    """Of sample reuse, at each design."""
+    """Its draws once they will not, or if there is a target."""
+    few_draws_limit: float = 0.1
+    """The saturation up to which the fewer draws will do."""
     num_outcomes: int = 512
     """Of importance sampling at each design, once sample reuse is saturated."""
     num_final_outcomes: int = 1024
-    """Of importance sampling at the best design; twice as many if sample reuse was not saturated."""
+    """Of importance sampling at the best design."""
     failed_share: float = 0.85 * MAX_FAILED_SHARE
     """Past this a design is passed over, so that another sample of the prior also stays within the limit."""
     least_refinement: float = 0.1
@@ -64,10 +68,11 @@ class SurrogateEIG(EIGCriterion):
     ) -> None:
         self.refinement, self.requested, self.may_switch = refinement, estimator, estimator.method == "auto"
         if self.may_switch:
-            options, count = {"num_nuisance": 32, "smooth": True, **estimator.options}, estimator.num_samples
-            estimator = replace(
-                estimator, method="reuse_nmc", num_samples=count or _SETTINGS.num_draws, options=options
-            )
+            options = {"num_nuisance": 32, "smooth": True, **estimator.options}
+            if (count := estimator.num_samples) is None:
+                options["num_outer"] = _SETTINGS.num_outer
+                count = _SETTINGS.num_outer if estimator.target is None else _SETTINGS.num_draws
+            estimator = replace(estimator, method="reuse_nmc", num_samples=count, options=options)
         super().__init__(refinement.model, space, estimator.unchecked(), seed, callback)
         self.stale: dict[Key, float] = {}
         """For each estimate that was made before the last refit, the surrogate's EIG error then, in nats."""
@@ -114,7 +119,7 @@ class SurrogateEIG(EIGCriterion):
                     break
                 key = adjacent[0]
             self._evaluate(key)
-        self._review()
+        self._adapt()
 
     def is_defined(self, design: Tensor) -> bool:
         """Whether the surrogate expects enough of the prior to simulate at ``design`` [D]."""
@@ -147,7 +152,7 @@ class SurrogateEIG(EIGCriterion):
         if self.requested.method != "auto":
             return self.requested(self.model, design, self.seed)
         careful = self.requested.as_importance()
-        count = max(careful.count, _SETTINGS.num_final_outcomes * (2 if self.may_switch else 1))
+        count = max(careful.count, _SETTINGS.num_final_outcomes)
         try:
             return replace(careful, num_samples=count)(self.model, design, self.seed)
         except NotApplicableError:
@@ -170,24 +175,24 @@ class SurrogateEIG(EIGCriterion):
             found.append(self.evaluation(key)._replace(eig=eig))
         return found
 
-    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
-        scores = super().__call__(designs, fidelity)
-        return super().__call__(designs) if fidelity >= 1 and self._review() else scores
-
-    def _review(self) -> bool:
-        """Turn to importance sampling if sample reuse is saturated at the incumbent, and return whether it has."""
+    def _adapt(self) -> None:
+        """Take more draws, or turn to importance sampling, if sample reuse is saturated at the incumbent."""
         eig = self.estimates[self.incumbent] if self.may_switch and self.estimates else None
-        if eig is None or not is_saturated(eig.saturation):
-            return False
-        self.may_switch = False
-        with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
-            joint = self.joint(as_float64(self.incumbent))
-            if not importance_applies(PriorPredictive(joint, joint.design, 512, check=False)):
-                return False
-        self._switch(
-            replace(self.requested.as_importance(), num_samples=_SETTINGS.num_outcomes, options={"num_rounds": 1})
-        )
-        return True
+        if eig is None:
+            return
+        if self.requested.num_samples is None and self.estimator.count < _SETTINGS.num_draws:
+            if not is_saturated(eig.saturation, _SETTINGS.few_draws_limit):
+                return
+            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws))
+            return self._adapt()
+        if is_saturated(eig.saturation):
+            self.may_switch = False
+            with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
+                joint = self.joint(as_float64(self.incumbent))
+                applies = importance_applies(PriorPredictive(joint, joint.design, 512, check=False))
+            if applies:
+                importance = self.requested.as_importance()
+                self._switch(replace(importance, num_samples=_SETTINGS.num_outcomes, options={"num_rounds": 1}))
 
     def _scores(self, keys: Sequence[Key]) -> Scores:
         values, errors = as_scores([self.estimates[key] for key in keys])
@@ -207,17 +212,22 @@ class SurrogateEIG(EIGCriterion):
         requests = self.refinement.requests(self._traced, self._traced.shaped(as_float64([key])))
         self.output_errors[key] = leave_one_out_error(self.refinement, requests)
         super()._evaluate(key)
-        if before is not None and (after := self.estimates[key]) is not None and before.method == after.method:
+        if (
+            (after := self.estimates[key])
+            and before
+            and (before.method, before.num_samples) == (after.method, after.num_samples)
+        ):
             self.changes.append((self.output_errors[key] - old_error, float(after) - float(before)))
         self.stale.pop(key, None)
 
     def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
-        if not self.is_defined(design := as_float64(key)):
-            share = f"Over {_SETTINGS.failed_share:.0%} of the prior fails to simulate at {self.space.describe(design)}"
-            self.errors.append(SimulationError(f"{share}. Narrow the prior or mend the simulator."))
-            return None
         with extrapolation_allowed():  # the final estimate will say if the model leaves a surrogate's prior
             eig = super()._estimate(key, estimator)
+        if eig is not None and eig.failed_share > _SETTINGS.failed_share / 4 and not self.is_defined(as_float64(key)):
+            where = self.space.describe(as_float64(key))
+            share = f"Over {_SETTINGS.failed_share:.0%} of the prior fails to simulate at {where}"
+            self.errors.append(SimulationError(f"{share}. Narrow the prior or mend the simulator."))
+            return None
         return eig and replace(eig, num_simulations=self.refinement.num_simulations)
 
     @cached_property

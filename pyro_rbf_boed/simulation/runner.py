@@ -114,7 +114,7 @@ class Runner:
 
     def __getstate__(self) -> dict[str, object]:
         """Pickle without the executor, which belongs to this process."""
-        return vars(self) | {"executor": None, "_recalls": {}}
+        return vars(self) | {"executor": None, "_caches": {}}
 
     def _start(self, job: Job, round: str = "") -> _JobState:
         cache = None

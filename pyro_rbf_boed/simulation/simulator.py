@@ -55,6 +55,8 @@ class Simulator(Keyed):
     """The dtype of the design, if it is to be of integers or booleans."""
     key_record: Keyed | None = None
     """The record that is hashed in its place for a store's key, or None to hash ``function`` alone."""
+    at_least_1d: bool = False
+    """Whether a single output of one run has shape ``[1]``, as an experiment's does, or stays a scalar."""
     _binding_confirmed: bool = False
 
     @classmethod
@@ -79,7 +81,7 @@ class Simulator(Keyed):
         if not vectorized:
             binding = Binding.of_one_run(function, parameters, list(variables))
             record: Shaped = OneAtATime(function, variables, design_shape)
-            return cls(function, binding, False, variables, design_shape, key_record=record)
+            return cls(function, binding, False, variables, design_shape, key_record=record, at_least_1d=True)
         if isinstance(function, cls) or (design_shape is None and not any(map(is_whole, variables.values()))):
             return function
         return cls(
@@ -159,8 +161,7 @@ class Simulator(Keyed):
                 raise error from None
             self.binding = other
         self._binding_confirmed = True
-        # A store holds an experiment's single output as [1], and that of an RBFSurrogate's function as a scalar.
-        return torch.atleast_1d(outputs) if isinstance(self.key_record, OneAtATime) else outputs
+        return torch.atleast_1d(outputs) if self.at_least_1d else outputs
 
     def _design_values(self, binding: Binding, design: Tensor) -> list[object]:
         if not binding.unpacks_design:

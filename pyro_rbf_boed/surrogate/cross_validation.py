@@ -28,8 +28,8 @@ class Folds(NamedTuple):
     """The emulator's, times its model's probability."""
 
     @classmethod
-    def of(cls, learner: ActiveLearner, afresh: bool = True) -> "Folds":
-        """The same ones every time. Without ``afresh``, which takes longest, the first keeps the choices too."""
+    def of(cls, learner: ActiveLearner, quick: bool = False) -> "Folds":
+        """The same ones every time. ``quick`` makes only two, which both keep the hyperparameters."""
         emulator, domain = learner.emulator, learner.domain
         x, pool = domain.space(emulator.nodes.succeeded[0]), domain.space(learner.target)
         terms = math.comb(x.shape[1] + emulator.hyperparameters.degree, x.shape[1])
@@ -39,8 +39,8 @@ class Folds(NamedTuple):
         with seeded(0):
             rank = torch.randperm(len(x))
         masks = [(rank % _FOLDS == fold) & (rank < _FOLDS * max(spare, 1)) for fold in range(_FOLDS)]
-        kept, *others = (_without(emulator, mask) for mask in masks)
-        first = train(domain, kept.nodes, learner.target) if afresh and len(x) - spare >= domain.least_size else kept
+        kept, *others = (_without(emulator, mask) for mask in masks[: 2 if quick else None])
+        first = train(domain, kept.nodes, learner.target) if not quick and len(x) - spare >= domain.least_size else kept
         leverage = math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1))
         return cls([first, *others], kept, leverage, domain.rival.probability * emulator.unexplained)
 

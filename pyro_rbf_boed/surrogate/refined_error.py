@@ -39,7 +39,7 @@ def cross_validated_error(
     for surrogate, working in refinement.copies.items():
         with working.private():
             fit = working.fits[b""]
-            all_folds.append(folds := [Folds.of(learner, afresh=not quick) for learner in fit])
+            all_folds.append(folds := [Folds.of(learner, quick) for learner in fit])
             emulators = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
             baseline = Baseline(fit, [learner.target.take(slice(_DRAWS)) for learner in fit])
             missed = max(missed, baseline.missed(baseline.gaps(emulators)))
