@@ -46,14 +46,17 @@ def test_pooling_matches_quadrature(last):
     ]
     m, u = torch.meshgrid(torch.linspace(-3, 3, 601), torch.linspace(-8, 4, 241), indexing="ij")
     variance, y = u.sigmoid() ** 2, seen[:, None, None]
-    belongs, strays = 0.9 * normal(m, (variance + error**2).sqrt()).log_prob(y).exp(), 0.1 * alone.exp()[:, None, None]
-    weight = (belongs + strays).prod(0) * (-(m**2) / 2 - (u + 2.2) ** 2 / 2).exp() * 0.01 * 0.05 / (2 * math.pi)
-    chance, own = strays / (belongs + strays), m + (y - m) * variance / (variance + error**2)
+    belongs, outliers = (
+        0.9 * normal(m, (variance + error**2).sqrt()).log_prob(y).exp(),
+        0.1 * alone.exp()[:, None, None],
+    )
+    weight = (belongs + outliers).prod(0) * (-(m**2) / 2 - (u + 2.2) ** 2 / 2).exp() * 0.01 * 0.05 / (2 * math.pi)
+    chance, own = outliers / (belongs + outliers), m + (y - m) * variance / (variance + error**2)
     result = pool(shots, 1, 4000)
     assert result.log_evidence == pytest.approx(float(weight.sum().log()), abs=0.15)
     for found, exact in (
         (result.centre.mean(), m),
-        (result.strays, chance),
+        (result.outliers, chance),
         (torch.stack(result.shots).mean((1, 2)), own.lerp(y * shrink, chance)),
     ):
         torch.testing.assert_close(found, (exact * weight).sum((-1, -2)) / weight.sum(), atol=0.04, rtol=0)

@@ -1,1 +1,1 @@
-"""From traces to a gel."""
+"""Hierarchical Bayesian inference of a gel's stress law and parameters from measured radius traces."""

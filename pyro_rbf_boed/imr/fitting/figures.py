@@ -1,4 +1,4 @@
-"""Figures of a bubble and of a fit."""
+"""Diagnostic figures of a ``GelFit``: predictive bands, residuals and marginal posteriors."""
 
 import math
 
@@ -15,7 +15,10 @@ _MOST_PANELS = 20
 
 
 def plot_fit(fit: GelFit) -> Figure:
-    """The first 20 shots against the best law's 95% predictive band for a new shot at the same design."""
+    """Plot the first 20 shots against the most probable law's best fit and 95% posterior-predictive band.
+
+    The band is for a new shot at the same design, so it includes the shot-to-shot scatter and the noise.
+    """
     law, shots = fit.laws[fit.best], fit.shots[:_MOST_PANELS]
     columns = min(len(shots), 2 if len(shots) <= 4 else 4)
     figure = new_figure(max(3.2 * columns, 6), 2.3 * math.ceil(len(shots) / columns) + 0.9)
@@ -38,7 +41,10 @@ def plot_fit(fit: GelFit) -> Figure:
 
 
 def plot_residuals(fit: GelFit) -> Figure:
-    """Every shot's residuals under the best law. A shape that they share is the law's fault, not noise."""
+    """Plot every shot's residuals under the most probable law, against dimensionless time.
+
+    A pattern that the shots share is model discrepancy, not noise.
+    """
     figure = new_figure(6.4, 3.6)
     ax = figure.subplots()
     for shot, residuals in zip(fit.shots, fit.laws[fit.best].residuals):
@@ -50,7 +56,7 @@ def plot_residuals(fit: GelFit) -> Figure:
 
 
 def plot_marginals(fit: GelFit) -> Figure:
-    """The posterior of each parameter under each law."""
+    """Plot the marginal posterior density of each parameter under each law, scaled to a peak of 1."""
     models, odds = fit.posterior.models, fit.posterior.model_probabilities
     names = list(dict.fromkeys(name for model in models.values() for name in model.samples))
     figure, handles = new_figure(max(3.2 * len(names), 6), 3.4), {}

@@ -1,4 +1,4 @@
-"""Fit each law to the shots, and say what is amiss."""
+"""``fit_traces``: the hierarchical fit of each stress law to the shots, and its diagnostic warnings."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -24,19 +24,19 @@ from ..reading.trace import Trace, distinctly_named
 from .gel import WORST_RESIDUAL, GelFit, LawFit
 from .modes import descend, find_modes
 from .pooling import pool
-from .priors import Beliefs, gel_prior
+from .priors import LawPriors, gel_prior
 from .sampling import sample_shot
 from .shot import NUISANCES, LawModel, Shot, effective_frames
 
 _Result = TypeVar("_Result")
-_NAMED = 0.7  # the chance of being a stray
+_OUTLIER_THRESHOLD = 0.7  # the posterior outlier probability above which a shot is named in a warning
 
 
 def fit_traces(
     traces: Sequence[Trace],
     laws: str | StressLaw | Sequence[str | StressLaw] = PAPER_LAWS,
     *,
-    priors: Mapping[str, Beliefs] | None = None,
+    priors: Mapping[str, LawPriors] | None = None,
     constants: Constants | None = None,
     gas: str = "thermal",
     max_time: float = 3.0,
@@ -44,11 +44,19 @@ def fit_traces(
     seed: int = 0,
     callback: Callable[[], None] | None = None,
 ) -> GelFit:
-    """Fit each law to the shots, allowing for residuals correlated in time and for scatter between shots.
+    """Infer a gel's parameters, and the probability of each stress law, from measured radius traces.
+
+    The model is hierarchical: each shot has its own parameters, which scatter about the gel's, and among three or more
+    shots any may be an outlier. Each shot's posterior is found by Levenberg–Marquardt and adaptive importance sampling,
+    and the shots are then pooled by sequential Monte Carlo. Residuals that are correlated in time reduce a shot's
+    effective number of frames. The laws are equally probable a priori.
 
     Args:
+        traces: the shots, as from ``read_traces``.
+        laws: the stress laws to compare, as names from ``LAWS`` or as ``StressLaw`` objects.
         priors: ``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults.
         max_time: frames later than this, in units of Rmax/Uc, are not fitted.
+        num_samples: the number of posterior draws for each law.
         callback: is called twice for each shot and law, to show progress.
     """
     if not traces:
@@ -58,7 +66,7 @@ def fit_traces(
         check_choice("law in priors", name, [law.name for law in found])
     shots, models = [Shot.of(trace, constants, max_time) for trace in distinctly_named(traces)], {}
     check_count("num_samples", num_samples, 2)
-    shares_rest = sum(x.r_eq_limits is not None and not _is_given(x) for x in traces) > len(traces) / 2
+    pool_r_eq = sum(x.r_eq_limits is not None and not _is_given(x) for x in traces) > len(traces) / 2
     for law in found:
         free, fixed = gel_prior(law, priors.get(law.name))
         models[law.name] = LawModel(law, Prior(free), fixed, gas, constants)
@@ -73,7 +81,7 @@ def fit_traces(
 
     with seeded(seed), planning(num_samples * len(shots)), torch.no_grad(), bar("Fitting", steps) as advance:
         modes = {name: [step(find_modes(model, shot)) for shot in shots] for name, model in models.items()}
-        # All laws are judged on the same number of frames: what the best residuals of a shot are worth.
+        # All laws are judged on the same effective number of frames, that of each shot's smallest residuals.
         closest = [
             min((m[i] for m in modes.values()), key=lambda x: float(x.residuals[0].norm())) for i in range(len(shots))
         ]
@@ -81,12 +89,12 @@ def fit_traces(
         fits = {}
         for name, model in models.items():
             each = [step(sample_shot(model, descend(model, x, n), n)) for x, n in zip(modes[name], frames)]
-            population = pool(each, len(model.prior), num_samples, shares_rest)
-            fits[name] = LawFit(model, modes[name], population, sum(x.is_rough for x in each))
+            population = pool(each, len(model.prior), num_samples, pool_r_eq)
+            fits[name] = LawFit(model, modes[name], population, sum(x.has_low_ess for x in each))
 
     results = {
         name: ModelPosterior(
-            fit.about_the_gel(0),
+            fit.params_at(0),
             fit.population.log_evidence,
             1 / len(fits),
             ModelPosterior.limits_of(fit.model.prior.supports),
@@ -100,11 +108,12 @@ def fit_traces(
 
 
 def _is_given(trace: Trace) -> bool:
+    """Whether the equilibrium radius came from the user or the file, rather than from the trace's last frames."""
     return trace.r_eq_limits == Equilibrium.given(trace.r_eq).limits
 
 
 def _notes(result: GelFit, correlation: float, max_time: float) -> dict[str, object]:
-    """What a design needs to know about the laboratory that these shots came from."""
+    """The metadata saved with the posterior, which ``Lab.from_posterior`` and ``next_shot`` read."""
     traces, best = [shot.trace for shot in result.shots], result.laws[result.best]
     shots = result.per_shot()
     interval = float(np.median([np.median(np.diff(trace.time)) for trace in traces]))
@@ -127,13 +136,13 @@ def _notes(result: GelFit, correlation: float, max_time: float) -> dict[str, obj
 
 
 def is_logged(limits: tuple[Limit, Limit]) -> bool:
-    """Whether the scatter of a parameter with such a support is given in its log."""
+    """Whether a parameter with support ``limits`` is non-negative, so that its scatter is given on a log scale."""
     return isinstance(limits[0], int | float) and limits[0] >= 0
 
 
 def _scatter(fit: LawFit) -> dict[str, list[float]]:
-    """Beside each draw of the gel, the standard deviation of its shots."""
-    (up, down), found = map(fit.about_the_gel, (1, -1)), {}
+    """Each parameter's shot-to-shot standard deviation for each posterior draw; of its log if ``is_logged``."""
+    (up, down), found = map(fit.params_at, (1, -1)), {}
     for name, limits in ModelPosterior.limits_of(fit.model.prior.supports).items():
         width = (up[name] / down[name]).log() if is_logged(limits) else up[name] - down[name]
         found[name] = [float(f"{x:.3g}") for x in (width / 2).tolist()]
@@ -150,13 +159,15 @@ def _warn(result: GelFit) -> None:
         )
     elif bad := [s.trace.name for s, size in zip(result.shots, best.residual_sizes) if size > WORST_RESIDUAL]:
         messages.append(f"These shots fit badly, and so count for little: {', '.join(bad)}.")
-    if strays := [s.trace.name for s, p in zip(result.shots, best.population.strays) if p > _NAMED and result.fits]:
+    if outliers := [
+        s.trace.name for s, p in zip(result.shots, best.population.outliers) if p > _OUTLIER_THRESHOLD and result.fits
+    ]:
         messages.append(
-            f"These shots disagree with the rest, and so count for little: {', '.join(strays)}. Check their pixel size "
-            "and frame rate."
+            f"These shots disagree with the rest, and so count for little: {', '.join(outliers)}. Check their pixel "
+            "size and frame rate."
         )
-    if best.num_rough:
-        messages.append(f"{best.num_rough} of the shots fit in many ways, so the intervals and the odds are rough.")
+    if best.num_low_ess:
+        messages.append(f"{best.num_low_ess} of the shots fit in many ways, so the intervals and the odds are rough.")
     for name, z in zip(best.model.prior, best.population.centre.median(0).values.tolist()):
         if abs(z) > 3:
             messages.append(f"{name} of {result.best} is {abs(z):.1f} standard deviations out in its prior. Widen it.")

@@ -1,4 +1,4 @@
-"""What is this gel, and how sure is that?"""
+"""The results of ``fit_traces``: ``GelFit``, which holds a ``LawFit`` for each stress law."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from .priors import from_scores
 from .shot import LawModel, Shot
 
 WORST_RESIDUAL = 0.06
-"""RMS in units of Rmax. Real records fit to 0.02 to 0.04; above this, a law does not describe the shot."""
+"""The largest RMS residual, in Rmax, at which a law still describes a shot. Real records fit to 0.02 to 0.04."""
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,17 @@ class LawFit:
     model: LawModel
     modes: list[Modes]
     population: Population
-    num_rough: int = 0
-    """Shots whose posterior the sampler could not follow."""
+    num_low_ess: int = 0
+    """The number of shots whose importance sampler ended with too small an effective sample size."""
 
     @property
     def residuals(self) -> list[Tensor]:
-        """Of each shot's own best fit, in units of Rmax."""
+        """The residuals ``[T]`` of each shot at its own highest posterior mode, in units of Rmax."""
         return [modes.residuals[0] for modes in self.modes]
 
     @property
     def residual_sizes(self) -> list[float]:
-        """Their RMS."""
+        """The RMS residual of each shot, in units of Rmax."""
         return [float(residuals.square().mean().sqrt()) for residuals in self.residuals]
 
     @property
@@ -46,20 +46,27 @@ class LawFit:
         return float(np.median(self.residual_sizes))
 
     def new_shots(self) -> Tensor:
-        """Normal scores ``[N, P + NUISANCES]`` of shots yet to be made, scatter included."""
+        """Posterior-predictive normal scores ``[N, P + NUISANCES]`` of future shots, scatter included."""
         centre, scatter = self.population[:2]
         with seeded(0):
             own = centre + scatter * torch.randn_like(centre)
             return torch.cat([own, torch.randn(len(own), len(self.modes[0].z[0]) - own.shape[1]).to(own)], 1)
 
-    def about_the_gel(self, steps: float) -> Params:
-        """The parameters ``[N]`` of the gel's draws, moved by so many times the scatter between its shots."""
+    def params_at(self, steps: float) -> Params:
+        """The parameters in SI, each ``[N]``, at the normal scores m + ``steps``·τ of each posterior draw.
+
+        m is the population mean and τ the shot-to-shot standard deviation, so ``steps=0`` gives the gel's parameters.
+        """
         return from_scores(self.model.prior, self.population.centre + steps * self.population.scatter)
 
 
 @dataclass(frozen=True)
 class GelFit:
-    """The result of ``fit_traces``. ``posterior`` is about the gel: the centre around which shots scatter."""
+    """The result of ``fit_traces``.
+
+    ``posterior`` is over the law and the gel's parameters, which are the centre about which the shots' own parameters
+    scatter. ``shots`` holds the non-dimensionalised traces, and ``laws`` each law's fit by name.
+    """
 
     posterior: Posterior
     shots: list[Shot]
@@ -67,20 +74,24 @@ class GelFit:
 
     @property
     def best(self) -> str:
-        """The most probable law."""
+        """The name of the law with the highest posterior probability."""
         return max(self.laws, key=self.posterior.model_probabilities.__getitem__)
 
     @property
     def fits(self) -> bool:
-        """Whether the best law describes the typical shot."""
+        """Whether the most probable law describes the data, with a median RMS residual of at most 0.06 Rmax."""
         return self.laws[self.best].residual_size <= WORST_RESIDUAL
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter in SI, with its shot-to-shot standard deviation and its law's RMS residual."""
+        """Tabulate the posterior of each law's parameters in SI, with credible intervals of probability ``level``.
+
+        ``scatter`` is the parameter's shot-to-shot standard deviation, and ``residual`` the law's median RMS residual
+        in units of Rmax.
+        """
         table = self.posterior.summary(level).rename(columns={"model": "law"})
         spreads = []
         for fit in self.laws.values():
-            up, down = map(fit.about_the_gel, (1, -1))
+            up, down = map(fit.params_at, (1, -1))
             spreads += [float((up[name] - down[name]).median() / 2) for name in up]
         return table.assign(
             unit=[UNITS.get(name, "") for name in table["parameter"]],
@@ -89,21 +100,22 @@ class GelFit:
         )
 
     def per_shot(self) -> pd.DataFrame:
-        """Each shot's posterior median under each law, in SI, from the same posterior as the gel's.
+        """Tabulate each shot's own parameters under each law, as medians of the hierarchical posterior, in SI.
 
-        ``residual`` is the RMS of its best fit in units of Rmax, and ``stray`` the chance that it is not of this gel.
+        ``residual`` is the RMS residual of the shot's best fit in units of Rmax, and ``stray`` the posterior
+        probability that the shot is an outlier, not of this gel.
         """
         rows = []
         for name, fit in self.laws.items():
-            each = zip(self.shots, fit.residual_sizes, fit.population.shots, fit.population.strays.tolist())
-            for shot, residual, z, stray in each:
+            each = zip(self.shots, fit.residual_sizes, fit.population.shots, fit.population.outliers.tolist())
+            for shot, residual, z, outlier in each:
                 middle, size = z.median(0).values, len(fit.model.prior)
                 rest = shot.trace.r_eq
                 if len(middle) > size:
-                    rest = float(shot.trace.r_max * shot.design[1] * (middle[size] * shot.doubts[0]).exp())
+                    rest = float(shot.trace.r_max * shot.design[1] * (middle[size] * shot.nuisance_scales[0]).exp())
                 row = {"shot": shot.trace.name, "r_max": shot.trace.r_max, "r_eq": rest, "law": name}
                 values = {key: float(x) for key, x in from_scores(fit.model.prior, middle).items()}
-                rows.append(row | {"residual": residual, **values, "stray": stray})
+                rows.append(row | {"residual": residual, **values, "stray": outlier})
         table = pd.DataFrame(rows)
         return table[[*table.columns.drop("stray"), "stray"]]
 

@@ -29,7 +29,7 @@ class Modes:
         return cls(shot, z, residuals[:, 0], differences(residuals) / _STEP)
 
     def linearize(self, frames: float) -> Linearization:
-        """The Gauss–Newton approximations of the posterior, if the record is worth so many independent ``frames``."""
+        """The Gauss–Newton approximation of the posterior at each point, for ``frames`` effective frames."""
         scale = (frames / self.residuals.shape[1] / self.shot.variance(self.residuals, frames)[0]).sqrt()[:, None]
         jacobian, residuals = scale[..., None] * self.jacobian, scale * self.residuals
         log_density = self.shot.log_likelihood(self.residuals, frames) - self.z.square().sum(1) / 2
@@ -38,12 +38,12 @@ class Modes:
         return Linearization.from_precision(self.z.clone(), log_density, gradient, precision)
 
     def take(self, rows: Tensor) -> "Modes":
-        """Some of the points."""
+        """Select the points with indices ``rows``."""
         return Modes(self.shot, self.z[rows], self.residuals[rows], self.jacobian[rows])
 
 
 def find_modes(model: LawModel, shot: Shot) -> Modes:
-    """Descend from the best of many prior draws, counting every frame as independent."""
+    """Search for posterior modes from the best-fitting of many random starts, treating all frames as independent."""
     size = len(model.prior) + NUISANCES
     draws = 1.3 * torch.randn(_DRAWS * len(model.prior), size, dtype=torch.float64)
     draws[:, 1 - NUISANCES :] = 0
@@ -52,7 +52,10 @@ def find_modes(model: LawModel, shot: Shot) -> Modes:
 
 
 def descend(model: LawModel, starts: Modes, frames: float) -> Modes:
-    """The modes nearest to ``starts``, the highest first, if the record is worth so many independent ``frames``."""
+    """Run Levenberg–Marquardt from ``starts``, and return the modes in order of decreasing posterior density.
+
+    ``frames`` is the shot's effective number of independent frames.
+    """
     visited = [starts]
 
     def linearize(_: Tensor, z: Tensor, root: Tensor | None) -> Linearization:

@@ -1,4 +1,4 @@
-"""Priors for a gel about which little is known, some of whose parameters may be fixed."""
+"""Broad default priors for a gel's parameters, and the transform from normal scores to parameters."""
 
 import math
 from collections.abc import Mapping
@@ -14,17 +14,20 @@ from ...distributions.priors import Prior, PriorEntry
 from ..paper import paper_prior
 from ..physics.laws import StressLaw
 
-Beliefs: TypeAlias = Mapping[str, PriorEntry | float]
+LawPriors: TypeAlias = Mapping[str, PriorEntry | float]
 """For each of a law's parameters, a distribution or a fixed value."""
 
 
 def log_normal(median: float, factor: float) -> Distribution:
-    """Two thirds of its mass lie between median/factor and median·factor."""
+    """A log-normal distribution with about two thirds of its mass between median/factor and median·factor."""
     return dist.LogNormal(*as_float64([math.log(median), math.log(factor)]))
 
 
-def gel_prior(law: StressLaw, given: Beliefs | None = None) -> tuple[dict[str, PriorEntry], dict[str, float]]:
-    """The distributions and the fixed values of a law's parameters: broad ones, unless ``given``."""
+def gel_prior(law: StressLaw, given: LawPriors | None = None) -> tuple[dict[str, PriorEntry], dict[str, float]]:
+    """Split a law's parameters into free ones, with their priors, and fixed ones, with their values.
+
+    ``given`` overrides the law's own prior, which overrides the broad defaults.
+    """
     broad = {
         "G": log_normal(3e3 if law.name == "qkv" else 1e4, 4),
         "mu": log_normal(0.1, 4),
@@ -43,6 +46,9 @@ def gel_prior(law: StressLaw, given: Beliefs | None = None) -> tuple[dict[str, P
 
 
 def from_scores(prior: Prior, z: Tensor) -> Params:
-    """Parameters ``[...]`` from their normal scores ``[..., P]``, under which the prior is N(0, I)."""
+    """Transform normal scores z ``[..., P]`` to parameters θ = F⁻¹(Φ(z)), each ``[...]``.
+
+    F is the prior's distribution function, so the prior of z is N(0, I).
+    """
     quantiles = torch.special.ndtr(z.clamp(-7.5, 7.5)).unbind(-1)
     return {name: entry.icdf(u) for (name, entry), u in zip(prior.items(), quantiles)}

@@ -1,4 +1,4 @@
-"""One shot without dimensions, and a law's likelihood on it, in the prior's normal scores."""
+"""A non-dimensionalised shot, and a stress law's likelihood for it as a function of the prior's normal scores."""
 
 import math
 from dataclasses import dataclass
@@ -16,28 +16,31 @@ from ..solver.forward import solve
 from .priors import from_scores
 
 NUISANCES = 3
-"""Normal scores that follow a law's own: the errors in a shot's equilibrium radius, Rmax and time origin."""
+"""The number of nuisance parameters, whose normal scores follow those of the law's parameters.
+
+They are the errors in a shot's log equilibrium radius, log Rmax and time origin.
+"""
 LEAST_EFFECTIVE = 3.0
-"""Independent frames, which a record is worth however smooth its residuals are."""
+"""The lower limit on a record's effective number of independent frames, however correlated its residuals are."""
 
 _NOISE_FLOOR, _USUAL_NOISE = 1e-3, 0.02  # in Rmax: the solver's own error, and what real records leave
 _SHORT = 16  # frames
-SHORT_DOUBTS = 0.04, 0.2  # in the Rmax and the time origin of the shortest records
+SHORT_NUISANCE_SCALES = 0.04, 0.2  # in the Rmax and the time origin of the shortest records
 
 
 @dataclass(frozen=True)
 class Shot:
-    """A trace without dimensions, cut to the window that is fitted."""
+    """A trace cut to the window that is fitted, with ``times`` [T] in Rmax/Uc and ``radii`` [T] in Rmax."""
 
     trace: Trace
     design: Tensor  # (We, Req)
     times: Tensor
     radii: Tensor
-    doubts: Tensor  # the standard deviations of the three nuisances
+    nuisance_scales: Tensor  # the prior standard deviations of the three nuisances
 
     @classmethod
     def of(cls, trace: Trace, constants: Constants, max_time: float) -> "Shot":
-        """Keep the frames up to ``max_time``, in units of Rmax/Uc."""
+        """Non-dimensionalise a trace up to ``max_time``, in Rmax/Uc, and set the prior scales of its nuisances."""
         weber, frames = constants.weber(trace.r_max), np.c_[trace.time, trace.radius]
         frames = np.r_[trace.growth, frames] if len(frames) < _SHORT else frames[trace.time > 0]
         times, radii = as_float64(frames[:, 0]) / constants.time_scale(weber), as_float64(frames[:, 1]) / trace.r_max
@@ -47,40 +50,46 @@ class Shot:
             raise ValueError(f"{trace.name} has only {int(kept.sum())} frames up to max_time={max_time}.")
         # The maximum and the equilibrium were read off the same noisy frames, so they are as uncertain.
         noise = min(float(radii[-max(5, len(radii) // 5) :].std()), 0.015)
-        rest, doubt = trace.r_eq / trace.r_max, 0.01 + 0.5 * noise * trace.r_max / trace.r_eq
+        rest, r_eq_scale = trace.r_eq / trace.r_max, 0.01 + 0.5 * noise * trace.r_max / trace.r_eq
         if trace.r_eq_limits is not None and trace.r_eq_limits[0] <= trace.r_eq <= trace.r_eq_limits[1]:
             low, high = trace.r_eq_limits
-            rest, doubt = math.sqrt(low * high) / trace.r_max, math.log(high / low) / 4
-        others = as_float64([0.002 + 0.7 * noise, 0.003 + 2 * noise]).lerp(as_float64(SHORT_DOUBTS), _shortness(radii))
-        return cls(trace, as_float64([weber, rest]), times[kept], radii[kept], as_float64([doubt, *others]))
+            rest, r_eq_scale = math.sqrt(low * high) / trace.r_max, math.log(high / low) / 4
+        others = as_float64([0.002 + 0.7 * noise, 0.003 + 2 * noise]).lerp(
+            as_float64(SHORT_NUISANCE_SCALES), _shortness(radii)
+        )
+        return cls(trace, as_float64([weber, rest]), times[kept], radii[kept], as_float64([r_eq_scale, *others]))
 
     def variance(self, residuals: Tensor, frames: float) -> tuple[Tensor, float]:
-        """The noise's variance ``[...]`` from ``residuals`` [..., T] worth so many ``frames``, and its own worth.
+        """Estimate the noise variance ``[...]`` from ``residuals`` [..., T] with ``frames`` effective frames.
 
-        A few frames can be fitted exactly by chance, so for them the usual noise counts as up to four frames more.
+        A few frames can be fitted exactly by chance, so for a short record the usual noise counts as up to four
+        pseudo-observations. The second result is ``frames`` plus those.
         """
         extra = 4 * _shortness(self.times)
         square = (frames * residuals.square().mean(-1) + extra * _USUAL_NOISE**2) / (frames + extra)
         return square + _NOISE_FLOOR**2, frames + extra
 
     def log_likelihood(self, residuals: Tensor, frames: float) -> Tensor:
-        """Gaussian noise of unknown size on ``frames`` independent frames, up to a constant that all laws share."""
-        variance, worth = self.variance(residuals, frames)
-        return -worth / 2 * variance.log()
+        """The log-likelihood −(n/2)·log σ̂², ``[...]``, of Gaussian noise of unknown variance.
+
+        σ̂² and n are the results of ``variance``. A constant that all laws share is left out.
+        """
+        variance, num_effective = self.variance(residuals, frames)
+        return -num_effective / 2 * variance.log()
 
 
 def _shortness(frames: Tensor) -> float:
-    """1 up to half of ``_SHORT`` frames, and 0 from there on."""
+    """A weight for short records: 1 up to ``_SHORT``/2 frames, falling linearly to 0 at ``_SHORT``."""
     return min(max(2 - 2 * len(frames) / _SHORT, 0.0), 1.0)
 
 
 def independent_share(correlation: float) -> float:
-    """How many independent frames one frame is worth, at a lag-one correlation ρ: (1 − ρ)/(1 + ρ)."""
+    """The effective sample size per frame, (1 − ρ)/(1 + ρ), of AR(1) noise with lag-one autocorrelation ρ."""
     return (1 - correlation) / (1 + correlation)
 
 
 def effective_frames(residuals: Tensor, num_parameters: int) -> tuple[float, float]:
-    """The residuals' lag-one correlation ρ, and the number of independent frames that they are worth."""
+    """The bias-corrected lag-one autocorrelation ρ of ``residuals`` [T], and their AR(1) effective sample size."""
     n, rho = len(residuals), float(residuals[1:] @ residuals[:-1] / residuals.square().sum())
     # Fitting absorbs the slowest part of the noise, which makes the residuals look less correlated than it is.
     rho = min(max(rho + (num_parameters + 3 * max(rho, 0)) / n, 0.0), 0.98)
@@ -88,7 +97,11 @@ def effective_frames(residuals: Tensor, num_parameters: int) -> tuple[float, flo
 
 
 def perturbed(design: Tensor, times: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The bubble ``[..., 2]``, its times ``[..., T]`` and its size ``[..., 1]``, under ``errors`` [..., NUISANCES]."""
+    """Apply the nuisance ``errors`` [..., NUISANCES] to a design (We, Req) and its dimensionless ``times`` [T].
+
+    Returns the design ``[..., 2]`` and times ``[..., T]`` to solve for, and the true Rmax over the nominal one, ``[...,
+    1]``, by which to multiply the radii.
+    """
     log_rest, log_size, delay = errors.split(1, -1)
     bubble = design * torch.cat([log_size, log_rest - log_size], -1).exp()
     return bubble, (times - delay).abs() / log_size.exp(), log_size.exp()  # it is symmetric about its maximum
@@ -96,7 +109,7 @@ def perturbed(design: Tensor, times: Tensor, errors: Tensor) -> tuple[Tensor, Te
 
 @dataclass
 class LawModel:
-    """A law with its prior, as a function of normal scores ``[..., P + NUISANCES]``."""
+    """A stress law's forward model as a function of normal scores ``[..., P + NUISANCES]``. It counts its solves."""
 
     law: StressLaw
     prior: Prior
@@ -108,7 +121,7 @@ class LawModel:
 
     def radii(self, z: Tensor, shot: Shot, times: Tensor) -> Tensor:
         """Radii over the trace's Rmax, ``[..., T]``; NaN where the solve failed."""
-        bubble, times, size = perturbed(shot.design, times, z[..., -NUISANCES:] * shot.doubts)
+        bubble, times, size = perturbed(shot.design, times, z[..., -NUISANCES:] * shot.nuisance_scales)
         params = from_scores(self.prior, z) | self.fixed
         solution = solve(self.law, params, bubble, times, self.gas, constants=self.constants)
         self.num_simulations += solution.status.numel()
@@ -116,5 +129,5 @@ class LawModel:
         return solution.radius * size
 
     def residuals(self, z: Tensor, shot: Shot) -> Tensor:
-        """Measured less predicted, ``[..., T]``. A failed solve misses by a whole Rmax."""
+        """Measured minus predicted radii ``[..., T]``, in Rmax. A failed solve has residuals of 1."""
         return (shot.radii - self.radii(z, shot, shot.times)).nan_to_num(1.0)

@@ -1,1 +1,1 @@
-"""From a laboratory, and what it knows of its gel, to the next shot."""
+"""Design of the next shot, from a laboratory's settings and the posterior of its gel."""

@@ -1,4 +1,4 @@
-"""The next shot, in a laboratory's words."""
+"""``Advice``: the result of ``next_shot``, with its printed report and its figure."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from ...plots import LINES, new_figure
 from .lab import Lab
-from .shots import Reading
+from .shots import FitSettings
 
 LATER_SHOTS = (1, 5, 20)
-_AS_GOOD, _NOTHING = 0.9, 0.02  # a share of the best gain; and nats
+_NEAR_OPTIMAL, _NEGLIGIBLE_EIG = 0.9, 0.02  # a share of the best gain; and nats
 
 
 def rounded(value: float) -> str:
-    """Three figures, without an exponent below a million."""
+    """Format ``value`` to three significant figures, without an exponent from 10⁻⁴ up to a million."""
     return f"{float(f'{value:.3g}'):g}"
 
 
@@ -24,35 +24,40 @@ class Advice:
     """The result of ``next_shot``. It prints as a page of advice."""
 
     designs: pd.DataFrame
-    """For each set ``r_max_um`` and ``stretch``: the gain ``eig`` in nats, its ``stderr``, and the ``law_eig``."""
+    """One row for each candidate setting of ``r_max_um`` and ``stretch``.
+
+    ``eig`` is the expected information gain (EIG) about the targets, ``stderr`` its Monte Carlo standard error, and
+    ``law_eig`` the EIG about the stress law alone, all in nats.
+    """
     intervals: pd.DataFrame
-    """The ``low`` and ``high`` ends of each parameter's 95% interval, now and after ``more_shots`` of the best."""
+    """The ``low`` and ``high`` ends of each parameter's 95% interval, now and after ``more_shots`` at the best design.
+    """
     laws: dict[str, float]
-    """Those still in play, with their probabilities."""
+    """The posterior probabilities of the laws that have not been ruled out, by name, normalised among themselves."""
     lab: Lab
     size_error: float
-    reading: Reading
+    reading: FitSettings
     knows_scatter: bool
     num_simulations: int
     num_failed: int
-    """Simulated shots that were left out, over all the sizes."""
+    """The number of simulated shots that failed and were left out, summed over the designs."""
 
     @property
     def best(self) -> pd.Series:
-        """The row of ``designs`` with the highest gain."""
+        """The row of ``designs`` with the highest EIG."""
         return self.designs.loc[self.designs.eig.idxmax()]
 
     @property
     def equally_good(self) -> pd.DataFrame:
-        """The rows within a tenth of it."""
-        return self.designs[self.designs.eig >= min(_AS_GOOD * self.best.eig, self.best.eig - _NOTHING)]
+        """The rows of ``designs`` whose EIG is within 10% or 0.02 nats of the highest, whichever is wider."""
+        return self.designs[self.designs.eig >= min(_NEAR_OPTIMAL * self.best.eig, self.best.eig - _NEGLIGIBLE_EIG)]
 
     def _shot(self, row: pd.Series) -> str:
         stretch = f" at a stretch of {row.stretch:.3g}" if self.designs.stretch.nunique() > 1 else ""
         return f"Rmax {row.r_max_um:.0f} µm{stretch}"
 
     def remarks(self) -> Iterator[str]:
-        """All but the best shot and its gain."""
+        """Yield the lines of the report after its headline: near-optimal designs, laws, intervals and assumptions."""
         lab, good, (least, most) = self.lab, self.equally_good, self.lab.r_max_um
         sizes = good.r_max_um[good.stretch == self.best.stretch]
         yield f"Sizes from {sizes.min():.0f} to {sizes.max():.0f} µm are about equally good."
@@ -68,8 +73,8 @@ class Advice:
             row = self.designs.loc[self.designs.law_eig.idxmax()]
             laws = ", ".join(f"{name} {chance:.2g}" for name, chance in self.laws.items())
             yield f"The laws still in play are {laws}."
-            hope = ", which is next to nothing" if row.law_eig < _NOTHING else ""
-            yield f"The shot that best separates them is {self._shot(row)}: {row.law_eig:.2f} nats about the law{hope}."
+            note = ", which is next to nothing" if row.law_eig < _NEGLIGIBLE_EIG else ""
+            yield f"The shot that best separates them is {self._shot(row)}: {row.law_eig:.2f} nats about the law{note}."
         else:
             yield f"Only {next(iter(self.laws))} is in play, so there are no laws to separate."
         yield from ("", "Expected 95% intervals, about today's values:", self._table(), "", "This assumes:")
@@ -100,7 +105,7 @@ class Advice:
         return "\n".join([head, *self.remarks()])
 
     def plot(self) -> Figure:
-        """The gain against the size that is set."""
+        """Plot the EIG against the nominal Rmax, with one curve for each stretch."""
         ax = (figure := new_figure()).subplots()
         for i, (stretch, rows) in enumerate(self.designs.groupby("stretch")):
             ax.plot(rows.r_max_um, rows.eig, color="k", linestyle=LINES[i], label=f"the gel, at stretch {stretch:.3g}")
@@ -111,6 +116,6 @@ class Advice:
         ax.plot(self.equally_good.r_max_um, self.equally_good.eig, "ko", markersize=4, label="about equally good")
         ax.plot(self.best.r_max_um, self.best.eig, "w*", markersize=15, markeredgecolor="k", label="best")
         ax.set(xlabel="Rmax that is set (µm)", ylabel="expected gain from one shot (nats)")
-        ax.set_ylim(0, 1.15 * max(self.best.eig, self.designs.law_eig.max(), _NOTHING))
+        ax.set_ylim(0, 1.15 * max(self.best.eig, self.designs.law_eig.max(), _NEGLIGIBLE_EIG))
         ax.legend(frameon=False)
         return figure

@@ -60,7 +60,7 @@ def _setting(section: str, key: str, value: object) -> object:
 
 
 def _prior(where: str, name: str, value: object) -> PriorEntry | float:
-    """A fixed number, ``{median, factor}``, ``{mean, sd}`` or ``{low, high}``."""
+    """Parse one prior: a fixed number, ``{median, factor}``, ``{mean, sd}`` or ``{low, high}``."""
     least = -math.inf if name == "alpha" else 0
     if not isinstance(value, dict):
         if (value := _number(where, value)) < least or (name == "G1" and value == 0):
@@ -81,7 +81,7 @@ def _prior(where: str, name: str, value: object) -> PriorEntry | float:
 
 
 def _priors(value: object) -> dict[str, dict[str, PriorEntry | float]]:
-    """Entries under ``[priors]`` serve every law that has the parameter; ``[priors.law]`` serves one."""
+    """Parse ``[priors]``, whose entries apply to every law with the parameter; ``[priors.law]`` applies to one."""
     table, priors = _table("[priors]", value, _PARAMETERS | set(LAWS)), {}
     for name, law in LAWS.items():
         own = _table(f"[priors.{name}]", table.get(name, {}), law.parameter_names)
@@ -91,7 +91,7 @@ def _priors(value: object) -> dict[str, dict[str, PriorEntry | float]]:
 
 
 def read_config(path: str | os.PathLike, constants: Constants) -> dict:
-    """The fields of ``Lab`` that the file sets. Its constants amend ``constants``."""
+    """Read a TOML file into keyword arguments of ``Lab``. Its ``[constants]`` replace fields of ``constants``."""
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

@@ -1,4 +1,4 @@
-"""What a fit knows of a gel under one law, in coordinates where its shots scatter as Gaussians."""
+"""A gel's posterior under one law, in coordinates where the shot-to-shot scatter is taken to be Gaussian."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,10 @@ _BROAD = 1.4  # the standard deviation of the log of a parameter, under the broa
 
 @dataclass(frozen=True)
 class Gel:
-    """Parameters that cannot be negative are in logs."""
+    """N posterior draws of a gel's P parameters (``centre``) and of their shot-to-shot standard deviations.
+
+    Parameters that cannot be negative, marked by ``logged``, are on a log scale. ``probability`` is the law's.
+    """
 
     law: StressLaw
     probability: float
@@ -29,7 +32,10 @@ class Gel:
 
     @classmethod
     def of(cls, posterior: Posterior, law: StressLaw, probability: float) -> "Gel":
-        """The first release's posteriors did not keep the scatter, which is then drawn from its prior."""
+        """Extract one law's draws from a posterior of ``fit_traces``.
+
+        The first release's posteriors did not keep the scatter, which is then drawn from its prior.
+        """
         model = posterior.models[law.name]
         names, values = list(model.samples), as_matrix(model.samples)
         logged = torch.tensor([is_logged(model.limits[name]) for name in names])
@@ -47,5 +53,5 @@ class Gel:
         return cls(law, probability, names, logged, centre, scatter.clamp_min(1e-9), fixed)
 
     def params(self, x: Tensor) -> Params:
-        """In SI, from ``[..., P]``."""
+        """Convert coordinates ``x`` [..., P] to named parameters in SI, each ``[...]``."""
         return dict(zip(self.names, x.exp().where(self.logged, x).unbind(-1)))

@@ -13,7 +13,7 @@ from ...distributions.noise import GaussianNoise
 from ...errors import FormatError, UnexplainedDataError
 from ...experiment.experiment import Experiment
 from ...inference.posterior import Posterior
-from ..fitting.priors import Beliefs, gel_prior
+from ..fitting.priors import LawPriors, gel_prior
 from ..fitting.shot import independent_share
 from ..paper import assemble, get_laws
 from ..physics.constants import Constants
@@ -23,12 +23,15 @@ from ..solver.grids import GASES
 from .config import read_config
 
 NEGLIGIBLE_LAW = 1e-3
-"""A law with a lower posterior probability is left out of the next design."""
+"""The posterior probability below which a law is left out of the next design."""
 
 
 @dataclass(frozen=True, eq=False)
 class CameraSimulator(BubbleSimulator):
-    """Designs are Rmax in µm and, unless it is fixed, the stretch Rmax/Req. ``times`` are in seconds."""
+    """A ``BubbleSimulator`` in laboratory units, observed at fixed ``times`` in seconds.
+
+    A design is Rmax in µm and, unless ``stretch`` fixes it, the stretch Rmax/Req.
+    """
 
     stretch: float | None = None
     micrometres: bool = False
@@ -47,30 +50,30 @@ class CameraSimulator(BubbleSimulator):
 
 @dataclass(frozen=True)
 class Lab:
-    """What a laboratory believes about its gel, and what it can shoot and see.
+    """A laboratory's design problem: candidate stress laws and priors, attainable bubbles, camera and noise.
 
     >>> Lab(laws=["nhkv"], r_max_um=(150, 450), stretch=7.0).experiment().bounds
     {'r_max_um': (150.0, 450.0)}
     """
 
     laws: Sequence[str | StressLaw] = PAPER_LAWS
-    priors: Mapping[str, Beliefs] = field(default_factory=dict)
+    priors: Mapping[str, LawPriors] = field(default_factory=dict)
     """``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults."""
     constants: Constants = field(default_factory=Constants)
     gas: str = "thermal"
     r_max_um: tuple[float, float] = (110.0, 1100.0)
     stretch: float | tuple[float, float] = (3.3, 7.1)
-    """Rmax/Req: a number if the gel dictates it, or a range."""
+    """The maximum stretch Rmax/Req. A number if the gel dictates it, or a range if it is a design variable."""
     frame_rate: float = 1e6
-    """Per second."""
+    """The camera's frames per second."""
     frames: int = 100
-    """Recorded after the maximum."""
+    """The number of frames recorded after the maximum radius."""
     noise_relative: float = 0.02
     """The standard deviation of a measured radius, over Rmax."""
     noise_um: float | None = None
-    """The same in µm, which overrides ``noise_relative``."""
+    """The standard deviation of a measured radius in µm. If given, it overrides ``noise_relative``."""
     correlation_time_us: float = 0.0
-    """Of the noise. Frames closer together than this say less than independent ones would."""
+    """The noise's autocorrelation time in µs. Frames closer than this are less informative than independent ones."""
 
     def __post_init__(self) -> None:
         get_laws(self.laws)
@@ -89,7 +92,7 @@ class Lab:
 
     @classmethod
     def from_posterior(cls, posterior: Posterior, laws: Sequence[StressLaw] = ()) -> "Lab":
-        """The laboratory that a result of ``fit_traces`` came from, with Rmax from half to twice its median.
+        """Infer the settings from a posterior of ``fit_traces``, with Rmax from half to twice the shots' median.
 
         ``laws`` supplies any laws of the user's own that were fitted.
         """
@@ -112,7 +115,7 @@ class Lab:
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike, defaults: "Lab | None" = None) -> "Lab":
-        """The settings in a TOML file, with ``defaults`` for what it leaves out."""
+        """Read the settings from a TOML file, taking from ``defaults`` whatever it leaves out."""
         defaults = defaults or cls()
         try:
             return replace(defaults, **read_config(path, defaults.constants))
@@ -122,9 +125,10 @@ class Lab:
             raise ValueError(f"{path}: {error}") from error
 
     def experiment(self, posterior: Posterior | None = None, engine: str = "auto") -> Experiment:
-        """The next shot as an ``Experiment``, under the laboratory's priors or under a ``posterior``.
+        """Build the ``Experiment`` of one shot, under the laboratory's priors or under a ``posterior``.
 
-        That shot has no scatter of its own, so its EIG overstates what it adds to a fit. ``next_shot`` does not.
+        The experiment has no shot-to-shot scatter, so its EIG overstates what the shot adds to a fit. ``next_shot``
+        allows for the scatter.
         """
         if posterior is None:
             laws = get_laws(self.laws)
@@ -136,7 +140,10 @@ class Lab:
         return self._assemble(laws, priors, fixed, engine, odds)
 
     def laws_in_play(self, posterior: Posterior) -> list[tuple[StressLaw, float]]:
-        """Those of its laws that a ``posterior`` has not ruled out, with their probabilities among themselves."""
+        """List the ``laws`` that ``posterior`` has not ruled out, each with its renormalised probability.
+
+        A law is ruled out if it has under 0.1% of the probability of all the ``laws``.
+        """
         if not posterior.notes.get("fits", True):
             raise UnexplainedDataError("No law fitted the data behind this posterior, so it cannot guide a design.")
         for law in (laws := get_laws(self.laws)):
@@ -146,12 +153,12 @@ class Lab:
         return [(law, x / sum(kept.values())) for law, x in kept.items()]
 
     def noise_at(self, r_max_um: float) -> float:
-        """In units of Rmax."""
+        """The noise's standard deviation, in units of Rmax, for a bubble whose Rmax is ``r_max_um`` µm."""
         return self.noise_um / r_max_um if self.noise_um else self.noise_relative
 
     @property
     def independent_share(self) -> float:
-        """How many independent frames one frame is worth."""
+        """The effective sample size per frame, (1 − ρ)/(1 + ρ), where ρ is the noise's lag-one autocorrelation."""
         rho = math.exp(-1e6 / (self.frame_rate * self.correlation_time_us)) if self.correlation_time_us else 0.0
         return independent_share(rho)
 

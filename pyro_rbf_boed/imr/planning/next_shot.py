@@ -1,4 +1,4 @@
-"""Which shot to make next."""
+"""``next_shot``: the bubble size and stretch that maximise the expected information gain (EIG) of one more shot."""
 
 import math
 from collections.abc import Sequence
@@ -19,16 +19,16 @@ from ...errors import SimulationWarning
 from ...inference.posterior import Posterior
 from ...models.rivals import MODEL
 from ...optim.criterion import Criterion, History, Scores
-from ..fitting.pooling import stray_chance
+from ..fitting.pooling import outlier_probability
 from ..physics.laws import UNITS
 from .advice import LATER_SHOTS, Advice
 from .gel import Gel
+from .information import expected_posterior_stds, model_eig, parameter_eig_terms
 from .lab import Lab
-from .lessons import gain_about_parameters, gain_about_the_law, spreads_after
-from .shots import Reading, Shots, simulate_shots
+from .shots import FitSettings, LinearisedShots, simulate_shots
 
 _SPACING = 0.2  # between the logs of the sizes that are simulated
-_RECORDS, _RECORDS_AMONG_RIVALS = 24, 48  # of each law, at each size
+_RECORDS, _RECORDS_WITH_SEVERAL_LAWS = 24, 48  # of each law, at each size
 _STRETCHES = 3
 
 
@@ -43,18 +43,19 @@ def next_shot(
     engine: str = "auto",
     seed: int = 0,
 ) -> Advice:
-    """What one more shot of each size would teach about the gel, if all the shots were then fitted again.
+    """Estimate the expected information gain (EIG) of one more shot over a grid of sizes and stretches.
 
-    It assumes what ``fit_traces`` does: shots scatter about the gel, the noise is correlated, each record's Rmax, time
-    origin and equilibrium are uncertain, and only the frames up to its ``max_time`` count.
+    The gain is about the gel, once all the shots have been fitted again. The model is that of ``fit_traces``: shots
+    scatter about the gel, the noise is correlated, each record's Rmax, time origin and equilibrium radius are
+    uncertain, and only the frames up to the fit's ``max_time`` count.
 
     Args:
-        posterior: from ``fit_traces``.
-        lab: by default that of the fitted shots.
-        size_error: the standard deviation of the log of the size that the laser makes, about the one that was set.
+        posterior: the ``posterior`` of a result of ``fit_traces``.
+        lab: the laboratory's settings; by default ``Lab.from_posterior(posterior)``.
+        size_error: the standard deviation of the log of the Rmax that the laser makes, about the one that was set.
         target: ``"model"`` for which law holds, or some parameters, such as ``"G"``; by default all of them.
-        num_designs: sizes to list.
-        num_samples: outcomes to average over.
+        num_designs: the number of sizes to list, evenly spaced in log Rmax.
+        num_samples: the number of simulated outcomes that each EIG averages over.
     """
     check_count("num_designs", num_designs)
     check_count("num_samples", num_samples, 2)
@@ -62,39 +63,51 @@ def next_shot(
     if not 0 <= size_error <= 0.5:
         raise ValueError(f"size_error is a share of the size, from 0 to 0.5, not {size_error}.")
     lab, notes = lab or Lab.from_posterior(posterior), posterior.notes
-    reading = Reading(notes.get("max_time", 3.0), notes.get("knows_stretch", False), engine)
+    settings = FitSettings(notes.get("max_time", 3.0), notes.get("knows_stretch", False), engine)
     with seeded(seed), torch.no_grad():
         gels = [Gel.of(posterior, law, chance) for law, chance in lab.laws_in_play(posterior)]
-        scorer = _Scorer(gels, lab, reading, target, num_samples, seed)
+        estimator = _ShotEIGEstimator(gels, lab, settings, target, num_samples, seed)
         low, high = np.log(lab.r_max_um) + np.array([-1.5, 1.5]) * size_error
-        made = np.linspace(low, high, math.ceil((high - low) / _SPACING) + 1)
+        realised = np.linspace(low, high, math.ceil((high - low) / _SPACING) + 1)
         stretches = np.linspace(*lab.stretch, _STRETCHES) if isinstance(lab.stretch, Sequence) else [lab.stretch]
-        designs = [(math.exp(size), float(stretch)) for stretch in stretches for size in made]
-        scores = np.reshape([scorer.score(*x) for x in tracked("Sizes", designs)], (len(stretches), len(made), -1))
-        scores *= 1 - stray_chance(notes.get("shots", 0) + 1)  # a stray teaches nothing
-        criterion = _SetShotEIG(scores, made, as_float64(stretches).numpy(), size_error)
+        designs = [(math.exp(size), float(stretch)) for stretch in stretches for size in realised]
+        scores = np.reshape(
+            [estimator.estimate(*x) for x in tracked("Sizes", designs)], (len(stretches), len(realised), -1)
+        )
+        scores *= 1 - outlier_probability(notes.get("shots", 0) + 1)  # an outlier carries no information about the gel
+        criterion = _NominalShotEIG(scores, realised, as_float64(stretches).numpy(), size_error)
         grid = torch.cartesian_prod(as_float64(stretches), as_float64(np.geomspace(*lab.r_max_um, num_designs))).flip(1)
         history = History.of(criterion, grid)
         columns = *grid.T, history.value, history.stderr, criterion.expected(grid)[:, 2]
         table = pd.DataFrame(dict(zip(("r_max_um", "stretch", "eig", "stderr", "law_eig"), map(np.asarray, columns))))
         best = table.iloc[history.incumbent]
-        intervals = scorer.intervals(best.r_max_um, best.stretch)
-    if scorer.failed:
-        message = f"{scorer.failed} of the shots that were simulated failed, and the advice is about the rest."
+        intervals = estimator.intervals(best.r_max_um, best.stretch)
+    if estimator.num_failed:
+        message = f"{estimator.num_failed} of the shots that were simulated failed, and the advice is about the rest."
         warn(message, SimulationWarning)
     laws = {gel.law.name: gel.probability for gel in gels}
-    return Advice(table, intervals, laws, lab, size_error, reading, "scatter" in notes, scorer.spent, scorer.failed)
+    return Advice(
+        table,
+        intervals,
+        laws,
+        lab,
+        size_error,
+        settings,
+        "scatter" in notes,
+        estimator.num_simulations,
+        estimator.num_failed,
+    )
 
 
-class _SetShotEIG(Criterion):
-    """The EIG of a shot by its settings (Rmax in µm, stretch), when the laser misses the size that is set.
+class _NominalShotEIG(Criterion):
+    """The EIG of a shot at its nominal settings (Rmax in µm, stretch), when the realised size is log-normal.
 
-    The record shows what size was made, so a setting gains the mean of what the sizes around it do.
+    The record reveals the realised size, so a setting's EIG is the mean of the EIG over that size.
 
     Args:
-        scores: ``[stretches, sizes, 3]``, the EIG, its standard error and the EIG about the law, of shots as made.
-        log_sizes, stretches: the grid that those are on.
-        size_error: the standard deviation of the log of the size that is made.
+        scores: ``[stretches, sizes, 3]``, the EIG, its standard error and the EIG about the law, at realised sizes.
+        log_sizes, stretches: the grid of ``scores``.
+        size_error: the standard deviation of the log of the realised size.
     """
 
     def __init__(self, scores: NDArray, log_sizes: NDArray, stretches: NDArray, size_error: float) -> None:
@@ -104,22 +117,31 @@ class _SetShotEIG(Criterion):
         return Scores(*self.expected(designs).T[:2])
 
     def expected(self, designs: Tensor) -> Tensor:
-        """The three scores ``[K, 3]`` at ``designs`` [K, 2], by Gauss–Hermite quadrature over the size that is made."""
+        """The EIG, its standard error and the EIG about the law, ``[K, 3]``, at nominal ``designs`` [K, 2].
+
+        Each is averaged over the realised size by Gauss–Hermite quadrature.
+        """
         (sizes, stretches), (nodes, weights) = designs.numpy().T, np.polynomial.hermite_e.hermegauss(7)
-        made = np.clip(np.log(sizes)[:, None] + self.size_error * nodes, self.log_sizes[0], self.log_sizes[-1])
+        realised = np.clip(np.log(sizes)[:, None] + self.size_error * nodes, self.log_sizes[0], self.log_sizes[-1])
         shares = np.stack([np.interp(stretches, self.stretches, row) for row in np.eye(len(self.stretches))])
-        at_sizes = interp1d(self.log_sizes, self.scores, axis=1)(made)
+        at_sizes = interp1d(self.log_sizes, self.scores, axis=1)(realised)
         return as_float64(np.einsum("sknc,n,sk->kc", at_sizes, weights / weights.sum(), shares))
 
 
-class _Scorer:
-    """Every design meets the same shots and the same noise."""
+class _ShotEIGEstimator:
+    """Monte Carlo estimator of a shot's EIG at a realised size, with common random numbers across designs."""
 
     def __init__(
-        self, gels: list[Gel], lab: Lab, reading: Reading, target: str | Sequence[str] | None, count: int, seed: int
+        self,
+        gels: list[Gel],
+        lab: Lab,
+        settings: FitSettings,
+        target: str | Sequence[str] | None,
+        count: int,
+        seed: int,
     ) -> None:
-        self.gels, self.lab, self.reading, self.count, self.seed = gels, lab, reading, count, seed
-        self.spent = self.failed = 0
+        self.gels, self.lab, self.settings, self.count, self.seed = gels, lab, settings, count, seed
+        self.num_simulations = self.num_failed = 0
         targets = [target] if isinstance(target, str) else list(target or ())
         spellings = [[(name, f"{gel.law.name}.{name}") for name in gel.names] for gel in gels]
         known = [MODEL] * (len(gels) > 1) + sorted({x for own in spellings for pair in own for x in pair})
@@ -127,34 +149,41 @@ class _Scorer:
             check_choice("target", name, known)
         self.wants_law = MODEL in (targets := targets or known)
         self.wanted = [torch.tensor([not set(pair).isdisjoint(targets) for pair in own]) for own in spellings]
-        rows = slice(_RECORDS if len(gels) == 1 else _RECORDS_AMONG_RIVALS)
+        rows = slice(_RECORDS if len(gels) == 1 else _RECORDS_WITH_SEVERAL_LAWS)
         self.own = [gel.centre[rows] + gel.scatter[rows] * torch.randn_like(gel.centre[rows]) for gel in gels]
 
-    def _shots(self, size: float, stretch: float) -> list[Shots]:
-        shots = [simulate_shots(*pair, self.lab, self.reading, size, stretch) for pair in zip(self.gels, self.own)]
-        self.spent += sum(x.num_simulations for x in shots)
-        self.failed += sum(x.num_failed for x in shots)
+    def _shots(self, size: float, stretch: float) -> list[LinearisedShots]:
+        shots = [simulate_shots(*pair, self.lab, self.settings, size, stretch) for pair in zip(self.gels, self.own)]
+        self.num_simulations += sum(x.num_simulations for x in shots)
+        self.num_failed += sum(x.num_failed for x in shots)
         return shots
 
-    def score(self, size: float, stretch: float) -> tuple[float, float, float]:
-        """The gain about the targets, its standard error, and the gain about the law."""
+    def estimate(self, size: float, stretch: float) -> tuple[float, float, float]:
+        """The EIG about the targets, its standard error and the EIG about the law, in nats, at an Rmax in µm."""
         shots = self._shots(size, stretch)
         with seeded(self.seed + 1):
-            of_law = float(gain_about_the_law(self.gels, shots)) if len(shots) > 1 else 0.0
+            of_law = float(model_eig(self.gels, shots)) if len(shots) > 1 else 0.0
             gain, variance = of_law * self.wants_law, 0.0
             for gel, own, wanted in zip(self.gels, shots, self.wanted):
                 if wanted.any():
-                    terms = gain_about_parameters(gel, own, wanted, max(round(self.count * gel.probability), 64))
+                    terms = parameter_eig_terms(gel, own, wanted, max(round(self.count * gel.probability), 64))
                     gain += gel.probability * float(terms.mean())
                     variance += gel.probability**2 * float(terms.var()) / len(terms)
         return max(gain, 0.0), math.sqrt(variance), of_law
 
     def intervals(self, size: float, stretch: float) -> pd.DataFrame:
-        """Of 95%, about today's median. Today's are the fit's own, and the others shrink from those."""
+        """Tabulate each parameter's 95% interval, now and after each of ``LATER_SHOTS`` more shots at this design.
+
+        The current interval is the fit's own. The others shrink it about the current median, by the expected ratio of
+        posterior standard deviations.
+        """
         rows = []
         for gel, shots in zip(self.gels, self._shots(size, stretch)):
             low, middle, high = gel.centre.quantile(as_float64([0.025, 0.5, 0.975]), 0)
-            shares = [1.0, *((x / gel.centre.std(0)).clamp_max(1) for x in spreads_after(gel, shots, LATER_SHOTS))]
+            shares = [
+                1.0,
+                *((x / gel.centre.std(0)).clamp_max(1) for x in expected_posterior_stds(gel, shots, LATER_SHOTS)),
+            ]
             for count, share in zip((0, *LATER_SHOTS), shares):
                 ends = [gel.params(middle + share * (end - middle)) for end in (low, high)]
                 rows += [(gel.law.name, x, UNITS.get(x, ""), count, *(float(e[x]) for e in ends)) for x in gel.names]
