@@ -1,1 +1,1 @@
-"""From files as laboratories save them to traces in SI."""
+"""Read laboratories' files of bubble radii into traces in SI units."""

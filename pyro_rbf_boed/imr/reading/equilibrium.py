@@ -1,4 +1,4 @@
-"""Where a bubble comes to rest, and how well its record shows that."""
+"""Estimate a bubble's equilibrium radius, and its uncertainty, from the end of its record."""
 
 import math
 from typing import NamedTuple
@@ -16,21 +16,28 @@ _LEAST_TAIL = 5
 
 
 class Equilibrium(NamedTuple):
-    """In the record's units."""
+    """An estimate of the equilibrium radius, in the record's units.
+
+    ``warning`` says why the record does not determine it well, and is empty otherwise.
+    """
 
     radius: float
     limits: tuple[float, float] | None = None
-    """With 95% probability. None if the bubble has settled, so that only the frames' noise is left."""
-    doubt: str = ""
+    """A 95% interval for the radius. None if the bubble has settled, so that only the frames' noise is left."""
+    warning: str = ""
 
     @classmethod
     def given(cls, radius: float) -> "Equilibrium":
-        """By the user or the file."""
+        """An equilibrium radius that the user or the file supplied, uncertain by the factor ``KNOWN``."""
         return cls(radius, (radius / KNOWN, radius * KNOWN))
 
 
 def find_equilibrium(time: NDArray, radius: NDArray, r_max: float, fall: float) -> Equilibrium:
-    """From the frames after the maximum. ``fall`` is the time that the bubble takes to fall halfway."""
+    """Estimate the equilibrium radius from the frames after the maximum, normally as the mean of the last fifth.
+
+    The estimate has limits and a warning if the record ends at its first collapse, or while the bubble still grows or
+    rings. ``fall`` is the time that the bubble takes to fall halfway.
+    """
     if time[-1] < 2 * fall or (time > 1.3 * fall).sum() < _LEAST_TAIL:
         high, low = (r_max / stretch for stretch in _USUAL_STRETCH)
         return Equilibrium(math.sqrt(low * high), (low, max(high, radius.min())), "ends at its first collapse")

@@ -1,4 +1,4 @@
-"""From paths to the files in them, each under a name of its own."""
+"""Expand paths into the data files that they hold, and give each file a distinct name."""
 
 import os
 from collections import Counter
@@ -14,13 +14,13 @@ class Source(NamedTuple):
 
     path: Path
     prefix: str
-    """As many of its folders as tell it from the others."""
+    """The parent folders needed to tell this file from others of the same name, such as ``"day1/"``."""
     was_named: bool
-    """Rather than found in a folder."""
+    """Whether the user named this file, rather than a folder that holds it."""
 
 
 def list_sources(paths: Sequence[str | os.PathLike]) -> tuple[list[Source], list[str]]:
-    """And the names of what else the folders hold."""
+    """List the data files that ``paths`` name or hold, each once, and the names of the folders' other entries."""
     files: dict[Path, tuple[Path, bool]] = {}  # a shot read twice would count twice
     others = []
     for path in map(Path, paths):

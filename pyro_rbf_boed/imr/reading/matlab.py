@@ -22,7 +22,7 @@ def _leaf(name: str) -> tuple[str, str | None]:
 
 
 def _family(name: str) -> str:
-    """The same for every element of a cell or a struct array."""
+    """A variable's name without its indices, which all the elements of a cell or a struct array share."""
     return re.sub(r"\.\d+\b", "", name)
 
 
@@ -31,7 +31,10 @@ def _numbers(name: str) -> list[str]:
 
 
 def matlab_records(path: Path, time: Selection, radius: Selection) -> list[Record]:
-    """The shots in the variables named like radii, or in the columns of an array that has no such company."""
+    """Read the shots in a MATLAB file, from the variables that are selected or named like radii.
+
+    If the file's only series is a matrix, or a cell of matrices, its columns are read as a table instead.
+    """
     variables = read_variables(path)
     series = [name for name, x in variables.items() if x.ndim and max(x.shape) >= LEAST_FRAMES]
     families: dict[str, list[str]] = defaultdict(list)
@@ -70,13 +73,13 @@ def _columns(values: NDArray, source: str, time: Selection, radius: Selection) -
 
 
 class _Shots:
-    """The variable ``name`` holds one, or a matrix of them."""
+    """The shots in the radius variable ``name``, a vector or a matrix, and the variables that describe them."""
 
     def __init__(self, variables: dict[str, NDArray], name: str) -> None:
         self.variables, self.name, self.values = variables, name, variables[name].astype(float)
 
     def _nearest(self, candidates: list[str]) -> list[str]:
-        """Those in the same struct, or at the same place in a cell; and never those of another shot."""
+        """The ``candidates`` in the radius's struct, or at its index in a cell; never those of another shot."""
         own, scope = _numbers(self.name), self.name.split(".")
 
         def closeness(name: str) -> tuple[bool, int]:
@@ -88,7 +91,10 @@ class _Shots:
         return [name for name in candidates if closeness(name) == best]
 
     def _each(self, pattern: str, count: int) -> list[Size | None]:
-        """A quantity for each of ``count`` shots: a number beside them, or their elements of a list."""
+        """The value for each of ``count`` shots of the variable that matches ``pattern``, or None where there is none.
+
+        The variable is a scalar beside the radii, or a list with an element for each shot.
+        """
         index = [int(part) - 1 for part in self.name.split(".") if part.isdigit()][-1:]
         for name in self._nearest([x for x in self.variables if re.fullmatch(pattern, _leaf(x)[0])]):
             value = self.variables[name].astype(float)

@@ -1,4 +1,4 @@
-"""What laboratories call things. The patterns are for names in lower case, less their units."""
+"""Regular expressions for the names of columns and variables. They match names in lower case, without units."""
 
 import re
 
@@ -22,6 +22,6 @@ def is_scaled(name: str) -> bool:
 
 
 def is_named(name: str, pattern: str) -> bool:
-    """Whether it is a time or a radius, by that ``pattern``, with dimensions or without."""
+    """Whether ``name`` matches ``pattern``, ignoring marks of scaling or shifting, and not ``NOT_A_RADIUS``."""
     bare = re.sub(rf"({_SCALED})(ali[sz]ed|ensional(i[sz]ed)?)?|shift(ed)?|\(\s*\)", "", name).strip(" _")
     return bool(re.fullmatch(pattern, bare)) and not re.search(NOT_A_RADIUS, bare)

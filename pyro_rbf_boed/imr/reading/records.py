@@ -20,20 +20,20 @@ _MOST_STRETCH = 40
 
 
 class Size(NamedTuple):
-    """A length that a file gives beside its radii."""
+    """A scalar that a file gives beside its radii, such as Rmax or the stretch, with its unit if one is stated."""
 
     value: float
     unit: str | None
 
 
 def as_stretch(size: Size | None) -> float | None:
-    """A lambda may also be the laser's wavelength."""
+    """The value of ``size`` if it is a plausible stretch, or None: a "lambda" may also be the laser's wavelength."""
     return size.value if size is not None and size.unit is None and 1 < size.value < _MOST_STRETCH else None
 
 
 @dataclass(frozen=True)
 class Record:
-    """One shot as its file has it. Units and calibrations are None where the file is silent."""
+    """One shot's raw frames, in its file's units. Units and calibrations are None where the file gives none."""
 
     name: str
     time: NDArray
@@ -105,14 +105,14 @@ def table_records(table: Table, source: str, time: Selection, radius: Selection)
     if not times and len(numeric) > 1:
         raise ValueError(f"{source}: none of {table.names} looks like a time. Choose with time=.")
 
-    records, besides = [], [_Beside(table, x) for x in (known.MAXIMUM, known.EQUILIBRIUM, known.STRETCH)]
+    records, metadata = [], [_ShotMetadata(table, x) for x in (known.MAXIMUM, known.EQUILIBRIUM, known.STRETCH)]
     for i in radii:
         j = times[max(bisect_left(times, i) - 1, 0)] if times else None
         name = source if len(radii) == 1 else f"{source}:{table.names[i]}"
         if i in table.labels or j in table.labels:
             raise ValueError(f"{name} has text among its times or radii.")
         for label, rows in groups.items():
-            maximum, rest, stretch = (x.of(rows, i) for x in besides)
+            maximum, rest, stretch = (x.of(rows, i) for x in metadata)
             values = table.values[rows, i]
             record = Record(
                 name=f"{name}:{label}" if label is not None else name,
@@ -130,7 +130,7 @@ def table_records(table: Table, source: str, time: Selection, radius: Selection)
 
 
 def _groups(table: Table, shot: int | None) -> dict[str | None, NDArray | slice]:
-    """The rows of each shot. A label may stand in its first row alone."""
+    """Map each shot's label to its rows. A label may be given in the shot's first row alone."""
     if shot is None:  # an Rmax for each shot tells them apart as well
         maxima = (i for i, name in enumerate(table.names) if re.fullmatch(known.MAXIMUM, split_unit(name)[0]))
         shot = next((i for i in maxima if 1 < pd.Series(table.values[:, i]).nunique() <= len(table.values) / 5), None)
@@ -142,8 +142,8 @@ def _groups(table: Table, shot: int | None) -> dict[str | None, NDArray | slice]
     return {None: slice(None)}
 
 
-class _Beside:
-    """A quantity of each shot: from a column that has one value in its rows, or from a note such as Rmax = 0.3 mm."""
+class _ShotMetadata:
+    """Looks up a per-shot scalar, in a column that is constant over the shot or in a note such as Rmax = 0.3 mm."""
 
     def __init__(self, table: Table, pattern: str) -> None:
         self.table, self.noted = table, None
@@ -155,7 +155,7 @@ class _Beside:
             self.noted = Size(float(value.replace(",", ".")), normal_unit(before or after))
 
     def of(self, rows: NDArray | slice, radius: int) -> Size | None:
-        """The nearest column counts, on the ``radius``'s right if there is one."""
+        """The value in ``rows``, from the column nearest to column ``radius``, right before left, or else the note."""
         for i in sorted(self.columns, key=lambda i: (i < radius, abs(i - radius))):
             values = self.table.values[rows, i]
             if len(values := np.unique(values[values > 0])) == 1:

@@ -1,4 +1,4 @@
-"""From a record in its file's units to a trace in SI."""
+"""Convert a ``Record`` in its file's units to a ``Trace`` in SI."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,12 +18,12 @@ _ABOUT_ONE = 0.9, 1.1
 
 
 class NoCollapse(ValueError):
-    """A record of something else."""
+    """Raised for a record that shows no bubble collapse, or has too few frames to tell."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user says of every record, which overrides what the files say."""
+    """The units and calibrations given to ``read_traces``, which override those in the files."""
 
     time_unit: str | None
     radius_unit: str | None
@@ -31,7 +31,10 @@ class Options:
     frame_rate: float | None
 
     def apply(self, record: Record) -> Record:
-        """A record that is plainly in seconds or metres stays so, beside others in frames or pixels."""
+        """Return ``record`` with these options applied.
+
+        A record that is plainly in seconds or metres stays so, beside others in frames or pixels.
+        """
         finite = record.time[np.isfinite(record.time)]
         is_counted = self.frame_rate and (finite == finite.round()).all()
         radius_unit = self.radius_unit or record.radius_unit
@@ -51,7 +54,7 @@ class Options:
 
 
 def check_collapse(record: Record) -> Record:
-    """Less the frames that show no bubble."""
+    """Drop the frames that show no bubble and locate the first collapse, or raise ``NoCollapse``."""
     time, radius = valid_frames(record.time, record.radius, record.name)
     if len(time) < LEAST_FRAMES or (collapse := find_collapse(time, radius)) is None:
         raise NoCollapse(f"{record.name} shows no collapse in its {len(time)} frames with a bubble")
@@ -59,7 +62,10 @@ def check_collapse(record: Record) -> Record:
 
 
 def to_trace(record: Record, source: str, constants: Constants) -> Trace:
-    """``source`` names it in remarks about units, so that one file's shots raise one warning."""
+    """Convert a record from ``check_collapse`` to a ``Trace`` in SI, inferring any units that it lacks.
+
+    Messages about units name ``source`` rather than the shot, so that one file's shots raise one warning.
+    """
     time, radius, name, unit = record.time, record.radius, record.name, record.radius_unit
     assert record.collapse is not None
     start, top, fall = record.collapse
@@ -95,7 +101,10 @@ def to_trace(record: Record, source: str, constants: Constants) -> Trace:
 
 
 def _in_metres(size: Size, lengths: dict[str, float | None], metres: float, r_max: float) -> float:
-    """With no unit it is in the radii's, or else in whichever makes it a fair share of Rmax."""
+    """Convert an equilibrium radius to metres.
+
+    Without a unit it takes the radii's (``metres`` per unit), or else whichever puts it between 2% and 100% of Rmax.
+    """
     if known := lengths.get(size.unit or ""):
         return size.value * known
     return size.value * next((x for x in (metres, 1.0, 1e-3, 1e-6, r_max) if 0.02 < size.value * x / r_max < 1), metres)

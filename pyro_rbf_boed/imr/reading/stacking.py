@@ -1,4 +1,4 @@
-"""Part shots that were saved one under another."""
+"""Split a record that holds several shots, saved one under another."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -13,7 +13,10 @@ _REGAINED = 0.75  # of the maximum: more than a rebound does
 
 
 def unstack(record: Record) -> list[Record]:
-    """A shot begins where the time restarts, after a row such as −1000, −1000, or after a gap and a new bubble."""
+    """Split a record into the shots that are stacked in it.
+
+    A shot begins where the time restarts, after a row such as −1000, −1000, or after a gap and a new bubble.
+    """
     time, radius = record.time, record.radius
     is_marker = (radius < 0) & (time == radius)
     rows = np.flatnonzero(np.isfinite(time) & ~is_marker)

@@ -1,4 +1,4 @@
-"""One shot: its maximum, its equilibrium, and the radii in between."""
+"""``Trace``, one shot's radii in SI, and the detection of its maximum and first collapse."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,21 +21,21 @@ _GLITCH, _REGAINED = 1.3, 0.9  # of Rmax
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A bubble's radius from its maximum on."""
+    """One shot's measured radius against time, from its maximum on, in SI units."""
 
     time: NDArray
     """Seconds since the maximum, ``[T]``."""
     radius: NDArray
-    """Metres, ``[T]``."""
+    """The measured radii in metres, ``[T]``."""
     r_max: float
-    """Metres."""
+    """The maximum radius, in metres."""
     r_eq: float
     """The equilibrium radius, in metres."""
     name: str = "shot"
     r_eq_limits: tuple[float, float] | None = None
-    """Where that lies with 95% probability, for a fit to narrow. None if the record's end shows it."""
+    """A 95% prior interval for ``r_eq`` in metres, for a fit to narrow. None if the record's end shows the radius."""
     growth: NDArray = field(default_factory=lambda: np.empty((0, 2)))
-    """The time and the radius of each frame before the maximum, ``[G, 2]``. Only a short record's are fitted."""
+    """The time and radius of each frame before the maximum, ``[G, 2]``. They are fitted only if the record is short."""
 
 
 def valid_frames(time: NDArray, radius: NDArray, name: str) -> tuple[NDArray, NDArray]:
@@ -76,7 +76,7 @@ def find_maximum(time: NDArray, radius: NDArray) -> tuple[float, float]:
 
 
 class Collapse(NamedTuple):
-    """A record's first, in its own units."""
+    """A record's first collapse, in the record's units: the time ``start`` and size ``r_max`` of the maximum."""
 
     start: float
     r_max: float
@@ -85,7 +85,7 @@ class Collapse(NamedTuple):
 
 
 def find_collapse(time: NDArray, radius: NDArray) -> Collapse | None:
-    """None if the bubble never falls."""
+    """Locate the first collapse, or return None if the radius never falls to 90% of its maximum."""
     start, r_max = find_maximum(time, radius)
     time, radius = np.append(start, time[time > start]), np.append(r_max, radius[time > start])
     if (least := radius.min()) > 0.9 * r_max:
@@ -116,16 +116,18 @@ def make_trace(
     if (frames[abs(frames[:, 0]) > 2 * fall, 1] > _REGAINED * r_max).sum() > 1:
         remark("reaches its maximum twice. If it is two shots, part them with a column named 'shot'")
     rest = rest or find_equilibrium(time, radius, r_max, fall)
-    if rest.limits is not None and rest.doubt:
+    if rest.limits is not None and rest.warning:
         limits = " to ".join(f"{x * 1e6:.0f}" for x in rest.limits)
-        remark(f"{rest.doubt}, so its equilibrium radius is put at {limits} µm. If you know it, give stretch= or r_eq=")
+        remark(
+            f"{rest.warning}, so its equilibrium radius is put at {limits} µm. If you know it, give stretch= or r_eq="
+        )
     if not 0 < rest.radius < r_max:
         raise ValueError(f"{name}: the equilibrium radius, {rest.radius:.3g} m, must be under Rmax, {r_max:.3g} m.")
     return Trace(time, radius, r_max, rest.radius, name, rest.limits, growth)
 
 
 def distinctly_named(traces: Sequence[Trace]) -> list[Trace]:
-    """Those that share a name are numbered."""
+    """Return the traces with " #1", " #2", … appended to any names that they share."""
     counts, taken, found = Counter(x.name for x in traces), {x.name for x in traces}, []
     for trace in traces:
         if counts[trace.name] > 1:
@@ -137,11 +139,16 @@ def distinctly_named(traces: Sequence[Trace]) -> list[Trace]:
 
 
 def warn_of_copies(traces: Sequence[Trace]) -> None:
-    """Two shots never share their noise, whatever units they were saved in."""
+    """Warn of traces that duplicate an earlier one, judging by Rmax and the first 32 values of R/Rmax.
+
+    Two distinct shots never share their noise, whatever units they were saved in.
+    """
     shapes = np.array([[*np.resize(x.radius[:32] / x.r_max, 32), np.log(x.r_max) / 200] for x in traces])
     distinct, first, which = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
     near = KDTree(distinct).query_ball_point(distinct, 1e-4, p=np.inf)
     for i, trace in enumerate(traces):
-        if (twin := int(first[near[which.flat[i]]].min())) < i:
-            message = f"{trace.name} looks like {traces[twin].name} saved twice. A fit counts both, so leave one out."
+        if (original := int(first[near[which.flat[i]]].min())) < i:
+            message = (
+                f"{trace.name} looks like {traces[original].name} saved twice. A fit counts both, so leave one out."
+            )
             warn(message, DataWarning)

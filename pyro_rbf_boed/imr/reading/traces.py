@@ -1,4 +1,4 @@
-"""Every shot in some files."""
+"""``read_traces``: read all the shots in files and folders."""
 
 import math
 import os
@@ -26,7 +26,7 @@ PerShot: TypeAlias = float | Sequence[float] | Mapping[str, float] | None
 """One value for all the shots, one for each in the order in which they are read, or some by their names."""
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated_gel.csv"
-"""Simulated shots in a neo-Hookean Kelvin–Voigt gel. The file's first lines give the true values."""
+"""The path of a CSV file of simulated shots in a neo-Hookean Kelvin–Voigt gel. Its first lines give the true values."""
 
 
 def read_traces(
@@ -43,7 +43,7 @@ def read_traces(
     r_max: PerShot = None,
     constants: Constants | None = None,
 ) -> list[Trace]:
-    """Every shot in a CSV, TSV, text, xlsx or MATLAB file, in a folder of them, or in a list of either.
+    """Read every shot in a CSV, TSV, text, xlsx or MATLAB file, in a folder of them, or in a list of either.
 
     The options settle what a file leaves unclear, and override what it says. ``r_eq``, ``stretch`` and ``r_max`` take
     one value for all the shots, a list with one for each, or a dict by the shots' names.
@@ -74,8 +74,8 @@ def read_traces(
     radius_unit = _unit("radius_unit", radius_unit, [*units.LENGTH_UNITS, "px", "scaled"])
     options = Options(time_unit, radius_unit, pixel_size, frame_rate)
     sources, others = list_sources([path] if isinstance(path, str | os.PathLike) else path)
-    left_out = _LeftOut(others)
-    found = [(x, record) for x in sources for record in left_out.sift(x, _records(x, time, radius, options))]
+    skipped = _SkippedFiles(others)
+    found = [(x, record) for x in sources for record in skipped.collect(x, _records(x, time, radius, options))]
 
     shots, traces = [record.name for _, record in found], []
     known = zip(*(_each(name, given[name], shots) for name in ("r_eq", "stretch", "r_max")))
@@ -85,22 +85,23 @@ def read_traces(
                 record = replace(record, equilibrium=Size(rest, "m") if rest else None, stretch=ratio)
             record = replace(record, maximum=Size(size, "m")) if size else record
             scaled = (to_trace(x, source.prefix + source.path.name, constants or Constants()) for x in [record])
-            traces += left_out.sift(source, scaled)
+            traces += skipped.collect(source, scaled)
     if not traces:
-        raise ValueError(" ".join([f"No shot in {path} shows a bubble that collapses.", *left_out.reasons[:3]]))
-    left_out.warn()
+        raise ValueError(" ".join([f"No shot in {path} shows a bubble that collapses.", *skipped.reasons[:3]]))
+    skipped.warn()
     warn_of_copies(traces := distinctly_named(traces))
     return traces
 
 
-class _LeftOut:
-    """What a folder holds beside records. A file that the user named must be one."""
+class _SkippedFiles:
+    """Collects the entries of folders that could not be read as shots, to warn of them."""
 
     def __init__(self, others: list[str]) -> None:
         self.others = others
         self.reasons: list[str] = []
 
-    def sift(self, source: Source, items: Iterable) -> list:
+    def collect(self, source: Source, items: Iterable) -> list:
+        """List ``items``. A ``ValueError`` skips them all, unless the user named the file, when it is raised."""
         try:
             return list(items)
         except ValueError as error:

@@ -31,7 +31,7 @@ _OPTIONS = "time_unit=, radius_unit= or pixel_size="
 
 
 def normal_unit(text: str) -> str | None:
-    """``"µs"``, ``"usec"`` and ``"microseconds"`` are all ``"us"``. None if it is no known unit."""
+    """The canonical spelling of a unit, such as ``"us"`` for ``"µs"`` or ``"usec"``; None if it is unknown."""
     unit = unicodedata.normalize("NFKC", text).lower().replace("â", "").strip()
     for pattern, replacement in _SPELLINGS:
         unit = re.sub(pattern, replacement, unit)
@@ -47,7 +47,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
 
 
 def length_unit(r_max: float, name: str) -> float:
-    """Metres per unit: that of m, mm and µm which gives a bubble the usual size."""
+    """Guess the metres per unit of ``r_max``: whichever of m, mm and µm makes it between 5 µm and 5 mm."""
     for metres in (1.0, 1e-3, 1e-6):
         if _USUAL_R_MAX[0] <= r_max * metres < _USUAL_R_MAX[1]:
             return metres
@@ -57,10 +57,14 @@ def length_unit(r_max: float, name: str) -> float:
 def resolve(
     name: str, r_max: float, speed: float, clocks: Sequence[float], metres: float | None, constants: Constants
 ) -> tuple[float, float]:
-    """Seconds and metres per unit of a record whose ``r_max`` and fall ``speed`` are in its own units.
+    """Infer or check a record's units by the Rayleigh collapse time, and return its seconds and metres per unit.
 
-    Of the ``clocks``, in seconds, it takes the one that puts the collapse near the Rayleigh time. Known units are
-    checked by that time.
+    Args:
+        name: the record's name, for messages.
+        r_max: the maximum radius, in the record's units.
+        speed: ``r_max`` over the time to fall halfway, in the record's units.
+        clocks: candidates for the seconds per unit. The first that puts the collapse near the Rayleigh time is taken.
+        metres: the metres per unit, or None to guess it.
     """
     is_guess, length = metres is None, metres or length_unit(r_max, name)
     if not _POSSIBLE_R_MAX[0] <= r_max * length <= _POSSIBLE_R_MAX[1]:

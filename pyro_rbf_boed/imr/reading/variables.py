@@ -1,4 +1,7 @@
-"""The numbers in a MATLAB file, named alike in every version: ``R.2`` in a cell, ``shots.2.R`` in a struct array."""
+"""Read the numeric variables of a MATLAB file.
+
+They are named alike in every version of the format: ``R.2`` in a cell, ``shots.2.R`` in a struct array.
+"""
 
 import struct
 import zlib
@@ -19,7 +22,7 @@ _HEADER, _COMPRESSED = 128, 15
 
 
 def read_variables(path: Path) -> dict[str, NDArray]:
-    """Arrays of at most two dimensions. Text, objects and videos are passed over."""
+    """Read the numeric arrays of at most two dimensions, by name. Text, objects and videos are skipped."""
     check_size(path)
     try:
         found = dict(_version_7(path) if h5py.is_hdf5(path) else _version_5(path))
@@ -31,7 +34,10 @@ def read_variables(path: Path) -> dict[str, NDArray]:
 
 
 def _unpacked_size(data: bytes) -> int:
-    """Counted only until it passes the limit. The headers do not tell what a struct or a cell holds."""
+    """The decompressed size in bytes of a version 5 MAT-file, counted only until it passes ``MAX_FILE_BYTES``.
+
+    The data must be decompressed, since the headers do not tell what a struct or a cell holds.
+    """
     order, at, total = "<" if data[126:128] == b"IM" else ">", _HEADER, 0
     while data[126:128] in (b"IM", b"MI") and at + 8 <= len(data) and total <= MAX_FILE_BYTES:
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -59,11 +65,14 @@ def _version_5(path: Path) -> Iterator[tuple[str, NDArray]]:
 
 
 def _version_7(path: Path) -> Iterator[tuple[str, NDArray]]:
-    """It follows no link out of the file, and reads only what could be a record."""
-    spent = count = 0
+    """Yield the named arrays of a version 7.3 (HDF5) MAT-file.
+
+    It follows no link out of the file, and reads only what could be a record.
+    """
+    num_bytes = count = 0
 
     def flatten(name: str, item: h5py.HLObject, depth: int) -> Iterator[tuple[str, NDArray]]:
-        nonlocal spent, count
+        nonlocal num_bytes, count
         if depth > _DEEPEST or (count := count + 1) > _MOST:
             raise FormatError(f"{path} has cells or structs that contain themselves, or too many to read.")
         kind = item.attrs.get("MATLAB_class", b"")
@@ -77,10 +86,10 @@ def _version_7(path: Path) -> Iterator[tuple[str, NDArray]]:
             yield name, np.empty(0)
         elif isinstance(item, h5py.Dataset) and item.shape is not None and not (item.external or item.is_virtual):
             if item.dtype.kind in "fiu" and sum(n > 1 for n in item.shape) <= 2:
-                check_size(path, spent := spent + item.nbytes)
+                check_size(path, num_bytes := num_bytes + item.nbytes)
                 yield name, np.squeeze(item[()].T)
             elif h5py.check_ref_dtype(item.dtype):
-                check_size(path, spent := spent + item.nbytes)
+                check_size(path, num_bytes := num_bytes + item.nbytes)
                 # With no class of its own, it is one field of each struct in an array.
                 owner, _, field = name.rpartition(".")
                 start, end = (owner, f".{field}") if owner and not kind else (name, "")
