@@ -1,4 +1,4 @@
-"""The paper's cavitation experiment: its priors, its noise and its design box."""
+"""The cavitation experiment of Chu, Estrada and Bryngelson ("the paper"): its priors, noise and design bounds."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -37,7 +37,7 @@ def paper_prior(law: StressLaw) -> dict[str, dist.TorchDistribution]:
 
 
 class PaperNoise(GaussianNoise):
-    """σ = |R − 1|/20 + (1 − exp(−t/10))/30 at dimensionless ``times`` [T]."""
+    """The paper's heteroscedastic Gaussian noise, σ = |R − 1|/20 + (1 − exp(−t/10))/30, at dimensionless ``times``."""
 
     def __init__(self, times: Tensor) -> None:
         if not (times > 0).all():
@@ -50,7 +50,7 @@ class PaperNoise(GaussianNoise):
 
 
 def get_laws(laws: str | StressLaw | Sequence[str | StressLaw]) -> list[StressLaw]:
-    """One law or several, by name or as they are, each once."""
+    """Resolve one or several names or ``StressLaw`` objects to a list of laws, refusing an empty list or duplicates."""
     found = [get_law(law) for law in ([laws] if isinstance(laws, str | StressLaw) else laws)]
     if not found or len({law.name for law in found}) < len(found):
         raise ValueError(f"Give at least one law, and each only once, not {[law.name for law in found]}.")
@@ -64,7 +64,7 @@ def assemble(
     bounds: Bounds,
     probabilities: Sequence[float] | None = None,
 ) -> Experiment:
-    """An experiment with one law, or with the site ``"model"`` choosing among several."""
+    """Build an ``Experiment`` from each law's simulator and prior; the site ``"model"`` chooses among several."""
     for simulator, prior in zip(simulators, priors):
         wanted = [name for name in simulator.law.parameter_names if name not in simulator.fixed]
         if set(prior) != set(wanted):
@@ -87,7 +87,9 @@ def experiment(
     accuracy: str | Accuracy = "default",
     constants: Constants | None = None,
 ) -> Experiment:
-    """A cavitation experiment whose design is (We, Req) and whose outputs are R/Rmax at ``times``.
+    """Build the cavitation experiment whose design is (We, Req) and whose outputs are R/Rmax at ``times``.
+
+    We = p∞·Rmax/(2·surface tension) is the Weber number, and Req the equilibrium radius over Rmax.
 
     Everything defaults to the paper's, with the 60 times 0.05, 0.1, …, 3. ``priors`` replaces some of
     them, as ``{law: {parameter: distribution}}``. The rest is passed on to ``solve``.

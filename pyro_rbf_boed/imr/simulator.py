@@ -1,4 +1,4 @@
-"""The bubble as a simulator, with the hints that make it easy to interpolate."""
+"""The bubble solver as an ``Experiment``'s simulator, with the alignment and coordinates that help a surrogate."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ _PHASE_KNEE, _PHASE_STEP = 6.0, 0.006
 
 @dataclass(frozen=True, eq=False)
 class BubbleSimulator(Keyed):
-    """R/Rmax ``[N, T]`` for parameters ``[N]`` in SI and designs (We, Req) ``[N, 2]``.
+    """Simulator of the radius R/Rmax ``[N, T]``, for parameters ``[N]`` in SI and designs (We, Req) ``[N, 2]``.
 
     Subclasses change the design variables or the camera by overriding ``bubble`` and ``frames``.
     """
@@ -36,10 +36,13 @@ class BubbleSimulator(Keyed):
     accuracy: str | Accuracy = "default"
     constants: Constants = field(default_factory=Constants)
     fixed: dict[str, float] = field(default_factory=dict)
-    """Parameters that are known."""
+    """The values, in SI, of the law's parameters that are held fixed."""
     reach: float = 3 / 0.14
-    """The last phase. Designs whose last time over Req is within it share one grid, so one surrogate can
-    span them; for others the grid is stretched."""
+    """The end of the grid of phases s = ∫dt/R.
+
+    Designs whose last time over Req is within it share one grid, so one surrogate can span them; for others the grid is
+    stretched.
+    """
     phase_clock: bool = False
     """Return t and log R on the grid of phases, ``[N, 2·S]``, in place of the frames."""
 
@@ -55,7 +58,7 @@ class BubbleSimulator(Keyed):
         return self.times.to(design).expand(len(design), -1)
 
     def observe(self, log_radius: Tensor, design: Tensor) -> Tensor:
-        """The output from log(R/Rmax), both ``[N, T]``."""
+        """Convert log(R/Rmax) to the simulator's output, both ``[N, T]``."""
         return log_radius.exp()
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
@@ -75,12 +78,15 @@ class BubbleSimulator(Keyed):
 
     @property
     def alignment(self) -> ClockAlignment:
-        """In the clock s = ∫dt/R, collapses come at nearly the same phase whatever the gel."""
+        """Curve registration by the phase s = ∫dt/R, in which collapses nearly coincide whatever the gel."""
         return ClockAlignment(replace(self, phase_clock=True), self.frames, self.observe)
 
     @property
     def coordinates(self) -> Predictor | None:
-        """The combinations of a built-in law's parameters that the radius follows most evenly."""
+        """A map to the surrogate's inputs, in which the radius varies more evenly; None for a user's law.
+
+        μ becomes √μ, α becomes α·G, and G1 becomes De/(De + 0.3), where De is the Deborah number.
+        """
         return self._coordinates if self.law.is_built_in else None
 
     def _coordinates(self, params: Params, design: Tensor) -> Tensor:
@@ -97,7 +103,7 @@ class BubbleSimulator(Keyed):
 
     @property
     def identity(self) -> dict[str, object]:
-        """What a store keys this simulator's results by."""
+        """Everything that the results depend on, which a store hashes into their key."""
         law = self.law.name if self.law.is_built_in else (self.law.stress, self.law.relaxation_time)
         tolerances = discretise(self.gas, self.accuracy).atol
         return {**vars(self), "class": type(self), "law": law, "tolerances": tolerances, "version": SOLVER_VERSION}

@@ -24,33 +24,33 @@ class Constants:
     density: float = 1060.0
     """Density of the gel, kg/m³."""
     surface_tension: float = 0.056
-    """N/m."""
+    """Surface tension at the bubble's wall, N/m."""
     sound_speed: float = 1430.0
-    """m/s."""
+    """Speed of sound in the gel, m/s."""
     temperature: float = 298.15
     """Far-field temperature, K."""
     heat_capacity_ratio: float = 1.4
-    """κ of the bubble's contents."""
+    """Ratio of specific heats κ of the bubble's contents."""
     gas_conductivity_slope: float = 5.3e-5
-    """The gas conducts heat with slope·T + offset. W/(m K²)."""
+    """Slope of the gas's thermal conductivity K = slope·T + offset, W/(m K²)."""
     gas_conductivity_offset: float = 1.17e-2
-    """W/(m K)."""
+    """Offset of the gas's thermal conductivity K = slope·T + offset, W/(m K)."""
     diffusivity: float = 24.2e-6
-    """Of vapour in the gas, m²/s."""
+    """Mass diffusivity of the vapour in the gas, m²/s."""
     vapour_gas_constant: float = 8.3144598 / 18.01528e-3
-    """J/(kg K)."""
+    """Specific gas constant of the vapour, J/(kg K)."""
     air_gas_constant: float = 8.3144598 / 28.966e-3
-    """J/(kg K)."""
+    """Specific gas constant of the non-condensable gas, J/(kg K)."""
     saturation_pressure_scale: float = 1.17e11
-    """The vapour saturates at scale·exp(−saturation_temperature/T). Pa."""
+    """Prefactor of the saturation pressure, scale·exp(−saturation_temperature/T), Pa."""
     saturation_temperature: float = 5200.0
-    """K."""
+    """Temperature in the exponent of the saturation pressure, K."""
     latent_heat: float = 2264.76e3
-    """J/kg."""
+    """Latent heat of vaporisation, J/kg."""
     medium_conductivity: float = 0.55
-    """W/(m K)."""
+    """Thermal conductivity of the gel, W/(m K)."""
     medium_heat_capacity: float = 4181.0
-    """J/(kg K)."""
+    """Specific heat capacity of the gel, J/(kg K)."""
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -85,7 +85,7 @@ class Constants:
 
 
 class Groups(NamedTuple):
-    """What the equations need to know about one trajectory. Dimensionless unless a unit is given."""
+    """The coefficients of the bubble's equations for one trajectory. Dimensionless unless a unit is given."""
 
     equilibrium: Real  # Req
     tension: Real  # 1/We
@@ -122,7 +122,7 @@ def groups(
     medium: bool,
     phase_clock: bool,
 ) -> Groups:
-    """The groups of a design, for a gel with ``viscosity`` in Pa·s and ``relaxation_time`` in seconds."""
+    """Compute the ``Groups`` of a design, for a gel with ``viscosity`` in Pa·s and ``relaxation_time`` in seconds."""
     c = constants
     radius, speed, rate = c.max_radius(weber), c.velocity, 1 / c.time_scale(weber)
     conductivity = c.gas_conductivity_slope * c.temperature + c.gas_conductivity_offset

@@ -31,7 +31,7 @@ class Motion(NamedTuple):
 
 
 class Wall(NamedTuple):
-    """The wall values of the state's three fields, and the vapour fraction that they leave out."""
+    """The values of the three fields at the wall, and the baseline from which the vapour fraction C is measured."""
 
     heat: Real  # τ
     excess: Real  # C − baseline
@@ -48,7 +48,7 @@ def net_load(k: Groups, inverse_radius: Coefficient, pressure: Real, stress: Rea
 
 @pointwise
 def motion(k: Groups, log_radius: Real, impulse: Real, log_pressure: Real, stress: Real) -> Motion:
-    """Unpack the scalars of the state."""
+    """Recover the wall's radius, velocity and pressure from the state's scalars. ``impulse`` is W."""
     radius = exp(log_radius)
     inverse = 1 / radius
     pressure = k.pressure_floor + exp(log_pressure)
@@ -60,7 +60,7 @@ def motion(k: Groups, log_radius: Real, impulse: Real, log_pressure: Real, stres
 
 @pointwise
 def law_arguments(k: Groups, m: Motion) -> tuple[Real, Real]:
-    """The stretch, and the strain rate in 1/s."""
+    """The stress law's first two arguments: the stretch R/Req, and the strain rate Ṙ/R in 1/s."""
     return m.radius / k.equilibrium, m.velocity * m.inverse_radius * k.rate_scale
 
 
@@ -89,7 +89,7 @@ def polytropic_pressure_rate(k: Groups, m: Motion) -> Real:
 
 @pointwise
 def cold_wall(k: Groups, pressure: Real) -> Wall:
-    """A wall held at the far-field temperature.
+    """The boundary values at a saturated wall held at the far-field temperature.
 
     C is stored relative to its wall value, since a moving boundary value costs RODAS its order.
     """
@@ -99,7 +99,10 @@ def cold_wall(k: Groups, pressure: Real) -> Wall:
 
 @pointwise
 def warm_wall(k: Groups, pressure: Real, dryness: Real) -> Wall:
-    """A saturated wall at ``dryness`` = log(p_gas/p_vapour). Any finite dryness is below boiling."""
+    """The boundary values at a saturated wall whose temperature varies.
+
+    ``dryness`` is log(p_gas/p_vapour) at the wall. Any finite value of it is below boiling.
+    """
     ratio = exp(dryness)
     warmth = k.volatility / (k.volatility - log(pressure / ((1 + ratio) * k.saturation))) - 1
     heat, zero = warmth * (1 + 0.5 * k.conductivity_slope * warmth), 0 * pressure
@@ -133,7 +136,10 @@ def thermal_pressure_rate(k: Groups, m: Motion, wall: Wall, heat_y: Real, vapour
 
 @pointwise
 def dryness_rate(k: Groups, m: Motion, wall: Wall, heat_y: Real, vapour_y: Real, warmth_x: Real) -> Real:
-    """Drives the wall, at once, to where the heat that the medium brings is what the bubble takes."""
+    """Rate of log(p_gas/p_vapour) at the wall, which enforces the wall's energy balance by stiff relaxation.
+
+    In balance, the heat conducted from the medium equals that conducted into the gas plus the latent heat.
+    """
     supplied = k.wall_conductivity * m.radius * m.radius * m.radius * warmth_x / k.layer
     latent = k.evaporation * m.pressure / (1 + wall.warmth) * _vapour_flux(k, wall, vapour_y)
     return (heat_y + latent - supplied) / INSTANT
@@ -178,7 +184,7 @@ def gas_rates(
 
 @pointwise
 def medium_radius(k: Groups, m: Motion, x: Real) -> Real:
-    """Where the material point x is now."""
+    """The current radius r = (R³ + 3√Foh·x)^(1/3) of the medium's material point x."""
     return exp(log(m.radius * m.radius * m.radius + 3 * k.layer * x) * (1 / 3))
 
 
@@ -192,7 +198,7 @@ def medium_rate(k: Groups, m: Motion, r: Real, warmth_x: Coefficient, warmth_xx:
 
 @pointwise
 def wall_values(k: Groups, m: Motion, dryness: Real, medium: bool) -> Wall:
-    """The wall of whichever gas model is in use."""
+    """The boundary values at the wall: ``warm_wall`` if the ``medium`` conducts heat, or else ``cold_wall``."""
     return warm_wall(k, m.pressure, dryness) if medium else cold_wall(k, m.pressure)
 
 

@@ -1,4 +1,4 @@
-"""Stress laws: how the gel around the bubble pushes back."""
+"""Constitutive laws of the gel, each given by its stress integral in the Keller–Miksis equation."""
 
 import inspect
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class StressLaw:
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it is one of ``LAWS``, or a copy of one."""
+        """Whether this law is one of ``LAWS``, or a copy of one."""
         return self.name in LAWS and vars(self) == vars(LAWS[self.name])
 
 
@@ -112,7 +112,7 @@ LAWS = {
         StressLaw("neo_hookean", neo_hookean),
     )
 }
-"""The laws known by name."""
+"""The built-in stress laws, by name."""
 
 PAPER_LAWS = ("lkv", "nhkv", "qkv", "sls", "sns")
 UNITS = {"G": "Pa", "G1": "Pa", "mu": "Pa·s"}

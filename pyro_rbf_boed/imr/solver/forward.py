@@ -48,7 +48,7 @@ def simulate(
 
 
 def warn_of_failures(law: StressLaw, solution: Solution) -> None:
-    """Name the reason for every row of NaN."""
+    """Issue a ``SimulationWarning`` with the counts and causes of any trajectories that failed."""
     if solution.status.any():
         counts = f"{int(solution.status.count_nonzero())} of {solution.status.numel()}"
         message = f"{counts} {law.name} trajectories failed and are NaN. {solution.describe_failures()}."

@@ -15,7 +15,10 @@ GASES = ("thermal", "thermal_medium", "polytropic")
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Resolution of a solve. ``"default"`` and ``"high"`` name the two presets."""
+    """The solver's resolution: interior collocation nodes in the gas and the medium, and local error tolerance.
+
+    Wherever an ``Accuracy`` is accepted, ``"default"`` and ``"high"`` name the two presets.
+    """
 
     gas_nodes: int
     medium_nodes: int
@@ -33,7 +36,10 @@ _MEDIUM_INNER, _MEDIUM_OUTER = 1e-4, 30.0
 
 
 class Grid(NamedTuple):
-    """``n`` interior nodes. Column 0 of each operator, and row 0 of ``slope``, belong to the wall."""
+    """A collocation grid of ``n`` interior nodes, with its first- and second-order differentiation matrices.
+
+    Column 0 of each operator, and row 0 of ``slope``, belong to the wall.
+    """
 
     nodes: NDArray  # [n + 1]
     slope: NDArray  # [n + 1, n + 1]
@@ -64,7 +70,7 @@ def _chebyshev(count: int) -> tuple[NDArray, NDArray]:
 
 
 def gas_grid(interior: int, clustering: float) -> Grid:
-    """The slope and spherical Laplacian of even functions of y in (0, 1]."""
+    """Mapped Chebyshev grid in the bubble: d/dy and the spherical Laplacian of even functions of y in (0, 1]."""
     half = interior + 1
     z, slope = _chebyshev(2 * half)
     y = np.sin(clustering * z) / np.sin(clustering)
@@ -75,7 +81,7 @@ def gas_grid(interior: int, clustering: float) -> Grid:
 
 
 def medium_grid(interior: int) -> Grid:
-    """First and second derivatives in x, on a logarithmic map, of functions that vanish far away."""
+    """Logarithmically mapped Chebyshev grid in the medium: d/dx and d²/dx² of functions that vanish far away."""
     z, slope = _chebyshev(interior + 2)
     reach = np.log1p(_MEDIUM_OUTER / _MEDIUM_INNER) / 2
     x = _MEDIUM_INNER * np.expm1(reach * (1 - z))
@@ -85,7 +91,7 @@ def medium_grid(interior: int) -> Grid:
 
 @cache
 def discretise(gas: str, accuracy: str | Accuracy) -> Discretisation:
-    """Everything that the engines need to know about a gas model at an accuracy."""
+    """Build the grids and the error tolerances of a gas model at an accuracy."""
     check_choice("gas", gas, GASES)
     if not isinstance(accuracy, Accuracy):
         check_choice("accuracy", accuracy, ACCURACIES)

@@ -54,7 +54,7 @@ def interpolate(fraction: Real, start: Real, end: Real, first: Coefficient, seco
 
 @pointwise
 def step_factor(error: Real) -> Real:
-    """By how much to scale a step whose error, over the tolerance, was ``error``."""
+    """The step-size controller's factor 0.9·error^(−1/4), where ``error`` is the local error over the tolerance."""
     return 0.9 / sqrt(sqrt(error + 1e-10))
 
 

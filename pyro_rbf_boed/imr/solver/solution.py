@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""``Solution``: the trajectories that ``solve`` returns."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -21,29 +21,29 @@ class Solution:
     """
 
     time: Tensor
-    """``[..., T]``."""
+    """Time since the maximum radius, ``[..., T]``."""
     radius: Tensor
-    """``[..., T]``."""
+    """The bubble's radius R/Rmax, ``[..., T]``."""
     status: Tensor
     """A ``Status`` for each trajectory, ``[...]``."""
     steps: Tensor
     """Steps attempted, ``[...]``."""
     velocity: Tensor | None = None
-    """``[..., T]``, in Uc."""
+    """The wall's velocity in units of Uc, ``[..., T]``."""
     pressure: Tensor | None = None
-    """Inside the bubble, ``[..., T]``."""
+    """The pressure inside the bubble, ``[..., T]``."""
     stress: Tensor | None = None
     """The stress integral, ``[..., T]``."""
     gas_nodes: Tensor | None = None
-    """y = r/R, ``[n]``."""
+    """The collocation nodes y = r/R inside the bubble, ``[n]``."""
     temperature: Tensor | None = None
-    """``[..., T, n]``, in T∞."""
+    """The temperature at ``gas_nodes``, in units of the far-field temperature T∞, ``[..., T, n]``."""
     vapour: Tensor | None = None
-    """Mass fraction, ``[..., T, n]``."""
+    """The vapour's mass fraction at ``gas_nodes``, ``[..., T, n]``."""
     medium_radius: Tensor | None = None
-    """Where the medium's nodes are, ``[..., T, m]``."""
+    """The radial positions of the medium's nodes, which move with the material, ``[..., T, m]``."""
     medium_temperature: Tensor | None = None
-    """``[..., T, m]``, in T∞."""
+    """The temperature at ``medium_radius``, in units of T∞, ``[..., T, m]``."""
 
     @property
     def causes(self) -> str:

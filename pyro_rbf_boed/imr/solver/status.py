@@ -18,7 +18,7 @@ class Status(IntEnum):
 
     @property
     def remedy(self) -> str:
-        """What happened, and what to change."""
+        """A description of the outcome and, for a failure, its likely cause or remedy."""
         return (
             "solved",
             "a parameter is negative or not finite, or the design is not We > 0 and Req > 0",

@@ -33,8 +33,8 @@ _MOST_OBJECTS = 10**6
 _COMPILING = threading.Lock()
 
 
-class _Announcer(event.Listener):
-    """Speaks only if Numba really compiles, not when it reads its cache."""
+class _CompileNotice(event.Listener):
+    """Prints a notice the first time that Numba compiles, but not when Numba reads its cache."""
 
     announced = False
 
@@ -48,7 +48,10 @@ class _Announcer(event.Listener):
 
 
 def _version(*shared: str) -> int:
-    """Numba watches only the file that defines a cached function, but it also keys on closure variables."""
+    """A hash of this package's sources and the ``shared`` modules, which invalidates Numba's disk cache.
+
+    Numba watches only the file that defines a cached function, but it also keys on closure variables.
+    """
     here = Path(__file__).parent
     paths = sorted(here.glob("*.py")) + [here.parents[1] / f"{name}.py" for name in shared]
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8], 16)
@@ -66,13 +69,16 @@ def _solver() -> Callable[..., int]:
     grid = types.Tuple([vector, matrix, matrix])
     arguments = [types.Tuple([grid, grid, vector, vector]), types.intp, matrix, matrix, matrix]
     arguments += [types.float64[:, :, ::1], types.int64[:, ::1]]
-    with event.install_listener("numba:compile", _Announcer()):
+    with event.install_listener("numba:compile", _CompileNotice()):
         return numba.njit([(types.Tuple(arguments),)], cache=can_cache(solve), nogil=True, error_model="numpy")(solve)
 
 
 @lru_cache(maxsize=128)
 def _compile_law(function: Callable[..., Real], count: int, _state: frozenset) -> CFunc:
-    """A law in some ``_state`` as a C function of one buffer, so that the solver needs no recompiling for it."""
+    """Compile a stress function to a C function of one buffer, so that the solver needs no recompiling for it.
+
+    ``count`` is its number of arguments. ``_state`` only keys the cache: it hashes what a user's function depends on.
+    """
     # Only of our own laws are all the sources known, so only they are kept on disk.
     is_ours, blank = function in _BUILT_IN, (0.0,) * count
     stress = function if is_ours else cast(Callable[..., Real], fresh(function))

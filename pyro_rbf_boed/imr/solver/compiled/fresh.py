@@ -1,4 +1,7 @@
-"""Numba freezes a function's globals when it first compiles it. A copy, helpers and all, is compiled anew."""
+"""Copies of a user's stress function and its helpers, for Numba to compile anew.
+
+Numba freezes a function's globals when it first compiles it, so the original would miss later changes to them.
+"""
 
 from types import CellType, FunctionType, ModuleType
 
@@ -8,7 +11,10 @@ from ....simulation.keys.code import is_library, is_library_file, read
 
 
 def fresh(value: object, names: frozenset[str] = frozenset(), depth: int = 0) -> object:
-    """A user's function as a new jitted one; a user's module with new copies of ``names``; anything else as it is."""
+    """Copy a user's function as a new jitted one, or a user's module with copies of its attributes ``names``.
+
+    Any other value is returned as it is.
+    """
     value = getattr(value, "py_func", value)
     if depth > 32:  # recursion, which Numba will refuse
         return value

@@ -32,7 +32,7 @@ kernel = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=Tru
 
 
 class LanesType(types.Type):
-    """Numba's name for the vector."""
+    """The Numba type of a SIMD vector of ``WIDTH`` doubles."""
 
     def __init__(self) -> None:
         super().__init__(name="Lanes")
@@ -91,7 +91,7 @@ _define_function("log", ops.log)
 
 @intrinsic
 def splat(typing: Context, value: types.Type) -> Lowering:
-    """The same number in every lane."""
+    """Broadcast a scalar to every lane."""
     return lanes(value), lambda context, builder, _, args: _vector(context, builder, args[0], value)
 
 
@@ -104,13 +104,13 @@ def vectors_at(typing: Context, address: types.Type) -> Lowering:
 
 @intrinsic
 def shift(typing: Context, pointer: types.Type, count: types.Type) -> Lowering:
-    """``pointer``, ``count`` elements further on."""
+    """Advance ``pointer`` by ``count`` elements."""
     return pointer(pointer, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
 def doubles(typing: Context, pointer: types.Type) -> Lowering:
-    """The same memory as single numbers: lane ``l`` of vector ``i`` is at ``i * WIDTH + l``."""
+    """Cast a pointer to vectors to a pointer to doubles: lane ``l`` of vector ``i`` is at ``i * WIDTH + l``."""
     kind = ir.DoubleType().as_pointer()
     return types.CPointer(types.float64)(pointer), lambda c, builder, _, args: builder.bitcast(args[0], kind)
 

@@ -22,7 +22,10 @@ class Operators(NamedTuple):
 
 
 class System(NamedTuple):
-    """One batch of lanes. ``slope`` and ``curvature`` are laid out like the state."""
+    """The grids, coefficients and work arrays of one vector of trajectories.
+
+    ``slope`` and ``curvature`` hold first and second spatial derivatives, and are laid out like the state.
+    """
 
     gas: Operators
     medium: Operators
@@ -60,7 +63,7 @@ def differentiate(s: System, y: Pointer) -> None:
 
 @pointwise
 def boundary(s: System, y: Pointer) -> tuple:
-    """The wall's motion and values, and the rates of the pressure and of the dryness."""
+    """The wall's ``Motion`` and ``Wall``, and the rates of the pressure and of log(p_gas/p_vapour) at the wall."""
     k = load_groups(s.groups)
     m = equations.motion(k, y[LOG_RADIUS], y[IMPULSE], y[LOG_PRESSURE], y[STRESS])
     wall = equations.wall_values(k, m, y[DRYNESS], s.medium.size > 0)

@@ -48,7 +48,7 @@ class Rosenbrock:
 
     @classmethod
     def valid_callbacks(cls) -> set[str]:
-        """torchdiffeq asks every solver this."""
+        """The names of the supported callbacks, which torchdiffeq asks of every solver: none."""
         return set()
 
     def step(self, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
