@@ -1,4 +1,4 @@
-"""Writing files safely, and checking what a file claims to be."""
+"""Atomic writes, CSV and ``.npz`` files, and checks of a file's size and format version."""
 
 import csv
 import io
@@ -20,12 +20,12 @@ from ..errors import FormatError
 
 TABLE_VERSION = 1
 MAX_FILE_BYTES = 100 * 2**20
-"""No reader here opens a larger file, or one that unpacks to more."""
+"""The limit that ``check_size`` sets on a data file's size, both on disk and decompressed."""
 
 
 @contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[io.BufferedWriter]:
-    """A file that takes the place of ``path`` only once it has been written whole."""
+    """Write atomically: yield a temporary binary file, which replaces ``path`` only if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.part")
@@ -38,7 +38,7 @@ def replacing(path: str | os.PathLike) -> Iterator[io.BufferedWriter]:
 
 
 def as_text(cell: object) -> object:
-    """Keep a spreadsheet from running a user's text as a formula."""
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula. Other cells are unchanged."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
 
 
@@ -90,7 +90,11 @@ def _plain(value: object) -> object:
 
 @contextmanager
 def reading_arrays(path: str | os.PathLike, kind: str, newest: int) -> Iterator[tuple[dict, Params]]:
-    """The header and the arrays of such a file. Whatever the block finds amiss in them is a ``FormatError``."""
+    """Yield the header and the arrays of a file from ``write_arrays``, after checking its kind and version.
+
+    Errors in reading, or in the caller's block, become a ``FormatError``, except for a lack of memory and a file that
+    cannot be opened.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             check_memory(f"Loading {path}", sum(item.file_size for item in archive.infolist()) / 8)

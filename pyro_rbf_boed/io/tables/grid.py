@@ -1,4 +1,4 @@
-"""What each cell of a sheet is, and its value."""
+"""Classify the cells of a sheet, and parse the numeric ones."""
 
 import math
 import re
@@ -24,13 +24,17 @@ _WITH_COMMA = re.compile(r"^ *[-+]?\d*,\d+(e[-+]?\d+)? *$", re.IGNORECASE | re.M
 
 @lru_cache(4096)
 def clean(cell: str) -> str:
-    """Less its quotation marks and invisible characters."""
+    """Normalise a cell's Unicode, and strip zero-width spaces and surrounding whitespace and quotation marks."""
     text = unicodedata.normalize("NFKC", cell)
     return text.replace("\u200b", "").replace("−", "-").strip().strip("'\"").strip()
 
 
 class Grid:
-    """Rows are numbered from 0. Those whose cells are of the same kinds share a pattern, and are judged together."""
+    """The parsed cells of one sheet, with rows numbered from 0.
+
+    A row's pattern is the sequence of its cells' kinds. Rows that share a pattern are classified together: ``patterns``
+    lists the distinct ones, and ``pattern_of`` gives each row's index into that list.
+    """
 
     def __init__(self, chunks: Chunks, path: Path) -> None:
         self.chunks, self.has_commas = chunks, False
@@ -49,7 +53,7 @@ class Grid:
     def _read(self, rows: Rows) -> NDArray:
         (cells, lengths), known = rows, self._patterns
         values, kinds = np.empty(len(cells)), np.empty(len(cells), np.uint8)
-        # Where the rows are alike, one column of words leaves the others on the quick road.
+        # Where the rows are alike, one column of words leaves the others on the fast path.
         is_even = len(lengths) > 8 and 0 < lengths.min() == lengths.max() < len(lengths)
         width = lengths[0] if is_even else 1
         for i in range(width):
@@ -109,7 +113,7 @@ class Grid:
                     )
 
     def row(self, index: int) -> list[str]:
-        """Its cells."""
+        """The cleaned text of the cells in row ``index``."""
         if (which := int(self._starts.searchsorted(index, "right")) - 1) != self._last[0]:
             cells, lengths = self.chunks[which]()
             self._last = which, cells, [0, *lengths.cumsum().tolist()]
@@ -120,7 +124,7 @@ class Grid:
         return (chosen[a:b] for a, b in pairwise(self._starts))
 
     def columns(self, indices: list[int], chosen: NDArray) -> dict[int, list[str]]:
-        """Their cells, in the rows that are ``chosen``, a mask."""
+        """The cleaned text of the columns ``indices``, in the rows that the mask ``chosen`` selects."""
         found: dict[int, list[str]] = {i: [] for i in indices}
         for chunk, mask in zip(self.chunks if indices else (), self._parts(chosen)):
             cells, lengths = chunk()
@@ -130,7 +134,10 @@ class Grid:
         return found
 
     def take(self, chosen: NDArray, width: int) -> NDArray:
-        """The values ``[rows, width]`` of the ``chosen`` rows. The grid gives them up, to spare the memory."""
+        """The values ``[rows, width]`` of the rows that the mask ``chosen`` selects.
+
+        Call it only once: the grid frees its values as it goes, to save memory.
+        """
         out, sizes, done = np.empty((int(chosen.sum()), width)), np.array(list(map(len, self.patterns))), 0
         for mask, patterns in zip(self._parts(chosen), self._parts(self.pattern_of)):
             values, lengths = np.append(self._values.pop(0), np.nan), sizes[patterns]

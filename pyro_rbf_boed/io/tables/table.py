@@ -26,9 +26,9 @@ class Table(NamedTuple):
     labels: dict[int, list[str]]
     """The cells of the columns that hold text, by column."""
     lines: NDArray
-    """Where in the file each row is."""
+    """The line number in the file of each row, from 1."""
     notes: str = ""
-    """The last lines above the numbers."""
+    """The text of up to 50 lines above the first row of numbers."""
 
 
 def read_tables(path: str | os.PathLike) -> list[Table]:
@@ -45,7 +45,7 @@ def _padded(row: list, width: int, filler: object) -> list:
 
 
 def _names(header: list[list[str]], width: int) -> list[str]:
-    """From the last row above the numbers, or the last two if one gives the units."""
+    """The column names, from the last header row, or from the last two if the last gives the units."""
     names = _padded(header[-1] if header else [], width, "")
     if len(header) > 1 and _are_units(names):
         above = _padded(header[-2], width, "")
@@ -73,7 +73,10 @@ def _span(columns: int) -> int:
 
 
 def _parse(grid: Grid, path: Path) -> Table | None:
-    """The numbers are the rows that look like the most common row. Titles and notes may surround them."""
+    """Extract a sheet's table, or None if it has no numbers. Titles and notes may surround the table.
+
+    The data rows are those with numbers, and no words, in the most common set of numeric columns.
+    """
     patterns, of = grid.patterns, grid.pattern_of
     uncommented = [b"" if x[:1] == bytes([REMARK]) else x for x in patterns]
     figures, texts = _columns_of(uncommented, NUMBER), _columns_of(uncommented, WORD, REMARK)

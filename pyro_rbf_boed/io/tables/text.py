@@ -1,4 +1,4 @@
-"""From a file's bytes to rows of cells."""
+"""Decode text files and xlsx workbooks, and split them into rows of cells."""
 
 import codecs
 import csv
@@ -29,19 +29,25 @@ _CHUNK = 2**17  # characters
 
 
 class Rows(NamedTuple):
-    """Consecutive rows, as one list: a list for each row would take longer to make than to parse."""
+    """Consecutive rows, as one flat list of ``cells`` and the rows' ``lengths``.
+
+    A list for each row would take longer to make than to parse.
+    """
 
     cells: list[str]
     lengths: NDArray
 
     @classmethod
     def of(cls, rows: list[list[str]]) -> "Rows":
-        """From a list for each."""
+        """Flatten a list of rows, each a list of cells."""
         return cls(list(chain.from_iterable(rows)), np.array(list(map(len, rows)), dtype=int))
 
 
 Chunks: TypeAlias = list[Callable[[], Rows]]
-"""They are split when they are asked for: as strings, all the cells would take 20 times the file's size."""
+"""A sheet as functions that each split one block of rows on demand.
+
+As strings, all the cells at once would take 20 times the file's size.
+"""
 
 
 def read_text(path: str | os.PathLike) -> str:
@@ -118,7 +124,7 @@ def _sheets(path: Path) -> Iterator[list[list[str]]]:
 
 
 def read_sheets(path: Path) -> list[Chunks]:
-    """Those of an xlsx workbook, or the one of a delimited text file."""
+    """Read each sheet of an xlsx workbook, or a delimited text file as a single sheet."""
     check_size(path)
     with path.open("rb") as file:
         is_workbook = file.read(4) == b"PK\x03\x04"
