@@ -7,13 +7,13 @@ from .common import say
 
 
 def say_design(weber: float, equilibrium: float, r_max_um: float) -> None:
-    """Without dimensions, and with."""
+    """Print the best design, both as the dimensionless (We, Req) and as radii in µm."""
     say(f"Best design   We = {weber:.0f}, Req = {equilibrium:.3f}")
     say(f"              Rmax = {r_max_um:.0f} µm, equilibrium radius = {r_max_um * equilibrium:.1f} µm")
 
 
 def advise(path: Path, config: Path | None, laws: list[str], gas: str | None, options: dict, out: Path) -> None:
-    """``options`` go to ``next_shot``."""
+    """Run ``next_shot`` with ``options`` on the posterior saved at ``path``; print the advice and write to ``out``."""
     from .. import Posterior, imr
     from ..io.files import write_table
 

@@ -1,4 +1,4 @@
-"""What the commands share: options, progress, and the reporting of trouble."""
+"""Options, progress output and error reporting that the commands share."""
 
 import os
 import sys
@@ -46,7 +46,7 @@ def items(values: list[str] | None) -> list[str]:
 
 
 def numbers(text: str, option: str) -> list[float]:
-    """Numbers separated by commas."""
+    """Parse comma-separated numbers. ``option`` is the flag to name in the error message."""
     try:
         return [float(item) for item in items([text])]
     except ValueError:
@@ -54,7 +54,7 @@ def numbers(text: str, option: str) -> list[float]:
 
 
 def say(text: object, error: bool = False) -> None:
-    """Print text, which may hold a user's, with no control character left to act on the terminal."""
+    """Print ``text`` to stdout, or to stderr if ``error``, escaping control characters that a user's text may hold."""
     safe = "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in str(text))
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
@@ -105,7 +105,7 @@ def reporting(out: Path, store: Path | None = None) -> Iterator[None]:
 
 
 def counter(total: int) -> Callable[[str], None]:
-    """A function that prints each line that it is given as one of so many, above any progress bars."""
+    """Make a function that prints a line to stderr, numbered "i/total", above any progress bars."""
     from tqdm import tqdm
 
     done = count(1)
@@ -119,7 +119,7 @@ def counter(total: int) -> Callable[[str], None]:
 
 @contextmanager
 def client(workers: int | None, scheduler: str | None) -> Iterator["Executor | None"]:
-    """Of Dask, if there is a ``scheduler``."""
+    """Yield a Dask client connected to the address ``scheduler``, or None without one. It excludes ``workers``."""
     if workers and scheduler:
         raise ValueError("Give --workers or --scheduler, not both.")
     if not scheduler:

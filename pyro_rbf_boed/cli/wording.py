@@ -1,4 +1,4 @@
-"""The library's messages name Python's arguments. On the command line they name its flags."""
+"""Rewrite the library's messages for the command line, with flags in place of Python's argument names."""
 
 import re
 
@@ -19,7 +19,10 @@ _PHRASES = [
 
 
 def with_flags(message: object) -> str:
-    """Only where a name stands as an argument does, so that a column called r_eq keeps its name."""
+    """Replace the argument names in ``message`` with the matching flags.
+
+    A name is replaced only where it is used as an argument, so that a column called r_eq keeps its name.
+    """
     text = str(message)
     for pattern, replacement in _PHRASES:
         text = re.sub(pattern, replacement, text)
