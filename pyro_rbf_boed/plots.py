@@ -34,7 +34,7 @@ class _Search(Protocol):
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook even if pyplot was never imported."""
+    """A figure that displays itself in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -43,7 +43,7 @@ class _Figure(Figure):
 
 
 def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
-    """An empty figure of a size in inches."""
+    """Create an empty figure, ``width`` by ``height`` inches, that pyplot does not manage."""
     return _Figure((width, height), dpi=130, layout="constrained")
 
 
@@ -53,7 +53,7 @@ def _plain(text: str) -> str:
 
 
 def design_labels(designs: Iterable[tuple[float, ...]]) -> list[str]:
-    """Each design in as few digits, from four up, as tell the distinct ones apart."""
+    """Format each design with the fewest significant digits, at least four, that tell distinct designs apart."""
     designs = list(designs)
     for digits in range(4, 18):
         labels = [", ".join(f"{x:.{digits}g}" for x in design) for design in designs]
@@ -63,7 +63,10 @@ def design_labels(designs: Iterable[tuple[float, ...]]) -> list[str]:
 
 
 def plot_search(result: _Search, ax: Axes | None = None) -> Figure:
-    """A ``DesignResult``: the GP's landscape over one or two free variables, or else the progress."""
+    """Plot a ``DesignResult``: the evaluated designs over the Gaussian process's estimate of the EIG.
+
+    With more than two free variables, or with choices, plot the EIG of each evaluation in order instead.
+    """
     ax, space, table = ax or new_figure().subplots(), result.space, result.to_dataframe()
     free = space.free.nonzero()[:, 0].tolist()
     designs = torch.stack([design.double().flatten() for design, _ in result.history])[:, free]
@@ -107,7 +110,7 @@ def plot_search(result: _Search, ax: Axes | None = None) -> Figure:
 
 
 def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
-    """The rows of a ``Comparison``, side by side at each design, with two standard errors."""
+    """Plot the table of a ``Comparison``: each estimator's EIG at each design, ± two standard errors."""
     ax = ax or new_figure(7.5, 4.2).subplots()
     designs, groups = list(dict.fromkeys(table["design"])), table.groupby("method", sort=False)
     for i, (method, rows) in enumerate(groups):
@@ -122,9 +125,14 @@ def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
 
 
 def plot_campaign(summaries: Sequence[Mapping[str, Sequence[float]]], gains: Sequence[float]) -> Figure:
-    """A campaign: each parameter's (low, median, high, sd) before and after every step, and the steps' expected gains.
+    """Plot a campaign's posterior intervals, standard deviations, model probabilities and EIG, step by step.
 
-    A model's probability is a summary of one number. Past ten parameters, only the first are shown.
+    Past ten parameters, only the first ten are shown.
+
+    Args:
+        summaries: one mapping before the first step and one after every step, from each parameter's name to its (low,
+            median, high, sd), and from each model's name to its (probability,).
+        gains: the EIG of each step, in nats.
     """
     names, steps = [name for name, x in summaries[0].items() if len(x) > 1], np.arange(len(summaries))
     models, shown = [name for name in summaries[0] if name not in names], names[:10]
@@ -159,7 +167,7 @@ def plot_campaign(summaries: Sequence[Mapping[str, Sequence[float]]], gains: Seq
 
 
 def plot_forecast(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
-    """A ``Forecast``: the share of each standard deviation that is left, for each number of repeats."""
+    """Plot the table of a ``Forecast``: posterior over prior standard deviation, for each number of repeats."""
     ratios = table["ratio"].dropna()
     groups = list(ratios.groupby(level="repeats", sort=False)) if ratios.index.nlevels > 1 else [(None, ratios)]
     names = list(dict.fromkeys(ratios.index.get_level_values(0)))

@@ -12,14 +12,14 @@ from .distributions.noise import GaussianMixtureNoise, GaussianNoise
 from .experiment.experiment import Experiment
 
 NONLINEAR_3D_EIG = (1.825, 1.992, 2.130, 2.108, 2.099, 2.100, 2.113, 2.134, 2.164, 2.201, 2.244)
-"""In nats at d = 0, 0.1, …, 1, by quadrature."""
+"""The reference EIG of ``nonlinear_3d`` in nats at d = 0, 0.1, …, 1, by quadrature."""
 HUAN_MARZOUK_EIG = (3.008, 3.117, 3.242, 3.196, 3.173, 3.171, 3.188, 3.221, 3.265, 3.318, 3.377)
-"""In nats at d = 0, 0.1, …, 1, by quadrature."""
+"""The reference EIG of ``huan_marzouk`` in nats at d = 0, 0.1, …, 1, by quadrature."""
 PHARMACOKINETIC_DESIGN = (
     *(0.185, 0.439, 0.692, 0.942, 1.216, 4.513, 4.764, 5.015),
     *(5.890, 12.769, 20.566, 22.067, 23.248, 23.498, 23.949),
 )
-"""The sampling times, in hours, that Overstall and Woods published."""
+"""The 15 sampling times for ``pharmacokinetic``, in hours, that Overstall and Woods published."""
 
 
 def _normal(loc: float, scale: float) -> dist.Normal:
@@ -35,7 +35,11 @@ def _nonlinear_3d(params: Params, d: Tensor) -> Tensor:
 
 
 def nonlinear_3d() -> Experiment:
-    """The paper's test problem, y = θ₁³d² + θ₂·exp(−|0.2 − d|) + √(2θ₃²d) + two-peaked noise, d in [0, 1]."""
+    """The three-parameter nonlinear test problem of Chu, Estrada and Bryngelson.
+
+    y = θ₁³d² + θ₂·exp(−|0.2 − d|) + √(2θ₃²d) + ε, with normal priors and d in [0, 1]. The noise ε is an equal mixture
+    of N(0.1, 0.05²) and N(−0.1, 0.05²).
+    """
     prior = {"theta1": _normal(0.5, 0.3), "theta2": _normal(0.3, 0.7), "theta3": _normal(0.5, 0.8)}
     return Experiment(prior, _nonlinear_3d, GaussianMixtureNoise([0.5, 0.5], [0.1, -0.1], 0.05), {"d": (0, 1)})
 
@@ -45,7 +49,10 @@ def _huan_marzouk(params: Params, d: Tensor) -> Tensor:
 
 
 def huan_marzouk() -> Experiment:
-    """Huan and Marzouk's y = θ³d² + θ·exp(−|0.2 − d|) + N(0, 0.01²), with θ ~ U(0, 1) and d in [0, 1]."""
+    """The one-parameter nonlinear test problem of Huan and Marzouk (2013).
+
+    y = θ³d² + θ·exp(−|0.2 − d|) + N(0, 0.01²), with θ ~ U(0, 1) and d in [0, 1].
+    """
     return Experiment({"theta": dist.Uniform(0.0, 1.0)}, _huan_marzouk, GaussianNoise(0.01), {"d": (0, 1)})
 
 
@@ -73,13 +80,13 @@ class LinearGaussian(Experiment):
         super().__init__(prior, self.polynomial, GaussianNoise(noise_scale), bounds)
 
     def exact_eig(self, design: Numbers) -> Tensor:
-        """½ log det(I + XXᵀ/σ²), ``[...]`` for designs ``[..., D]``."""
+        """The closed-form EIG ½ log det(I + XXᵀ/σ²) in nats, ``[...]`` for designs ``[..., D]``."""
         x = self.polynomial.matrix(self.check_design(design)) / self.noise_scale
         return torch.logdet(torch.eye(x.shape[-2]) + x @ x.mT) / 2
 
 
 def linear_gaussian(num_parameters: int = 2, num_points: int = 2, noise_scale: float = 0.5) -> LinearGaussian:
-    """A regression with a closed-form EIG.
+    """Bayesian polynomial regression on points in [−1, 1], a ``LinearGaussian``, whose EIG has a closed form.
 
     >>> round(float(linear_gaussian().exact_eig([-1.0, 1.0])), 4)  # log 9
     2.1972
@@ -97,7 +104,11 @@ def _assay_error(concentration: Tensor) -> Tensor:
 
 
 def pharmacokinetic(num_times: int = 15) -> Experiment:
-    """When, within 24 hours of a dose, to draw blood to learn a drug's rates ka and ke (1/h) and volume V."""
+    """The one-compartment pharmacokinetic model, whose design is the blood sampling times within 24 hours of a dose.
+
+    The concentration is c = (400/V)·ka/(ka − ke)·(exp(−ke·t) − exp(−ka·t)), observed with Gaussian noise of variance
+    0.1 + 0.01c². The rates of absorption ka and elimination ke (1/h) and the volume V have log-normal priors.
+    """
     check_count("num_times", num_times)
     medians = {"ka": 1.0, "ke": 0.1, "V": 20.0}
     prior = {name: dist.LogNormal(as_float64(x).log(), as_float64(0.05).sqrt()) for name, x in medians.items()}
@@ -112,7 +123,10 @@ def _intensity(params: Params, point: Tensor) -> Tensor:
 
 
 def location_finding(num_sources: int = 2) -> Experiment:
-    """Sources θₖ ~ N(0, I) in the plane. At a point x, y ~ N(log(0.1 + Σₖ 1/(10⁻⁴ + ‖θₖ − x‖²)), 0.5²)."""
+    """The source location problem (Foster et al., 2021), whose design is one measurement point x in [−4, 4]².
+
+    The sources are θₖ ~ N(0, I) in the plane, and y ~ N(log(0.1 + Σₖ 1/(10⁻⁴ + ‖θₖ − x‖²)), 0.5²).
+    """
     check_count("num_sources", num_sources)
     prior = {"theta": dist.Normal(torch.zeros(num_sources, 2), 1.0)}
     return Experiment(prior, _intensity, GaussianNoise(0.5), {"x1": (-4, 4), "x2": (-4, 4)})
@@ -131,7 +145,9 @@ def _slider(preference: Tensor) -> CensoredLogitNormal:
 
 
 def ces() -> Experiment:
-    """Which of two baskets x, x′ of three goods a person prefers, under a utility U(x) = (Σ αᵢxᵢ^ρ)^(1/ρ).
+    """The constant elasticity of substitution (CES) preference problem (Foster et al., 2019).
+
+    A person compares two baskets x, x′ of three goods, the design, under the utility U(x) = (Σ αᵢxᵢ^ρ)^(1/ρ).
 
     y is the sigmoid of N(u·(U(x) − U(x′)), (0.005·u·(1 + ‖x − x′‖))²), clipped to [2⁻²², 1 − 2⁻²²].
     """
@@ -144,6 +160,9 @@ def _rate(params: Params, concentration: Tensor) -> Tensor:
 
 
 def michaelis_menten() -> Experiment:
-    """An enzyme's rate y ~ N(Vmax·x/(K + x), 2.5²) at a concentration x in [0, 400]. Both constants are U(20, 200)."""
+    """Michaelis–Menten enzyme kinetics, whose design is the substrate concentration x in [0, 400].
+
+    The measured rate is y ~ N(Vmax·x/(K + x), 2.5²). The priors of Vmax and K are both U(20, 200).
+    """
     prior = {name: dist.Uniform(20.0, 200.0) for name in ("Vmax", "K")}
     return Experiment(prior, _rate, GaussianNoise(2.5), {"x": (0, 400)})
