@@ -21,5 +21,5 @@ def show(title, rows, index=False):
 
 def eig(model, design, seed=0, **options):
     """Sample-reuse NMC on 5000 draws a model. With one seed, models share their draws and their noise."""
-    options.setdefault("num_samples", 5000 * len(model.branches))
+    options.setdefault("num_samples", 5000 * len(model.rivals))
     return float(boed.estimate_eig(model, design, "reuse_nmc", seed=seed, **options))

@@ -33,7 +33,7 @@ def ours(experiment, budget, seed):
 
 def paper(experiment, budget, seed):
     """As many designs, up to 15, as leave each enough nodes for its quadratics."""
-    sizes = [sum(x.numel() for x in branch.prior.event_shapes.values()) for branch in experiment.branches]
+    sizes = [sum(x.numel() for x in rival.prior.event_shapes.values()) for rival in experiment.rivals]
     count = min(15, budget // math.ceil(1.25 * sum(math.comb(size + 2, 2) + 2 for size in sizes)))
     fast = experiment.with_surrogate(budget // count, scheme="paper", seed=seed)
     best = boed.optimize_design(fast, count, seed, method="reuse_nmc")
@@ -49,18 +49,18 @@ def gp(experiment, budget, seed):
     """One GP for each model, over random parameters and Sobol designs."""
     torch.manual_seed(seed)
     low, high = torch.tensor(list(experiment.bounds.values())).double().T
-    count, models = budget // len(experiment.branches), {}
+    count, models = budget // len(experiment.rivals), {}
 
     def raw(params, design):
         return torch.cat([torch.stack([x.log() if k == "G1" else x for k, x in params.items()], 1), design], 1)
 
-    for branch in experiment.branches:
+    for rival in experiment.rivals:
         design = low + (high - low) * torch.quasirandom.SobolEngine(len(low), True, seed).draw(count)
-        params = branch.prior.sample(count)
-        x, y = raw(params, design), branch.run(params, design)
+        params = rival.prior.sample(count)
+        x, y = raw(params, design), rival.run(params, design)
         centre, scale, good = x.mean(0), x.std(0), y.isfinite().all(1)
         predict = gaussian_process(((x - centre) / scale)[good], y[good])
-        models[branch.name or "only"] = branch.prior, lambda p, d, f=predict, c=centre, s=scale: f((raw(p, d) - c) / s)
+        models[rival.name or "only"] = rival.prior, lambda p, d, f=predict, c=centre, s=scale: f((raw(p, d) - c) / s)
     emulated = boed.Experiment.from_models(models, experiment.noise, experiment.bounds)
     best = boed.optimize_design(emulated, 15, seed, method="reuse_nmc", num_samples=4096, smooth=True)
     return best, boed.estimate_eig(emulated, best.design, "importance", 512, num_rounds=2), math.nan

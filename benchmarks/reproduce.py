@@ -122,7 +122,7 @@ def landscapes():
             axes, {"surrogate": experiment.with_surrogate(count), "direct": experiment}.items()
         ):
             result = boed.optimize_design(
-                model, 15, strategy="random", method="reuse_nmc", num_samples=5000 * len(experiment.branches)
+                model, 15, strategy="random", method="reuse_nmc", num_samples=5000 * len(experiment.rivals)
             )
             result.plot(ax)
             ax.set_title(f"{name}, {label}: {result.num_simulations:,} simulations", pad=30)

@@ -9,8 +9,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyro.distributions as dist
 import torch
-from common import quiet, show
+from common import CAMERA, quiet, show
 from pyro.contrib.oed.eig import nmc_eig
 from scipy.interpolate import RBFInterpolator
 
@@ -18,7 +19,10 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
 
 NHKV, ROWS = imr.experiment("nhkv"), []
+# A simulator that costs next to nothing, with the bubble's 60 outputs, so that only the estimators count.
+DRUG, TIMES = problems.pharmacokinetic(60), torch.linspace(0.4, 24, 60)
 EACH_DESIGN = "--simulations", "500", "--method", "reuse_nmc"
+DIRECT = "import pyro_rbf_boed as boed; boed.estimate_eig(boed.imr.experiment(), [700, 0.2], 'reuse_nmc', 25_000)"
 TENFOLD = {
     "50,000 thermal curves": "e = boed.imr.experiment('nhkv'); e.predict(e.prior.sample(50_000), [833, 0.28])",
     "LocalRBF: 250,000 points, 5000 nodes": "r = torch.rand; boed.LocalRBF(r(5000, 3), r(5000, 60))(r(250_000, 3))",
@@ -83,16 +87,42 @@ def against_scipy():
     record("LocalRBF, 25,000 points", "SciPy", seconds(theirs), seconds(lambda: boed.LocalRBF(nodes, values)(points)))
 
 
+def pyro_nmc():
+    return nmc_eig(DRUG, TIMES, "y", DRUG.parameter_names, N=2000, M=2000)
+
+
 def against_pyro():
-    """A simulator that costs next to nothing, with the bubble's 60 outputs, so that only the estimators count."""
-    problem, design = problems.pharmacokinetic(60), torch.linspace(0.4, 24, 60)
-    theirs = seconds(lambda: nmc_eig(problem, design, "y", problem.parameter_names, N=2000, M=2000), 2)
-    record(
-        "sample reuse, N = 2000",
-        "Pyro nmc_eig",
-        theirs,
-        seconds(lambda: boed.reuse_nmc_eig(problem, design, "y", N=2000), 5),
-    )
+    ours = seconds(lambda: boed.reuse_nmc_eig(DRUG, TIMES, "y", N=2000), 5)
+    record("sample reuse, N = 2000", "Pyro nmc_eig", seconds(pyro_nmc, 2), ours)
+
+
+def everyday_jobs():
+    """On one thread, so that the times are processor times. Pyro's own estimator shows the speed of the machine."""
+
+    def decay(rate, amount, time):
+        return amount * np.exp(-rate * time * np.array([1.0, 2.0]))
+
+    def subjects(params, design):
+        return params["mean"][:, None] + 0.3 * params["scatter"]
+
+    prior = {"rate": dist.LogNormal(0.0, 0.3), "amount": dist.Normal(1.0, 0.1)}
+    readme = boed.Experiment(prior, decay, boed.GaussianNoise(0.02), {"time": (0.1, 3.0)}, vectorized=False)
+    prior = {"mean": dist.Normal(0.0, 1.0), "scatter": dist.Normal(torch.zeros(20), 1.0)}
+    population = boed.Experiment(prior, subjects, boed.GaussianNoise(0.03))
+
+    def estimate(experiment, runs, design, **options):
+        eig = boed.estimate_eig(experiment.with_surrogate(runs), design, **options)
+        print(f"{design}: {eig}, bounds {eig.upper - eig.lower:.3f} apart")
+
+    jobs = {
+        "the README's search": lambda: boed.optimize_design(readme, budget=80),
+        "a population's mean, 100 runs": lambda: estimate(population, 100, [1.0], target="mean"),
+        "the camera at 380 µm, 300 runs": lambda: estimate(CAMERA.experiment(), 300, [380]),
+        "the camera at 600 µm, 300 runs": lambda: estimate(CAMERA.experiment(), 300, [600]),
+    }
+    yardstick = seconds(pyro_nmc, 2, threads=1)
+    for name, job in jobs.items():
+        record(name, "Pyro nmc_eig, one thread", yardstick, seconds(job, 2, threads=1))
 
 
 def process(name, *arguments):
@@ -112,6 +142,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         design = "-m", "pyro_rbf_boed", "design", "--out", folder
         jobs = [process("design", *design), process("a surrogate at each design", *design, *EACH_DESIGN)]
+    jobs.append(process("a direct five-law estimate", "-c", DIRECT))
+    record("make design", "one direct five-law estimate on 25,000 draws", jobs[2]["seconds"], jobs[0]["seconds"])
     record("make design", "500 simulations and sample reuse at each design", jobs[1]["seconds"], jobs[0]["seconds"])
     wide = Path(__file__).with_name("wide.py")
     jobs += [process("4000 outputs", wide), process("4000 outputs, varying noise", wide, "varying")]
@@ -119,6 +151,7 @@ if __name__ == "__main__":
     show("Whole processes", jobs)
     print(f"--help: {process('', '-m', 'pyro_rbf_boed', '--help')['seconds']:.2f} s")
     threads()
+    everyday_jobs()
     against_scipy()
     against_pyro()
     for design in ([833, 0.28], [1000, 0.14]):

@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(p.read_text("utf-8"))], ids=lambda p: p.name)
 def test_the_code_runs_without_warnings_of_ours(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
@@ -34,6 +35,7 @@ def test_the_api_reference_has_every_public_name():
     assert listed == {name for name in public if not name.startswith("_")}
 
 
+@pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = re.findall(r"^pyro-rbf-boed (.*)", (ROOT / "docs" / "cli.md").read_text("utf-8"), re.M)

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pyro_rbf_boed as boed
 
 ROOT = Path(boed.__file__).parent
@@ -41,6 +43,7 @@ def run(script):
     return subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True).strip()
 
 
+@pytest.mark.slow
 def test_importing_and_calling_change_nothing_global():
     assert run(SCRIPT) == "[] True"
 

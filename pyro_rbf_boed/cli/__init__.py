@@ -29,6 +29,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 
 def main() -> None:
     """The entry point."""
+    gc.set_threshold(200_000)  # at the default of 700, it scans the libraries' objects again and again as they load
     try:
         app(prog_name="pyro-rbf-boed")
     finally:

@@ -143,5 +143,5 @@ def with_surrogate(
             raise ValueError(f"{flags} need a surrogate, not --simulations 0.")
         return experiment
     if simulations is None and options.get("tolerance") is None:
-        simulations = 100 * len(experiment.branches)
+        simulations = 100 * len(experiment.rivals)
     return experiment.with_surrogate(simulations, **options)

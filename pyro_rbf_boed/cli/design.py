@@ -69,6 +69,7 @@ def design(
     with common.reporting(out, store), common.client(workers, scheduler) as executor:
         from .. import forecast, optimize_design
         from .._utils.diagnostics import muted
+        from ..eig.estimator import UNTRAINED
         from ..eig.result import format_eig
         from ..errors import SimulationWarning
         from ..imr.physics.laws import UNITS
@@ -79,15 +80,10 @@ def design(
         if simulations is not None or tolerance is not None:
             if budget is not None:
                 raise ValueError("--budget is for the whole search, and --simulations and --tolerance for each design.")
-        elif method in (
-            "auto",
-            "reuse_nmc",
-            "importance",
-            "fisher",
-        ):  # the others take too long to repeat in every round
-            budget = budget or _BUDGET * len(experiment.branches)
+        elif method in UNTRAINED:  # the others take too long to repeat in every round
+            budget = budget or _BUDGET * len(experiment.rivals)
         if budget is None and method in ("auto", "reuse_nmc"):
-            samples = samples or 5000 * len(experiment.branches)
+            samples = samples or 5000 * len(experiment.rivals)
         fast = common.with_surrogate(
             experiment,
             simulations,
@@ -99,7 +95,7 @@ def design(
             store=store,
         )
         most = designs or default_evaluations(len(experiment.bounds), budget)
-        simulators = [cast("BubbleSimulator", branch.simulator) for branch in experiment.branches]
+        simulators = [cast("BubbleSimulator", rival.simulator) for rival in experiment.rivals]
         simulator, names = simulators[0], list(experiment.bounds)
         count = f"up to {most}" if budget and not designs else most
         say(f"Searching {count} designs for {', '.join(x.law.name for x in simulators)}.", error=True)

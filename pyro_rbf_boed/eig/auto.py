@@ -16,7 +16,12 @@ _AGREE = 0.1  # nats between the bounds
 
 
 def reuse_if_enough(joint: JointModel, design: Tensor, num_samples: int, num_nuisance: int = 100) -> Terms | None:
-    """Sample reuse, or None if that is unsure and importance sampling can take over at no cost in simulations."""
+    """The terms of sample reuse at ``design``, or None if importance sampling should take over.
+
+    Sample reuse is unsure if it is saturated, or its bounds lie over 0.1 nats apart. Importance sampling takes over
+    only if it applies and costs no true simulations, as on a surrogate. Otherwise the terms carry a warning.
+    A derived target always stays with sample reuse.
+    """
     check_count("num_nuisance", num_nuisance)
     with log_simulations() as log:
         reuse = SampleReuse(joint, design, num_samples)

@@ -1,4 +1,7 @@
-"""The table of log p(yᵢ | θⱼ) behind sample-reuse nested Monte Carlo, a block of rows at a time."""
+"""The log-likelihood matrix log p(yᵢ | θⱼ) of contrastive EIG bounds, and its row sums, a block of rows at a time.
+
+Outcome yᵢ was drawn from θᵢ, its positive sample. The other draws θⱼ are its contrastive samples.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,7 +27,7 @@ RANKING_LIMIT, REPORTING_LIMIT = 0.3, 0.2
 too low."""
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
-"""Rows of the table, and their entries ``[rows, M]``."""
+"""Pairs of a slice of the log-likelihood matrix's rows, and the entries ``[rows, M]`` of those rows."""
 
 
 def is_saturated(saturation: float | Tensor, limit: float = RANKING_LIMIT) -> Tensor:
@@ -40,7 +43,10 @@ def is_saturated(saturation: float | Tensor, limit: float = RANKING_LIMIT) -> Te
 
 
 def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
-    """Rows of the table as a matrix product, if ``density`` is certainly a plain Gaussian."""
+    """A function from rows of ``y`` to their block of the matrix, by one matrix product; None unless that is safe.
+
+    It needs a ``density`` that is certainly a plain Gaussian, with means that are not too many noise units apart.
+    """
     fn, y = density.core, as_rows(y).double()
     if not density.is_plain:
         return None
@@ -86,7 +92,7 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
 
 
 def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
-    """A function from rows of ``y`` to their block of the table, and the floats it needs per entry."""
+    """A function from rows of ``y`` to their block of the matrix, and the floats of memory that it needs per entry."""
     density = fn if isinstance(fn, Density) else Density(fn)
     if (product := _gaussian(density, y)) is not None:
         return product, 1
@@ -96,10 +102,12 @@ def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], 
 def log_likelihood_blocks(
     fns: Sequence[Distribution], ys: Sequence[Tensor], usable: Tensor
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks ``[rows, M]`` of the table, summed over the observation sites.
+    """Yield the log-likelihood matrix ``[N, M]`` in blocks of rows, summed over the observation sites.
 
-    Each of ``fns`` has batch shape ``[M]`` and each of ``ys`` is ``[N, *event]``. Columns that are not
-    ``usable`` [M] are −∞.
+    Args:
+        fns: each site's likelihood under M draws of the latents, with batch shape ``[M]``.
+        ys: each site's outcomes, ``[N, *event]``.
+        usable: ``[M]``, False for a draw whose simulation failed. Its column is −∞.
     """
     sites = [_site_rows(fn, y) for fn, y in zip(fns, ys)]
     width = max(width for _, width in sites)
@@ -116,14 +124,19 @@ def log_likelihood_blocks(
 
 
 class ContrastiveSums(NamedTuple):
-    """For each usable draw i: log p(yᵢ|θᵢ), and the log of Σ p(yᵢ|θⱼ) over the other draws j."""
+    """Row sums of the log-likelihood matrix, each ``[n]``, and the contrastive bounds on the EIG that they give.
+
+    The bounds are prior contrastive estimation and nested Monte Carlo (Foster et al., 2020).
+    """
 
     positive: Tensor
+    """log p(yᵢ|θᵢ)."""
     contrastive: Tensor
+    """log Σ p(yᵢ|θⱼ) over j ≠ i."""
     same_group: Tensor
-    """As ``contrastive``, over the draws in i's group alone."""
+    """The same sum over only those draws that share draw i's group, such as its value of a discrete target."""
     typical: Tensor
-    """The mean of log p(yᵢ|θⱼ) over all j, weighted by the likelihood; or ``positive``, unless that was asked for."""
+    """The posterior mean of log p(yᵢ|θⱼ), a control variate for ``positive``. Without ``smooth`` it is ``positive``."""
 
     num_draws: int
     """N, the number of draws that simulated successfully."""
@@ -140,7 +153,7 @@ class ContrastiveSums(NamedTuple):
 
     @property
     def upper(self) -> Tensor:
-        """Terms whose mean is an upper bound: the own draw is left out of the evidence."""
+        """Terms whose mean is an upper bound on the EIG: the positive sample is left out of the evidence."""
         return self.positive - self.contrastive + math.log(self.num_draws - 1)
 
 
@@ -173,7 +186,15 @@ def posterior_averages(block: Tensor) -> tuple[Tensor, Tensor]:
 def contrastive_sums(
     blocks: Blocks, usable: Tensor, groups: Tensor | None = None, smooth: bool = False
 ) -> ContrastiveSums:
-    """Sum the table of the ``usable`` [N] draws' own outcomes. ``groups`` [N] are labels."""
+    """Reduce the log-likelihood matrix of the usable draws' own outcomes to its row sums.
+
+    Args:
+        blocks: the matrix, with a row for each usable draw in order and a column for each of the N draws. It is
+            overwritten.
+        usable: ``[N]``, False for a draw whose simulation failed.
+        groups: integer labels ``[N]``, for ``ContrastiveSums.same_group``.
+        smooth: also compute ``ContrastiveSums.typical``. The result is then not differentiable.
+    """
     index, parts = usable.nonzero()[:, 0], []
     for rows, block in blocks:
         diagonal = torch.arange(len(block), device=block.device), index[rows][: len(block)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils.tensors import as_float64
 from ..errors import NotApplicableError, SimulationError
 from ..models.joint import JointModel, Model
-from ..optim.criterion import Criterion, Scores
+from ..optim.criterion import NO_GRADIENT, Criterion, Scores
 from ..simulation.context import gradients_required
 from ..simulation.simulator import NotDifferentiableError
 from ..space.design_space import DesignSpace
@@ -72,7 +72,10 @@ class EIGCriterion(Criterion):
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
         keys = list(map(tuple, designs.tolist()))
         if fidelity < 1:
-            draft = replace(self.estimator, num_samples=max(round(fidelity * self.estimator.count), _FEWEST_DRAWS))
+            count = max(round(fidelity * self.estimator.count), _FEWEST_DRAWS)
+            # Left to itself, "auto" would hand over at some designs and not at others.
+            method = "reuse_nmc" if self.estimator.method == "auto" else self.estimator.method
+            draft = replace(self.estimator, method=method, num_samples=count)
             return as_scores([self._estimate(key, draft) for key in keys])
         for key in keys:
             if key not in self.estimates:
@@ -83,7 +86,7 @@ class EIGCriterion(Criterion):
         return self._scores(keys)
 
     def objective(self, design: Tensor) -> Tensor:
-        """The contrastive lower bound of sample reuse (Foster et al., 2020), for the methods that estimate that."""
+        """The contrastive lower bound of sample reuse (Foster et al., 2020). For ``auto`` and ``reuse_nmc``."""
         if self.estimator.method not in ("auto", "reuse_nmc"):
             raise NotApplicableError(f"{self.estimator.method} has no gradient in the design.")
         if (joint := self._differentiable) is None:
@@ -98,10 +101,10 @@ class EIGCriterion(Criterion):
                     joint, design.reshape(joint.design.shape).to(joint.design), self.batch_size
                 ).values.mean()
         except NotDifferentiableError:
-            return design.new_zeros(())
+            raise NotApplicableError(NO_GRADIENT) from None
 
     def joint(self, design: Tensor) -> JointModel:
-        """The model as the estimators see it, at a flat ``design`` [D]."""
+        """The model as a ``JointModel`` at a flat ``design`` [D], with the estimator's observations and targets."""
         labels = self.estimator.observation_labels, self.estimator.target
         return JointModel(self.model, self.space.for_model(design), *labels)
 
@@ -144,7 +147,7 @@ class EIGCriterion(Criterion):
                 self._evaluate(key)
 
     def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
-        """None if too much of the prior fails at that design."""
+        """Run ``estimator`` at one design. If too much of the prior fails there, record the error and return None."""
         try:
             return estimator(self.model, self.space.for_model(as_float64(key)), self.seed)
         except SimulationError as error:

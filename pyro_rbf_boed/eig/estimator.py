@@ -1,4 +1,4 @@
-"""The table of methods, and one of them with its settings as a function of a model and a design."""
+"""The registry of EIG methods, and ``Estimator``, which binds one method to its settings."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -31,7 +31,7 @@ from .training import private_parameters
 
 
 class MethodOptions(TypedDict, total=False):
-    """The options of the methods. Each takes some of them."""
+    """The keyword options of all the methods. Each method accepts those that its function names."""
 
     num_steps: int
     batch_size: int
@@ -81,7 +81,8 @@ METHODS = {
     "laplace": Method(laplace, 256, "neither"),
 }
 
-_UNTRAINED = "auto", "reuse_nmc", "importance", "fisher"
+UNTRAINED = "auto", "reuse_nmc", "importance", "fisher"
+"""The methods that train no guide or critic."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Estimator:
 
     @classmethod
     def of(cls, **arguments: Unpack[EstimatorOptions]) -> Self:
-        """From the keyword arguments of ``estimate_eig``, which are checked before any real work."""
+        """Build an estimator from the keyword arguments of ``estimate_eig``, checking them before any simulation."""
         options: dict = dict(arguments)
         target, target_labels = options.pop("target", None), options.pop("target_labels", None)
         if target is not None and target_labels is not None:
@@ -121,25 +122,25 @@ class Estimator:
 
     @property
     def rows_at_once(self) -> int:
-        """The most runs of the model that it holds in memory."""
+        """The most runs of the model that the method holds in memory together."""
         sizes = {name: int(x) for name, x in self.options.items() if isinstance(x, Integral)}
         check_draws(self.count, name="samples")
-        held, batch = self.count if self.method in _UNTRAINED else min(self.count, ROWS), sizes.get("batch_size", 1)
+        held, batch = self.count if self.method in UNTRAINED else min(self.count, ROWS), sizes.get("batch_size", 1)
         inner = sizes.get("num_inner", 1) * (batch if self.method == "vnmc" else 1)
         return max(held, inner, batch, sizes.get("num_nuisance", 1) * (100 if self.method == "nmc" else 1))
 
     def unchecked(self) -> Self:
-        """The same without the tests that ``"fisher"`` spends runs on, for the designs that a search only ranks."""
+        """A copy that skips the trust tests of ``"fisher"``, for designs that a search only ranks."""
         return replace(self, options={**self.options, "check": False}) if self.method == "fisher" else self
 
     def as_importance(self) -> Self:
-        """What ``"auto"`` becomes once importance sampling takes over."""
+        """The importance-sampling estimator that ``"auto"`` hands over to, at about the same precision."""
         # With its control variates, far fewer outer draws are as precise.
         outer = max(min(self.count // 4, 1024), self.count // 25, 256)
         return replace(self, method="importance", num_samples=outer, options={})
 
     def __call__(self, model: Model, design: Numbers, seed: int | None) -> EIGEstimate:
-        """The EIG of designs ``[..., D]``, each on the random stream of ``seed``."""
+        """Estimate the EIG of designs ``[..., D]``, each on the same random stream, that of ``seed``."""
         # A module that the user hands in is theirs to have trained.
         guides = [guide for guide in self.options.values() if isinstance(guide, torch.nn.Module)]
         spared = [x for guide in guides for x in guide.parameters()]
@@ -151,21 +152,19 @@ class Estimator:
                 estimator = estimator.as_importance()
         name = "reuse_nmc" if estimator.method == "auto" else estimator.method
         bound = METHODS[name].bound_with_nuisances if joint.nuisances else METHODS[name].bound
-        is_bound, general = (
-            not joint.findings.invalidate(uses_likelihood(name)),
-            joint.findings.warnings(uses_likelihood(name)),
-        )
+        is_bound = not joint.findings.invalidates_bound(uses_likelihood(name))
+        general = joint.findings.warnings(uses_likelihood(name))
         found = [x._replace(is_bound=x.is_bound and is_bound, warnings=[*x.warnings, *general]) for x in found]
         return EIGEstimate.stack(
             [EIGEstimate.from_terms(x, name, bound, 0) for x in found], joint.batch_shape, log.total
         )
 
     def _terms(self, joint: JointModel, seed: int | None, spared: list[torch.nn.Parameter]) -> list[Terms] | None:
-        """Those of each design; or None as soon as ``"auto"`` hands over, since estimates compare within one method."""
+        """The terms at each design; or None as soon as ``"auto"`` hands over, so that one method serves all designs."""
         found = []
         for design in tracked("Designs", joint.designs.detach()):
             with private_parameters(spared), seeded(seed):
-                own = joint.projected(design) if self.method in _UNTRAINED else joint
+                own = joint.projected(design) if self.method in UNTRAINED else joint
                 if (terms := METHODS[self.method].run(own, design, num_samples=self.count, **self.options)) is None:
                     return None
             found.append(terms)

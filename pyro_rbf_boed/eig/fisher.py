@@ -58,12 +58,13 @@ def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = Tr
 
 
 def _left_out(predictive: PriorPredictive) -> str | None:
+    """A warning's reason if the model has discrete latents, whose information a linearisation misses; else None."""
     discrete = [site for site in predictive.joint.latents if is_countable(predictive.draws.support(site))]
     return f"it takes the discrete {discrete} for known, and leaves out what is learned of it" if discrete else None
 
 
 def _fault(predictive: PriorPredictive, pool: Draws, about_all: Tensor, unsteadiness: float) -> str | None:
-    """The first test that the gains ``about_all`` [n] the latents fail, in words."""
+    """The first trust test that fails, in words, or None. ``about_all`` [n] are the gains about all the latents."""
     joint, usable, value = predictive.joint, predictive.usable, float(about_all.mean())
     if (matrix := LogLikelihoodMatrix(predictive)).broadcasts:
         sums = contrastive_sums(
@@ -99,11 +100,8 @@ def _mass_in_other_modes(predictive: PriorPredictive, pool: Draws) -> float:
     """The mean log ratio of a posterior's mass in all the modes that a search finds, to that in the true one's."""
     joint, draws, rows = predictive.joint, predictive.draws, predictive.usable.nonzero()[:_CHECK_OUTCOMES, 0]
     space, outcomes = LatentSpace(joint, pool, joint.latents), take(draws.of(joint.observations), rows)
-    integrand, index = (
-        Integrand(joint, predictive.design, space, outcomes, joint.observations, 0.0),
-        torch.arange(len(rows)),
-    )
-    truths = integrand.points(draws).x[rows]
+    integrand = Integrand(joint, predictive.design, space, outcomes, joint.observations, 0.0)
+    index, truths = torch.arange(len(rows)), integrand.points(draws).x[rows]
     starts = torch.cat([truths[:, None], initialize(integrand.shared_bank(predictive), index, _CHECK_STARTS).starts], 1)
     is_new = ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
     modes = ProposalAdapter(integrand, truths[0]).descend(index, starts, is_new, True, _CHECK_STEPS)

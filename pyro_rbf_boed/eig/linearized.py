@@ -81,7 +81,7 @@ class LinearizedEIG:
         joint, count = self.joint, self.size + 1
         latents = {site: x.repeat(len(designs), *[1] * (x.dim() - 1)) for site, x in near.items()}
         rows, centres = designs.repeat_interleave(num_rows(near), 0), slice(None, None, count)
-        with seeded(0):  # every design gets the same outcomes
+        with seeded(0):  # repeatable outcomes, which only noise without a closed-form Fisher information uses
             observed = None
             if joint.findings.has_dependent_observations:
                 outcomes = joint.predictive(take(latents, centres), rows[centres]).outcomes()

@@ -1,4 +1,4 @@
-"""What every estimator returns."""
+"""The result of an EIG estimator: its raw terms, their summary, and how that is printed."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Terms(NamedTuple):
-    """An estimator's raw outcome at one design."""
+    """An estimator's Monte Carlo terms at one design, in nats, with its counts of prior draws and any bounds."""
 
     values: Tensor
     """Independent terms ``[n]`` whose mean is the estimate. Those that are not finite get dropped."""
@@ -21,9 +21,9 @@ class Terms(NamedTuple):
     is_bound: bool = True
     """False if the method has found that, this time, its estimate is no bound."""
     warnings: Sequence[str] = ()
-    """What the user is to be warned of, if these terms are the answer."""
+    """Reasons to distrust the estimate. The entry point issues them only for the estimate that it returns."""
     saturation: float = math.nan
-    """Of sample reuse; see ``is_saturated``."""
+    """How near sample reuse is to its cap of log N (see ``is_saturated``); NaN for other methods."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,14 @@ class EIGEstimate:
     num_dropped: int
     """Terms left out for being NaN or infinite, the failed draws' among them."""
     warnings: tuple[str, ...] = ()
-    """Why the value may be much further off than ``stderr`` says. If there is a reason, it prints without that."""
+    """Reasons why the value may be much further off than ``stderr`` says. With any, it is printed without ``stderr``.
+    """
     saturation: float = field(default=math.nan, compare=False, repr=False)
     """For sample reuse, the mean of 1 / effective sample size: near 0 is good, and 1 is the cap of log N nats."""
 
     @classmethod
     def from_terms(cls, terms: Terms, method: str, bound: str, num_simulations: int) -> "EIGEstimate":
-        """Average one design's terms."""
+        """Average one design's finite ``terms``. Dropping any but failed simulations makes the result no bound."""
         kept = terms.values[terms.values.isfinite()].detach().double()
         value, dropped = kept.mean(), max(len(terms.values) - len(kept), terms.num_failed)
         warnings = list(terms.warnings)
@@ -86,7 +87,7 @@ class EIGEstimate:
 
     @classmethod
     def stack(cls, estimates: Sequence["EIGEstimate"], shape: torch.Size, num_simulations: int) -> "EIGEstimate":
-        """Estimates of single designs as one, of batch ``shape``."""
+        """Combine the ``estimates`` of single designs into one estimate, whose tensors have the batch ``shape``."""
         fields: dict = vars(estimates[0]) | {"num_simulations": num_simulations}
         if len({estimate.bound for estimate in estimates}) > 1:
             fields["bound"] = "neither"
@@ -115,7 +116,7 @@ class EIGEstimate:
 
 
 def format_eig(value: float, error: float, lower: float, upper: float, is_sure: bool) -> str:
-    """An EIG with its ``error``; or, since that says little of an unsure value, with whatever bounds there are."""
+    """Format an EIG as ``value ± error``; or, if it is unsure, with its finite bounds and no error."""
     if is_sure:
         return f"{value:.3f} ± {error:.3f}"
     ends = [f"at {side} {x:.2f}" for side, x in (("least", lower), ("most", upper)) if math.isfinite(x)]

@@ -50,11 +50,14 @@ def reuse_nmc(
     smooth: bool = False,
     num_outer: int | None = None,
 ) -> Terms:
-    """The terms at one design. A continuous latent target costs ``num_nuisance`` more simulations for each draw.
+    """Sample-reuse nested Monte Carlo (Huan and Marzouk, 2013) at one ``design``, on ``num_samples`` joint draws.
 
-    With ``smooth``, log p(yᵢ|θᵢ) gives way to its mean over the draws that could have made yᵢ. The expectation is
-    the same, and differences between designs are several times as precise. With ``num_outer``, only
-    that many of the draws make outcomes, which is quicker and noisier. Neither has an effect with nuisances.
+    Args:
+        num_nuisance: further simulations for each draw, which average out the nuisances of a continuous latent target.
+        smooth: replace log p(yᵢ|θᵢ) by its posterior mean given yᵢ. The expectation is the same, and differences
+            between designs are several times as precise. It has no effect with nuisances.
+        num_outer: let only so many of the draws make outcomes, which is quicker and noisier. It has no effect with
+            nuisances.
     """
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
@@ -80,17 +83,17 @@ class SampleReuse:
 
     @cached_property
     def sums(self) -> ContrastiveSums:
-        """The row sums of the whole matrix."""
+        """The row sums of the log-likelihood matrix, for all the outcomes."""
         return self._sums(slice(self.num_outer))
 
     @property
     def is_saturated(self) -> bool:
-        """Whether the draws are too few to show the posteriors."""
+        """Whether too few draws fall within each posterior for the estimate to be reported."""
         # A neighbourhood averages the likelihoods of a few draws, and needs many of those to explain each outcome.
         return bool(is_saturated(self.sums.saturation, REPORTING_LIMIT / (7 if self.by_neighbours else 1)))
 
     def is_plainly_saturated(self) -> bool:
-        """Whether the first rows alone show that, at a small part of the cost."""
+        """Whether the first few rows of the matrix already show heavy saturation, at a small part of the cost."""
         return bool(is_saturated(self._sums(slice(_FIRST_ROWS)).saturation, RANKING_LIMIT))
 
     def _sums(self, rows: slice) -> ContrastiveSums:
@@ -99,7 +102,7 @@ class SampleReuse:
         return contrastive_sums(self.matrix.blocks(outcomes), usable, self.groups, self.smooth)
 
     def terms(self, num_nuisance: int) -> Terms:
-        """The EIG about the targets. A continuous latent one costs ``num_nuisance`` more runs for each draw."""
+        """The terms of the EIG about the targets. A continuous latent one costs ``num_nuisance`` more runs a draw."""
         predictive, joint, sums = self.predictive, self.predictive.joint, self.sums
         terms = Terms(sums.lower, predictive.count, predictive.num_failed, saturation=sums.saturation)
         if self.is_saturated:
@@ -138,7 +141,7 @@ class SampleReuse:
 
 
 def _groups(predictive: PriorPredictive) -> Tensor | None:
-    """A label ``[N]`` for each value of the targets, if those recur often enough to average the nuisances within."""
+    """Integer labels ``[N]`` of the targets' values; None unless each recurs often enough to average out nuisances."""
     if not predictive.joint.nuisances:
         return None
     values = as_matrix(predictive.draws.of(predictive.joint.targets)).detach().nan_to_num(0)
@@ -147,7 +150,7 @@ def _groups(predictive: PriorPredictive) -> Tensor | None:
 
 
 def _nested(predictive: PriorPredictive, sums: ContrastiveSums, count: int) -> tuple[Tensor, Tensor]:
-    """log p(y | targets), averaged over fresh nuisances with and without the draw that made y."""
+    """Estimates ``[n]`` of log p(y | targets) from ``count`` fresh nuisances, with and without the positive sample."""
     joint, draws = predictive.joint, predictive.draws
     known = take(draws.of(joint.targets + joint.observations), predictive.usable)
     totals, weights = [], []

@@ -95,7 +95,8 @@ class Linearization(NamedTuple):
         hessian[:, i, j] = hessian[:, j, i] = (both + neither - 2 * centre - along[:, i] - along[:, j]) / 2
         sizes, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0) / step**2)
         root = axes * sizes.abs().clamp_min(0.1).rsqrt()[:, None]
-        return cls(x, root, centre[:, 0], ((up - down).nan_to_num(0, 0, 0)[:, None] @ root)[:, 0] / (2 * step))
+        height = centre[:, 0].nan_to_num(-math.inf, neginf=-math.inf)
+        return cls(x, root, height, ((up - down).nan_to_num(0, 0, 0)[:, None] @ root)[:, 0] / (2 * step))
 
     def take(self, rows: Tensor | slice) -> "Linearization":
         """The approximations at some of the points."""
@@ -168,7 +169,7 @@ class LevenbergMarquardt:
             shift = (root @ move[..., None])[..., 0]
             gain = (slope * move).sum(1) / 2
             best = x.new_full((int(groups.max()) + 1,), -math.inf).scatter_reduce(0, groups, modes.log_density, "amax")
-            is_last = (gain <= self.unchecked_gain) & (damping[active] == 0)
+            is_last = (gain <= self.unchecked_gain) & (damping[active] == 0) & (shift.abs() <= self.max_step).all(1)
             # Up to four times the gain of an undamped step, and ten nats for what a linearisation cannot see.
             can_catch_up = height + 2 * slope.square().sum(1) * stretch[active] + 10 > best[groups[active]]
             going = ~is_last & (gain > self.tolerance) & can_catch_up

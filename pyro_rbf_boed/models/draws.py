@@ -73,6 +73,8 @@ class Draws:
         """Whether the site has no density: it is computed from others, or can only be sampled."""
         if isinstance(self.densities[site].core, dist.Delta):
             return not self.support(site).is_discrete
+        if type(self.densities[site].core) in (dist.Normal, torch.distributions.Normal):  # the commonest, and large
+            return False
         try:
             self.log_prob([site])
         except NotImplementedError:

@@ -30,7 +30,7 @@ class Findings:
             scores = draws.log_prob(draws.observations).detach()
             self.is_random |= bool(((scores[:duplicates] - scores[-duplicates:]).abs() > _LOG_PROB_TOLERANCE).any())
 
-    def invalidate(self, likelihood_used: bool) -> bool:
+    def invalidates_bound(self, likelihood_used: bool) -> bool:
         """Whether these findings void an estimator's bound on the EIG, given whether it evaluates the likelihood."""
         return bool(self.scaled) or (self.is_random and likelihood_used)
 

@@ -15,7 +15,8 @@ from .landscape import fit_gp, gp_context
 from .random_search import RandomSearch
 
 _POOL, _BISECTIONS = 1024, 7
-_SAME = 1e-2  # in the unit cube
+_SAME = 1e-2  # designs closer than this along every axis of the unit cube count as one
+_LBFGS = {"maxiter": 200, "factr": 1e12}  # SciPy's low accuracy: the logarithm of the improvement to about 2e-4
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class BayesianOptimization:
     num_evaluations: int
     """The most designs in the history, those of ``start`` among them."""
     num_initial: int
-    """Quasi-random designs to begin with, if ``start`` has no score."""
+    """Quasi-random designs to begin with, if ``start`` has no score. Their number doubles until one has."""
     batch_size: int = 1
     """Proposals from each fit of the Gaussian process."""
     noisy: bool = True
@@ -38,9 +39,10 @@ class BayesianOptimization:
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         history = History.of(criterion, start)
-        if not history.has_value:
-            count = min(max(self.num_initial, 2 * len(start)), self.num_evaluations)
-            history = RandomSearch(count)(criterion, space, start)
+        count = min(max(self.num_initial, 2 * len(start)), self.num_evaluations)
+        while not history.has_value and count < 2 * self.num_evaluations:  # a GP needs at least one score
+            history = RandomSearch(min(count, self.num_evaluations))(criterion, space, history.designs)
+            count *= 2
         while (room := self.num_evaluations - len(history.designs)) > 0 and space.dimension and history.has_value:
             if not len(proposals := self._propose(space, history, min(self.batch_size, room))):
                 break
@@ -49,7 +51,10 @@ class BayesianOptimization:
         return history
 
     def _extended(self, criterion: Criterion, space: DesignSpace, history: History, design: Tensor) -> History:
-        """With ``design``; and if that has no score, with the edge on the way to it, where the best often lies."""
+        """Add ``design`` [D] to the history.
+
+        If it has no score, also add the last design that has one on the way to it. The best often lies on that edge.
+        """
         if len(history.designs) < self.num_evaluations:
             history = History.of(criterion, torch.cat([history.designs, design[None]]))
         has_room = len(history.designs) < self.num_evaluations and space.candidates is None
@@ -88,7 +93,10 @@ def _last_defined(criterion: Criterion, space: DesignSpace, inside: Tensor, outs
 
 
 def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor) -> Tensor:
-    """The best design ``[1, D]`` that is not yet ``seen``, or none. With common random numbers a repeat is idle."""
+    """Maximise the ``acquisition`` over the designs not yet ``seen`` [n, D]. Returns ``[1, D]``, or no rows.
+
+    Under common random numbers, repeating a design would teach nothing.
+    """
 
     def is_new(designs: Tensor) -> Tensor:
         gaps = (space.to_unit(designs)[:, None] - space.to_unit(seen)).abs()
@@ -103,7 +111,7 @@ def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor
                 acquisition, cube, ordered, unordered, num_restarts=8, raw_samples=256
             )[0]
         else:
-            unit = optimize_acqf(acquisition, cube, q=1, num_restarts=8, raw_samples=256)[0]
+            unit = optimize_acqf(acquisition, cube, q=1, num_restarts=8, raw_samples=256, options=dict(_LBFGS))[0]
         best = space.snap(space.from_unit(unit.detach()))
         if is_new(best):
             return best

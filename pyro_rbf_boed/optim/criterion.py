@@ -10,6 +10,8 @@ from torch import Tensor
 from ..errors import NotApplicableError
 from ..space.design_space import DesignSpace
 
+NO_GRADIENT = "The model has no gradient in the design. Use with_surrogate(across_designs=True)."
+
 
 class Scores(NamedTuple):
     """A criterion's values at K designs."""
@@ -17,7 +19,7 @@ class Scores(NamedTuple):
     value: Tensor
     """``[K]``; NaN for a design that has none, as where too many simulations fail."""
     stderr: Tensor
-    """``[K]``, the standard error that matters when one design is compared with another."""
+    """``[K]``, the uncertainty of each value, which an optimiser may treat as independent noise."""
 
 
 class Criterion(ABC):
@@ -66,7 +68,7 @@ class History(NamedTuple):
         return int(self.value.nan_to_num(-math.inf).argmax())
 
     def ranked(self) -> "History":
-        """The same, best first, with the designs that have no score last."""
+        """A copy sorted from best to worst, with the designs that have no score last."""
         order = self.value.nan_to_num(-math.inf).sort(descending=True, stable=True).indices
         return History(*(part[order] for part in self))
 

@@ -24,11 +24,11 @@ class EvolutionStrategy:
     num_parents: int = 12
     num_children: int = 56
     fidelity: float = 1 / 16
-    """At which the generations are scored."""
+    """The fidelity at which the generations are scored."""
     halving: tuple[tuple[float, int], ...] = ((1 / 8, 32), (1 / 4, 12), (1.0, 3))
     """For each round, its fidelity and the number of designs that it scores."""
     decades: float = 3.5
-    """That the sizes of the mutations span, down from half of the range."""
+    """The mutations' sizes span this many decades, down from half of the range."""
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         def ranked(designs: Tensor, fidelity: float) -> History:
@@ -59,10 +59,8 @@ class EvolutionStrategy:
             return designs[(len(designs) * torch.rand(count) ** 2).long()]
 
         start = pick(parents)
-        unit, size = (
-            space.to_unit(start),
-            0.5 * 10 ** (-self.decades * torch.rand(count, 1, dtype=torch.float64) ** 1.5),
-        )
+        unit = space.to_unit(start)
+        size = 0.5 * 10 ** (-self.decades * torch.rand(count, 1, dtype=torch.float64) ** 1.5)
         axes = torch.rand(unit.shape)
         moving = (axes < torch.rand(count, 1)) | (axes == axes.amin(1, keepdim=True))
         stepped = space.from_unit((unit + size * moving * torch.randn_like(unit)).clamp(0, 1))

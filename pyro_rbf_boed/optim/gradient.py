@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.progress import tracked
 from ..errors import NotApplicableError
 from ..space.design_space import DesignSpace
-from .criterion import Criterion, History
+from .criterion import NO_GRADIENT, Criterion, History
 
 _DIFFERENCE = 0.01  # of each range
 
@@ -22,7 +22,7 @@ class GradientAscent:
 
     num_steps: int = 200
     learning_rate: float = 0.05
-    """As a share of each variable's range."""
+    """Adam's first step size, as a share of each variable's range."""
     difference_fidelity: float | None = None
     """If the criterion has no gradient, take central differences of it at this fidelity. With None, raise."""
 
@@ -58,14 +58,17 @@ def _autograd(criterion: Criterion, space: DesignSpace, unit: Tensor) -> Tensor:
         objective = criterion.objective(design := space.from_unit(unit))
         slope = torch.autograd.grad(objective, unit, allow_unused=True)[0] if objective.requires_grad else None
     if slope is None:
-        raise NotApplicableError("The model has no gradient in the design. Use with_surrogate(across_designs=True).")
+        raise NotApplicableError(NO_GRADIENT)
     if not slope.isfinite().all():
         raise ArithmeticError(f"The gradient is not finite at {design.tolist()}. Move the bounds off that point.")
     return slope
 
 
 def _central_differences(criterion: Criterion, space: DesignSpace, unit: Tensor, fidelity: float) -> Tensor:
-    """On common random numbers, and between feasible designs. An axis on which one has no score gets no slope."""
+    """The criterion's slope at ``unit`` in the unit cube, from feasible designs on common random numbers.
+
+    An axis along which a neighbour has no score gets no slope.
+    """
     steps = _DIFFERENCE * torch.eye(len(unit)).double()
     designs = torch.stack(
         [space.project(x) for x in space.from_unit(torch.cat([unit + steps, unit - steps]).clamp(0, 1))]

@@ -46,7 +46,7 @@ def fit_gp(space: DesignSpace, history: History) -> SingleTaskGP:
             gp = MixedSingleTaskGP(unit, values[:, None], space.choices, variance[:, None])
         else:
             gp = SingleTaskGP(unit, values[:, None], variance[:, None], covar_module=kernel)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp), optimizer_kwargs={"options": {"ftol": 1e-4}})
     return gp
 
 

@@ -11,7 +11,7 @@ from .criterion import Criterion, History, Optimizer
 
 @dataclass(frozen=True)
 class RandomSearch:
-    """Scores Sobol designs until there are ``num_evaluations`` in all. On so few candidates, it tries every one."""
+    """Scores Sobol designs until there are ``num_evaluations`` in all, or every candidate if there are no more."""
 
     num_evaluations: int
 

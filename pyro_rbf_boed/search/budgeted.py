@@ -28,8 +28,8 @@ class Schedule:
     """The share of the designs that may have been evaluated after each."""
     reach: tuple[float, ...] = (2.0, 1.0, 0.4, 0.0)
     """The next round simulates at designs within this many times the surrogate's error of being the best."""
-    workers: int = 16
-    """Rounds are multiples of this, so that pools of common sizes finish them together."""
+    round_multiple: int = 16
+    """Large rounds but the last are multiples of this, so that worker pools of common sizes finish them together."""
     num_broad: int = 512
     num_focused: int = 256
     """Designs among which the nodes of the first round are chosen, and those of the later ones."""
@@ -43,7 +43,10 @@ _SCHEDULE = Schedule()
 
 
 def spanning(budget: int, running: SurrogateKeywords) -> Callable[[SurrogateOptions], SurrogateOptions]:
-    """What turns a surrogate's options into those of one fit across designs. ``running`` says where to simulate."""
+    """A function that turns a surrogate's options into those of one fit across designs, on ``budget`` simulations.
+
+    ``running`` holds the executor, store, workers and timeout that override the surrogate's own.
+    """
     changes: dict = {"num_simulations": budget, "tolerance": None, "across_designs": True}
     if running.keys() & {"executor", "workers"}:
         changes |= {"executor": None, "workers": None}
@@ -58,7 +61,7 @@ def search_within_budget(
     space, schedule, error = criterion.space, _SCHEDULE, math.inf
     designs = space.cover(schedule.num_broad)
     for stage, pace, reach in zip(schedule.budget, schedule.evaluations, schedule.reach):
-        step = schedule.workers if budget >= 6 * schedule.workers and stage < 1 else 1
+        step = schedule.round_multiple if budget >= 6 * schedule.round_multiple and stage < 1 else 1
         criterion.refine(designs, step * round(stage * budget / step) / budget, error)
         optimizer(math.ceil(pace * num_evaluations))(criterion, space, criterion.history.designs)
         criterion.refresh()

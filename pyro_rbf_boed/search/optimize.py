@@ -35,7 +35,7 @@ from .result import DesignResult
 from .screening import SurrogateEIG
 
 _LOCAL: dict[str, Optimizer] = {
-    "evolution": EvolutionStrategy(),
+    "evolution": EvolutionStrategy(halving=((1 / 8, 32), (1 / 4, 12), (1 / 2, 6))),  # Multistart scores the finalists
     "gradient": GradientAscent(num_steps=60, difference_fidelity=0.25),
 }
 _MIN_IMPROVEMENT = 0.002  # nats, which is under the error of a difference between two designs

@@ -45,24 +45,25 @@ class DesignResult:
     """``[D]``, in the order of the bounds; or in the shape of a candidate. Integers stay integers."""
     eig: EIGEstimate
     history: list[Evaluation]
+    """In order. With a budget, the estimates and their bounds are shifted onto the scale of ``eig``."""
     num_simulations: int
     """True simulations behind the whole search."""
     space: DesignSpace
     surrogate_error: float | None = None
     """After a search with a budget, what the surrogate's part of ``error`` stays under in nine cases of ten."""
     experiment: Experiment | None = None
-    """After such a search of an ``Experiment``, the same on the search's surrogate, which simulates no more."""
+    """After such a search of an ``Experiment``, that experiment on the search's surrogate, which simulates no more."""
 
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
-        """Common random numbers make the estimates comparable, so the highest wins."""
+        """The result for the highest estimate in ``history``. Common random numbers make them comparable."""
         design, eig = history[as_history(history).incumbent]
         assert eig is not None
         return cls(design, eig, history, num_simulations, space)
 
     @property
     def error(self) -> float:
-        """Of ``eig`` in nats, at about 90%: Monte Carlo error, any ``surrogate_error``, and the gap between bounds."""
+        """The error of ``eig`` in nats, at about 90%: Monte Carlo error, ``surrogate_error`` and the bounds' gap."""
         return self._resolution + float((self.eig.upper - self.eig.lower).nan_to_num(0, 0))
 
     @property
@@ -130,7 +131,7 @@ class DesignResult:
         return plot_search(self, ax)
 
     def remarks(self) -> list[str]:
-        """Which designs cannot be told from the best, and what it lies against."""
+        """Sentences on the designs that tie with the best, on the bounds that it touches, and on failed simulations."""
         spans = []
         for name, values in (self.ties if self.space.dimension else {}).items():
             link = " or " if isinstance(self.space.variables[name], Choice) else " to "

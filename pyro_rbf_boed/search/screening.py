@@ -1,4 +1,4 @@
-"""Quick estimates that rank designs on a surrogate, which goes on improving while they are made."""
+"""The criterion of a search on a budget: quick EIG estimates on a surrogate that is refined while they are made."""
 
 import math
 from collections.abc import Sequence
@@ -34,11 +34,11 @@ class ScreeningSettings:
     """The effort that ``method="auto"`` spends in a search on a budget, as set on ``benchmarks/one_budget.py``."""
 
     num_outer: int = 1024
-    """Outcomes of sample reuse at each design, and its draws as long as so few will do."""
+    """Outcomes of sample reuse at each design, and its prior draws until saturation passes ``few_draws_limit``."""
     num_draws: int = 4096
-    """Its draws once they will not, or if there is a target."""
+    """Its prior draws after that, or if there is a target."""
     few_draws_limit: float = 0.1
-    """The saturation up to which the fewer draws will do."""
+    """The saturation at the incumbent up to which ``num_outer`` prior draws are enough."""
     num_outcomes: int = 512
     """Of importance sampling at each design, once sample reuse is saturated."""
     num_final_outcomes: int = 1024
@@ -57,7 +57,7 @@ class SurrogateEIG(EIGCriterion):
 
     A surrogate's errors pass for information, which would draw a search to where the surrogate is worst. So each time
     that a design is evaluated again after a refit, the change in its EIG is regressed on that in the leave-one-out
-    error, and the fitted bias is subtracted from every score.
+    error, and the fitted bias is subtracted from every full-fidelity score. Only those decide the result.
 
     With ``method="auto"`` the scores come from sample reuse, or from a small importance sample once that is saturated
     at the best design. ``final`` then gives the best design a careful estimate of its own.
@@ -95,7 +95,7 @@ class SurrogateEIG(EIGCriterion):
     def refine(self, designs: Tensor, stage: float, error: float) -> None:
         """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
-        ``error`` is the old surrogate's EIG error, in nats. Those that could beat the incumbent are repeated.
+        ``error`` is the old surrogate's EIG error, in nats. The estimates that could beat the incumbent are repeated.
         """
         self.refinement.refine(self._traced, self._traced.shaped(designs), stage)
         self.stale = dict.fromkeys(self.estimates, error) | self.stale
@@ -131,7 +131,7 @@ class SurrogateEIG(EIGCriterion):
             return bool(next(shares) < limit / 4 or next(shares) <= limit)
 
     def surrogate_error(self, key: Key, quick: bool = False) -> float:
-        """What the surrogate's part of the error in the estimate at ``key`` stays under, in nats."""
+        """The surrogate's cross-validated error in the estimate at ``key``, in nats. ``quick`` takes two folds."""
         eig = self.estimates[key]
         assert eig is not None
 
@@ -147,7 +147,7 @@ class SurrogateEIG(EIGCriterion):
         return cross_validated_error(self.refinement, estimate, float(eig), quick)
 
     def final(self, key: Key) -> EIGEstimate:
-        """The estimate to report at the chosen design."""
+        """The estimate to report at the chosen design. For ``"auto"`` it is by importance sampling."""
         design = self.space.for_model(as_float64(key))
         if self.requested.method != "auto":
             return self.requested(self.model, design, self.seed)
@@ -161,8 +161,9 @@ class SurrogateEIG(EIGCriterion):
     def evaluations(self, best: Key, final: float) -> list[Evaluation]:
         """The history, on the scale of the ``final`` estimate at the ``best`` design.
 
-        Each estimate loses its surrogate's bias. Sample reuse also falls short by more the more saturated it is, so
-        each gains that share of the best design's shortfall.
+        Each estimate is corrected for its bias relative to the best design's, and shifted so that the best equals
+        ``final``. Sample reuse falls short by more the more saturated it is, so an upward shift is scaled by each
+        design's saturation over the best's. The shifted ``lower`` and ``upper`` are no longer strict bounds.
         """
         top, found = self.estimates[best], []
         assert top is not None
@@ -205,7 +206,7 @@ class SurrogateEIG(EIGCriterion):
         """What the surrogate's error has added to the estimate at ``key``, in nats."""
         pairs = [pair for pair in self.changes if all(map(math.isfinite, pair))]
         slope = sum(x * y for x, y in pairs) / (sum(x * x for x, _ in pairs) + _SETTINGS.least_refinement**2)
-        return slope * self.output_errors[key]
+        return slope * error if math.isfinite(error := self.output_errors[key]) else 0.0
 
     def _evaluate(self, key: Key) -> None:
         before, old_error = self.estimates.get(key), self.output_errors.get(key, math.nan)

@@ -19,8 +19,8 @@ from .log import SimulationLog, log_simulations
 def run_context(seed: int | None, num_draws: int = 0, *, differentiable: bool = False) -> Iterator[SimulationLog]:
     """Set up seeds, memory and failures for one call of a public function.
 
-    The block runs apart from other threads and from the caller's Pyro handlers, and issues each warning once. Failed
-    simulations go to the log that it yields, for the caller to report with ``warn_of_failures``.
+    The block holds a lock against other threads, hides from the caller's Pyro handlers, and issues each warning once.
+    Failed simulations go to the log that it yields, for the caller to report with ``warn_of_failures``.
 
     Args:
         seed: the seed of a private random stream. None uses, and advances, torch's global one.

@@ -1,4 +1,4 @@
-"""How wrong a surrogate may be, judged from its own nodes."""
+"""A surrogate's error in its outputs and in the EIG, estimated by cross-validation at no cost in simulations."""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from .report import SurrogateReport
 TRUSTED_EIG_ERROR = 0.1
 """Nats. Without a ``tolerance``, a surrogate warns when its estimated EIG error is above this."""
 TRUSTED_RELATIVE_ERROR = 0.1
-"""Of the outputs' spread: the same, for a surrogate that was given no noise model."""
+"""A surrogate with no noise model warns when its error is above this share of the outputs' spread."""
 
 _DRAWS, _FLOATS = 4000, 2**21
 # Weights on the folds' mean change, their scatter, and the EIG times the share of variance missed; and a floor.
@@ -37,9 +37,16 @@ _UNEXPLAINED = 1.2
 
 
 def eig_error(changes: Tensor, missed: float, eig: float, fits: Sequence[Sequence[Folds]]) -> float:
-    """From the ``changes`` [folds] in an ``eig``. Poor predictions can agree on it, as each has ``missed`` the same.
+    """Estimate a surrogate's EIG error in nats, at a level that covers about nine cases in ten.
 
-    In many dimensions all the folds smooth away the same detail, and only the nodes themselves show how much.
+    The weights were set on a separate set of problems, and ``benchmarks/error_report.py`` tests them.
+
+    Args:
+        changes: ``[folds]``, how far the EIG moves when each fold replaces the surrogate.
+        missed: the share of the outputs' variance that a typical fold gets wrong. Poor folds can agree on the EIG.
+        eig: the surrogate's own EIG.
+        fits: the folds of each rival model, for each surrogate. In many dimensions they all smooth away the same
+            detail, which only ``Folds.unexplained`` shows.
     """
     moved = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
     error = (float(moved.nan_to_num(math.inf, math.inf)) + _FLOOR) * max(x.leverage for fit in fits for x in fit)
@@ -47,7 +54,7 @@ def eig_error(changes: Tensor, missed: float, eig: float, fits: Sequence[Sequenc
 
 
 class Baseline:
-    """A team's predictions at ``pools``, one for each model, against which others are measured in noise units."""
+    """A ``fit``'s predictions at ``pools`` of draws, one for each rival model, to compare others with."""
 
     def __init__(self, fit: Fit, pools: Sequence[Points]) -> None:
         pairs = (learner.emulator.with_and_without_nearest(pool) for learner, pool in zip(fit, pools))
@@ -60,19 +67,19 @@ class Baseline:
         self.scale = fit[0].domain.noise_model.scale(self.full, self.params) if len(self.full) > 1 else math.nan
 
     def outputs(self, emulators: Sequence[Emulator]) -> Tensor:
-        """``[N, T]``, where the team does not fail."""
+        """The predictions ``[N, T]`` of other ``emulators``, at the draws where the fit itself predicts no failure."""
         return torch.cat([as_rows(x(*pool)) for x, pool in zip(emulators, self.pools)])[self.good]
 
     def distance(self, outputs: Tensor) -> Tensor:
-        """The RMS over all the draws and outputs."""
+        """The root-mean-square difference of ``outputs`` [N, T] from the fit's, in noise units."""
         return ((outputs - self.full) / self.scale).square().nanmean().sqrt()
 
     def gaps(self, members: Sequence[Sequence[Emulator]]) -> Tensor:
-        """The distance of each of the ``members``."""
+        """The ``distance`` ``[folds]`` of each fold's predictions. A fold has one emulator for each rival model."""
         return torch.stack([self.distance(self.outputs(member)) for member in members])
 
     def missed(self, gaps: Tensor) -> float:
-        """The share of the outputs' variance that the typical member gets wrong."""
+        """The share of the outputs' variance that the median fold gets wrong, given the folds' ``gaps``."""
         return float((gaps.quantile(0.5) / self.distance(self.full.mean(0)).clamp_min(1e-6)).clamp_max(1)) ** 2
 
 
@@ -85,7 +92,7 @@ class CrossValidator:
         self._reports: dict[bytes, SurrogateReport] = {}
 
     def report(self, design: Tensor) -> SurrogateReport:
-        """At ``design`` [D]."""
+        """The fit's accuracy at ``design`` [D]. It is computed once for each design."""
         key = design.numpy().tobytes() if self.options.across_designs else b""
         if key not in self._reports:
             with seeded(self.options.seed + 0x5EED), extrapolation_allowed():
@@ -95,12 +102,12 @@ class CrossValidator:
         return self._reports[key]
 
     def worst(self) -> SurrogateReport:
-        """The report of the team's design, or the worst of a few across the designs."""
+        """The report at the fit's own design; or for a fit across designs, the worst of four."""
         designs = self.fit[0].domain.pool.design[: 4 if self.options.across_designs else 1]
         return max(map(self.report, designs), key=lambda report: report.eig_error)
 
     def warn(self) -> None:
-        """Say if the team is not to be trusted."""
+        """Issue a ``SurrogateWarning`` if the estimated error is above the tolerance, or the default limit."""
         report, design = self.worst(), self.fit[0].nodes.points.design[0]
         where = "across the designs" if self.options.across_designs else f"at {[float(f'{x:.7g}') for x in design]}"
         limit, fault = self.options.tolerance or TRUSTED_EIG_ERROR, ""
@@ -166,7 +173,7 @@ def _divergence(full: Tensor, thin: Tensor, noise: Noise, params: Params) -> flo
 def _paired_error(
     emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: Noise, missed: float
 ) -> float:
-    """From how the EIG, by importance sampling, moves as each of the ``folds`` takes the ``emulators``' place."""
+    """The EIG error in nats, from how importance sampling's estimate moves as each fold replaces the ``emulators``."""
 
     whole = ExperimentModel._of_rivals([x.domain.rival for x in emulators], noise)
 

@@ -1,4 +1,4 @@
-"""Where to simulate one model next."""
+"""Active learning of one model's emulator: where to simulate next, and refitting to the results."""
 
 from dataclasses import replace
 from typing import TypeAlias
@@ -15,7 +15,12 @@ from .emulator.training_data import TrainingData
 
 
 class ActiveLearner:
-    """Holds one model's latest emulator, and the ``target``: draws from where it has to be right."""
+    """Holds one rival model's latest emulator, and chooses its next nodes.
+
+    Attributes:
+        target: draws of the parameters and the design, from the distribution on which the emulator has to be accurate.
+        weight: how much this model matters beside its rivals, when they share a budget.
+    """
 
     def __init__(self, domain: Domain, emulator: Emulator | None = None) -> None:
         self.domain, self.target, self.weight = domain, domain.pool, domain.rival.probability
@@ -28,28 +33,32 @@ class ActiveLearner:
 
     @property
     def emulator(self) -> Emulator:
-        """There is one as soon as there are nodes."""
+        """The emulator of all the nodes so far. It exists once ``learn`` has been called."""
         assert self._emulator is not None
         return self._emulator
 
     @property
     def nodes(self) -> TrainingData:
-        """So far."""
+        """The training data: every simulation so far, failed ones included."""
         return self._emulator.nodes if self._emulator else TrainingData(self.target.take(slice(0)), torch.empty(0))
 
     @property
     def errors(self) -> Tensor:
-        """The emulator's, at each draw of the target."""
+        """The emulator's estimated error ``[N]`` at each draw of ``target``, in noise units."""
         if self._errors is None:
             self._errors = self.emulator.errors(self.target)
         return self._errors
 
     def refine(self, target: Points) -> None:
-        """Stand for another distribution from now on, keeping the nodes and the coordinates."""
+        """Replace ``target``, keeping the nodes and the emulator's coordinates."""
         self.target, self._errors = target, None
 
     def propose(self, count: int) -> Points:
-        """The next nodes: random draws, or the gaps in the target, the worst predicted first."""
+        """Choose ``count`` new nodes among the draws of ``target``.
+
+        They fill the largest gaps between the nodes, weighted toward large errors. In the paper's scheme they are
+        random draws.
+        """
         if not self.domain.options.spreads:
             rows = torch.arange(count) + self.nodes.cost * (self.target is self.domain.pool)
             return self.target.take(rows[rows < self.target.size])
@@ -60,14 +69,14 @@ class ActiveLearner:
         return self.target.take(spread(candidates, count, existing, priority))
 
     def learn(self, new: TrainingData) -> None:
-        """Take in ``new`` nodes, and choose the emulator afresh unless it is ``keeps_hyperparameters``."""
+        """Refit with the ``new`` nodes added. Model selection is repeated unless ``keeps_hyperparameters``."""
         old, nodes = self._emulator, self._nearest(self.nodes.join(new))
         quick = extend(old, nodes) if old and self.keeps_hyperparameters else None
         self._emulator = quick or train(self.domain, nodes, self.target, old.coefficients if old else None)
         self._errors = None
 
     def _nearest(self, nodes: TrainingData) -> TrainingData:
-        """As many as the ``capacity``, whose parameters are nearest to the target's. The others still count."""
+        """Keep the ``capacity`` nodes whose parameters are nearest to the target's. The others still count as spent."""
         if self.capacity is None or (surplus := nodes.points.size - self.capacity) <= 0:
             return nodes
         x, target = (self.domain.space(p)[:, : self.domain.space.of_parameters] for p in (nodes.points, self.target))
@@ -86,5 +95,5 @@ Fit: TypeAlias = list[ActiveLearner]
 
 
 def cost(fit: Fit) -> int:
-    """True simulations so far."""
+    """The number of true simulations behind a ``fit``."""
     return sum(learner.nodes.cost for learner in fit)

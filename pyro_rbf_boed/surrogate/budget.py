@@ -8,7 +8,7 @@ from .emulator.coordinates import Points
 _DECAY = 0.7  # the interpolation error falls roughly as nodes to this power
 
 
-def least(fit: Fit, budget: int, name: str = "num_simulations") -> int:
+def min_simulations(fit: Fit, budget: int, name: str = "num_simulations") -> int:
     """The fewest simulations with which every rival model of ``fit`` can be cross-validated.
 
     Raises ``ValueError``, calling the argument ``name``, if that exceeds the ``budget``.
@@ -23,7 +23,7 @@ def least(fit: Fit, budget: int, name: str = "num_simulations") -> int:
 def rounds(fit: Fit) -> list[int]:
     """The total number of simulations after each round."""
     options = fit[0].domain.options
-    needed, budget = least(fit, options.budget), options.budget
+    needed, budget = min_simulations(fit, options.budget), options.budget
     if options.tolerance is not None:
         totals = [min(budget, 5 * needed)]
         while totals[-1] < budget:

@@ -1,4 +1,4 @@
-"""An emulator without each quarter of its nodes in turn."""
+"""Four-fold cross-validation of an emulator."""
 
 import math
 from typing import NamedTuple
@@ -16,20 +16,20 @@ _FOLDS = 4
 
 
 class Folds(NamedTuple):
-    """Smooth alternatives to an emulator, which err as it does, between the nodes and beyond them."""
+    """An emulator refitted without each quarter of its nodes in turn. The spread of the folds shows its error."""
 
     members: list[Emulator]
-    """The first makes every choice afresh, without the nodes that it lacks. The others keep the emulator's."""
+    """One emulator for each fold. The first repeats model selection, and the others keep the hyperparameters."""
     kept: Emulator
-    """The first's nodes, with the emulator's choices."""
+    """The first fold with the hyperparameters kept. Its error against ``members[0]``'s shows how far those overfit."""
     leverage: float
-    """Over 1 if the nodes are too few to spare a whole quarter."""
+    """A factor on the folds' differences, which is over 1 if the nodes are too few to spare a whole quarter."""
     unexplained: float
-    """The emulator's, times its model's probability."""
+    """``Emulator.unexplained``, times the prior probability of the emulator's model."""
 
     @classmethod
     def of(cls, learner: ActiveLearner, quick: bool = False) -> "Folds":
-        """The same ones every time. ``quick`` makes only two, which both keep the hyperparameters."""
+        """Split the ``learner``'s nodes, the same way every time. ``quick`` makes two folds and no model selection."""
         emulator, domain = learner.emulator, learner.domain
         x, pool = domain.space(emulator.nodes.succeeded[0]), domain.space(learner.target)
         terms = math.comb(x.shape[1] + emulator.hyperparameters.degree, x.shape[1])

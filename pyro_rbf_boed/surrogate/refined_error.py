@@ -1,4 +1,4 @@
-"""The error of a ``Refinement``'s working copies across designs, which a search needs at many designs."""
+"""The estimated errors of a ``Refinement``'s working copies, cheap enough for a search to ask at many designs."""
 
 from collections.abc import Callable, Mapping
 
@@ -12,16 +12,16 @@ from .cross_validation import Folds
 from .emulator.coordinates import pair
 from .frozen import FrozenSurrogate
 from .refinement import Refinement, Request
-from .surrogate import Surrogate
+from .surrogate import ALL_DESIGNS, Surrogate
 
-_DRAWS = 400
+_DRAWS = 256
 
 
 def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Request]) -> float:
     """The median distance, in noise units, by which the copies may miss the outputs at the designs of ``requests``."""
     errors = []
     for surrogate, request in requests.items():
-        for learner in (fit := refinement.copies[surrogate].fits[b""]):
+        for learner in (fit := refinement.copies[surrogate].fits[ALL_DESIGNS]):
             draws = take(learner.domain.pool.params, slice(_DRAWS // len(fit)))
             errors.append(learner.emulator.errors(pair(draws, request.designs)))
     return float(torch.cat(errors).quantile(0.5))
@@ -38,7 +38,7 @@ def cross_validated_error(
     missed, all_folds = 0.0, []
     for surrogate, working in refinement.copies.items():
         with working.private():
-            fit = working.fits[b""]
+            fit = working.fits[ALL_DESIGNS]
             all_folds.append(folds := [Folds.of(learner, quick) for learner in fit])
             emulators = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
             baseline = Baseline(fit, [learner.target.take(slice(_DRAWS)) for learner in fit])

@@ -1,4 +1,4 @@
-"""The one way to spend simulations where they matter: for a search, for ``infer`` and for a campaign."""
+"""Refining a model's surrogates in rounds, where a search, ``infer`` or a campaign needs them to be accurate."""
 
 import copy
 import math
@@ -20,12 +20,12 @@ from ..models.joint import JointModel, Model
 from ..simulation.context import extrapolation_allowed
 from ..simulation.log import log_simulations, record_simulations
 from .active_learning import Fit
-from .budget import least
+from .budget import min_simulations
 from .emulator.coordinates import Points, pair
 from .frozen import FrozenSurrogate
 from .options import SurrogateOptions
 from .substitution import with_substitutes
-from .surrogate import Surrogate
+from .surrogate import ALL_DESIGNS, Surrogate
 
 _MOST_SURROGATES = 8
 _TRIES = 8  # simulations, to find one that succeeds
@@ -74,7 +74,7 @@ class Refinement:
 
     @property
     def fits(self) -> list[Fit]:
-        """Those of all the working copies."""
+        """The fits of all the working copies."""
         return [fit for working in self.copies.values() for fit in working.fits.values()]
 
     @property
@@ -106,41 +106,43 @@ class Refinement:
         """Simulate until ``stage`` times the budget is spent in all, and return whether anything was run.
 
         New nodes lie at ``designs`` [K, *design_shape], and near the ``posterior`` or else each surrogate's own prior.
-        A copy across designs chooses its hyperparameters afresh throughout the first budget, and then at the end
-        of each. One with a fit for each design spends that much at each.
+        ``stage`` may exceed 1. A copy across designs repeats its model selection while ``stage`` ≤ 1, and after that
+        only at whole stages. A copy with one fit for each design spends ``stage`` times the budget at each design.
         """
-        before, requests = (
-            sum(x.num_simulations for x in self.copies.values()),
-            self.requests(joint, designs, posterior),
-        )
+        before = sum(x.num_simulations for x in self.copies.values())
+        requests = self.requests(joint, designs, posterior)
         for surrogate, total in self._totals(requests, stage).items():
             working, (own, params, weights) = self.copies[surrogate], requests[surrogate]
             if not working.options.across_designs:
                 working.refine(total, own.unique(dim=0), params, weights)
             elif total > working.num_simulations:
                 _widen(working, own)
-                for learner in working.fits.get(b"", ()):
+                for learner in working.fits.get(ALL_DESIGNS, ()):
                     learner.capacity = max(_CAPACITY, working.options.budget)
                     learner.keeps_hyperparameters = stage > 1 and stage % 1 > 0
                 working.refine(total, own, params and [_tiled(x, working.options.budget) for x in params], weights)
         return sum(x.num_simulations for x in self.copies.values()) > before
 
     def _totals(self, requests: Mapping[Surrogate, Request], stage: float) -> dict[Surrogate, int]:
-        """How many simulations each fit is to have had. A shared budget goes by the fewest that each can do with."""
+        """For each surrogate, the number of simulations that each of its fits should have had by this ``stage``.
+
+        Without a shared ``budget`` that is ``stage`` times the surrogate's own. With one, each first gets the fewest
+        that it can be fitted on, and the rest is split in proportion to those. Probes count as spent.
+        """
         copies = {surrogate: self._copy_of(surrogate) for surrogate in requests}
         if self.budget is None:
             fits = {
                 x: 1 if copies[x].options.across_designs else len(requests[x].designs.unique(dim=0)) for x in copies
             }
             return {x: round(stage * copies[x].options.budget) - math.ceil(self.probes[x] / fits[x]) for x in copies}
-        shared = {x: working.fits.get(b"") or working.new_fit(requests[x].designs) for x, working in copies.items()}
+        shared = {
+            x: working.fits.get(ALL_DESIGNS) or working.new_fit(requests[x].designs) for x, working in copies.items()
+        }
         learners, probes = [learner for fit in shared.values() for learner in fit], sum(self.probes.values())
-        needed = least(learners, self.budget - probes, "budget") if learners else 0
+        needed = min_simulations(learners, self.budget - probes, "budget") if learners else 0
         spent = probes + (sum(x.num_simulations for x in self.copies.values()) if self.fits else needed)
-        spare, own = (
-            max(round(stage * self.budget) - spent, 0),
-            {x: least(fit, self.budget) for x, fit in shared.items()},
-        )
+        spare = max(round(stage * self.budget) - spent, 0)
+        own = {x: min_simulations(fit, self.budget) for x, fit in shared.items()}
         return {x: (working.num_simulations or own[x]) + spare * own[x] // needed for x, working in copies.items()}
 
     def requests(
@@ -210,7 +212,7 @@ class Refinement:
         return self.adapt(surrogate.options) is not None and all(x.simulator is not None for x in surrogate.rivals)
 
     def _copy_of(self, surrogate: Surrogate) -> Surrogate:
-        """Its working copy, which is made when it is first met."""
+        """The working copy of ``surrogate``, which is made on first use."""
         if surrogate not in self.copies:
             options = self.adapt(surrogate.options) or surrogate.options
             is_late = self.restore is None and (len(self.copies) >= _MOST_SURROGATES or bool(self.fits))
@@ -225,6 +227,7 @@ class Refinement:
         return self.copies[surrogate]
 
     def _substitute(self, surrogate: StandIn) -> StandIn:
+        """What answers in place of ``surrogate`` while ``model`` runs: its working copy, a recorder, or itself."""
         assert isinstance(surrogate, Surrogate)
         if not self._is_refined(surrogate):
             return _Unprojected(partial(self._borrow, surrogate))
@@ -234,7 +237,11 @@ class Refinement:
 
     def _predictor(self, surrogate: Surrogate) -> StandIn:
         working = self._copy_of(surrogate)
-        return FrozenSurrogate([x.emulator for x in working.fits[b""]]) if working.options.across_designs else working
+        return (
+            FrozenSurrogate([x.emulator for x in working.fits[ALL_DESIGNS]])
+            if working.options.across_designs
+            else working
+        )
 
     def _borrow(self, surrogate: Surrogate, params: Params, design: Tensor) -> Tensor:
         with log_simulations() as log:
@@ -243,6 +250,7 @@ class Refinement:
         return outputs
 
     def _trace(self, surrogate: Surrogate, calls: list[Points], params: Params, design: Tensor) -> Tensor:
+        """Append the inputs to ``calls``, and return outputs of the right shape at the least cost in simulations."""
         record_simulations(0)
         calls.append(Points(params, design.detach()))
         if self._copy_of(surrogate).fits:
@@ -288,13 +296,13 @@ def _tiled(params: Params, count: int) -> Params:
 
 def _widen(working: Surrogate, designs: Tensor) -> None:
     """A fit's coordinates come from the designs that it was made for, so ``designs`` far outside need a new one."""
-    if (fit := working.fits.get(b"")) is None:
+    if (fit := working.fits.get(ALL_DESIGNS)) is None:
         return
     low, high = (known := fit[0].domain.pool.design).aminmax(dim=0)
     margin = (high - low) / 10
     outside = ((designs < low - margin) | (designs > high + margin) | ((designs <= 0) & (low > 0))).any(1)
     if outside.any():
-        working.fits[b""] = working.new_fit(torch.cat([known[:768], designs[outside].repeat(256, 1)[:256]]))
+        working.fits[ALL_DESIGNS] = working.new_fit(torch.cat([known[:768], designs[outside].repeat(256, 1)[:256]]))
         with working.private():
-            for new, old in zip(working.fits[b""], fit):
+            for new, old in zip(working.fits[ALL_DESIGNS], fit):
                 new.learn(old.nodes)

@@ -8,7 +8,7 @@ from .active_learning import ActiveLearner, Fit, cost
 from .emulator.coordinates import Points
 
 
-def paid_for(
+def stored_nodes(
     fit: Fit, planned: Sequence[tuple[ActiveLearner, Points]], runner: Runner
 ) -> list[tuple[ActiveLearner, Points]]:
     """The remaining nodes of a finished run in the store, to be used in place of the ``planned`` ones.

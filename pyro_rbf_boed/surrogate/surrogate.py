@@ -1,4 +1,4 @@
-"""The surrogate of an experiment: a team of learners at each design that it has met, or one across them all."""
+"""The surrogate of an experiment: emulators of its rival models, at each design or across all designs."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -28,16 +28,25 @@ from .keys import find_key
 from .options import SurrogateOptions
 from .report import SurrogateReport
 from .runner import NodeRunner
-from .stored import paid_for
+from .stored import stored_nodes
 from .substitution import substituted_prediction
+
+ALL_DESIGNS = b""
+"""The key in ``Surrogate.fits`` of a fit across designs."""
 
 _TARGET_DRAWS = 1500
 
 
 class Surrogate:
-    """A simulator ``(params, design) -> [N, T]`` that runs the true one only at a few nodes.
+    """A simulator ``(params, design) -> [N, T]`` that interpolates a few runs of the true one, its nodes.
 
-    Left alone, it learns the prior when it first meets a design. ``refine`` sends it anywhere else.
+    When it first meets a design, it spends its budget on nodes that cover the prior. ``refine`` places nodes anywhere
+    else.
+
+    Attributes:
+        fits: one ``Fit`` for each design met so far, under ``key(design)``; or a single one across designs, under
+            ``ALL_DESIGNS``.
+        discarded: true simulations behind fits that were dropped because the simulator changed.
     """
 
     def __init__(
@@ -60,14 +69,10 @@ class Surrogate:
         self._check_size()
 
     def working_copy(self, options: SurrogateOptions | None = None) -> "Surrogate":
-        """One like it with no nodes yet, to be aimed without disturbing this one."""
+        """A copy with no nodes, and perhaps other ``options``, that can be refined without disturbing this one."""
         duplicate = copy.copy(self)
-        duplicate.options, duplicate.fits, duplicate.validators, duplicate.discarded = (
-            options or self.options,
-            {},
-            {},
-            0,
-        )
+        duplicate.options = options or self.options
+        duplicate.fits, duplicate.validators, duplicate.discarded = {}, {}, 0
         duplicate.node_runner = NodeRunner(self.rivals, duplicate.options)
         duplicate._check_size()
         return duplicate
@@ -83,7 +88,7 @@ class Surrogate:
 
     @property
     def num_simulations(self) -> int:
-        """True simulations so far."""
+        """The number of true simulations that this surrogate has run."""
         return self.discarded + sum(map(cost, self.fits.values()))
 
     @ordinary_tensors()
@@ -116,7 +121,7 @@ class Surrogate:
         return self._frozen(design).projected(design)
 
     def _frozen(self, design: Tensor) -> FrozenSurrogate:
-        """The emulators that serve ``design`` [D], whose cost is recorded."""
+        """The emulators that serve ``design`` [D]. Their cost is recorded in the current ``SimulationLog``."""
         fit = self.fit(design.detach())
         record_simulations(cost(fit), fit[0])
         if (trainable := self.node_runner.detector.trainable) and torch.is_grad_enabled():
@@ -135,7 +140,7 @@ class Surrogate:
 
     @isolated()
     def report(self, design: Numbers) -> SurrogateReport:
-        """The cross-validated accuracy at one ``design`` [D], which is learned first if it is new."""
+        """The cross-validated accuracy at one ``design`` [D], which is fitted first if it is new."""
         design = as_float64(design).detach()
         design = design.flatten() if not design.dim() or design.shape == self.design_shape else design
         if design.dim() != 1 or (self.bounds and len(design) != len(self.bounds)):
@@ -152,15 +157,19 @@ class Surrogate:
         params: Sequence[Params] | None = None,
         weights: Sequence[float] | None = None,
     ) -> list[Fit]:
-        """Simulate where some draws are, until the team of each of the ``designs`` [K, D] has had ``total`` runs.
+        """Add nodes until the fit of each of the ``designs`` [K, D] has had ``total`` simulations.
 
-        Across designs there is one team, and the first ``designs`` that it is given must cover all that it will
-        meet. ``params`` are each model's draws ``[N, *event]``, by default from its prior, and ``weights`` say how
-        much each model matters. Returns the teams, in the order of the designs.
+        Across designs there is one fit, and the first ``designs`` that it is given must span all that it will meet.
+        Returns the fits, in the order of the designs.
+
+        Args:
+            params: for each rival model, the draws ``[N, *event]`` among which to place nodes; by default from its
+                prior.
+            weights: how much each rival model matters; by default its prior probability.
         """
         groups = [designs] if self.options.across_designs else designs.split(1)
         fits = [self.fits.get(self.key(group[0])) or self.new_fit(group) for group in groups]
-        budget.least(fits[0], self.options.budget)
+        budget.min_simulations(fits[0], self.options.budget)
         with self.private():
             for group, fit in zip(groups, fits):
                 for i, learner in enumerate(fit):
@@ -175,8 +184,8 @@ class Surrogate:
         return fits
 
     def key(self, design: Tensor) -> bytes:
-        """What ``fits`` has, or would have, the team of ``design`` [D] under."""
-        return b"" if self.options.across_designs else find_key(design, self.fits)
+        """The key in ``fits`` of the fit that serves, or would serve, ``design`` [D]."""
+        return ALL_DESIGNS if self.options.across_designs else find_key(design, self.fits)
 
     @contextmanager
     def private(self) -> Iterator[None]:
@@ -185,7 +194,7 @@ class Surrogate:
             yield
 
     def new_fit(self, designs: Tensor | None) -> Fit:
-        """One without nodes, for ``designs`` [K, D] or the whole box. Every design gets the same prior draws."""
+        """An empty fit for ``designs`` [K, D], or with None for the whole box. All get the same prior draws."""
         fit = []
         with self.private():
             for rival in self.rivals:
@@ -195,7 +204,7 @@ class Surrogate:
         return fit
 
     def fit(self, design: Tensor) -> Fit:
-        """The team of ``design`` [D]. A new one simulates as the budget and the tolerance allow."""
+        """The fit that serves ``design`` [D]. A new one simulates until the budget is spent or the tolerance met."""
         if self.key(design) not in self.fits:
             self._learn(design)
         return self.fits[self.key(design)]
@@ -210,14 +219,14 @@ class Surrogate:
             with self.private():
                 for total in budget.rounds(fit):
                     orders = budget.plan(fit, total)
-                    stored, limit = paid_for(fit, orders, self.node_runner.runner), self.options.tolerance
+                    stored, limit = stored_nodes(fit, orders, self.node_runner.runner), self.options.tolerance
                     self.node_runner.add_nodes(stored or orders)
                     if stored or (limit is not None and self._validator(fit).worst().eig_error <= limit):
                         break
             self.adopt(fit)
 
     def adopt(self, fit: Fit) -> None:
-        """Remember a finished team, and warn if it is not to be trusted."""
+        """Add a finished ``fit`` to ``fits``, and warn if its cross-validated error is too large."""
         self.fits[self.key(fit[0].nodes.points.design[0])] = fit
         with self.private():
             self._validator(fit).warn()

@@ -115,6 +115,7 @@ def test_twenty_questions_end():
     assert campaign.finished
 
 
+@pytest.mark.slow
 def test_surprises_warn_and_failures_change_nothing():
     campaign, control = boed.Campaign(LINE, **FEW), boed.Campaign(LINE, **FEW)
     for one in (campaign, control):

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -25,6 +26,7 @@ def test_help_does_not_import_torch():
     assert "--laws" in result.stdout and "torch" not in result.stderr
 
 
+@pytest.mark.slow
 def test_design_is_reproducible_across_workers(run, tmp_path):
     small = "design", "--laws", "nhkv", "--designs", 2, "--samples", 2000, "--simulations", 24, "--gas", "polytropic"
     small += "--method", "reuse_nmc"
@@ -36,6 +38,17 @@ def test_design_is_reproducible_across_workers(run, tmp_path):
     assert (tmp_path / "landscape.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_main_job_shows_one_scale_units_and_one_brief_warning(run, tmp_path):
+    said = run("design", "--laws", "qkv,sls", "--budget", 240, "--designs", 8, "--gas", "polytropic")
+    answer = float(re.search(r"^EIG +(\S+) ±", said, re.M)[1])
+    assert pd.read_csv(tmp_path / "evaluations.csv").eig.max() == pytest.approx(answer, abs=0.005)
+    assert "Pa·s" in said and "×/÷" in said and "most probable law" in said
+    assert not re.search(r"\d{7}|e\+\d", said.partition("Wrote")[0])
+    assert len([line for line in said.splitlines() if line.startswith("Warning") and "fail" in line]) <= 1
+
+
+@pytest.mark.slow
 def test_from_radii_to_the_next_experiment(run, tmp_path):
     pd.read_csv(imr.EXAMPLE, comment="#").iloc[:, :2].to_csv(tmp_path / "=$x_.csv", index=False)
     assert "95% interval" in run("fit", tmp_path / "=$x_.csv", "--laws", "nhkv")

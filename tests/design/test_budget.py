@@ -55,6 +55,8 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
     assert np.mean(np.abs(np.array(last) - 0.6) < 0.4) > 0.8
     assert len({eig.method for _, eig in best.history}) == 1
     assert float(boed.estimate_eig(best.experiment, [0.5])) == pytest.approx(exact(0.5), abs=0.06) and len(calls) == 60
+    assert max(float(eig) for _, eig in best.history) == pytest.approx(float(best.eig), abs=0.005)
+    assert float(best.landscape(best.design)) == pytest.approx(float(best.eig), abs=0.02) and len(repr(best)) < 300
     assert "simulated" in best.plot().axes[0].get_legend_handles_labels()[1]
 
 
@@ -110,6 +112,7 @@ def test_constraints_and_candidates():
     assert best.design.tolist() == [-0.7, 0.9] and all(x in candidates for x in best.simulated.tolist())
 
 
+@pytest.mark.slow
 def test_rival_models_with_the_model_as_target():
     """They differ most at t = 1, though the parameter shows best at t = 0."""
     rivals = {

@@ -18,6 +18,7 @@ BOUNDS = {"sensor": boed.Choice(list(GAINS)), "repeats": boed.Integer(1, 9), "an
 MIXED = boed.Experiment({"x": dist.Normal(0.0, 1.0)}, reading, boed.GaussianNoise(1.0), BOUNDS, vectorized=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraints", "repeats"), [([], 9), ([boed.LinearConstraint({"repeats": 1, "angle": 1}, upper=5.5)], 5)]
 )

@@ -1,3 +1,6 @@
+import math
+
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -36,3 +39,29 @@ def test_a_search_keeps_to_one_estimator():
     for design, eig in best.history:
         assert float(eig) == pytest.approx(float(((design / 0.003) ** 2).log1p() / 2), abs=0.05)
     assert best.design == 100 and best.num_simulations == 60
+
+
+def population(centred):
+    """A mean with a standard normal prior, seen through 20 subjects that scatter about it by 0.3."""
+    noise, mean = boed.GaussianNoise(0.03), dist.Normal(0.0, 1.0)
+    if centred:
+        prior = {"mean": mean, "u": lambda p: dist.Normal(p["mean"][..., None] + torch.zeros(20), 0.3).to_event(1)}
+        return boed.Experiment(prior, lambda p, _: p["u"], noise)
+    prior = {"mean": mean, "u": dist.Normal(torch.zeros(20), 1.0)}
+    return boed.Experiment(prior, lambda p, _: p["mean"][:, None] + 0.3 * p["u"], noise)
+
+
+POPULATION_EIG = math.log1p(20 / (0.3**2 + 0.03**2)) / 2
+
+
+@pytest.mark.parametrize("centred", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_target_among_many_nuisances_on_a_surrogate(centred, recwarn):
+    eig = boed.estimate_eig(population(centred).with_surrogate(100), [1.0], target="mean")
+    assert float(eig) == pytest.approx(POPULATION_EIG, abs=0.04) and not recwarn.list
+
+
+def test_an_unsure_value_is_printed_without_a_standard_error():
+    with pytest.warns(boed.EstimateWarning, match="unsure"):
+        eig = boed.estimate_eig(population(False), [1.0], target="mean", num_samples=500)
+    assert eig.warnings and "±" not in str(eig) and "unsure" in str(eig)
+    assert eig.lower <= POPULATION_EIG <= eig.upper

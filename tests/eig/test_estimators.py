@@ -27,6 +27,7 @@ def nuisance_model(design):
         pyro.sample("out", dist.Normal(theta + u, 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_target_is_honoured_or_refused(method):
     def estimate():
@@ -40,6 +41,7 @@ def test_a_target_is_honoured_or_refused(method):
         assert float(estimate()) == pytest.approx(math.log(1.5) / 2, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["reuse_nmc", "posterior", "marginal", "vnmc", "marginal_likelihood"])
 def test_discrete_outcomes_and_vector_sites(method):
     def model(design):
@@ -58,6 +60,7 @@ def test_counts_as_outcomes():
     assert float(boed.estimate_eig(model, [0.0], "marginal", num_steps=200)) == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.slow
 def test_guides_go_straight_into_pyro_with_batched_designs():
     problem, designs = problems.linear_gaussian(), torch.tensor([[-1.0, 1.0], [0.0, 0.3]])
     common = problem, designs, "y", problem.parameter_names

@@ -55,6 +55,7 @@ _GRID = np.linspace(-12, 12, 4801)
 _TWO_PEAKS = (stats.norm.pdf(_GRID, 3) + stats.norm.pdf(_GRID, -3)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "entropy"),
     [
@@ -90,6 +91,7 @@ def test_constrained_and_dependent_priors():
     check(boed.Experiment(prior, simulator, boed.GaussianNoise(SMALL)), entropy - 4 * (NORMAL + math.log(SMALL)))
 
 
+@pytest.mark.slow
 def test_many_modes():
     # Eight values of each parameter give the same reading, which is uniform on the unit interval.
     def folded(params, design):

@@ -84,6 +84,7 @@ def test_dependent_observations_that_cannot_be_broadcast_are_left_to_nmc():
     assert float(eig) == pytest.approx(math.log(3) / 2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's units")
 def test_25000_samples_need_under_a_gigabyte():
     script = """

@@ -1,4 +1,5 @@
 import math
+import re
 
 import pandas as pd
 import pyro
@@ -82,3 +83,24 @@ def test_a_rival_that_is_ruled_out_gets_no_forecast_and_spoils_none():
     table = boed.forecast(experiment, [0.0], num_samples=256)
     assert table.loc["left.a", "posterior_sd"] == pytest.approx(0.48, rel=0.03)
     assert math.isnan(table.loc["out.a", "posterior_sd"]) and not table.loc["out.a", "identified"]
+
+
+def test_the_summary_has_units_factors_and_a_sentence_for_the_model():
+    def slope(params, design):
+        return params["k"][:, None] * design
+
+    def logarithm(params, design):
+        return params["g"].log10()[:, None] * design
+
+    models = {
+        "line": ({"k": dist.Normal(0.0, 2.0)}, slope),
+        "log": ({"g": dist.LogNormal(6 * math.log(10), 2 * math.log(10))}, logarithm),
+    }
+    table = boed.forecast(boed.Experiment.from_models(models, boed.GaussianNoise(0.5)), [1.0])
+    text = table.summary({"k": "Pa"}, "law")
+    now, afterwards = map(float, re.search(r"line\.k +± (\S+) Pa +± (\S+) Pa", text).groups())
+    assert (now, afterwards) == pytest.approx((2, 4.25**-0.5), rel=0.1)
+    now, afterwards = map(float, re.search(r"log\.g +×/÷ (\S+) +×/÷ (\S+)", text).groups())
+    assert (math.log10(now), math.log10(afterwards)) == pytest.approx((2, 4.25**-0.5), rel=0.1)
+    chance = re.search(r"most probable law is the true one with a chance of (\d+)%, against 50% now", text)[1]
+    assert int(chance) == pytest.approx(93, abs=3) and "e+" not in text

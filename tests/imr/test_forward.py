@@ -21,7 +21,7 @@ def errors(rows, **options):
 
 @pytest.mark.parametrize("accuracy", ["default", "high"])
 @pytest.mark.parametrize("law", imr.PAPER_LAWS)
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("torchdiffeq", marks=pytest.mark.slow)])
 def test_matches_reference_trajectories(reference, engine, law, accuracy):
     for gas, rows in reference("trajectories").query("law == @law").groupby("gas"):
         if (engine, accuracy) == ("torchdiffeq", "high") and gas != "polytropic":
@@ -31,6 +31,7 @@ def test_matches_reference_trajectories(reference, engine, law, accuracy):
         assert np.sqrt((error**2).mean(1)).max() <= 2e-3, gas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_matches_the_authors_solver(reference, engine):
     for _, rows in reference("authors_solver").groupby(["law", "gas"]):
@@ -90,6 +91,7 @@ def test_the_wall_stays_below_boiling_in_violent_collapses():
     assert s.medium_temperature[..., 0].max() > 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "extra", "gas"),
     [("sns", {"G1": 1e5}, "thermal"), ("qkv", {"alpha": 0.1}, "polytropic"), ("lkv", {}, "thermal_medium")],
@@ -125,6 +127,7 @@ def test_a_failure_is_alone_and_named(engine):
     torch.testing.assert_close(radius[[0, 3]], alone, rtol=1e-9, atol=0)
 
 
+@pytest.mark.slow
 def test_a_failed_row_leaves_shared_gradients_finite():
     g = torch.tensor(2770.0, requires_grad=True)
     s = imr.solve("qkv", {"G": g, "mu": [0.2, 0.01], "alpha": [0.3, -1.0]}, [100, 0.14], [1.5], "polytropic")

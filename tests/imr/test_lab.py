@@ -15,6 +15,7 @@ from pyro_rbf_boed.inference.posterior import ModelPosterior
 TOML = imr.EXAMPLE.with_name("lab.toml")
 
 
+@pytest.mark.slow
 def test_the_example_recovers_its_gel_and_guides_a_design():
     fit = imr.fit_traces(imr.read_traces(imr.EXAMPLE), ["nhkv", "newtonian"])
     table = fit.summary().query("law == 'nhkv'").set_index("parameter")
@@ -69,6 +70,7 @@ def simulated(r_max, times, scale=1.0, noise=0.005, stretch=7.5, **gel):
     return times, scale * r_max * (radius + noise * torch.randn_like(radius)).numpy()
 
 
+@pytest.mark.slow
 def test_a_shot_with_the_wrong_pixel_size_is_named_and_outvoted():
     times = np.arange(91) / 270e3
     shots = {"a": (385e-6, 1), "b": (405e-6, 1), "odd": (395e-6, 1.34)}
@@ -89,6 +91,7 @@ def test_a_few_frames_give_wide_intervals_however_well_they_fit(tmp_path):
     assert table.low.G < 2e4 < table.high.G and 3 * table.low.mu < table.high.mu and table.low.mu < 0.05 < table.high.mu
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.DataWarning")
 def test_measured_shots_that_still_ring_cover_their_owners_values(measured):
     table = imr.fit_traces(imr.read_traces(measured / "agarose_0.5"), "nhkv").summary().set_index("parameter")
@@ -122,6 +125,7 @@ def test_what_a_shot_says_of_the_law(rival, gain):
     assert advice.best.eig == pytest.approx(gain, abs=0.08) and "best separates" in repr(advice)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.DataWarning")
 def test_measured_shots_agree_with_least_squares(measured):
     traces = imr.read_traces(measured / "RofT_shifted.mat")[::6]

@@ -7,6 +7,7 @@ from pyro_rbf_boed import imr
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.SimulationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "weber"), [("nhkv", 833), ("qkv", 111)])  # benchmarks/test_bubbles.py has the rest
 def test_direct_eig_matches_the_reference(reference, law, weber):
     row = reference("imr_eig").query("laws == @law and We == @weber").iloc[0]
@@ -23,6 +24,7 @@ def test_a_starved_surrogate_warns_and_its_certificate_holds(reference):
     assert boed.certify_eig(starved, [111, 0.25]).value < truth.lower < truth.upper < optimistic.value
 
 
+@pytest.mark.slow
 def test_a_users_law_goes_through_the_surrogate_and_the_search():
     law = imr.StressLaw("mine", lambda stretch, rate, eta: -4 * eta * rate, prior={"eta": dist.LogNormal(-1.5, 0.2)})
     fast = imr.experiment([law, "neo_hookean"]).with_surrogate(40)

@@ -77,6 +77,7 @@ def test_simulation_based_calibration():
     assert all(scipy.stats.kstest(column, "uniform").pvalue > 0.005 for column in zip(*ranks))
 
 
+@pytest.mark.slow
 def test_200_simulations_recover_both_peaks():
     problem, y = problems.nonlinear_3d(), torch.tensor([1.5]).double()
     x = problem.prior.sample(4000)  # independent random-walk Metropolis chains

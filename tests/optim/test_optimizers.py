@@ -64,6 +64,16 @@ def test_the_evolution_strategy_finds_any_centre_or_the_nearest_bound(a, b):
     assert best(EvolutionStrategy(), Bowl([a, b]), DesignSpace(BOX)) == pytest.approx(expected, abs=0.02)
 
 
+def test_bayesian_optimisation_looks_further_if_its_first_designs_have_no_score():
+    def simulator(params, t):
+        return (params["a"][:, None] * t).where(t > 0.85, math.nan)
+
+    experiment = boed.Experiment({"a": dist.Normal(0.0, 1.0)}, simulator, boed.GaussianNoise(0.3), {"t": (0.0, 1.0)})
+    for seed in range(3):
+        with pytest.warns(boed.SimulationWarning):
+            assert boed.optimize_design(experiment, 14, seed, num_samples=200).design > 0.85
+
+
 def test_bayesian_optimisation_stops_when_nothing_is_left_to_gain():
     space = DesignSpace({"a": (0.0, 1.0)})
     history = BayesianOptimization(40, 5, noisy=False, min_improvement=1e-3)(Bowl([0.3]), space, space.no_designs)
@@ -86,7 +96,7 @@ def peaked():
 
 
 @pytest.mark.parametrize("budget", [None, pytest.param(60, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", ["reuse_nmc", "fisher"])
+@pytest.mark.parametrize("method", ["reuse_nmc", pytest.param("fisher", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("strategy", ["bayes", "evolution", "gradient"])
 def test_any_strategy_climbs_any_score(strategy, method, budget):
     found = boed.optimize_design(peaked(), 8, strategy=strategy, method=method, num_samples=500, budget=budget)

@@ -38,6 +38,7 @@ def test_every_name_flag_and_argument_is_still_there(release):
     assert not broken
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pyro_rbf_boed.BOEDWarning")
 @pytest.mark.parametrize("program", sorted(HERE.glob("manual_*.py")), ids=lambda path: path.stem)
 def test_the_released_manual_runs(program, tmp_path, monkeypatch, capsys):

@@ -122,6 +122,7 @@ def work(experiment, fast, d):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_rbf_boed.BOEDWarning")
 def test_threads_and_inference_mode_change_no_answer():
     problem, designs = problems.huan_marzouk(), [0.3, 1.0]

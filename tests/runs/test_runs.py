@@ -27,6 +27,7 @@ def eig(simulator=PROBLEM.simulator, **options):
     return boed.estimate_eig(fast, [0.5], num_samples=1000)
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_executor_or_the_order():
     def uneven(params, design):
         time.sleep(0.02 * float(params["theta"][0]))
@@ -39,6 +40,7 @@ def test_the_result_does_not_depend_on_the_executor_or_the_order():
         assert float(eig(uneven, executor=processes)) == pytest.approx(float(eig()), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, simulator = tmp_path / "killed", PROBLEM.simulator
@@ -71,6 +73,7 @@ print(boed.optimize_design(fast, 4, method="reuse_nmc", num_samples=500).to_data
 """
 
 
+@pytest.mark.slow
 def test_a_killed_search_resumes_and_two_processes_share_a_store(tmp_path):
     def start(store, log, **env):
         (tmp_path / log).touch()

@@ -58,6 +58,7 @@ def test_the_one_line_switch(make):
     assert cheap.num_simulations == 80 and direct.num_simulations >= 4000
 
 
+@pytest.mark.slow
 def test_nuts_and_svi_run_through_a_numpy_simulator():
     model, design = model_with(boed.RBFSurrogate(scalar_growth, PRIOR, 40, vectorized=False)), torch.tensor([0.1])
     y = torch.tensor(scalar_growth(1.2, 1.5, [0.1])).float()

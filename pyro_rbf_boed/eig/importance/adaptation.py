@@ -1,4 +1,4 @@
-"""Build each outcome's proposal, and judge it, from that outcome alone."""
+"""Fit a mixture proposal to each outcome's posterior, without sight of the latents that generated the outcome."""
 
 import math
 from collections.abc import Iterator
@@ -19,7 +19,11 @@ _TRIAL_ROWS = 64
 
 
 class Effort(NamedTuple):
-    """The work on each row in one round."""
+    """The work on each outer draw in one round.
+
+    There are ``starts`` mode searches of ``steps`` steps, and then ``refits`` steps of expectation–maximisation on
+    ``pilot`` draws each. The final mixture has up to ``components`` components, and ``draws`` draws are taken from it.
+    """
 
     level: float
     starts: int
@@ -31,14 +35,18 @@ class Effort(NamedTuple):
 
     @classmethod
     def at(cls, level: float, room: int = 256) -> "Effort":
-        """Each level doubles the draws, and the starts and components as far as there is ``room`` for them."""
+        """The effort at a ``level`` from 0 up. Each doubles the draws, and the starts and components up to ``room``."""
         starts, pilot, draws, components = (round(count * 2**level) for count in (4, 16, 28, 5))
         refits = min(1 + math.ceil(level), 4)
         return cls(level, min(starts, room), round(12 + 8 * level), refits, pilot, draws, min(components, room, 64))
 
 
 class ProposalAdapter:
-    """Holds the ``proposals`` of all the outer rows. ``example`` [P] is any value of the latents."""
+    """Holds and improves the ``proposals`` of all the outer draws. ``example`` [P] is any value of the latents.
+
+    Laplace approximations at the posterior's modes start a mixture, and population Monte Carlo (Cappé et al., 2008)
+    adapts it.
+    """
 
     def __init__(self, integrand: Integrand, example: Tensor) -> None:
         self.integrand, space = integrand, integrand.space
@@ -49,7 +57,10 @@ class ProposalAdapter:
         self.gaussian = all(is_gaussian(densities[site]) for site in integrand.scored)
 
     def improve(self, rows: Tensor, seen: Initialization, effort: Effort) -> Tensor:
-        """Add modes to the mixtures of some ``rows``, and fit them to pilot draws. Returns how risky each looks."""
+        """Add modes to the mixtures of the outer draws ``rows`` [n], and refit the mixtures to pilot draws.
+
+        Returns their risk ``[n]``: the relative variance to expect, plus penalties for signs of a missed mode.
+        """
         proposals = self.proposals.take(rows)
         known = proposals.centre.shape[1]
         for found in self._modes(rows, seen, effort):
@@ -66,7 +77,7 @@ class ProposalAdapter:
         return variance * effort.pilot / effort.draws + 10 * (misfit - 5).sigmoid().square() + surprise / 10
 
     def _modes(self, rows: Tensor, seen: Initialization, effort: Effort) -> Iterator[Proposals]:
-        """Of the posterior as it is, and with its noise taken for Gaussian if it is not."""
+        """Yield components at the posteriors' modes, under the true noise and under a Gaussian in its place."""
         starts, few = seen.starts, 2 * max(2, len(self.integrand.space.levels))
         wanted = self.unsettled[rows, None] | (torch.arange(starts.shape[1]) < few)
         wanted &= ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
@@ -93,7 +104,7 @@ class ProposalAdapter:
         return bool((distinct.log_mass.isfinite().sum(1) <= 1).all())
 
     def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, as_gaussian: bool, num_steps: int) -> Proposals:
-        """A component for each of the ``wanted`` [n, S] among the starts ``x`` [n, S, P]."""
+        """Put a component at the mode nearest to each of the starts ``x`` [n, S, P] that is ``wanted`` [n, S]."""
         centre, root = x.clone(), torch.eye(self.integrand.space.continuous).to(x).repeat(*wanted.shape, 1, 1)
         height, own = x.new_full(wanted.shape, -math.inf), rows[:, None].expand_as(wanted)[wanted]
         if len(own):
@@ -105,7 +116,7 @@ class ProposalAdapter:
     def _refit(
         self, rows: Tensor, old: Proposals, bank: BankSummary, effort: Effort, grow: bool
     ) -> tuple[Proposals, Tensor]:
-        """The mixtures after one pilot sample, and the relative variance that it showed."""
+        """Refit the ``old`` mixtures to one pilot sample. Also returns the relative variance ``[n]`` that it showed."""
         parts, worst = [], []
         for _, weights in importance_weights(self.integrand, rows, old, bank, effort.pilot):
             parts.append(weights.proposals.refitted(weights.points.x, weights.log_terms))
@@ -119,7 +130,11 @@ class ProposalAdapter:
         return proposals, variance
 
     def _misfit(self, rows: Tensor, x: Tensor) -> Tensor:
-        """By how many standard deviations each outcome is less likely at ``x`` than the outcomes drawn there are."""
+        """A posterior-predictive check ``[n]`` of the modes ``x`` [n, P].
+
+        It is the number of standard deviations by which each outcome's log likelihood falls short of that of outcomes
+        drawn at its mode.
+        """
         actual, replicated, sites = [], [], self.integrand.scored
         for own, part in zip(rows.split(self.integrand.chunk), x.split(self.integrand.chunk)):
             draws, scores = self.integrand.run(own, part)[0], x.new_zeros(_REPLICATES, len(own))

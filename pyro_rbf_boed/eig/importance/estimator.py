@@ -1,4 +1,4 @@
-"""The estimator: the outer draws, and the integrals that make up their terms."""
+"""The importance-sampling estimator of the EIG: its outer draws, and the inner integrals that make up their terms."""
 
 import math
 from collections.abc import Sequence
@@ -27,9 +27,11 @@ _APART = 0.15  # nats between the bounds
 
 
 def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: int = 5) -> Terms:
-    """The mean over outer draws (θ, y) of log p(y | targets) − log p(y), each by importance sampling.
+    """Nested importance sampling (Ryan, 2003; Feng and Marzouk, 2019), which has no cap of log N.
 
-    The rows that look worst get more work, for up to ``num_rounds`` rounds or until the bounds meet.
+    The EIG is the mean of log p(y | targets) − log p(y) over ``num_samples`` outer draws (θ, y). Each inner integral
+    gets a proposal of its own, fitted to its outcome's posterior, and a lower and an upper bound. The outcomes that
+    look hardest get more work, for up to ``num_rounds`` rounds or until the mean bounds meet.
     """
     check_count("num_rounds", num_rounds)
     count, seed = REPLICATES * math.ceil(num_samples / REPLICATES), int(torch.randint(2**31, ()))
@@ -70,7 +72,10 @@ def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: 
 
 
 def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
-    """Features of the outer draws, which are the pool's first, less their means over each replicate's share of it."""
+    """Control variates ``[N, F]`` for the choice of outer draws: their features, less the ``pool``'s means.
+
+    The outer draws are the pool's first N rows, and each is centred on its own replicate's share of the pool.
+    """
     points = marginal.integrand.space.rows(pool.values)
     points[usable.nonzero()[:, 0]] = marginal.own.x
     found = marginal.integrand.features(points, pool.log_weight)
@@ -81,7 +86,7 @@ def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
 def _integrals(
     predictive: PriorPredictive, pool: Draws, outer: Draws, space: LatentSpace, log_evidence: float
 ) -> tuple[Tensor, list[tuple[int, Integral]]]:
-    """The part of each usable row's term that is known, and the integrals whose logs add to it, with their signs."""
+    """Split each usable outer draw's term into a known part ``[n]`` and log integrals, each with its sign of ±1."""
     joint, design, usable = predictive.joint, predictive.design, outer.usable
 
     def own_points(integrand: Integrand) -> Points:
@@ -95,7 +100,7 @@ def _integrals(
     marginal = Integrand(joint, design, space, take(outer.of(observed), usable), observed, log_evidence)
     size = min(_BANK, 2**21 // marginal.outputs)
     if predictive.downstream_sites or not all(is_gaussian(predictive.draws.densities[site]) for site in observed):
-        size = min(size, 2**15 // marginal.outputs)  # their table is no matrix product
+        size = min(size, 2**15 // marginal.outputs)  # their log-likelihood matrix is no matrix product
     size = max(size, 512) if LogLikelihoodMatrix(predictive).broadcasts else _OWN_BANK
 
     def bank(scale: float) -> Bank:
@@ -104,10 +109,8 @@ def _integrals(
     signed = [(-1, Integral(marginal, own_points(marginal), bank))]
     if not joint.nuisances:
         return outer.log_prob(observed)[usable], signed
-    held, nuisances = (
-        joint.targets + observed,
-        LatentSpace(joint, pool, joint.nuisances, predictive.targets_stand_alone),
-    )
+    held = joint.targets + observed
+    nuisances = LatentSpace(joint, pool, joint.nuisances, predictive.targets_stand_alone)
     # p(y | targets) = p(y, targets) / p(targets), and the nuisances are averaged out of each.
     tied = [] if predictive.targets_stand_alone else joint.targets
     signed.append((1, over_nuisances(held, tied + observed)))

@@ -1,4 +1,4 @@
-"""What a bank of prior draws shows of each outcome's posterior: how hard it is, and where to look for its modes."""
+"""Starting points for each outcome's mode search, and a measure of its difficulty, from a bank of prior draws."""
 
 import math
 from typing import NamedTuple
@@ -14,29 +14,30 @@ _LIKELY = 8
 
 
 class Initialization(NamedTuple):
-    """For each of n outer rows."""
+    """For each of n outer draws: its summary of a bank, and S starting points with their log posterior densities."""
 
     summary: BankSummary
     starts: Tensor  # [n, S, P]
     heights: Tensor  # [n, S], log prior + log likelihood
 
     def take(self, rows: Tensor) -> "Initialization":
-        """For some of the rows."""
+        """Select some of the outer draws."""
         return Initialization(self.summary.take(rows), self.starts[rows], self.heights[rows])
 
     @property
     def steepness(self) -> Tensor:
-        """How far the best log likelihood stands above the floor, ``[n]``; infinite if they tie.
+        """How far the best log likelihood in the bank lies above ``BankSummary.floor``, ``[n]``; infinite if they tie.
 
-        It grows as the draws get too sparse to show the posterior.
+        It grows as the bank gets too sparse to resolve the posterior.
         """
         return (self.summary.best.likelihood.amax(1) - self.summary.floor).nan_to_num(math.inf, math.inf, math.inf)
 
 
 def initialize(bank: Bank, rows: Tensor, count: int, features: Tensor | None = None) -> Initialization:
-    """With some ``count`` starts for each of the outer ``rows`` [n], and at least two in each of the bank's groups.
+    """Choose about ``count`` starts for each of the outer draws ``rows`` [n], at least two in each group.
 
-    Each part of the bank gives its likeliest draw, and the likely one that is farthest from that.
+    Each of the bank's groups is split into parts. A part gives its likeliest draw, and the likely draw farthest from
+    that.
     """
     parts, summaries, starts = math.ceil(count / 2 / len(bank.groups)), [], []
     cells = [(columns[i::parts], level) for i in range(parts) for columns, level in bank.groups if i < len(columns)]

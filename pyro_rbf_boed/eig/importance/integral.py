@@ -1,7 +1,7 @@
-"""One integral for every outer draw, estimated again for the riskiest rows until its bounds meet.
+"""An inner integral for every outer draw, by adaptive importance sampling, with bounds on its logarithm.
 
-A row's own latents are not seen until its proposal is final, and the draws that are averaged are fresh. That is
-what makes both estimates bounds.
+A proposal is fitted to its outcome without sight of the latents that generated that outcome, and the draws that are
+averaged are fresh. That is what makes both estimates bounds in expectation.
 """
 
 import math
@@ -21,11 +21,16 @@ _EASY = 0.012  # at first a row gets no proposal if the bank alone leaves this r
 
 
 class Integral:
-    """``bounds`` holds the estimates so far, and ``risk`` [N] how doubtful each looks from its outcome alone.
+    """Adaptive importance sampling of one ``integrand``, for each of its N outer draws.
 
     Args:
-        own: the outer draws' latents, ``[N]``.
-        bank: draws one of the given multiple of the usual size. Each round's serves the next as its scout.
+        own: the positive samples, which are the latents ``[N]`` that generated the outcomes.
+        bank: draws a new bank of prior samples, of the given multiple of the usual size. Each round averages over a
+            fresh bank, and fits its proposals with the help of the previous round's.
+
+    Attributes:
+        bounds: the latest estimates of each log integral.
+        risk: ``[N]``, the relative variance to expect of each integral, judged from its outcome alone.
     """
 
     def __init__(self, integrand: Integrand, own: Points, bank: Callable[[float], Bank]) -> None:
@@ -35,10 +40,11 @@ class Integral:
         self.bounds = IntegralBounds(self.risk.clone(), self.risk.clone(), controls)
 
     def converge(self, num_rounds: int, level: float = 0.0) -> float:
-        """Work until the bounds meet, from an effort of that ``level``, and return how far apart they are.
+        """Refine for up to ``num_rounds`` rounds, and return the mean gap between the bounds in nats.
 
-        The gap says how many rows need more work. Which ones is left to their risk, since choosing a row by its
-        own gap would let its latents shape its proposal.
+        The first round treats every outer draw, at ``Effort.at(level)``. After that the gap says how many need more
+        work. Which ones is left to their ``risk``, since choosing by the gap would let a positive sample shape its own
+        proposal.
         """
         count, (low, high, _) = len(self.risk), self.bounds
         room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)

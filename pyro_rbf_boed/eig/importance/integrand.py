@@ -1,4 +1,4 @@
-"""For each outer draw, an integral ∫ prior × likelihood over some latents, with other sites held."""
+"""The inner integrals ∫ prior × likelihood of importance sampling, and the prior draws that help to estimate them."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -25,36 +25,37 @@ class Points(NamedTuple):
     likelihood: Tensor
 
     def take(self, rows: Rows) -> "Points":
-        """Of points ``[N]``, some ``rows``, as ``[n, 1]``."""
+        """Select ``rows`` of points with batch shape ``[N]``, as points with batch shape ``[n, 1]``."""
         return Points(*(part[rows][:, None] for part in self))
 
     def pick(self, index: Tensor) -> "Points":
-        """Of points ``[n, M]``, those at ``index`` [n, K]."""
+        """Gather the columns ``index`` [n, K] from points with batch shape ``[n, M]``."""
         rows = torch.arange(len(index))[:, None]
         return Points(*(part[rows, index] for part in self))
 
 
 class Bank(NamedTuple):
-    """Independent draws from the prior, to be scored against any outer draws."""
+    """A sample from the prior that is scored against many outcomes: the defensive part of their importance samples."""
 
     size: int
     blocks: Callable[[Tensor], Iterator[tuple[slice, Points]]]
-    """From outer rows ``[n]`` to slices of them, and the points ``[rows, size]`` of each."""
+    """Given indices ``[n]`` of outer draws, yields slices of them and the bank's points ``[rows, size]`` for each."""
     groups: Sequence[tuple[Tensor, Tensor | None]]
-    """Where to look for each of the space's ``levels``: which draws, and the level if not all of those have it."""
+    """For each of ``LatentSpace.levels``, the indices of the draws to search, and the level if only some have it."""
     log_share: float = 0.0
-    """Of the draws that did not fail."""
+    """The log of the share of the draws whose simulation succeeded."""
     features: Tensor | None = None
-    """``[size, F]``, if all the rows have the same draws."""
+    """The control-variate features ``[size, F]``, if every outer draw is scored on the same bank."""
 
 
 class Integrand:
-    """The latents of ``space`` are integrated out. The likelihood is that of the ``scored`` sites.
+    """Prior × likelihood as a function of the latents of ``space``, for each of N outer draws.
 
     Args:
-        held: each outer draw's values of the other sites, ``[N, *event]``.
-        log_evidence: of the model's earlier data, if the prior is to be the posterior given those. With None
-            they count toward the likelihood.
+        held: each outer draw's values ``[N, *event]`` of the sites that are not integrated out.
+        scored: the sites whose density is the likelihood.
+        log_evidence: that of the model's earlier data, if the prior is to be the posterior given those. With None they
+            count toward the likelihood.
     """
 
     def __init__(
@@ -72,13 +73,13 @@ class Integrand:
         self.chunk = max(64, _RUN_FLOATS // (self.outputs + 16))
 
     def run(self, rows: Tensor, x: Tensor) -> tuple[Draws, Tensor]:
-        """The model at latents ``x`` [N, P] beside the outer ``rows`` [N], and the latents' log prior density."""
+        """The model's draws and log prior ``[N]`` at latents ``x`` [N, P], for the outer draws ``rows`` [N]."""
         values, volume = self.space.values(x)
         draws = self.joint.evaluate(self.design, [len(x)], values | take(self.held, rows))
         return draws, self.space.log_prior(draws, x, volume)
 
     def points(self, draws: Draws, x: Tensor | None = None, prior: Tensor | None = None) -> Points:
-        """Some runs of the model, as this integral sees them."""
+        """Read the latents, log prior and log likelihood from ``draws``. ``x`` and ``prior`` may be known already."""
         x = self.space.rows(draws.values) if x is None else x
         prior = self.space.log_prior(draws, x) if prior is None else prior
         likelihood = draws.log_prob(self.scored)
@@ -97,7 +98,7 @@ class Integrand:
         return self.space.features(x, self.count // 14)
 
     def score(self, rows: Tensor, x: Tensor) -> Points:
-        """Latents ``x`` [n, m, P] for the outer ``rows`` [n]."""
+        """Evaluate the log prior and log likelihood at latents ``x`` [n, m, P], for the outer draws ``rows`` [n]."""
         if not x.shape[1]:
             return Points(x, x[..., 0], x[..., 0])
         parts = []
@@ -107,7 +108,7 @@ class Integrand:
         return Points(x, *torch.cat(parts, 1).view(2, *x.shape[:2]))
 
     def own_bank(self, size: int) -> Bank:
-        """Other draws for each outer row, since the prior depends on the sites that are held."""
+        """A bank of ``size`` separate draws for each outer draw, for a prior that depends on the held sites."""
 
         def blocks(rows: Tensor) -> Iterator[tuple[slice, Points]]:
             step = max(1, self.chunk // size)
@@ -120,13 +121,13 @@ class Integrand:
         return Bank(size, blocks, [(columns, level) for level in self.space.levels] or [(columns, None)])
 
     def shared_bank(self, predictive: PriorPredictive) -> Bank:
-        """The pilot's draws for every outer row, which costs one simulation each however many rows there are."""
-        table, (x, prior, _) = LogLikelihoodMatrix(predictive), self.points(predictive.draws)
+        """One bank for all the outer draws, made of ``predictive``'s draws at no further cost in simulations."""
+        matrix, (x, prior, _) = LogLikelihoodMatrix(predictive), self.points(predictive.draws)
         found = [(x[:, self.space.continuous :] == level).all(1).nonzero()[:, 0] for level in self.space.levels]
         groups = [(columns, None) for columns in found or [torch.arange(len(x))]]
 
         def blocks(rows: Tensor) -> Iterator[tuple[slice, Points]]:
-            for part, block in table.blocks(take(self.held, rows)):
+            for part, block in matrix.blocks(take(self.held, rows)):
                 block = block.double().nan_to_num_(-math.inf, -math.inf, -math.inf)
                 yield part, Points(x.expand(len(block), -1, -1), prior.expand_as(block), block)
 

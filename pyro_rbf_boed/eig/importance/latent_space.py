@@ -1,4 +1,4 @@
-"""The latents as rows of numbers in which their prior is roughly standard normal."""
+"""Unconstrained, whitened coordinates for a model's latents, in which their prior is roughly standard normal."""
 
 import math
 from collections.abc import Sequence
@@ -32,9 +32,10 @@ class _WhitenedSites:
 
 
 class LatentSpace:
-    """Rows ``[N, P]`` of the ``latents``: the ``continuous`` columns, and then the discrete ones.
+    """Maps the ``latents`` to and from rows ``[N, P]``: the ``continuous`` columns first, and then the discrete ones.
 
-    Of rival models a row holds only the chosen one's parameters, padded with standard normal columns.
+    The whitening is fitted to the prior draws of ``pool``. With rival models that are ``separable``, a row holds only
+    the chosen model's parameters, padded with standard normal columns.
     """
 
     def __init__(self, joint: JointModel, pool: Draws, latents: Sequence[str], separable: bool = True) -> None:
@@ -53,11 +54,11 @@ class LatentSpace:
             self.levels = list(levels) if len(levels) <= _MOST_LEVELS else []
 
     def group(self, x: Tensor) -> Tensor:
-        """Which of the rival models each row ``[...]`` is of."""
+        """The index ``[...]`` of the rival model that each of the rows ``x`` [..., P] belongs to."""
         return x[..., -1].long() * (len(self.charts) > 1)
 
     def rows(self, values: Params) -> Tensor:
-        """From the sites' values ``[N, *event]``."""
+        """Map the sites' values ``[N, *event]`` to rows ``[N, P]``."""
         count = len(values[self.latents[0]])
         x = torch.zeros(count, self.width, dtype=torch.float64)
         x[:, : self.continuous].normal_()
@@ -70,7 +71,7 @@ class LatentSpace:
         return x
 
     def values(self, x: Tensor) -> tuple[Params, Tensor]:
-        """The sites' values, and what turns their log density into that of ``x``: ``[N]``, −∞ outside the box."""
+        """Map rows ``x`` [N, P] to the sites' values, and the log Jacobian ``[N]``: −∞ far outside the prior."""
         values = {site: value.repeat_interleave(len(x), 0) for site, value in self.example.items()}
         volume, group = x.new_zeros(len(x)), self.group(x)
         for index, chart in enumerate(self.charts):
@@ -88,7 +89,7 @@ class LatentSpace:
         return values, volume
 
     def features(self, x: Tensor, most: int) -> Tensor:
-        """Up to ``most`` low-order functions ``[..., F]`` of rows ``[..., P]``."""
+        """Up to ``most`` low-order functions ``[..., F]`` of rows ``[..., P]``, to serve as control variates."""
         z = x[..., : self.continuous].clamp(-5, 5)
         bent, (first, second) = (z / 1.5).tanh(), torch.triu_indices(self.continuous, self.continuous, 1)
         columns = [torch.ones_like(x[..., :1]), z.square(), z, bent, bent.square()]

@@ -5,6 +5,7 @@ import math
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -27,7 +28,7 @@ _POOL, _MOST_DIMENSIONS = 2**15, 256
 
 
 def draw_pool(joint: JointModel, design: Tensor, least: int) -> Draws:
-    """At ``least`` so many latents from the prior, spread evenly where they can be. They cost no simulations."""
+    """Draw ``least`` or more latents from the prior, by scrambled Sobol points where possible. Nothing is simulated."""
     count = max(_POOL // 4 if joint.data else _POOL, REPLICATES * math.ceil(least / REPLICATES))
     return joint.draw_latents(design, count, _QuasiRandom(count, joint.latent_size))
 
@@ -48,6 +49,8 @@ class _QuasiRandom(poutine.messenger.Messenger):
         fn, size = density.core, density.event_shape.numel()
         if density.preset is not None or density.left or size > self.left.shape[1] or "sample" in vars(fn):
             return
+        if isinstance(fn, ExpandedDistribution) and isinstance(fn.base_dist, SciPyDistribution):
+            fn = fn.base_dist
         quantiles = self.left[:, :size].reshape(density.shape())
         if is_stock(fn, dist.Categorical):
             msg["value"] = (quantiles[..., None] > fn.probs.cumsum(-1)[..., :-1]).sum(-1)

@@ -24,17 +24,15 @@ _CANDIDATES = 32
 
 
 class PairedEIG:
-    """Importance sampling of ``experiment`` at ``design`` [D], to be repeated with other predictions.
+    """Common-random-number estimates of how an ``experiment``'s EIG at ``design`` [D] changes with its predictions.
 
-    Each repeat has the same parameters, noise and inner draws, and the first proposals moved to its own modes.
+    Each estimate is by importance sampling with the same parameters, noise and inner draws. The proposals are fitted
+    once, and then only moved to the new posteriors' modes.
     """
 
     def __init__(self, experiment: ExperimentModel, design: Tensor) -> None:
-        self.design, self.seed, joint = (
-            design,
-            int(torch.randint(2**31, ())),
-            JointModel(experiment, design),
-        )
+        self.design, self.seed = design, int(torch.randint(2**31, ()))
+        joint = JointModel(experiment, design)
         outputs = experiment.predict(own := experiment.prior.sample(_OUTCOMES), design)
         self.own = take(own, finite_rows(outputs).nonzero()[: max(_OUTCOMES // 4, _FLOATS // outputs.shape[1]), 0])
         self.noise = Density(experiment.likelihood(self.own, design))
@@ -58,7 +56,7 @@ class PairedEIG:
         return change[change.isfinite()]
 
     def _outcomes(self, noise: Density) -> Tensor:
-        """Draws from ``noise`` that are as near the first outcomes as can be."""
+        """Draw outcomes from ``noise`` that are coupled as closely as possible to the first experiment's."""
         if hasattr(noise.core, "loc") or hasattr(noise.core, "low"):  # one seed gives both the same scatter
             return noise.sample()
         # Keep an outcome unless it has become rarer. Then choose among those that have become commoner.

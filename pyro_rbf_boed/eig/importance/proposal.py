@@ -11,10 +11,10 @@ from ...sampling.mixture import PROPOSAL_DF, Mixture, log_standard_density
 
 
 def degrees_of_freedom(size: int) -> int:
-    """Those of a proposal in ``size`` dimensions.
+    """The degrees of freedom of a Student t proposal in ``size`` dimensions.
 
-    The weights of a Gaussian posterior under a Student t vary more the more dimensions there are for each degree of
-    freedom, so past ten the tails must get lighter.
+    The importance weights of a Gaussian posterior vary more the more dimensions there are for each degree of freedom,
+    so past ten dimensions the tails must get lighter.
     """
     return PROPOSAL_DF + 6 * max(size - 10, 0)
 
@@ -24,7 +24,10 @@ def _log_density(squares: Tensor, size: int) -> Tensor:
 
 
 class Proposals(NamedTuple):
-    """n mixtures of K components. Each has one value of the discrete latents; those with no mass are padding."""
+    """A batch of n Student t mixtures of K components, over P latents of which the first C are continuous.
+
+    Each component fixes the discrete latents at its centre's values. A component with no mass is padding.
+    """
 
     centre: Tensor  # [n, K, P]
     root: Tensor  # [n, K, C, C]
@@ -32,13 +35,13 @@ class Proposals(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, width: int, continuous: int) -> "Proposals":
-        """One component of padding for each of ``count`` rows."""
+        """Mixtures for ``count`` outer draws that hold nothing but one component of padding."""
         centre, root = torch.zeros(count, 1, width).double(), torch.eye(continuous).double().repeat(count, 1, 1, 1)
         return cls(centre, root, torch.full_like(centre[..., 0], -math.inf))
 
     @classmethod
     def through(cls, centre: Tensor, root: Tensor, height: Tensor) -> "Proposals":
-        """Components that each reach the log density ``height`` [n, K] at their centres."""
+        """Components with Laplace's masses: each reaches the log density ``height`` [n, K] at its centre."""
         return cls(
             centre,
             root,
@@ -46,21 +49,21 @@ class Proposals(NamedTuple):
         )
 
     def take(self, rows: Tensor | slice) -> "Proposals":
-        """Some of the mixtures."""
+        """Select the mixtures at ``rows``."""
         return Proposals(*(part[rows] for part in self))
 
     def join(self, other: "Proposals") -> "Proposals":
-        """The components of both."""
+        """Concatenate each mixture's components with those of its counterpart in ``other``."""
         return Proposals(*(torch.cat(pair, 1) for pair in zip(self, other)))
 
     def heaviest(self, count: int) -> "Proposals":
-        """Up to ``count`` components of each, without padding that no row needs."""
+        """Keep each mixture's ``count`` heaviest components, or fewer if no mixture has so many."""
         count = max(1, min(count, int(self.log_mass.isfinite().sum(1).max())))
         index = torch.arange(len(self.centre))[:, None], self.log_mass.topk(count, 1).indices
         return Proposals(*(part[index] for part in self))
 
     def replaced(self, rows: Tensor, other: "Proposals") -> "Proposals":
-        """With ``other`` in place of the mixtures at ``rows``."""
+        """A copy with ``other`` in place of the mixtures at ``rows``."""
         count = max(self.centre.shape[1], other.centre.shape[1])
         first, second = (x._widened(count) for x in (self, other))
         return Proposals(*(part.index_copy_(0, rows, new) for part, new in zip(first, second)))
@@ -71,12 +74,12 @@ class Proposals(NamedTuple):
 
     @property
     def log_weights(self) -> Tensor:
-        """``[n, K]``. Light components get more than their share, in case they are heavier than they seem."""
+        """The log mixture weights ``[n, K]``. Light components get more than their mass, in case that is underrated."""
         mass = self.log_mass.where(self.log_mass.isfinite().any(1, keepdim=True), 0.0)
         return torch.logaddexp(mass.log_softmax(1) + math.log(0.8), (mass / 3).log_softmax(1) + math.log(0.2))
 
     def _mixture(self) -> Mixture:
-        """Over the continuous latents, with batch shape ``[n, 1]``."""
+        """The ``Mixture`` over the continuous latents alone, with batch shape ``[n, 1]``."""
         parts = self.log_weights, self.centre[..., : self.root.shape[-1]], self.root
         return Mixture(*(part[:, None] for part in parts), df=degrees_of_freedom(self.root.shape[-1]), triangular=False)
 
@@ -102,7 +105,7 @@ class Proposals(NamedTuple):
         return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
 
     def with_new(self, found: "Proposals") -> "Proposals":
-        """Joined by those of ``found`` whose centres it, or a heavier one of them, does not cover already."""
+        """Add those components of ``found`` whose centres neither these mixtures nor a heavier new component cover."""
         found = found.heaviest(found.centre.shape[1])
         heights = found.log_components(found.centre) + found.log_mass[..., None]
         earlier = torch.ones_like(heights, dtype=torch.bool).triu(1)

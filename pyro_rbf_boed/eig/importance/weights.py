@@ -1,10 +1,10 @@
-"""An integral from two kinds of draw, a bank's and a proposal's, by multiple importance sampling.
+"""Multiple importance sampling (Veach and Guibas, 1995) of an integral, from a bank of prior draws and a proposal.
 
-With M draws from the prior p and m from the proposal q, a point of likelihood L adds
+With M draws from the prior p and m from the proposal q, the balance heuristic gives a point of likelihood L the term
 
     c = L / (M + m·q/p).
 
-Where L is under a floor, the bank alone counts, with c = L/M, so q is needed at few of its draws.
+Where L is under a floor, the bank alone counts, with c = L/M, so q is evaluated at few of the bank's draws.
 """
 
 import math
@@ -22,7 +22,7 @@ _CHUNK_FLOATS = 2**21
 
 
 class BankSummary(NamedTuple):
-    """A bank, as each of n outer rows sees it."""
+    """A bank's likelihoods for each of n outer draws: the draws above a floor one by one, and the rest as a sum."""
 
     size: int
     floor: Tensor  # [n]
@@ -32,7 +32,7 @@ class BankSummary(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["BankSummary"]) -> "BankSummary":
-        """The rows of all the ``parts``."""
+        """Concatenate summaries of the same bank for different outer draws."""
         width, padded = max(part.best.x.shape[1] for part in parts), []
         for part in parts:
             columns, last = torch.arange(width), part.best.x.shape[1] - 1
@@ -42,13 +42,16 @@ class BankSummary(NamedTuple):
         return cls(parts[0].size, floor, Points(*map(torch.cat, zip(*padded))), rest, means)
 
     def take(self, rows: Tensor | slice) -> "BankSummary":
-        """For some of the rows."""
+        """Select some of the outer draws."""
         best = Points(*(part[rows] for part in self.best))
         return BankSummary(self.size, self.floor[rows], best, self.rest[rows], self.rest_means[rows])
 
 
 def summarize(points: Points, floor: Tensor, features: Tensor | None = None) -> BankSummary:
-    """Of a block ``[n, M]`` of a bank. The means need its ``features``, ``[M, F]`` or ``[n, M, F]``."""
+    """Summarise a bank's ``points`` [n, M] about the log likelihoods ``floor`` [n].
+
+    ``BankSummary.rest_means`` is empty unless the bank's ``features``, ``[M, F]`` or ``[n, M, F]``, are given.
+    """
     # What lies under the floor is a small part of the sum, for which single precision is enough.
     base = _finite(floor)[:, None]
     rest = (points.likelihood - base).float()
@@ -76,12 +79,15 @@ class IntegralBounds(NamedTuple):
     low: Tensor
     high: Tensor
     controls: Tensor
-    """``[n, 3 + F]``, of mean zero: the luck of the proposal's draws, and then the posterior means of the log
-    likelihood and the features, less the own draw's."""
+    """Control variates ``[n, 3 + F]`` of mean zero.
+
+    Two measure how far out the proposal's draws fell. The others are the posterior means of the log likelihood and of
+    the features, less their values at the positive sample.
+    """
 
 
 class ImportanceWeights:
-    """The terms c of the points ``drawn`` [n, m] from ``proposals``, and of a ``bank``."""
+    """The terms c of n integrals, from the points ``drawn`` [n, m] from ``proposals`` and those of a ``bank``."""
 
     def __init__(self, proposals: Proposals, drawn: Points, proposal_controls: Tensor, bank: BankSummary) -> None:
         self.proposal_controls = proposal_controls
@@ -105,15 +111,17 @@ class ImportanceWeights:
 
     @property
     def relative_variance(self) -> Tensor:
-        """Of the integral, ``[n]``. That is about the gap to expect between its two estimates."""
+        """The relative variance ``[n]`` of each integral, which is about the gap to expect between its bounds."""
         shares = (self.log_terms - self.log_total[:, None]).exp()
         drawn = shares[:, : self.count].sum(1).square() / max(self.count - 1, 1)
         return (shares.square().sum(1) - drawn).nan_to_num(1.0).clamp(0, 1)
 
     def bounds(self, own: Points, features: Callable[[Tensor, Tensor], Tensor]) -> IntegralBounds:
-        """The sum is unbiased, so its log is too low. With the ``own`` draw ``[n, 1]`` in it, it is too high.
+        """Bound each log integral from below and from above, in expectation.
 
-        The own draw joins the bank with probability M/(M + m·q/p), and otherwise replaces one of the proposal's.
+        The sum of the terms is unbiased, so its log is too low. With the positive sample ``own`` [n, 1] in it, it is
+        too high. That sample joins the bank with probability M/(M + m·q/p), and otherwise replaces one of the
+        proposal's draws. ``features`` maps latents and their log prior to control-variate features.
         """
         log_count = self._log_count(own)
         log_own, banked = own.likelihood - log_count, (math.log(self.bank.size) - log_count).exp()
@@ -145,7 +153,7 @@ class ImportanceWeights:
 def importance_weights(
     integrand: Integrand, rows: Tensor, proposals: Proposals, bank: BankSummary, count: int
 ) -> Iterator[tuple[slice, ImportanceWeights]]:
-    """``count`` fresh draws for each of the outer ``rows`` [n], a slice of them at a time."""
+    """Draw and weight ``count`` fresh points for each of the outer draws ``rows`` [n], a slice at a time."""
     floats = (count + bank.best.x.shape[1]) * (proposals.centre[0].numel() + proposals.root[0, 0].numel() // 4)
     step = max(1, _CHUNK_FLOATS // floats)
     for start in range(0, len(rows), step):
