@@ -18,7 +18,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed._utils.tensors import join
 from pyro_rbf_boed.sampling.proposal import Proposal
-from pyro_rbf_boed.sampling.transforms import Coordinates
+from pyro_rbf_boed.sampling.transforms import Unconstrain
 
 # The problem, its steps, and the published totals of designs that do not adapt and of the best policy.
 CASES = {
@@ -54,7 +54,7 @@ def bounds(experiment, truth, designs, ys, samples, count=20_000, from_prior=0.1
     likelihood gives way to its mean over the set, weighted by the chance that each member is the truth.
     """
     prior = experiment.prior
-    space = Coordinates(samples, prior.supports)
+    space = Unconstrain(samples, prior.supports)
     fitted, broad = Proposal(x := space.rows(samples), space.continuous, x), torch.rand(count, 1) < from_prior
     x = torch.cat([space.rows(truth), space.rows(prior.sample(count)).where(broad, fitted.sample(count))])
     params, volume = space.params(x)

@@ -34,9 +34,9 @@ class ScreeningSettings:
     """The effort that ``method="auto"`` spends in a search on a budget, as set on ``benchmarks/one_budget.py``."""
 
     num_outer: int = 1024
-    """Outcomes of sample reuse at each design, and its prior draws until saturation passes ``few_draws_limit``."""
+    """Outcomes and prior draws of sample reuse at each design, until saturation passes ``few_draws_limit``."""
     num_draws: int = 4096
-    """Its prior draws after that, or if there is a target."""
+    """The same after that, or if there is a target."""
     few_draws_limit: float = 0.1
     """The saturation at the incumbent up to which ``num_outer`` prior draws are enough."""
     num_outcomes: int = 512
@@ -184,7 +184,8 @@ class SurrogateEIG(EIGCriterion):
         if self.requested.num_samples is None and self.estimator.count < _SETTINGS.num_draws:
             if not is_saturated(eig.saturation, _SETTINGS.few_draws_limit):
                 return
-            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws))
+            options = {**self.estimator.options, "num_outer": _SETTINGS.num_draws}
+            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws, options=options))
             return self._adapt()
         if is_saturated(eig.saturation):
             self.may_switch = False
