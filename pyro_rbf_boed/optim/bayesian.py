@@ -29,7 +29,7 @@ class BayesianOptimization:
     num_evaluations: int
     """The most designs in the history, those of ``start`` among them."""
     num_initial: int
-    """Quasi-random designs to begin with, if ``start`` has no score. Their number doubles until one has."""
+    """Quasi-random designs to begin with, if ``start`` has no score. More follow until one has."""
     batch_size: int = 1
     """Proposals from each fit of the Gaussian process."""
     noisy: bool = True
@@ -39,10 +39,15 @@ class BayesianOptimization:
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         history = History.of(criterion, start)
-        count = min(max(self.num_initial, 2 * len(start)), self.num_evaluations)
-        while not history.has_value and count < 2 * self.num_evaluations:  # a GP needs at least one score
-            history = RandomSearch(min(count, self.num_evaluations))(criterion, space, history.designs)
-            count *= 2
+        if not history.has_value:
+            count = min(max(self.num_initial, 2 * len(start)), self.num_evaluations)
+            history = RandomSearch(count)(criterion, space, start)
+        if not history.has_value:  # a GP needs one score, and a single Sobol sequence leaves the smallest gaps
+            for design in space.sample(self.num_evaluations):
+                if history.has_value or len(history.designs) >= self.num_evaluations:
+                    break
+                if not (history.designs == design).all(1).any():
+                    history = History.of(criterion, torch.cat([history.designs, design[None]]))
         while (room := self.num_evaluations - len(history.designs)) > 0 and space.dimension and history.has_value:
             if not len(proposals := self._propose(space, history, min(self.batch_size, room))):
                 break
