@@ -31,7 +31,7 @@ class _Settings:
     """Tuned constants of the one-step EIG, as set on ``benchmarks/adaptive.py``."""
 
     num_draws: int = 1024
-    """Particles at full fidelity."""
+    """The number of posterior particles on which sample reuse scores a design, at a fidelity of 1."""
     num_inner: int = 16
     """With nuisance parameters, the most inner particles for each outer one."""
     num_linearized: int = 48

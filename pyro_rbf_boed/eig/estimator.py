@@ -91,7 +91,7 @@ class Estimator:
 
     method: str = "auto"
     num_samples: int | None = None
-    """None for the method's default."""
+    """The number of prior draws in the final average, or None for the method's default in ``METHODS``."""
     target: Labels = None
     observation_labels: Labels = "y"
     options: Mapping[str, object] = field(default_factory=dict)

@@ -36,7 +36,7 @@ class ScreeningSettings:
     num_outer: int = 1024
     """Outcomes and prior draws of sample reuse at each design, until saturation passes ``few_draws_limit``."""
     num_draws: int = 4096
-    """The same after that, or if there is a target."""
+    """Outcomes and prior draws at each design once saturation has passed that limit, or if there is a target."""
     few_draws_limit: float = 0.1
     """The saturation at the incumbent up to which ``num_outer`` prior draws are enough."""
     num_outcomes: int = 512
