@@ -23,7 +23,7 @@ CASES = {
     "ignition": (lambda: outside.experiment("ignition"), (200,), 300, [956, 0.5]),
     "battery": (lambda: outside.experiment("battery"), (200,), 1000, None),
 }
-SEEDS, PEER_SEEDS = range(100, 105), range(100, 103)  # tuning saw 0 to 7
+SEEDS, PEER_SEEDS = range(200, 205), range(100, 103)  # tuning saw 0 to 7, and ours 100 to 104
 
 
 def ours(experiment, budget, seed):

@@ -40,7 +40,6 @@ class MethodOptions(TypedDict, total=False):
     cond_guide: GuideLike
     num_inner: int
     num_nuisance: int
-    num_outer: int
     num_rounds: int
     smooth: bool
     check: bool

@@ -43,12 +43,7 @@ def reuse_nmc_eig(
 
 
 def reuse_nmc(
-    joint: JointModel,
-    design: Tensor,
-    num_samples: int,
-    num_nuisance: int = 100,
-    smooth: bool = False,
-    num_outer: int | None = None,
+    joint: JointModel, design: Tensor, num_samples: int, num_nuisance: int = 100, smooth: bool = False
 ) -> Terms:
     """Sample-reuse nested Monte Carlo (Huan and Marzouk, 2013) at one ``design``, on ``num_samples`` joint draws.
 
@@ -56,21 +51,16 @@ def reuse_nmc(
         num_nuisance: further simulations for each draw, which average out the nuisances of a continuous latent target.
         smooth: replace log p(yᵢ|θᵢ) by its posterior mean given yᵢ. The expectation is the same, and differences
             between designs are several times as precise. It has no effect with nuisances.
-        num_outer: let only so many of the draws make outcomes, which is quicker and noisier. It has no effect with
-            nuisances.
     """
     check_count("num_samples", num_samples, 2)
     check_count("num_nuisance", num_nuisance)
-    check_count("num_outer", 2 if num_outer is None else num_outer, 2)
-    return SampleReuse(joint, design, num_samples, smooth, num_outer).terms(num_nuisance)
+    return SampleReuse(joint, design, num_samples, smooth).terms(num_nuisance)
 
 
 class SampleReuse:
     """The N × N log-likelihood matrix of ``count`` joint draws at one ``design``, reduced to its row sums."""
 
-    def __init__(
-        self, joint: JointModel, design: Tensor, count: int, smooth: bool = False, num_outer: int | None = None
-    ) -> None:
+    def __init__(self, joint: JointModel, design: Tensor, count: int, smooth: bool = False) -> None:
         self.predictive = predictive = require("reuse_nmc", PriorPredictive(joint, design, count))
         matrix, self.groups = LogLikelihoodMatrix(predictive), _groups(predictive)
         if not matrix.broadcasts:
@@ -78,13 +68,13 @@ class SampleReuse:
                 f"reuse_nmc would run this model N² times, because {predictive.downstream_sites} depends on another "
                 "observation in a way that does not broadcast. Use nmc or posterior."
             )
-        self.matrix, self.smooth, self.num_outer = matrix, smooth, None if joint.nuisances else num_outer
+        self.matrix, self.smooth = matrix, smooth
         self.by_neighbours = bool(joint.derived) and self.groups is None
 
     @cached_property
     def sums(self) -> ContrastiveSums:
         """The row sums of the log-likelihood matrix, for all the outcomes."""
-        return self._sums(slice(self.num_outer))
+        return self._sums(slice(None))
 
     @property
     def is_saturated(self) -> bool:

@@ -47,7 +47,7 @@ class BayesianOptimization:
                 if history.has_value or len(history.designs) >= self.num_evaluations:
                     break
                 if not (history.designs == design).all(1).any():
-                    history = History.of(criterion, torch.cat([history.designs, design[None]]))
+                    history = history.extended(criterion, design[None])
         while (room := self.num_evaluations - len(history.designs)) > 0 and space.dimension and history.has_value:
             if not len(proposals := self._propose(space, history, min(self.batch_size, room))):
                 break
@@ -61,12 +61,12 @@ class BayesianOptimization:
         If it has no score, also add the last design that has one on the way to it. The best often lies on that edge.
         """
         if len(history.designs) < self.num_evaluations:
-            history = History.of(criterion, torch.cat([history.designs, design[None]]))
+            history = history.extended(criterion, design[None])
         has_room = len(history.designs) < self.num_evaluations and space.candidates is None
         if has_room and history.value[-1].isnan() and not criterion.is_defined(design):
             edge = _last_defined(criterion, space, history.designs[history.incumbent], design)
             if not (history.designs == edge).all(1).any():
-                history = History.of(criterion, torch.cat([history.designs, edge[None]]))
+                history = history.extended(criterion, edge[None])
         return history
 
     def _propose(self, space: DesignSpace, history: History, count: int) -> Tensor:

@@ -57,6 +57,10 @@ class History(NamedTuple):
         """Score ``designs`` [n, D], which may be none."""
         return cls(designs, *(criterion(designs, fidelity) if len(designs) else torch.empty(2, 0).double()))
 
+    def extended(self, criterion: Criterion, designs: Tensor) -> "History":
+        """A copy with ``designs`` [k, D] added. All are scored again, since a criterion may revise its scores."""
+        return History.of(criterion, torch.cat([self.designs, designs]))
+
     @property
     def has_value(self) -> bool:
         """Whether any design has a score."""

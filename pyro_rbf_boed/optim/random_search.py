@@ -40,4 +40,4 @@ class Multistart:
         ranked = history.ranked()
         found = self.local(criterion, space, ranked.designs[ranked.value.isfinite()][:room]).ranked().designs
         found = found[~(found[:, None] == history.designs).all(2).any(1)]
-        return History.of(criterion, torch.cat([history.designs, found[:room]]))
+        return history.extended(criterion, found[:room])

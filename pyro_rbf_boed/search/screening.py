@@ -11,7 +11,7 @@ from torch import Tensor
 from .._utils.isolation import seeded
 from .._utils.tensors import as_float64
 from ..eig.applicability import importance_applies
-from ..eig.contrastive import is_saturated
+from ..eig.contrastive import RANKING_LIMIT, is_saturated
 from ..eig.criterion import Callback, EIGCriterion, Evaluation, Key, as_scores
 from ..eig.estimator import Estimator
 from ..eig.result import EIGEstimate
@@ -33,12 +33,15 @@ from .result import SHARED_ERROR
 class ScreeningSettings:
     """The effort that ``method="auto"`` spends in a search on a budget, as set on ``benchmarks/one_budget.py``."""
 
-    num_outer: int = 1024
-    """Outcomes and prior draws of sample reuse at each design, until saturation passes ``few_draws_limit``."""
+    few_draws: int = 1024
+    """Prior draws of sample reuse at each design, until saturation passes ``few_draws_limit``."""
     num_draws: int = 4096
-    """Outcomes and prior draws at each design once saturation has passed that limit, or if there is a target."""
+    """Prior draws at each design once saturation has passed that limit, or if there is a target."""
     few_draws_limit: float = 0.1
-    """The saturation at the incumbent up to which ``num_outer`` prior draws are enough."""
+    """The saturation at the incumbent up to which ``few_draws`` are enough."""
+    crude_limit: float = 0.5
+    """The saturation at which sample reuse is given up while the surrogate's errors exceed the noise. They pass for
+    information, so such a surrogate looks more saturated than the simulator is."""
     num_outcomes: int = 512
     """Of importance sampling at each design, once sample reuse is saturated."""
     num_final_outcomes: int = 1024
@@ -70,8 +73,7 @@ class SurrogateEIG(EIGCriterion):
         if self.may_switch:
             options = {"num_nuisance": 32, "smooth": True, **estimator.options}
             if (count := estimator.num_samples) is None:
-                options["num_outer"] = _SETTINGS.num_outer
-                count = _SETTINGS.num_outer if estimator.target is None else _SETTINGS.num_draws
+                count = _SETTINGS.few_draws if estimator.target is None else _SETTINGS.num_draws
             estimator = replace(estimator, method="reuse_nmc", num_samples=count, options=options)
         super().__init__(refinement.model, space, estimator.unchecked(), seed, callback)
         self.stale: dict[Key, float] = {}
@@ -184,10 +186,10 @@ class SurrogateEIG(EIGCriterion):
         if self.requested.num_samples is None and self.estimator.count < _SETTINGS.num_draws:
             if not is_saturated(eig.saturation, _SETTINGS.few_draws_limit):
                 return
-            options = {**self.estimator.options, "num_outer": _SETTINGS.num_draws}
-            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws, options=options))
+            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws))
             return self._adapt()
-        if is_saturated(eig.saturation):
+        is_crude = self.output_errors[self.incumbent] > 1
+        if is_saturated(eig.saturation, _SETTINGS.crude_limit if is_crude else RANKING_LIMIT):
             self.may_switch = False
             with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
                 joint = self.joint(as_float64(self.incumbent))
