@@ -94,12 +94,13 @@ class SurrogateEIG(EIGCriterion):
         """The design with the highest score."""
         return list(self.estimates)[self.history.incumbent]
 
-    def refine(self, designs: Tensor, stage: float, error: float) -> None:
+    def refine(self, designs: Tensor, stage: float, error: float, reselect: bool) -> None:
         """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
         ``error`` is the old surrogate's EIG error, in nats. The estimates that could beat the incumbent are repeated.
+        Without ``reselect`` the surrogate keeps its hyperparameters.
         """
-        self.refinement.refine(self._traced, self._traced.shaped(designs), stage)
+        self.refinement.refine(self._traced, self._traced.shaped(designs), stage, reselect=reselect)
         self.stale = dict.fromkeys(self.estimates, error) | self.stale
         for key in [key for key, eig in self.estimates.items() if eig is None]:
             self._evaluate(key)
@@ -133,14 +134,20 @@ class SurrogateEIG(EIGCriterion):
             return bool(next(shares) < limit / 4 or next(shares) <= limit)
 
     def surrogate_error(self, key: Key, quick: bool = False) -> float:
-        """The surrogate's cross-validated error in the estimate at ``key``, in nats. ``quick`` takes two folds."""
-        eig = self.estimates[key]
+        """The surrogate's cross-validated error in the estimate at ``key``, in nats.
+
+        ``quick`` takes two folds, and few draws of sample reuse.
+        """
+        eig, estimator, design = self.estimates[key], self.estimator, self.space.for_model(as_float64(key))
         assert eig is not None
+        if quick and estimator.method == "reuse_nmc" and estimator.count > 3 * _SETTINGS.few_draws:
+            estimator = replace(estimator, num_samples=_SETTINGS.few_draws)
+            eig = self._estimate(key, estimator) or eig
 
         def estimate(model: Model) -> float:
             try:
                 with extrapolation_allowed():
-                    return float(self.estimator(model, self.space.for_model(as_float64(key)), self.seed))
+                    return float(estimator(model, design, self.seed))
             except SimulationError:  # the cruder surrogate fails on more of the prior, which says nothing of the EIG
                 return float(eig)
             except ValueError:  # it has left the noise's domain

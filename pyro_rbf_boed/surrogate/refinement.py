@@ -101,13 +101,19 @@ class Refinement:
         raise ValueError("A budget needs an Experiment, or a model whose simulators are all in an RBFSurrogate.")
 
     def refine(
-        self, joint: JointModel, designs: Tensor, stage: float, posterior: ParticlePosterior | None = None
+        self,
+        joint: JointModel,
+        designs: Tensor,
+        stage: float,
+        posterior: ParticlePosterior | None = None,
+        reselect: bool = True,
     ) -> bool:
         """Simulate until ``stage`` times the budget is spent in all, and return whether anything was run.
 
         New nodes lie at ``designs`` [K, *design_shape], and near the ``posterior`` or else each surrogate's own prior.
-        ``stage`` may exceed 1. A copy across designs repeats its model selection while ``stage`` ≤ 1, and after that
-        only at whole stages. A copy with one fit for each design spends ``stage`` times the budget at each design.
+        ``stage`` may exceed 1. A copy with one fit for each design spends ``stage`` times the budget at each design.
+        A copy across designs repeats its model selection if it is to ``reselect``; but past stage 1, per-component
+        warps, which are slow to learn, are kept until the next whole stage.
         """
         before = sum(x.num_simulations for x in self.copies.values())
         requests = self.requests(joint, designs, posterior)
@@ -119,7 +125,8 @@ class Refinement:
                 _widen(working, own)
                 for learner in working.fits.get(ALL_DESIGNS, ()):
                     learner.capacity = max(_CAPACITY, working.options.budget)
-                    learner.keeps_hyperparameters = stage > 1 and stage % 1 > 0
+                    is_slow = stage > 1 and stage % 1 > 0 and bool(learner.emulator.hyperparameters.parts)
+                    learner.keeps_hyperparameters = is_slow or not reselect
                 working.refine(total, own, params and [_tiled(x, working.options.budget) for x in params], weights)
         return sum(x.num_simulations for x in self.copies.values()) > before
 

@@ -19,7 +19,7 @@ from .hyperparameters import Hyperparameters
 from .links import LINKS, Linked
 from .selection_data import SelectionData
 
-_MAX_GLOBAL_NODES = 1000
+MAX_GLOBAL_NODES = 1000
 _MAX_SINGLE_PARTS = 16
 _LINK_PENALTY = _PARTS_PENALTY = 1.2
 _NODES_FOR_PARTS = 8  # for each dimension; on fewer, their warps overfit and cross-validation cannot tell
@@ -40,7 +40,7 @@ def select(
         alignment = Linked(links) if links else alignment
         features = data.features(alignment)
         coefficients, beyond = _select_warp(data, alignment, features, start) if options.learns else start, None
-        if type(alignment) in (Alignment, Linked) and options.improved and len(features) <= _MAX_GLOBAL_NODES:
+        if type(alignment) in (Alignment, Linked) and options.improved and len(features) <= MAX_GLOBAL_NODES:
             coefficients, beyond = _select_jump(data, alignment, features, coefficients, options)
         x, cost = warp(data.x, coefficients), data.cost(alignment.decode, features)
         for degree, neighbors, penalty in _stencils(x, options):
@@ -95,7 +95,7 @@ def _stencils(x: Tensor, options: SurrogateOptions) -> list[tuple[int, int | Non
         terms = math.comb(dimension + 2, 2)
         degrees = [2, 1] if size >= 1.5 * terms + 2 and (options.neighbors or size) >= terms else [1]
     stencils: list[tuple[int | None, float]] = [(options.neighbors, 1.25)]
-    if options.neighbors is None and options.improved and size <= _MAX_GLOBAL_NODES:
+    if options.neighbors is None and options.improved and size <= MAX_GLOBAL_NODES:
         stencils.insert(0, (size, 1.0))
     return [(degree, neighbors, penalty) for degree, (neighbors, penalty) in product(degrees, stencils)]
 

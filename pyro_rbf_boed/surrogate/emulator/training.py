@@ -13,7 +13,7 @@ from .coordinates import Points
 from .domain import Domain
 from .emulator import Emulator
 from .feasibility import find_plane
-from .selection import select
+from .selection import MAX_GLOBAL_NODES, select
 from .selection_data import SelectionData
 from .training_data import TrainingData
 
@@ -21,11 +21,12 @@ from .training_data import TrainingData
 def extend(old: Emulator, nodes: TrainingData) -> Emulator | None:
     """Refit to new ``nodes`` with the ``old`` emulator's hyperparameters and warps, skipping model selection.
 
-    Returns None, so that the caller trains afresh, unless ``old`` has per-component warps, which are slow to learn, and
-    they still apply: there is no jump, no simulation failed, and the results can be encoded.
+    Returns None, so that the caller trains afresh, unless they still apply: the stencil is global, there is no jump, no
+    simulation failed, and the results can be encoded.
     """
     hyperparameters, (points, results) = old.hyperparameters, nodes.succeeded
-    if not hyperparameters.parts or hyperparameters.beyond or not nodes.good.all():
+    is_global = hyperparameters.neighbors == old.nodes.points.size and points.size <= MAX_GLOBAL_NODES
+    if not (is_global or hyperparameters.parts) or hyperparameters.beyond or not nodes.good.all():
         return None
     if not hyperparameters.encoding(old.domain.alignments).encode(results).isfinite().all():
         return None
