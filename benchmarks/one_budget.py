@@ -18,7 +18,7 @@ from pyro_rbf_boed import imr
 
 # The experiment, the budgets, the runs behind each reference, and a design near the peak.
 CASES = {
-    "five": (imr.experiment, (1000, 500), 700, [700, 0.195]),
+    "five": (imr.experiment, (1000, 500), 1500, [700, 0.195]),
     "nhkv": (lambda: imr.experiment("nhkv"), (100,), 100, [700, 0.22]),
     "ignition": (lambda: outside.experiment("ignition"), (200,), 300, [956, 0.5]),
     "battery": (lambda: outside.experiment("battery"), (200,), 1000, None),
@@ -66,7 +66,7 @@ def gp(experiment, budget, seed):
     return best, boed.estimate_eig(emulated, best.design, "importance", 512, num_rounds=2), math.nan
 
 
-def middle(fast, design, count=2048):
+def middle(fast, design, count=16_384):
     """The truth lies nearer the lower bound than the upper."""
     found = boed.estimate_eig(fast, design, "importance", count)
     return float(found.lower + (found.upper - found.lower) / 3)

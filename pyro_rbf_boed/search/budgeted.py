@@ -29,7 +29,9 @@ class Schedule:
     reach: tuple[float, ...] = (2.0, 1.0, 0.4, 0.0)
     """The next round simulates at designs within this many times the surrogate's error of being the best."""
     reselects: tuple[bool, ...] = (True, True, False, True)
-    """Whether each round chooses the surrogate's hyperparameters afresh."""
+    """Whether each round chooses the surrogate's hyperparameters afresh, on a budget of ``settled`` or more."""
+    settled: int = 400
+    """On a smaller budget every round does, since the choices still change, and are quick to make."""
     round_multiple: int = 16
     """Large rounds but the last are multiples of this, so that worker pools of common sizes finish them together."""
     num_broad: int = 512
@@ -64,7 +66,9 @@ def search_within_budget(
     designs = space.cover(schedule.num_broad)
     for stage, pace, reach, reselect in zip(schedule.budget, schedule.evaluations, schedule.reach, schedule.reselects):
         step = schedule.round_multiple if budget >= 6 * schedule.round_multiple and stage < 1 else 1
-        criterion.refine(designs, step * round(stage * budget / step) / budget, error, reselect)
+        criterion.refine(
+            designs, step * round(stage * budget / step) / budget, error, reselect or budget < schedule.settled
+        )
         optimizer(math.ceil(pace * num_evaluations))(criterion, space, criterion.history.designs)
         criterion.refresh()
         if reach and space.dimension and (history := criterion.history).has_value:

@@ -94,7 +94,7 @@ class SurrogateEIG(EIGCriterion):
         """The design with the highest score."""
         return list(self.estimates)[self.history.incumbent]
 
-    def refine(self, designs: Tensor, stage: float, error: float, reselect: bool) -> None:
+    def refine(self, designs: Tensor, stage: float, error: float, reselect: bool = True) -> None:
         """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
         ``error`` is the old surrogate's EIG error, in nats. The estimates that could beat the incumbent are repeated.
