@@ -2,7 +2,12 @@ from . import imr as imr, plots as plots, problems as problems
 from ._utils.progress import show_progress as show_progress
 from .calibration import infer as infer
 from .campaign.campaign import Campaign as Campaign
-from .distributions.noise import GaussianMixtureNoise as GaussianMixtureNoise, GaussianNoise as GaussianNoise
+from .distributions.detection_limits import CensoredNoise as CensoredNoise
+from .distributions.noise import (
+    GaussianMixtureNoise as GaussianMixtureNoise,
+    GaussianNoise as GaussianNoise,
+    LogNormalNoise as LogNormalNoise,
+)
 from .distributions.truncated import TruncatedNormal as TruncatedNormal
 from .eig.compare import Comparison as Comparison, compare_estimators as compare_estimators
 from .eig.estimate import estimate_eig as estimate_eig

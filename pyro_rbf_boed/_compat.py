@@ -68,7 +68,10 @@ def is_validation_error(error: Exception) -> bool:
 
 def is_integer_expected(error: Exception) -> bool:
     """Whether Python, NumPy or torch refused a float as an index or a count."""
-    return bool(re.search(r"integer|int64|\blong\b|index tensor|__index__", str(error), re.IGNORECASE))
+    # A solver's own RuntimeError may say anything, so only torch's phrases count there.
+    phrases = r"(index|indices).* (int|long)|(dtype|scalar type) (int|long)|index tensor|LongTensor"
+    words = "" if isinstance(error, RuntimeError) else r"|integer|int64|__index__|must be long"
+    return bool(re.search(phrases + words, str(error), re.IGNORECASE))
 
 
 def is_dtype_mismatch(error: Exception) -> bool:

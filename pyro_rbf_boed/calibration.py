@@ -1,13 +1,15 @@
 """Bayesian calibration: the posterior of any model given data, with its surrogates refined as it narrows."""
 
+from functools import partial
+
 from ._utils.isolation import seeded
-from ._utils.tensors import Numbers, check_count
+from ._utils.tensors import Labelled, check_count
 from .errors import UnexplainedDataError
 from .inference.checks import check_explained
 from .inference.likelihood import check_inferable, check_shared_latents
 from .inference.particles import ParticlePosterior
 from .inference.posterior import Posterior
-from .models.data import Observations, parse_data
+from .models.data import Observations, awaits_output_names, check_same_rows, parse_data
 from .models.joint import JointModel, Model
 from .models.structure import Labels
 from .simulation.context import extrapolation_allowed, run_context
@@ -18,7 +20,7 @@ _STAGES = (0.4, 0.6, 0.8, 1.0)  # the share of the budget that is spent by the e
 
 def infer(
     experiment: Model,
-    designs: Numbers,
+    designs: Labelled,
     observations: Observations,
     num_samples: int = 2000,
     seed: int = 0,
@@ -31,6 +33,9 @@ def infer(
 
     ``experiment`` may be any Pyro model that ``estimate_eig`` takes. All the observations share its latents, and
     those of several ``observation_labels`` come as a dict.
+
+    Designs and observations may be labelled, as dicts, Series or DataFrames. A NaN or masked reading is missing: the
+    others count, and the posterior's ``num_missing`` says how many were.
 
     With a surrogate, each distinct design gets its budget of new simulations: 40% over the prior, and the
     rest where the posterior turns out to be. Raises ``UnexplainedDataError`` if no model can account for
@@ -47,11 +52,15 @@ def infer(
         with refinement.tracing():
             joint = JointModel(refinement.model, designs, observation_labels)
             check_inferable(joint)
-            data = parse_data(joint, joint.designs, observations, bool(joint.batch_shape))
-            check_shared_latents(joint, data.designs)
+            check_same_rows(designs, observations)
+            read = partial(parse_data, joint, joint.designs, observations, bool(joint.batch_shape))
+            early = None if awaits_output_names(joint, observations) else read()  # so that a slip costs no simulations
+            check_shared_latents(joint, joint.designs)
             with seeded(seed):
                 draft = ParticlePosterior.prior(joint, num_samples // 2)
-        if refinement.refine(joint, data.designs, _STAGES[0], draft):
+        is_refined = refinement.refine(joint, joint.designs, _STAGES[0], draft)
+        data = early or read()
+        if is_refined:
             for stage in _STAGES[1:]:
                 draft = ParticlePosterior.prior(joint, num_samples // 2).updated(data)
                 refinement.refine(joint, data.designs, stage, draft)
@@ -63,4 +72,5 @@ def infer(
             check_explained(posterior := posterior.from_modes())
         posterior.warn_if_unreliable()
         log.warn_of_failures("The posterior counts such parameters as impossible.")
+    refinement.count_others(log)
     return posterior.to_posterior(log.direct + refinement.num_simulations)

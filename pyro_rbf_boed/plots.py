@@ -52,11 +52,11 @@ def _plain(text: str) -> str:
     return str(text).replace("$", r"\$")
 
 
-def design_labels(designs: Iterable[tuple[float, ...]]) -> list[str]:
+def design_labels(designs: Iterable[tuple[float | str, ...]]) -> list[str]:
     """Format each design with the fewest significant digits, at least four, that tell distinct designs apart."""
     designs = list(designs)
     for digits in range(4, 18):
-        labels = [", ".join(f"{x:.{digits}g}" for x in design) for design in designs]
+        labels = [", ".join(x if isinstance(x, str) else f"{x:.{digits}g}" for x in design) for design in designs]
         if len(set(labels)) == len(set(designs)):
             break
     return labels
@@ -118,7 +118,7 @@ def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
         bound = rows["bound"].iloc[0]
         label = _plain(method) + ("" if bound == "neither" else f" ({bound} bound)")
         ax.errorbar(x, rows["estimate"], 2 * rows["stderr"], fmt=MARKERS[i % len(MARKERS)], capsize=2, label=label)
-    ax.set_xticks(range(len(designs)), design_labels(designs))
+    ax.set_xticks(range(len(designs)), list(map(_plain, design_labels(designs))))
     ax.set(xlabel="design", ylabel=_EIG, xlim=(-0.5, len(designs) - 0.5))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return cast(Figure, ax.figure)

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ._utils.tensors import Numbers, Params, as_float64, check_count
+from ._utils.tensors import Labelled, Params, as_float64, check_count
 from .distributions.censored import CensoredLogitNormal
 from .distributions.noise import GaussianMixtureNoise, GaussianNoise
 from .experiment.experiment import Experiment
@@ -79,7 +79,7 @@ class LinearGaussian(Experiment):
         bounds = {f"x{i}": (-1, 1) for i in range(num_points)}
         super().__init__(prior, self.polynomial, GaussianNoise(noise_scale), bounds)
 
-    def exact_eig(self, design: Numbers) -> Tensor:
+    def exact_eig(self, design: Labelled) -> Tensor:
         """The closed-form EIG ½ log det(I + XXᵀ/σ²) in nats, ``[...]`` for designs ``[..., D]``."""
         x = self.polynomial.matrix(self.check_design(design)) / self.noise_scale
         return torch.logdet(torch.eye(x.shape[-2]) + x @ x.mT) / 2

@@ -1,9 +1,12 @@
 """Isolation of a call from the global state of torch and Pyro, and from other threads' calls."""
 
+import itertools
 import os
+import random
 import threading
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 
 import torch
@@ -19,6 +22,7 @@ DEPTH: ContextVar[int] = ContextVar("depth", default=0)
 
 Each depth has its own lock, so simulators exclude one another without deadlocking on the lock of their waiting caller.
 """
+_USER_SEEDS: ContextVar[Iterator[int] | None] = ContextVar("user_seeds", default=None)
 if hasattr(os, "register_at_fork"):  # the threads that held the locks do not exist in a forked child
     os.register_at_fork(after_in_child=_LOCKS.clear)
 
@@ -47,10 +51,14 @@ def ordinary_tensors() -> Iterator[None]:
         yield
 
 
+def _lock() -> threading.RLock:
+    return _LOCKS.setdefault(DEPTH.get(), threading.RLock())
+
+
 @contextmanager
 def isolated() -> Iterator[None]:
     """Enter ``ordinary_tensors`` under a lock, since Pyro's handler stack and torch's generator are global."""
-    with _LOCKS.setdefault(DEPTH.get(), threading.RLock()), ordinary_tensors():
+    with _lock(), ordinary_tensors():
         yield
 
 
@@ -61,7 +69,64 @@ def seeded(seed: int | None) -> Iterator[None]:
         if seed is not None:
             # torch.manual_seed records a traceback for each kind of device that is absent, which takes milliseconds.
             (torch.manual_seed if torch.accelerator.is_available() else torch.default_generator.manual_seed)(int(seed))
+        token = _USER_SEEDS.set(_USER_SEEDS.get() if seed is None else itertools.count(int(seed) << 32))
+        try:
+            yield
+        finally:
+            _USER_SEEDS.reset(token)
+
+
+@contextmanager
+def python_stream_seeded() -> Iterator[None]:
+    """Seed Python's global ``random`` from the state of torch's stream, and put it back after the block."""
+    state = random.getstate()
+    random.seed(torch.get_rng_state().numpy().tobytes())
+    try:
         yield
+    finally:
+        random.setstate(state)
+
+
+class UserStream:
+    """A random stream for the user's code, which takes turns with ours in torch's global generator.
+
+    So a simulator that draws, or that sets the seed, can neither move our stream nor repeat its numbers. Inside a
+    ``seeded`` block each user's stream has the next seed of a sequence. Elsewhere its seed follows from the state of
+    ours, which is then advanced once if the user's was touched, so that the next differs.
+    """
+
+    def __init__(self) -> None:
+        self.is_active, seeds = False, _USER_SEEDS.get()
+        source = torch.get_rng_state().numpy().tobytes() if seeds is None else str(next(seeds)).encode()
+        self._first = self._waiting = torch.Generator().manual_seed(zlib.crc32(source)).get_state()
+        self._advances = seeds is None
+
+    def switch(self, to_user: bool) -> None:
+        """Put the user's stream into torch's generator, or put ours back."""
+        if to_user != self.is_active:
+            state = torch.get_rng_state()
+            torch.set_rng_state(self._waiting)
+            self.is_active, self._waiting = to_user, state
+
+    def close(self) -> None:
+        """Put our stream back for good."""
+        self.switch(False)
+        if self._advances and not torch.equal(self._waiting, self._first):
+            torch.rand(())
+
+
+@contextmanager
+def user_stream() -> Iterator[UserStream | None]:
+    """Run the block on a ``UserStream``; or, if another thread has the generator, as it is, and yield None."""
+    if not (lock := _lock()).acquire(blocking=False):  # that thread may be waiting for this one
+        yield None
+        return
+    try:
+        with closing(UserStream()) as stream:
+            stream.switch(True)
+            yield stream
+    finally:
+        lock.release()
 
 
 @contextmanager

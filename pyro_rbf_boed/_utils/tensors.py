@@ -1,9 +1,10 @@
 """Small tensor helpers that every layer uses."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -19,26 +20,68 @@ Params: TypeAlias = dict[str, Tensor]
 """Parameter values by name, each ``[..., *event]``."""
 Numbers: TypeAlias = Tensor | Array | float | Sequence["Numbers"]
 """A number, an array, a tensor, or nested lists of them."""
+Labelled: TypeAlias = Numbers | Mapping[str, object] | Sequence[object]
+"""Numbers in order; or by name, as a dict, a Series, a DataFrame or a list of dicts. Options may stand for numbers."""
 Rows: TypeAlias = Tensor | slice
 """Indices or a mask along the first axis."""
 Shape: TypeAlias = Sequence[int]
 
+_SEQUENCES = Tensor, list, tuple, np.ndarray, pd.Series
+
+
+class UnevenError(ValueError):
+    """The items of a list or a tuple have different sizes, and so make no array."""
+
+
+def as_numbers(value: object) -> Tensor:
+    """A float64 or complex128 tensor from a number, list, array or tensor. Gradients and device are kept.
+
+    A masked entry, None and pandas' NA all become NaN.
+    """
+    if isinstance(value, Tensor):
+        return value.to(torch.complex128 if value.is_complex() else torch.float64)
+    if _is_nested(value):
+        return _stack(list(map(as_numbers, value)))
+    array = np.asarray(value)
+    if array.dtype == object:
+        if array.ndim and any(map(np.ndim, array.flat)):  # such as a column whose cells are curves
+            return as_numbers(array.tolist())
+        array = np.array(np.where(pd.isna(array), np.nan, array).tolist())
+    is_complex = array.dtype.kind == "c"
+    array = array.astype(np.complex128 if is_complex else np.float64)
+    if isinstance(value, np.ma.MaskedArray):
+        array[np.ma.getmaskarray(value)] = complex(np.nan, np.nan) if is_complex else np.nan
+    return torch.from_numpy(array)
+
 
 def as_float64(value: Numbers) -> Tensor:
-    """A float64 tensor from a number, list, array or tensor. Gradients and device are kept."""
-    if isinstance(value, Tensor):
-        return value.to(torch.float64)
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor | list | tuple) for item in value):
-        return torch.stack(torch.broadcast_tensors(*map(as_float64, value)))
-    return torch.from_numpy(np.array(value, dtype=np.float64))
+    """Convert as ``as_numbers`` does, but refuse complex numbers."""
+    if (tensor := as_numbers(value)).is_complex():
+        raise TypeError("Expected real numbers, not complex ones. Give the real and imaginary parts separately.")
+    return tensor
+
+
+def _is_nested(value: object) -> TypeGuard[list | tuple]:
+    return isinstance(value, list | tuple) and any(isinstance(item, _SEQUENCES) for item in value)
+
+
+def _stack(items: list[Tensor]) -> Tensor:
+    """Stack ``items`` whose shapes differ at most by leading ones. Broadcasting any further would copy values."""
+    shapes = {item.shape for item in items}
+    longest = max(shapes, key=len)
+    if any((1,) * (len(longest) - len(shape)) + shape != longest for shape in shapes):
+        raise UnevenError(f"These items must have one shape, not {sorted(map(list, shapes))}.")
+    return torch.stack(items if len(shapes) == 1 else [item.reshape(longest) for item in items])
 
 
 def as_integers_or_float64(value: Numbers) -> Tensor:
     """Convert to a tensor as ``as_float64`` does, but keep integer and boolean dtypes."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor | list | tuple) for item in value):
-        return torch.stack(torch.broadcast_tensors(*map(as_integers_or_float64, value)))
-    tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-    return tensor.double() if tensor.is_floating_point() else tensor
+    if _is_nested(value):
+        return _stack(list(map(as_integers_or_float64, value)))
+    if isinstance(value, Tensor):
+        return as_float64(value) if value.is_floating_point() or value.is_complex() else value
+    is_whole = (array := np.array(value)).dtype.kind in "biu" and not np.ma.is_masked(value)
+    return torch.from_numpy(array) if is_whole else as_float64(value)
 
 
 def broadcast_shapes(*shapes: Shape) -> torch.Size:

@@ -15,20 +15,21 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.isolation import isolated, seeded
 from .._utils.memory import check_draws
-from .._utils.tensors import Numbers, check_count
+from .._utils.tensors import Labelled, check_count
 from ..errors import BOEDWarning
 from ..experiment.experiment import ensure_surrogate
-from ..experiment.space import design_space
+from ..experiment.space import design_space, encode_candidates
 from ..inference.likelihood import check_inferable, check_shared_latents
 from ..inference.particles import ParticlePosterior
 from ..inference.posterior import Posterior
-from ..models.data import Observations, parse_data, parse_designs
+from ..models.data import Observations, awaits_output_names, check_same_rows, parse_data, parse_designs
 from ..models.joint import JointModel, Model
 from ..models.structure import Labels
 from ..plots import plot_campaign
 from ..simulation.context import extrapolation_allowed, run_context
 from ..space.design_space import LinearConstraint
-from ..space.variables import Bounds
+from ..space.labels import decode_design
+from ..space.variables import Bounds, Ranges
 from ..surrogate.options import SurrogateOptions
 from ..surrogate.refinement import Refinement
 from . import files
@@ -76,9 +77,10 @@ class Campaign:
         fixed: Mapping[str, float | str] | None = None,
         log_scale: Sequence[str] = (),
         constraints: Sequence[LinearConstraint] = (),
-        candidates: Numbers | None = None,
+        candidates: Labelled | None = None,
     ) -> None:
-        search = bounds, fixed, log_scale, constraints, candidates
+        bounds, numbers = encode_candidates(experiment, bounds, candidates)
+        search = bounds, None if fixed is None else dict(fixed), log_scale, constraints, numbers
         self._start(
             experiment, Settings(seed, budget, num_particles, min_gain, target, observation_labels, *search), cost
         )
@@ -87,12 +89,12 @@ class Campaign:
         def adapt(own: SurrogateOptions) -> SurrogateOptions:
             return replace(own, num_simulations=settings.budget or own.budget, tolerance=None, across_designs=True)
 
-        model = model if settings.budget is None else ensure_surrogate(model, settings.seed)
         self._settings, self._cost, self._direct = settings, cost, 0
-        self._refinement = Refinement(model, adapt, settings.budget)
         self._space = design_space(
             model, settings.bounds, settings.fixed, settings.log_scale, settings.constraints, settings.candidates
         )
+        model, spent = (model, 0) if settings.budget is None else ensure_surrogate(model, settings.seed, self._space)
+        self._refinement = Refinement(model, adapt, settings.budget, spent)
         self._refinement.restore = saved.restore if saved else None
         self._steps: list[Step] = []
         self._paid = 0  # steps whose simulations are spent, undone ones among them
@@ -132,6 +134,13 @@ class Campaign:
         """Whether the ``expected_gain`` is under ``min_gain``."""
         return self._asked is not None and self._asked[1] < self._settings.min_gain
 
+    def named_design(self, design: Labelled) -> dict[str, object]:
+        """One ``design``, such as ``ask`` returns, as a dict of floats, ints and options."""
+        designs, _ = parse_designs(self._particles.joint, design, self._variables)
+        if len(designs) != 1:
+            raise ValueError(f"named_design takes one design, not {len(designs)}.")
+        return decode_design(designs[0], self._variables or self._space.variables)
+
     @isolated()
     def ask(self, count: int | None = None) -> Tensor:
         """Propose the next design ``[D]`` by its one-step EIG; or ``count`` to measure together, ``[count, D]``."""
@@ -149,20 +158,24 @@ class Campaign:
         return restored[0] if count is None else restored
 
     @isolated()
-    def tell(self, design: Numbers, y: Observations) -> None:
+    def tell(self, design: Labelled, y: Observations) -> None:
         """Update the posterior with ``y`` [T] measured at any ``design`` [D].
 
-        A batch is ``[K, T]``, from designs ``[K, D]`` or from one design. Data that fail a posterior-predictive check
-        get a ``DataWarning``. If the call raises, as for impossible data, the campaign is left unchanged.
+        A batch is ``[K, T]``, from designs ``[K, D]`` or from one design. Both may be labelled, and a NaN or masked
+        reading is missing, as in ``infer``. Data that fail a posterior-predictive check get a ``DataWarning``. If the
+        call raises, as for impossible data, the campaign is left unchanged.
         """
         joint = self._particles.joint
-        designs, batched = parse_designs(joint, design)
-        new = parse_data(joint, designs, y, batched)
+        designs, batched = parse_designs(joint, design, self._variables)
+        check_same_rows(design, y)
+        early = None if awaits_output_names(joint, y) else parse_data(joint, designs, y, batched)
         with self._transaction(3):
             with self._refinement.tracing():
                 check_shared_latents(joint, designs)
             self._earlier = self._particles
-            self._particles, surprising = self._stepper.absorb(self._particles, new)
+            before = self._stepper.visit(self._particles, designs)
+            new = early or parse_data(joint, designs, y, batched)
+            self._particles, surprising = self._stepper.absorb(before, new)
             proposed = self._asked is not None and torch.equal(joint.shaped(self._asked[0]), new.designs)
             gain = self._asked[1] if self._asked and proposed else math.nan
             step = Step(len(new.designs), gain, surprising, self._particles.log_evidence, summarise(self._particles))
@@ -181,6 +194,12 @@ class Campaign:
                 prior = ParticlePosterior.prior(joint, self._particles.size)
                 self._particles = prior.updated(data.take(kept)) if kept.stop else prior
         self._steps, self._asked, self._earlier = self._steps[:-1], None, None
+
+    @property
+    def _variables(self) -> Ranges:
+        """Those that a measured design may have, which need not lie within the campaign's own bounds."""
+        experiment = self._particles.joint.experiment
+        return (experiment.bounds if experiment else {}) or (self._space.variables if self._space.is_named else {})
 
     @property
     def _stepper(self) -> Stepper:
@@ -205,10 +224,14 @@ class Campaign:
             restore()
             raise
         self._direct += log.direct
+        self._refinement.count_others(log)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each observation: its step, design and values, and the posterior after that step."""
-        return tabulate(self._steps, self._particles.data, self._space)
+        """One row for each observation: its step, design and values, and the posterior after that step.
+
+        The design variables and the outputs keep their names. Any other column of the same name gets an underscore.
+        """
+        return tabulate(self._steps, self._particles, self._variables or self._space.variables)
 
     def plot(self) -> Figure:
         """Plot each parameter's credible interval after each step, and each step's expected gain."""

@@ -21,7 +21,7 @@ from ..surrogate.surrogate import Surrogate
 from .history import Step
 from .settings import Settings
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 1
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 2
 _CHECKS = slice(4)  # the particles that are scored again on loading, to detect a changed model
 
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._utils.isolation import seeded
+from .._utils.isolation import seeded, user_stream
 from .._utils.tensors import Numbers, as_float64, as_matrix, take
 from ..eig.contrastive import is_saturated, log_likelihood_blocks, posterior_averages
 from ..eig.derived import Neighbourhoods, blended
@@ -65,9 +65,10 @@ class OneStepEIG(Criterion):
         """The cost ``[K]`` of each of ``designs`` [K, D] and all the pending ones; 1 if there is no cost."""
         if self.cost is None:
             return torch.ones(len(designs), dtype=torch.float64)
-        costs = []
-        for design in torch.cat([designs, self.pending]):
-            cost = as_float64(self.cost(self.space.restore(design)))
+        every, costs = torch.cat([designs, self.pending]), []
+        with user_stream():
+            given = [as_float64(self.cost(self.space.restore(design))) for design in every]
+        for design, cost in zip(every, given):
             if cost.numel() != 1 or not 0 < cost < math.inf:
                 raise ValueError(f"cost must give one positive number, but gave {cost.tolist()} at {design.tolist()}.")
             costs.append(float(cost))

@@ -45,27 +45,30 @@ class Stepper:
             return self._refined(posterior, shaped(draft.finalists), _FINALISTS)
         return posterior
 
+    def visit(self, posterior: ParticlePosterior, designs: Tensor) -> ParticlePosterior:
+        """Refine the surrogates at the ``designs`` that were measured, and return the reweighted posterior."""
+        if self.refinement.is_active and not self.refinement.fits:
+            broad = posterior.joint.shaped(self.space.cover(_NUM_BROAD))
+            posterior = self._refined(posterior, _alternate(designs, broad), _BROAD)
+        return self._refined(posterior, designs, _NEW)
+
     def absorb(self, before: ParticlePosterior, new: Data) -> tuple[ParticlePosterior, bool]:
-        """Update the posterior with ``new`` data, refining the surrogates before and after.
+        """Update the posterior with ``new`` data, after a ``visit``, and refine the surrogates where it then lies.
 
         Returns the posterior, and whether the data failed the posterior-predictive check. Raises
         ``UnexplainedDataError`` if they fail it by far.
         """
-        joint, old = before.joint, before.data
-        if self.refinement.is_active and not self.refinement.fits:
-            before = self._refined(before, _alternate(new.designs, joint.shaped(self.space.cover(_NUM_BROAD))), _BROAD)
-        before = self._refined(before, new.designs, _NEW)
-        after = before.updated(new)
+        old, after = before.data, before.updated(new)
         if self._refine(after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL):
             # A model that the cruder surrogate ruled out gets another chance.
             has_lost = (after.log_joint > -math.inf).sum() < (before.log_joint > -math.inf).sum()
             before = before.reweighted()
             after = before.updated(new) if has_lost else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
-        if (deficit := surprise(before, after, new.designs)) > 0 and old is not None:
+        if (deficit := surprise(before, after, new)) > 0 and old is not None:
             for other in after.restarts():  # the particles may have lost a mode that explains everything
                 after = max([after, other], key=lambda x: x.log_evidence)
-                if (deficit := surprise(before, after, new.designs)) <= 0:
+                if (deficit := surprise(before, after, new)) <= 0:
                     break
         if deficit > _MAX_DEFICIT:
             raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {_ADVICE}")

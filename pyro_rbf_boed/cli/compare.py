@@ -67,8 +67,8 @@ def compare(
         )
         say(table)
         rows = table.to_dataframe()
-        for i, name in enumerate(experiment.bounds):
-            rows.insert(i, name, [one[i] for one in rows["design"]])
-        write_table(rows.drop(columns="design"), out / "comparison.csv")
+        write_table(
+            rows[[*experiment.bounds, *rows.columns.drop(["design", *experiment.bounds])]], out / "comparison.csv"
+        )
         table.plot().savefig(out / "comparison.png")
         say(f"Wrote {out / 'comparison.csv'} and {out / 'comparison.png'}")

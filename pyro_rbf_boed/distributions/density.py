@@ -12,6 +12,7 @@ from torch.distributions import Distribution, TransformedDistribution, constrain
 
 from .._compat import disable_validation, mask_of
 from .._utils.tensors import Shape
+from .marginal import marginal_log_prob
 from .utils import is_stock, support_of
 
 _INDEPENDENT = (dist.Independent, torch.distributions.Independent)
@@ -124,12 +125,29 @@ class Density(dist.TorchDistribution):
         if outside is not None:
             missing = sum_rightmost(value.isnan(), len(self.core.event_shape)).bool()
             scores = torch.where(missing, math.nan, torch.where(outside, -math.inf, scores))
+        scores = self._total(scores)
+        return scores if self.failed is None else scores.where(~self.failed | _any_nan(value, self), -math.inf)
+
+    def log_prob_observed(self, value: Tensor) -> Tensor:
+        """The log density of measured data, in which a NaN is a missing reading and is integrated out."""
+        if not (missing := value.isnan()).any():
+            return self.log_prob(value)
+        lost = sum_rightmost(missing, len(self.core.event_shape))
+        is_absent = lost == self.core.event_shape.numel()
+        if (lost.bool() & ~is_absent).any():
+            scores = marginal_log_prob(self.core, value)
+        else:
+            scores = Density(self.core).log_prob(value.nan_to_num(0)).where(~is_absent, 0.0)
+        scores = self._total(scores)
+        return scores if self.failed is None else scores.where(~self.failed, -math.inf)
+
+    def _total(self, scores: Tensor) -> Tensor:
+        """Scale and mask the ``scores`` of the core's events, and sum them over each of this density's."""
         if self.scale is not None:
             scores = scores * self.scale
         if self.seen is not None:
             scores = scores.where(self.seen, 0.0)
-        scores = sum_rightmost(scores, self.event_dim - len(self.core.event_shape))
-        return scores if self.failed is None else scores.where(~self.failed | _any_nan(value, self), -math.inf)
+        return sum_rightmost(scores, self.event_dim - len(self.core.event_shape))
 
     def for_model(self, value: Tensor) -> Tensor:
         """The value to return to the model's code: ``value``, with a draw where it is masked or outside the support."""

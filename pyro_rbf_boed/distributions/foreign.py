@@ -11,8 +11,9 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._utils.tensors import Shape, as_float64
+from .._utils.tensors import Numbers, Shape, as_float64
 from .atoms import Atoms
+from .circle import Circle
 from .utils import in_float64, support_of
 
 
@@ -105,7 +106,21 @@ def _from_scipy(fn: object) -> dist.TorchDistribution:
             f"SciPy's {kind} cannot serve as it is. Give it its parameters, as in scipy.stats.gamma(2), or use "
             "Pyro's distribution of that kind."
         )
+    if _family(fn) == "vonmises":
+        return _von_mises(*fn.args, **fn.kwds)  # type: ignore[attr-defined]
     return SciPyDistribution(fn)
+
+
+def _family(fn: object) -> str:
+    """The name in ``scipy.stats`` of a frozen distribution."""
+    return getattr(getattr(fn, "dist", None), "name", "")
+
+
+def _von_mises(kappa: Numbers, loc: Numbers = 0.0, scale: Numbers = 1.0) -> dist.TorchDistribution:
+    """SciPy's von Mises distribution as Pyro's. With a scale, SciPy's own draws and density have different periods."""
+    if (as_float64(scale) != 1).any():
+        raise ValueError("SciPy's vonmises must have a scale of 1. Convert from radians in the simulator.")
+    return dist.VonMises(as_float64(loc), as_float64(kappa))
 
 
 class SciPyDistribution(dist.TorchDistribution):
@@ -134,6 +149,8 @@ class SciPyDistribution(dist.TorchDistribution):
         below, above = self.low.isfinite().all(), self.high.isfinite().all()
         if self.discrete:
             return constraints.integer_interval(self.low, self.high)
+        if _family(self.fn) == "wrapcauchy" and self.low.numel() == 1:
+            return Circle(float(self.low), float(self.high))
         if below and above:
             return constraints.interval(self.low, self.high)
         if below or above:

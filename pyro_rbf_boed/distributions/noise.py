@@ -1,52 +1,137 @@
 """Noise models: functions from a prediction ``[..., T]`` to the distribution of what is observed."""
 
+import copy
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from typing import ClassVar, TypeAlias, cast
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self, TypeAlias, cast
 
+import pandas as pd
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._utils.signatures import required_arguments
-from .._utils.tensors import Numbers, Params, Shape, as_float64, finite_rows
-from .density import Density
-from .foreign import AnyDistribution, as_distribution, is_distribution
+from .._utils.labels import by_label, check_labels
+from .._utils.tensors import Numbers, Shape, as_float64
+from ..outputs.layout import OutputLayout
+from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, check_width, named_layout
 
-Noise: TypeAlias = Callable[..., AnyDistribution]
-"""A noise model: a function from a prediction ``[..., T]`` to the distribution of the observation.
+Noise: TypeAlias = NoiseFunction | Mapping[str, NoiseFunction]
+"""A noise model, or one for each named output. It takes a prediction ``[..., T]`` to the observation's distribution.
 
-It is called as ``noise(prediction)`` or, if it has parameters in the prior, as ``noise(prediction, sigma)`` or
-``noise(prediction, params)``.
+Its further arguments may name parameters in the prior and design variables, or be ``params`` and ``design`` for all.
 """
-
+Scale: TypeAlias = Numbers | str | Callable[..., Numbers]
+"""A number, one for each reading, the name of a parameter or a design variable, or a function of the prediction."""
 
 WIDE = 256
 """The number of outputs past which it pays to project them onto a low-dimensional subspace."""
 
 
-class GaussianNoise:
+class _ScaledNoise(BuiltInNoise):
+    """Noise that has a ``scale`` for each reading, which may be given by the names of the outputs."""
+
+    def __init__(self, scale: Scale | Mapping[str, Scale] | None) -> None:
+        self.scale: Tensor | str | Callable[..., Numbers] | Mapping[str, Scale] | pd.Series | None
+        if (parts := by_label(scale)) is not None:
+            checked = {name: _checked(cast(Scale, part)) for name, part in parts.items()}
+            self.scale = checked if isinstance(scale, Mapping) else pd.Series(checked, dtype=object)
+        else:
+            self.scale = None if scale is None else _checked(cast(Scale, scale))
+
+    @property
+    def _arguments(self) -> list[str]:
+        scales = (by_label(self.scale) or {"": self.scale}).values()
+        return [
+            name for x in scales for name in ([x] if isinstance(x, str) else arguments_of(x) if callable(x) else [])
+        ]
+
+    def _for_outputs(self, layout: OutputLayout | None) -> Self:
+        if (parts := by_label(self.scale)) is None:
+            return self
+        matched = copy.copy(self)
+        if layout is None and isinstance(self.scale, pd.Series):  # there is nothing to match, so its order counts
+            matched.scale = as_float64(list(self.scale))
+        elif all(isinstance(part, Tensor) for part in parts.values()):
+            matched.scale = named_layout(layout, parts).spread("The noise", parts)
+        else:
+            matched.scale = _ScaleByOutput(named_layout(layout, parts), cast(Mapping[str, Scale], parts))
+        return matched
+
+    def _scale_of_readings(self, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> Tensor:
+        scale = _evaluate(cast(Scale, self._for_outputs(None).scale), prediction, values)
+        if not isinstance(self.scale, Tensor):
+            check_scale(scale, prediction)
+        return scale.to(prediction)
+
+
+class _ScaleByOutput(BuiltInNoise):
+    """The scales ``[..., T]`` of all the readings, from a ``Scale`` for each named output."""
+
+    def __init__(self, layout: OutputLayout, scales: Mapping[str, Scale]) -> None:
+        check_labels("The noise", scales, layout.names)
+        self.layout, self.scales = layout, scales
+
+    @property
+    def _arguments(self) -> list[str]:
+        return _ScaledNoise(self.scales)._arguments
+
+    def __call__(self, prediction: Tensor, **values: NoiseArgument) -> Tensor:
+        parts = ((self.scales[name], prediction[..., at]) for name, at in zip(self.layout.names, self.layout.positions))
+        return self.layout.join([_evaluate(scale, own, values).expand_as(own) for scale, own in parts])
+
+
+def _checked(scale: Scale) -> Tensor | str | Callable[..., Numbers]:
+    return scale if isinstance(scale, str) or callable(scale) else check_scale(as_float64(scale))
+
+
+def _evaluate(scale: Scale, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> Tensor:
+    found = (
+        values[scale] if isinstance(scale, str) else call_noise(scale, prediction, values) if callable(scale) else scale
+    )
+    if (found := as_float64(cast(Numbers, found))).dim() and found.shape[-1] > 1:
+        check_width(found.shape[-1], prediction)
+    return found
+
+
+def check_scale(scale: Tensor, prediction: Tensor | None = None) -> Tensor:
+    """Raise unless ``scale`` is positive and finite. It may be 0 where the ``prediction`` is, as a relative one is."""
+    if 0 < scale.min() <= scale.max() < math.inf:
+        return scale
+    valid = (scale > 0) & (scale < math.inf)
+    if prediction is not None and (valid := valid | ((scale == 0) & (prediction == 0))).all():
+        return scale
+    index = (~valid).nonzero()[0]
+    where = f" for y[{int(index[-1])}]" if prediction is not None else ""
+    raise ValueError(
+        f"The noise scale must be positive and finite, but it reaches {scale.expand_as(valid)[tuple(index)]:g}{where}."
+    )
+
+
+class GaussianNoise(_ScaledNoise):
     """Additive Gaussian noise: y ~ N(prediction, Σ).
 
     Args:
-        scale: the standard deviation, in the outputs' units: a number, one per output ``[T]``, a function
-            of the prediction ``[..., T]``, or the name of a parameter in the prior, if it is unknown.
-        covariance: a full Σ, ``[T, T]``, instead of ``scale``.
+        scale: the standard deviation, in the outputs' units: a number, one per reading ``[T]``, the name of a parameter
+            in the prior, if it is unknown, or a function of the prediction ``[..., T]``, which may take the further
+            arguments of a noise function. A dict or a Series gives one of these for each named output.
+        covariance: a full Σ, ``[T, T]``, instead of ``scale``. A DataFrame's labels are matched to the outputs.
 
     >>> GaussianNoise(lambda mean: 0.1 * mean)(torch.tensor([1.0, 2.0])).stddev
     tensor([0.1000, 0.2000])
     """
 
-    def __init__(
-        self, scale: Numbers | str | Callable[[Tensor], Numbers] | None = None, *, covariance: Numbers | None = None
-    ) -> None:
+    _labels: tuple[str, ...] = ()
+    """Those of a covariance."""
+
+    def __init__(self, scale: Scale | Mapping[str, Scale] | None = None, *, covariance: Numbers | None = None) -> None:
         if (scale is None) == (covariance is None):
             raise ValueError("GaussianNoise takes either a scale or a covariance.")
-        deferred = scale is None or isinstance(scale, str) or callable(scale)
-        self.scale = scale if deferred else _positive(as_float64(cast(Numbers, scale)))
+        super().__init__(scale)
         self.scale_tril = None
+        if isinstance(covariance, pd.DataFrame) and by_label(covariance):
+            self._labels = tuple(covariance)
+            covariance = covariance.loc[list(covariance)] if set(covariance.index) == set(covariance) else covariance
         if covariance is not None:
             covariance = as_float64(covariance)
             square = covariance.dim() == 2 and covariance.shape[0] == covariance.shape[1]
@@ -54,17 +139,19 @@ class GaussianNoise:
                 raise ValueError("The noise covariance must be a symmetric positive definite [T, T] matrix.")
             self.scale_tril = torch.linalg.cholesky(covariance)
 
-    def __call__(self, prediction: Tensor, **params: Tensor) -> Distribution:
+    def __call__(self, prediction: Tensor, **values: NoiseArgument) -> Distribution:
         if self.scale_tril is not None:
-            _check_width(len(self.scale_tril), prediction)
+            check_width(len(self.scale_tril), prediction)
             return dist.MultivariateNormal(prediction, scale_tril=self.scale_tril.to(prediction), validate_args=False)
-        if callable(self.scale):
-            scale = _positive(as_float64(self.scale(prediction)))
-        else:
-            scale = _positive(params[self.scale]) if isinstance(self.scale, str) else cast(Tensor, self.scale)
-        if scale.dim() and scale.shape[-1] > 1:
-            _check_width(scale.shape[-1], prediction)
-        return dist.Normal(prediction, scale.to(prediction), validate_args=False).to_event(1)
+        return dist.Normal(prediction, self._scale_of_readings(prediction, values), validate_args=False).to_event(1)
+
+    def _for_outputs(self, layout: OutputLayout | None) -> Self:
+        if self.scale_tril is None or not self._labels or layout is None or layout.size != len(layout.names):
+            return super()._for_outputs(layout)
+        check_labels("The noise covariance", self._labels, layout.names)
+        matched, root = copy.copy(self), self.scale_tril[list(map(self._labels.index, layout.names))]
+        matched.scale_tril, matched._labels = torch.linalg.cholesky(root @ root.T), ()
+        return matched
 
     def _whiten(self, outputs: Tensor) -> Tensor:
         """Outputs ``[N, T]`` in coordinates where this noise, if it is fixed, is standard normal."""
@@ -73,9 +160,30 @@ class GaussianNoise:
         return torch.linalg.solve_triangular(self.scale_tril, outputs.T, upper=False).T
 
 
-def is_fixed_gaussian(noise: Noise | None) -> bool:
-    """Whether ``noise`` is exactly a ``GaussianNoise`` whose Σ depends on neither prediction nor parameters."""
-    return type(noise) is GaussianNoise and (noise.scale is None or isinstance(noise.scale, Tensor))
+class LogNormalNoise(_ScaledNoise):
+    """Multiplicative noise on positive outputs: log y ~ N(log prediction, scale²), so the prediction is the median.
+
+    A prediction of exactly 0 is observed as exactly 0.
+
+    Args:
+        scale: the standard deviation of log y, about the relative error. It takes every form of ``GaussianNoise``'s.
+
+    >>> LogNormalNoise(0.1)(torch.tensor([1.0, 20.0])).stddev
+    tensor([0.1008, 2.0151])
+    """
+
+    def __init__(self, scale: Scale | Mapping[str, Scale]) -> None:
+        super().__init__(scale)
+
+    def __call__(self, prediction: Tensor, **values: NoiseArgument) -> Distribution:
+        if (negative := prediction < 0).any():
+            raise ValueError(
+                f"Log-normal noise needs predictions that are not negative, but y[{int(negative.nonzero()[0, -1])}] "
+                f"reaches {prediction.min():g}. If that is a solver's rounding, clip the outputs at 0."
+            )
+        return dist.LogNormal(
+            prediction.log(), self._scale_of_readings(prediction, values), validate_args=False
+        ).to_event(1)
 
 
 class GaussianMixtureNoise:
@@ -92,7 +200,7 @@ class GaussianMixtureNoise:
         if shares.dim() != 1 or not (shares > 0).all():
             raise ValueError("A mixture needs one positive weight for each component.")
         self.weights = shares / shares.sum()
-        _positive(self.scales)
+        check_scale(self.scales)
 
     def __call__(self, prediction: Tensor) -> Distribution:
         return _ShiftedMixture(prediction, self).to_event(1)
@@ -127,6 +235,10 @@ class _ShiftedMixture(dist.TorchDistribution):
         k = dist.Categorical(self.noise.weights).sample(shape)
         return self.loc + (self.noise.locs[k] + self.noise.scales[k] * torch.randn(shape).double()).to(self.loc)
 
+    def cdf(self, value: Tensor) -> Tensor:
+        noise = self.noise
+        return torch.special.ndtr(((value - self.loc)[..., None] - noise.locs) / noise.scales) @ noise.weights
+
     def log_prob(self, value: Tensor) -> Tensor:
         residual, total = value - self.loc, None
         for w, loc, scale in zip(*(x.tolist() for x in (self.noise.weights, self.noise.locs, self.noise.scales))):
@@ -134,76 +246,3 @@ class _ShiftedMixture(dist.TorchDistribution):
             total = term if total is None else torch.logaddexp(total, term)
         assert total is not None
         return total
-
-
-class _RecordingDict(dict[str, Tensor]):
-    """A dict of example parameters that records, in ``names``, the keys that are read."""
-
-    def __init__(self, example: Params) -> None:
-        super().__init__(example)
-        self.names: list[str] = []
-
-    def __getitem__(self, name: str) -> Tensor:
-        self.names.append(name)
-        return super().__getitem__(name)
-
-
-def noise_parameters(noise: Noise, example: Params) -> tuple[str, ...]:
-    """The names of the prior's parameters that ``noise`` takes, given an ``example`` draw, each ``[1, *event]``."""
-    if isinstance(noise, GaussianNoise) and isinstance(noise.scale, str):
-        wanted = [noise.scale]
-    else:
-        wanted = required_arguments(noise)[1:]
-        if wanted == ["params"] and "params" not in example:
-            reads = _RecordingDict(example)
-            with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
-                noise(torch.ones(1, 1, dtype=torch.float64), reads)
-            wanted = reads.names
-    if missing := [name for name in wanted if name not in example]:
-        raise ValueError(f"The noise takes {missing}, which the prior {list(example)} lacks. Add a prior for each.")
-    return tuple(dict.fromkeys(wanted))
-
-
-def likelihood(noise: Noise, prediction: Tensor, params: Params | None = None) -> dist.TorchDistribution:
-    """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed.
-
-    ``params`` are the noise's own, each ``[..., *event]``.
-    """
-    failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
-    if failed.any():
-        placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
-        prediction = prediction.where(~failed[..., None], placeholder)
-    result = _apply(noise, prediction, params or {})
-    if not is_distribution(result):
-        raise TypeError(f"The noise must return a distribution, not {type(result).__name__}.")
-    fn = as_distribution(result)
-    rows, event = failed.shape[-1:], fn.shape()[failed.dim() :]
-    crossed = params and rows.numel() > 1 and event.count(rows[0]) > prediction.shape[-1:].count(rows[0])
-    if fn.batch_shape[: failed.dim()] != failed.shape or crossed:
-        raise ValueError(
-            f"For predictions of shape {list(prediction.shape)} the noise has shape {list(fn.shape())}, which is a "
-            "broadcasting slip. A parameter comes as [..., 1] in an argument of its own, and as [...] in params."
-        )
-    if extra := len(fn.batch_shape) - failed.dim():
-        fn = dist.Independent(fn, extra)
-    return Density(fn, failed=failed) if failed.any() else fn
-
-
-def _apply(noise: Noise, prediction: Tensor, params: Params) -> AnyDistribution:
-    if not params:
-        return noise(prediction)
-    if required_arguments(noise)[1:] == ["params"]:
-        return noise(prediction, params)
-    # A scalar comes as [..., 1], so that it broadcasts over the outputs.
-    return noise(prediction, **{n: x[..., None] if x.dim() < prediction.dim() else x for n, x in params.items()})
-
-
-def _positive(scale: Tensor) -> Tensor:
-    if not 0 < scale.min() <= scale.max() < math.inf:
-        raise ValueError(f"The noise scale must be positive and finite, but it reaches {scale.min().item()}.")
-    return scale
-
-
-def _check_width(width: int, prediction: Tensor) -> None:
-    if width != prediction.shape[-1]:
-        raise ValueError(f"The noise is for {width} outputs, but the simulator gives {prediction.shape[-1]}.")

@@ -1,23 +1,29 @@
 """Priors: a distribution for each named parameter, in the order in which they are sampled."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from contextlib import suppress
+from numbers import Real
+from typing import TypeAlias, cast
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._utils.isolation import isolated
+from .._utils.diagnostics import warn
+from .._utils.isolation import isolated, user_stream
 from .._utils.memory import check_memory
-from .._utils.tensors import Numbers, Params, as_float64, broadcast_shapes
+from .._utils.tensors import Numbers, Params, as_float64, as_integers_or_float64, broadcast_shapes, num_rows
+from ..errors import BOEDWarning
 from .density import Density
 from .foreign import AnyDistribution, as_distribution, is_distribution
+from .rounding import describe_rounding
 from .utils import common_support, expanded, in_float64
 
 PriorEntry: TypeAlias = AnyDistribution | Callable[[Params], AnyDistribution]
-Priors: TypeAlias = Mapping[str, PriorEntry]
-"""A distribution for each parameter, or a function of the earlier parameters that returns one."""
+Priors: TypeAlias = Mapping[str, PriorEntry | Numbers]
+"""For each parameter: a distribution, a function of the earlier parameters that returns one, or a constant."""
 
 
 class Prior(dict[str, dist.TorchDistribution]):
@@ -25,19 +31,28 @@ class Prior(dict[str, dist.TorchDistribution]):
 
     An entry may also be a function of the parameters before it (a dict of ``[..., *event]``) that
     returns a distribution of batch shape ``[...]``. That is how correlated priors are written.
+
+    An entry that is a number or an array is known. It goes into ``constants``, and is no item of this dict and no
+    latent site. Only if all are known do they become point masses, since a model needs a site.
     """
 
     def __init__(self, entries: Priors) -> None:
         if not isinstance(entries, Mapping) or not entries:
             raise ValueError("The prior must be a non-empty dict from parameter names to distributions.")
+        self.constants: Params = dict(getattr(entries, "constants", {}))
         for name, entry in entries.items():
             if is_distribution(entry):
+                if message := describe_rounding(name, entry):
+                    warn(message, BOEDWarning)
                 fn = in_float64(as_distribution(in_float64(entry)))
                 self[name] = dist.Independent(fn, len(fn.batch_shape)) if fn.batch_shape else fn
             elif callable(entry):
                 self[name] = entry
             else:
-                raise TypeError(f"The prior of {name!r} must be a distribution, not {entry!r}.")
+                self.constants[name] = _constant(name, entry)
+        if not self:
+            self.update({name: dist.Delta(x, event_dim=x.dim()) for name, x in self.constants.items()})
+            self.constants = {}
         self.event_shapes: dict[str, torch.Size] = {}
         with isolated(), torch.random.fork_rng():
             self.example = self.sample(16)
@@ -47,7 +62,10 @@ class Prior(dict[str, dist.TorchDistribution]):
     def given(self, name: str, earlier: Params) -> dist.TorchDistribution:
         """The distribution of ``name``, given the parameters before it."""
         entry = self[name]
-        return entry if isinstance(entry, Distribution) else as_distribution(entry(earlier))
+        if isinstance(entry, Distribution):
+            return entry
+        with user_stream():
+            return as_distribution(entry(self.constants | earlier))
 
     def sample(self, count: int) -> Params:
         """``count`` joint draws, each parameter ``[count, *event]``."""
@@ -68,9 +86,13 @@ class Prior(dict[str, dist.TorchDistribution]):
             known[name] = density.for_model(values[name])
         return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
 
+    def with_constants(self, params: Mapping[str, Tensor]) -> Params:
+        """``params`` [N, *event], and each of the ``constants`` repeated for the N rows."""
+        return {**params, **{name: x.expand(num_rows(params), *x.shape) for name, x in self.constants.items()}}
+
     def without(self, names: tuple[str, ...]) -> list[str]:
-        """The names of the parameters other than ``names``."""
-        return [name for name in self if name not in names]
+        """The names of the parameters and constants, other than ``names``."""
+        return [name for name in (*self, *self.constants) if name not in names]
 
     def flatten(self, params: Mapping[str, Numbers], design: Tensor) -> tuple[Params, Tensor, torch.Size]:
         """Broadcast parameters and a design ``[..., D]`` to rows ``[N, *event]`` and ``[N, D]``.
@@ -79,6 +101,9 @@ class Prior(dict[str, dist.TorchDistribution]):
         """
         if missing := [name for name in self if name not in params]:
             raise ValueError(f"No value was given for the parameters {missing}.")
+        for name in self.constants.keys() & params.keys():
+            if not torch.allclose(as_float64(params[name]), known := self.constants[name].double(), 1e-6, 0):
+                raise ValueError(f"The prior holds {name!r} constant at {known.tolist()}. Use with_prior to change it.")
         values = {name: _parameter(params[name]) for name in self}
         shapes = [value.shape[: value.dim() - len(self.event_shapes[name])] for name, value in values.items()]
         batch = broadcast_shapes(design.shape[:-1], *shapes)
@@ -87,6 +112,15 @@ class Prior(dict[str, dist.TorchDistribution]):
             for name, event in self.event_shapes.items()
         }
         return rows, design.expand(*batch, design.shape[-1]).reshape(batch.numel(), design.shape[-1]), batch
+
+
+def _constant(name: str, entry: object) -> Tensor:
+    is_list = isinstance(entry, list | tuple) and len(entry) != 2  # a pair might have been meant as a range
+    if is_list or isinstance(entry, Real | Tensor | np.ndarray | np.generic):
+        with suppress(TypeError, ValueError):
+            if (value := as_integers_or_float64(cast(Numbers, entry))).isfinite().all():
+                return value.detach().clone()
+    raise TypeError(f"The prior of {name!r} must be a distribution, or a finite number or array, not {entry!r}.")
 
 
 def _parameter(value: Numbers) -> Tensor:

@@ -6,13 +6,24 @@ from typing import TypeVar, cast
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    MixtureSameFamily,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
 
 from .._compat import clear_cached_inverse
-from .._utils.tensors import Shape, as_rows
+from .._utils.tensors import Shape, as_float64, as_rows
+from .circle import Circle
 
 _Part = TypeVar("_Part")
+_CIRCULAR = torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed
+_WRAPPERS = torch.distributions.Independent, dist.MaskedDistribution, ExpandedDistribution
 
 
 def in_float64(value: _Part) -> _Part:
@@ -46,7 +57,9 @@ def is_stock(fn: object, *kinds: type) -> bool:
 
 
 def support_of(fn: object) -> constraints.Constraint:
-    """The support that ``fn`` declares, or else the reals."""
+    """The support that ``fn`` declares, or else the reals; but a ``Circle`` for the von Mises family."""
+    if (circle := _circle_of(fn)) is not None:
+        return constraints.independent(circle, dims) if (dims := len(cast(Distribution, fn).event_shape)) else circle
     try:
         support = getattr(fn, "support", None)
     except NotImplementedError:
@@ -56,6 +69,22 @@ def support_of(fn: object) -> constraints.Constraint:
         return support if _shared_limits(support) else constraints.real
     known = isinstance(support, constraints.Constraint) and not constraints.is_dependent(support)
     return cast(constraints.Constraint, support) if known else constraints.real
+
+
+def _circle_of(fn: object) -> Circle | None:
+    """The circle of a von Mises distribution, perhaps shifted and scaled. They all declare the reals."""
+    if isinstance(fn, _CIRCULAR):
+        return Circle()
+    if isinstance(fn, _WRAPPERS):
+        return _circle_of(fn.base_dist)
+    if not isinstance(fn, TransformedDistribution) or (circle := _circle_of(fn.base_dist)) is None:
+        return None
+    ends = as_float64([circle.lower_bound, circle.upper_bound])
+    for transform in fn.transforms:
+        if not isinstance(transform, AffineTransform) or as_float64(transform.loc + transform.scale).numel() > 1:
+            return None
+        ends = transform.loc + transform.scale * ends
+    return Circle(*sorted(ends.flatten().tolist()))
 
 
 def elementwise(support: constraints.Constraint) -> constraints.Constraint:
@@ -109,3 +138,8 @@ def expanded(fn: dist.TorchDistribution, batch_shape: Shape) -> dist.TorchDistri
             dims = fn.reinterpreted_batch_ndims
             return dist.Independent(expanded(fn.base_dist, (*batch_shape, *fn.event_shape[:dims])), dims)
         return dist.TorchDistribution.expand(fn, batch_shape)
+
+
+def unexpanded(x: Tensor, event_dims: int) -> Tensor:
+    """One event of ``x`` if all the others are views of it, so that an operation need not copy them; or else ``x``."""
+    return x if any(x.stride()[:-event_dims]) else x[(0,) * (x.dim() - event_dims)]

@@ -4,6 +4,7 @@ import html
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TypedDict
 
 import pandas as pd
@@ -11,13 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._utils.diagnostics import warn
+from .._utils.labels import side_by_side
 from .._utils.progress import tracked
-from .._utils.tensors import Numbers
+from .._utils.tensors import Labelled, as_float64
 from ..errors import EstimateWarning, NotApplicableError
 from ..models.joint import JointModel, Model
 from ..models.structure import Labels
 from ..plots import design_labels, plot_comparison
 from ..simulation.context import run_context
+from ..space.labels import decode_design
+from ..space.variables import Ranges, natural
 from .estimate import estimate_eig
 from .estimator import Estimator, EstimatorOptions
 
@@ -50,6 +54,8 @@ class Comparison:
     """The methods that did not apply, at one design or more, and why."""
     unsure: set[int] = field(default_factory=set)
     """The indices of the rows whose estimate came with a warning. Their ``stderr`` understates the error."""
+    variables: Ranges = field(default_factory=dict)
+    """The design variables, if the model names them."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,15 +64,23 @@ class Comparison:
         return iter(self.rows)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The rows as a ``DataFrame``, with each design as a tuple."""
-        return pd.DataFrame(self.rows)
+        """The rows as a ``DataFrame``, with each design as a tuple, and then in a column for each named variable."""
+        named = (decode_design(as_float64(row["design"]), self.variables) for row in self.rows)
+        return pd.DataFrame(side_by_side(row, design, users=[1]) for row, design in zip(self.rows, named))
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Plot each estimate with two standard errors, and return the Matplotlib figure."""
-        return plot_comparison(self.to_dataframe(), ax)
+        return plot_comparison(self._by_design(), ax)
+
+    def _by_design(self) -> pd.DataFrame:
+        """The rows, with each ``Choice`` in a design as its option."""
+        table = pd.DataFrame(self.rows)
+        if self.variables:
+            table["design"] = [tuple(map(_shown, self.variables.values(), design)) for design in table["design"]]
+        return table
 
     def _formatted(self) -> pd.DataFrame:
-        table = self.to_dataframe()
+        table = self._by_design()
         table["design"] = design_labels(table["design"])
         table = table.assign(**{name: table[name].map(style.format) for name, style in _FORMATS.items()})
         table.loc[sorted(self.unsure), "stderr"] = "unsure"
@@ -83,9 +97,13 @@ class Comparison:
         return self._formatted().to_html(index=False, escape=True) + notes
 
 
+def _shown(variable: tuple[float, float], level: float) -> float | str:
+    return level if isinstance(value := natural(variable, level), Real) else str(value)
+
+
 def compare_estimators(
     model: Model,
-    designs: Numbers,
+    designs: Labelled,
     methods: Sequence[str] | Mapping[str, EstimatorOptions] | None = None,
     num_samples: int | None = None,
     target: Labels = None,
@@ -110,9 +128,10 @@ def compare_estimators(
         plans[label].update({"target": target, "observation_labels": observation_labels})
     rows = max(Estimator.of(**options).rows_at_once for options in plans.values())
 
-    table, start = Comparison([]), time.perf_counter()
+    start = time.perf_counter()
     with run_context(seed, rows):
         joint = JointModel(model, designs, observation_labels, target)
+    table = Comparison([], variables={} if joint.experiment is None else joint.experiment.bounds)
     shared = (time.perf_counter() - start) / max(len(joint.designs), 1)
     for design in tracked("Designs", joint.designs):
         start = time.perf_counter()

@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Normal
 
 from .._utils.tensors import as_rows
 from ..distributions.density import Density, shared_factor
+from ..distributions.exact_zeros import ExactZeros
 from ..distributions.utils import is_stock
 
 _BLOCK_FLOATS = 2**19
@@ -91,9 +92,34 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
     return block
 
 
+def _as_gaussian(fn: Distribution, y: Tensor) -> tuple[Distribution, Tensor, Tensor] | None:
+    """A normal distribution, outcomes ``[N, T]`` and a term ``[N]`` that together give the log density of ``y``.
+
+    That is so for log-normal noise, and when the only readings that are not normal are exactly 0 in every draw.
+    """
+    if isinstance(fn, ExactZeros) and fn.exact.dim() == y.dim() == 2:
+        exact = fn.exact[0]
+        if exact.all() or not (fn.exact == exact).all() or y[:, exact].any():
+            return None
+        fn, y, kept = fn.base.core, y[:, ~exact], ~exact
+    elif is_stock(fn, dist.LogNormal) and len(fn.batch_shape) == y.dim() == 2:
+        kept = torch.ones(y.shape[1], dtype=torch.bool)
+    else:
+        return None
+    if not ((y > 0).all() if (is_log := is_stock(fn, dist.LogNormal)) else is_stock(fn, dist.Normal)):
+        return None
+    loc, scale = (vars(getattr(fn, "base_dist", fn))[name][:, kept] for name in ("loc", "scale"))
+    normal, z = dist.Normal(loc, scale, validate_args=False).to_event(1), y.double().log() if is_log else y
+    return normal, z, -z.sum(1) * is_log
+
+
 def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
     """A function from rows of ``y`` to their block of the matrix, and the floats of memory that it needs per entry."""
     density = fn if isinstance(fn, Density) else Density(fn)
+    if density.is_plain and (simpler := _as_gaussian(density.core, y)) is not None:
+        normal, z, log_jacobian = simpler
+        block, width = _site_rows(normal, z)
+        return lambda rows: (found := block(rows)) + log_jacobian[rows, None].to(found), width
     if (product := _gaussian(density, y)) is not None:
         return product, 1
     return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()

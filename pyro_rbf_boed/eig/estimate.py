@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from .._utils.diagnostics import warn
-from .._utils.tensors import Numbers
+from .._utils.tensors import Labelled
 from ..errors import EstimateWarning, SimulationWarning
 from ..models.joint import Model
 from ..models.structure import Labels
@@ -15,7 +15,7 @@ from .result import EIGEstimate
 
 def estimate_eig(
     model: Model,
-    design: Numbers,
+    design: Labelled,
     method: str = "auto",
     num_samples: int | None = None,
     target: Labels = None,
@@ -30,7 +30,8 @@ def estimate_eig(
     Args:
         model: an ``Experiment``, or any Pyro model ``model(design)`` whose sites carry the design's
             batch dimensions. Data that it already holds are conditioned on.
-        design: a tensor or an array reaches a plain model in its own shape and dtype.
+        design: numbers in the order of the bounds; or by name, as a dict, a Series or a DataFrame, with a ``Choice``
+            given by its option. A tensor or an array reaches a plain model in its own shape and dtype.
         method: ``"auto"`` is ``"reuse_nmc"`` while its bounds agree at every design, and otherwise, on a
             surrogate, ``"importance"``. ``"nmc"``, ``"posterior"``, ``"marginal"``, ``"marginal_likelihood"``,
             ``"vnmc"``, ``"donsker_varadhan"``, ``"lfire"`` and ``"laplace"`` call Pyro's function of that

@@ -13,7 +13,7 @@ from .._compat import pyro_nan_warnings_ignored
 from .._utils.isolation import seeded
 from .._utils.memory import check_draws
 from .._utils.progress import tracked
-from .._utils.tensors import Numbers, check_choice, check_count
+from .._utils.tensors import Labelled, check_choice, check_count
 from ..models.joint import JointModel, Model
 from ..models.structure import Labels
 from ..simulation.context import run_context
@@ -138,7 +138,7 @@ class Estimator:
         outer = max(min(self.count // 4, 1024), self.count // 25, 256)
         return replace(self, method="importance", num_samples=outer, options={})
 
-    def __call__(self, model: Model, design: Numbers, seed: int | None) -> EIGEstimate:
+    def __call__(self, model: Model, design: Labelled, seed: int | None) -> EIGEstimate:
         """Estimate the EIG of designs ``[..., D]``, each on the same random stream, that of ``seed``."""
         # A module that the user hands in is theirs to have trained.
         guides = [guide for guide in self.options.values() if isinstance(guide, torch.nn.Module)]

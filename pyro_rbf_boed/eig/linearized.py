@@ -113,7 +113,9 @@ def _normal_score_axes(cloud: Tensor, x: Tensor) -> Tensor:
     ordered, order = cloud.T.sort(1)
     levels = ndtri((torch.arange(count).double() + 0.5) / count)
     scores = torch.empty_like(ordered).scatter_(1, order, levels.expand_as(ordered)).T
-    centres = levels[torch.searchsorted(ordered, x.T.contiguous()).clamp_max(count - 1)].clamp(-_OUTERMOST, _OUTERMOST)
+    centres = levels[torch.searchsorted(ordered.contiguous(), x.T.contiguous()).clamp_max(count - 1)].clamp(
+        -_OUTERMOST, _OUTERMOST
+    )
     low, high = (ordered.gather(1, (count * ndtr(centres + shift)).long()) for shift in (-_HALF_WIDTH, _HALF_WIDTH))
     standard = (cloud - linear.mean) / spread
     is_warped = (unexplained > 0.3) & ((scores - standard).square().mean(0) > 10 / count + 1e-4)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.tensors import Numbers, as_matrix, check_count, take
+from .._utils.tensors import Labelled, as_matrix, check_count, take
 from ..errors import EstimateWarning, NotApplicableError
 from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
@@ -23,7 +23,7 @@ _NESTED_ROWS, _FIRST_ROWS = 20_000, 192
 
 
 def reuse_nmc_eig(
-    model: Model, design: Numbers, observation_labels: Labels, target_labels: Labels = None, N: int = 5000
+    model: Model, design: Labelled, observation_labels: Labels, target_labels: Labels = None, N: int = 5000
 ) -> Tensor:
     """The EIG ``[...]`` of designs ``[..., D]``, called as the estimators of ``pyro.contrib.oed.eig`` are.
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._utils.tensors import Numbers, check_count, finite_rows
+from .._utils.tensors import Labelled, check_count, finite_rows
 from ..distributions.density import Density
 from ..eig.contrastive import log_likelihood_blocks
 from ..eig.result import EIGEstimate, Terms
@@ -17,7 +17,7 @@ _REPEATS = 32  # noise is free, so each true simulation is observed this many ti
 
 
 def certify_eig(
-    experiment: Experiment, design: Numbers, num_simulations: int = 50, num_samples: int = 5000, seed: int = 0
+    experiment: Experiment, design: Labelled, num_simulations: int = 50, num_samples: int = 5000, seed: int = 0
 ) -> EIGEstimate:
     """Bound the true EIG at one ``design`` [D] from below, with ``num_simulations`` held-out simulations.
 
@@ -36,10 +36,10 @@ def certify_eig(
         truth = experiment.surrogate.simulate(held_out, design.expand(num_simulations, -1))
         good, own = finite_rows(truth), Density(experiment.likelihood(held_out, design))
         check_failed_share(max(int((~good).sum()) - 1, 0), num_simulations)
-        y = Density(experiment.observe(truth, held_out)).sample((_REPEATS,))
+        y = Density(experiment.observe(truth, held_out, design)).sample((_REPEATS,))
         params = experiment.prior.sample(num_samples + _FLOOR_DRAWS)
         contrast = experiment.predict(params, design)
-        fn, observed = experiment.observe(contrast, params), y[:, good].flatten(0, 1)
+        fn, observed = experiment.observe(contrast, params, design), y[:, good].flatten(0, 1)
         blocks = log_likelihood_blocks([fn], [observed], finite_rows(contrast))
         sums = [torch.stack([x.logsumexp(1) for x in block.tensor_split([num_samples], 1)]) for _, block in blocks]
         others, evidence = torch.cat(sums, 1).view(2, _REPEATS, -1)

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from typing import Protocol, Self, Unpack
 
+from .._utils.isolation import seeded
 from .._utils.tensors import Shape
 from ..distributions.noise import Noise
 from ..distributions.priors import Prior, Priors
 from ..models.experiment_model import ExperimentModel
 from ..models.joint import Model
 from ..models.rivals import Rival
+from ..space.design_space import DesignSpace
 from ..space.variables import Bounds
+from ..surrogate.nested import around_surrogate, may_call_surrogate, would_fit_surrogate
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
 from ..surrogate.surrogate import Surrogate
 
@@ -29,12 +32,14 @@ class Experiment(ExperimentModel):
     """A Pyro model ``experiment(design)`` with a site for each parameter, and the observation ``"y"``.
 
     Args:
-        prior: a distribution for each parameter, from Pyro, torch or SciPy.
+        prior: a distribution for each parameter, from Pyro, torch or SciPy; or a number, if it is known.
         simulator: ``(params, design) -> [N, T]``, for a dict of ``[N]`` tensors (``[N, k]`` for vector
-            parameters) and designs ``[N, D]``. None, for results that are computed elsewhere.
-        noise: ``GaussianNoise``, ``GaussianMixtureNoise``, or any function from predictions
-            ``[..., T]`` to a distribution. Its further arguments name parameters in the prior, which come
-            as ``[..., 1]`` (``[..., k]`` for vectors) and which the simulator never sees.
+            parameters) and designs ``[N, D]``. A dict, a Series or a DataFrame names the outputs. None, for results
+            that are computed elsewhere.
+        noise: ``GaussianNoise``, ``LogNormalNoise``, ``CensoredNoise``, ``GaussianMixtureNoise``, or any function from
+            predictions ``[..., T]`` to a distribution; or a dict of those, by output. A function's further arguments
+            may name design variables, or parameters in the prior, which the simulator then never sees. Those come as
+            ``[..., 1]`` (``[..., k]`` for vectors), and an argument ``design`` as ``[..., D]``.
         bounds: each of the D design variables by name: its ``(low, high)``, an ``Integer`` or a ``Choice``.
         vectorized: False for a simulator of one run, in floats and NumPy arrays: ``run(params, design)``,
             or with an argument of its own for each parameter or for each design variable.
@@ -72,7 +77,7 @@ class Experiment(ExperimentModel):
         ``seed``, ``tolerance``, ``workers``, ``executor``, ``timeout`` and ``store``.
         """
         settings = SurrogateOptions(num_simulations, **options)
-        return self._on(Surrogate(self.rivals, self.noise, self.bounds, settings, self.design_shape))
+        return self._on(Surrogate(self.rivals, self._noise, self.bounds, settings, self.design_shape))
 
     def without_surrogate(self) -> Self:
         """The same experiment, on its true simulator."""
@@ -81,7 +86,8 @@ class Experiment(ExperimentModel):
     def with_prior(self, prior: Priors | NextPrior) -> "Experiment":
         """The same experiment under another prior: a dict of distributions, or a ``Posterior``.
 
-        A surrogate keeps its options and starts afresh, with nodes where the new prior is.
+        Constants keep their values unless they are given. A surrogate keeps its options and starts afresh, with nodes
+        where the new prior is.
         """
         priors: Mapping[str, Priors]
         if isinstance(prior, Mapping):
@@ -93,8 +99,9 @@ class Experiment(ExperimentModel):
             probabilities = prior.model_probabilities
             if not self.model_names and len(priors) == 1:
                 priors, probabilities = {"": next(iter(priors.values()))}, {"": 1.0}
+        priors = {x.name: {**x.prior.constants, **_entries(priors.get(x.name, {}))} for x in self.rivals}
         for rival in self.rivals:
-            if set(priors.get(rival.name, ())) != set(rival.prior):
+            if set(priors[rival.name]) != set(rival.prior.without(())):
                 raise ValueError(f"The new prior must cover exactly {[rival.site(x) for x in rival.prior]}.")
         weights = {rival.name: max(probabilities[rival.name], 1e-300) for rival in self.rivals}
         rivals = [
@@ -105,8 +112,29 @@ class Experiment(ExperimentModel):
         return duplicate if self.surrogate is None else duplicate.with_surrogate(**vars(self.surrogate.options))
 
 
-def ensure_surrogate(model: Model, seed: int) -> Model:
-    """Give a bare ``Experiment`` a surrogate to spend a budget on. Any other model must call one of its own."""
-    if not isinstance(model, Experiment) or model.surrogate is not None:
-        return model
-    return model if any(rival.is_surrogate for rival in model.rivals) else model.with_surrogate(seed=seed)
+def _entries(prior: Priors) -> Priors:
+    return {**prior.constants, **prior} if isinstance(prior, Prior) else prior
+
+
+def ensure_surrogate(model: Model, seed: int, space: DesignSpace) -> tuple[Model, int]:
+    """A model with a surrogate to spend a budget on, and the simulations that it took to decide where that goes.
+
+    A bare ``Experiment`` gets a surrogate, unless its simulator would fit one of its own at a design in ``space``.
+    Any other model must call one of its own.
+    """
+    if not isinstance(model, Experiment):
+        return model, 0
+    with seeded(seed):
+        design = space.sample(1)[0]
+    tried = {i: would_fit_surrogate(x, design) for i, x in enumerate(model.rivals) if may_call_surrogate(x)}
+    if any(tried.values()):
+        if model.surrogate is not None:
+            raise ValueError(
+                "The simulator would fit a surrogate of its own, whose runs are beyond the budget. If the rest of it "
+                "is cheap, leave out with_surrogate. If not, fit that surrogate first, with across_designs=True."
+            )
+        model = model.without_surrogate()
+        model._adopt([around_surrogate(x) if i in tried else x for i, x in enumerate(model.rivals)])
+    if model.surrogate is None and not any(rival.is_surrogate for rival in model.rivals):
+        model = model.with_surrogate(seed=seed)
+    return model, len(tried) - sum(tried.values())

@@ -11,14 +11,15 @@ from ..surrogate.files import pack, unpack
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
 from .experiment import Experiment
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 2
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 3
 _OF_THE_MACHINE = "executor", "store", "workers", "timeout"
 
 
 def _outline(experiment: Experiment) -> dict[str, object]:
-    """The parameters' shapes and the design variables' names, which must match on loading."""
+    """The parameters' shapes, the constants and the design variables' names, which must match on loading."""
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
-    return {"parameters": shapes, "design": list(experiment.bounds)}
+    constants = {name: x.tolist() for name, x in experiment.prior.constants.items()}
+    return {"parameters": shapes, "design": list(experiment.bounds)} | ({"constants": constants} if constants else {})
 
 
 def _portable(options: Mapping[str, object]) -> dict:
@@ -52,7 +53,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
     if outline != _outline(experiment):
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
     saved.update(options)
-    fast = experiment.with_surrogate(**saved)
+    fast = experiment._without_known_outputs().with_surrogate(**saved)
     assert fast.surrogate is not None
     unpack(fast.surrogate, records, arrays, path)
     return fast

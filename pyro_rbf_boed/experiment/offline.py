@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from itertools import groupby
 from typing import Unpack
 
 import numpy as np
@@ -11,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.tensors import Numbers, as_float64, as_rows, take
+from .._utils.tensors import Labelled, Numbers, as_float64, as_rows, take
 from ..errors import FormatError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
 from ..io.tables import Table, read_tables
 from ..models.rivals import MODEL
+from ..outputs.reading import read_batch
 from ..simulation.failures import Piece, assemble
 from ..surrogate import budget
 from ..surrogate.alignment import Alignment
@@ -27,7 +29,9 @@ from .experiment import Experiment
 
 def _columns(experiment: Experiment) -> dict[str, list[str]]:
     """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
-    shapes = {n: shape for n, shape in experiment.prior.event_shapes.items() if n not in experiment.idle_parameters}
+    of_noise = {rival.site(name) for rival in experiment.rivals for name in rival.noise_parameters}
+    shapes = experiment.prior.event_shapes | {name: x.shape for name, x in experiment.prior.constants.items()}
+    shapes = {name: shape for name, shape in shapes.items() if name not in of_noise}
     columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
     names = ["id", "format_version", *experiment.bounds, *(name for group in columns.values() for name in group)]
     if not experiment.bounds or len({name.lower() for name in names}) < len(names):
@@ -37,7 +41,7 @@ def _columns(experiment: Experiment) -> dict[str, list[str]]:
 
 def write_plan(
     experiment: Experiment,
-    designs: Numbers | None,
+    designs: Labelled | None,
     path: str | os.PathLike,
     num_simulations: int = 200,
     **options: Unpack[SurrogateKeywords],
@@ -55,7 +59,7 @@ def write_plan(
         fit = surrogate.new_fit(design)
         for index, (learner, (params, where)) in enumerate(budget.plan(fit, budget.rounds(fit)[-1])):
             rival, part = learner.domain.rival, {MODEL: [index] * len(where)} if experiment.model_names else {}
-            for name, value in rival.simulated(params).items():
+            for name, value in rival.arguments(params).items():
                 part |= dict(zip(columns[rival.site(name)], as_rows(value).T.tolist()))
             parts.append(pd.DataFrame(part | dict(zip(experiment.bounds, where.T.tolist()))))
     plan = pd.concat(parts, ignore_index=True)
@@ -97,7 +101,8 @@ def read_results(
 
     ``results`` is a table, in any row order, of the ``id`` and then the outputs. Columns copied from the
     plan are checked against it. An empty or NaN output marks a failed run. Missing and failed rows are
-    reported in a ``SimulationWarning``.
+    reported in a ``SimulationWarning``. The header names the outputs, with ``c_1``, ``c_2``, … as one curve ``c``,
+    unless it is only ``y1``, ``y2``, ….
     """
     asked, found, columns = read_tables(plan)[0], read_tables(results)[0], _columns(experiment)
     check_version(plan, _column(asked, "format_version", plan).max().item(), TABLE_VERSION)
@@ -114,7 +119,7 @@ def read_results(
             raise FormatError(f"The column {name!r} of {results} differs from the plan's. Are they from one run?")
     kept = [i for i, name in enumerate(found.names) if name.lower() not in planned]
     kept = [i for i in kept if i not in found.labels or np.isfinite(found.values[:, i]).any()]  # not remarks
-    outputs = found.values[:, _output_columns(found, kept, results)]
+    outputs = found.values[:, kept := _output_columns(found, kept, results)]
 
     first: dict[int, int] = {}
     for index, row in enumerate(rows):
@@ -135,17 +140,26 @@ def read_results(
     def gather(names: Iterable[str]) -> Tensor:
         return torch.stack([_column(asked, name, plan) for name in names], 1)[order]
 
-    params = {n: gather(names).reshape(-1, *experiment.prior.event_shapes[n]) for n, names in columns.items()}
-    return surrogate_from_arrays(
-        experiment, params, gather(experiment.bounds), outputs[[first[row] for row in order]], **options
-    )
+    shapes = experiment.prior.event_shapes
+    params = {n: gather(names).reshape(-1, *shapes[n]) for n, names in columns.items() if n in shapes}
+    named = _by_header([found.names[i] for i in kept], as_float64(outputs[[first[row] for row in order]]))
+    return surrogate_from_arrays(experiment, params, gather(experiment.bounds), named, **options)
+
+
+def _by_header(header: list[str], outputs: Tensor) -> Tensor | dict[str, Tensor]:
+    """The columns of ``outputs`` [N, T] by name, with each run of numbered columns as one; or as they are."""
+    stems = groupby(range(len(header)), lambda i: re.sub(r"(?<=.)(_\d+|\[\d+\])$", "", header[i]))
+    groups = [(stem, list(columns)) for stem, columns in stems]
+    named = {stem if at[1:] else header[at[0]]: outputs[:, at if at[1:] else at[0]] for stem, at in groups}
+    is_numbered = all(re.fullmatch(r"y?_?\d*", name, re.IGNORECASE) for name in header)
+    return outputs if is_numbered or len(named) < len(groups) else named
 
 
 def surrogate_from_arrays(
     experiment: Experiment,
     params: Mapping[str, Numbers],
-    design: Numbers,
-    outputs: Numbers,
+    design: Labelled,
+    outputs: Labelled,
     **options: Unpack[SurrogateKeywords],
 ) -> Experiment:
     """Return the experiment with a surrogate fitted to simulations that already exist.
@@ -153,22 +167,22 @@ def surrogate_from_arrays(
     Args:
         params: each ``[N, *event]``.
         design: ``[D]`` or ``[N, D]``. If most rows have a design of their own, one surrogate spans them.
-        outputs: ``[N, T]``, with NaN for failed runs.
+        outputs: ``[N, T]``, with NaN for failed runs; or by name, as a dict or a DataFrame.
         options: see ``SurrogateOptions``. The experiment's simulator, if it has one, serves new designs.
     """
     rows, designs, batch = experiment.prior.flatten(
         {**experiment.idle_parameters, **params}, experiment.check_design(design)
     )
-    outputs = as_float64(outputs)
-    if len(batch) != 1 or outputs.shape[:1] != batch:
+    values, layout = read_batch(outputs, len(designs))
+    if len(batch) != 1 or values.shape[:1] != batch:
         raise ValueError(
-            f"The inputs have batch shape {list(batch)} and the outputs {list(outputs.shape)}, not [N] and [N, T]."
+            f"The inputs have batch shape {list(batch)} and the outputs {list(values.shape)}, not [N] and [N, T]."
         )
     distinct, group = designs.unique(dim=0, return_inverse=True)
     defaults: SurrogateKeywords = {"across_designs": len(distinct) > len(designs) / 2}
     if any(hasattr(rival.simulator, "alignment") for rival in experiment.rivals):
         defaults["alignment"] = Alignment()  # these are outputs, not what the simulator's alignment would run
-    fast = experiment.with_surrogate(**defaults | options)
+    fast = experiment._without_known_outputs().with_surrogate(**defaults | options)
     surrogate = fast.surrogate
     assert surrogate is not None
     for index in [None] if surrogate.options.across_designs else range(len(distinct)):
@@ -181,7 +195,8 @@ def surrogate_from_arrays(
             if points.size < least:
                 what = f"{rival.name or 'The surrogate'} needs at least {least} simulations"
                 raise ValueError(f"{what} at the design {distinct[index or 0].tolist()}, and has {points.size}.")
-            results, failures = assemble([Piece(torch.arange(points.size), as_rows(outputs[chosen]))], *points)
+            piece = Piece(torch.arange(points.size), as_rows(values[chosen]), layout=layout)
+            results, failures = assemble([piece], *points, None, rival.outputs)
             with surrogate.private():
                 learner.learn(TrainingData(points, results, tuple(failures)))
         surrogate.adopt(fit)

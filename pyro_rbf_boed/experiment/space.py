@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from .._utils.tensors import Numbers, as_float64, check_choice
+from .._utils.labels import by_label
+from .._utils.tensors import Labelled, Numbers, as_float64
 from ..models.joint import Model
 from ..space.design_space import DesignSpace, LinearConstraint
-from ..space.variables import Bounds
+from ..space.labels import encode_designs
+from ..space.variables import Bounds, overridden
 from .experiment import Experiment
 
 
@@ -15,13 +17,27 @@ def design_space(
     fixed: Mapping[str, float | str] | None,
     log_scale: Sequence[str],
     constraints: Sequence[LinearConstraint],
-    candidates: Numbers | None = None,
+    candidates: Labelled | None = None,
 ) -> DesignSpace:
     """Build the ``DesignSpace`` of a model from its own bounds, overridden by any that are in ``bounds``."""
-    own, shape = getattr(model, "bounds", None) or {}, None
-    for name in bounds or () if own else ():
-        check_choice("design variable", name, own)
+    (bounds, numbers), shape = encode_candidates(model, bounds, candidates), None
     if isinstance(model, Experiment):  # it says what shape its designs have, so candidates cannot
-        size = None if candidates is None else as_float64(candidates).shape[1:].numel()
+        size = None if numbers is None else as_float64(numbers).shape[1:].numel()
         shape = model.design_shape or (size and [size])
-    return DesignSpace({**own, **(bounds or {})}, fixed, log_scale, constraints, candidates, shape or None)
+    variables = overridden(getattr(model, "bounds", None) or {}, bounds or {})
+    return DesignSpace(variables, fixed, log_scale, constraints, numbers, shape or None)
+
+
+def encode_candidates(
+    model: Model, bounds: Bounds | None, candidates: Labelled | None
+) -> tuple[Bounds | None, Numbers | None]:
+    """The ``bounds``, and the ``candidates`` as numbers. If nothing else names the variables, their labels do."""
+    if candidates is None:
+        return bounds, None
+    own = getattr(model, "bounds", None) or {}
+    first = candidates[0] if type(candidates) in (list, tuple) and candidates else candidates  # type: ignore[index]
+    if not (own or bounds) and (parts := by_label(first)):
+        bounds = dict.fromkeys(parts, (0.0, 1.0))  # the candidates set the ranges
+    numbers = encode_designs(candidates, overridden(own, bounds or {}))
+    # Names and options prescribe no dtype, and nor does a list.
+    return bounds, numbers if numbers is candidates else as_float64(numbers).tolist()

@@ -10,7 +10,7 @@ import torch
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Numbers, check_choice, check_count
+from .._utils.tensors import Labelled, check_choice, check_count
 from ..distributions.repeats import TooManyRepeats
 from ..eig.importance.outer import draw_pool
 from ..errors import EstimateWarning, NotApplicableError
@@ -28,7 +28,7 @@ _MOST_REPEATS = 10**6
 
 def forecast(
     experiment: Model,
-    design: Numbers,
+    design: Labelled,
     repeats: int | Sequence[int] = 1,
     *,
     derived: Derived | Labels = None,
@@ -68,7 +68,7 @@ def forecast(
                 raise ValueError(f"A forecast is for one design, not a batch of shape {list(joint.batch_shape)}.")
             one = joint.designs[0]
             pool = draw_pool(joint, one, num_samples)
-            quantities = Quantities(joint, one, pool.of(joint.latents), joint.derived, functions)
+            quantities = Quantities(joint, one, pool, joint.derived, functions)
         rows = [*quantities.names, *["model"] * (quantities.prior_chance is not None)]
         for name, wanted in (precision or {}).items():
             check_choice("quantity", name, rows)

@@ -1,12 +1,16 @@
 """The quantities that a forecast is about, as features whose posterior means give their variances."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
+from .._utils.isolation import user_stream
 from .._utils.tensors import Numbers, Params, as_float64, as_rows, element_names
+from ..distributions.circle import Circle
+from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.reader import Instructions
 from ..models.rivals import MODEL
@@ -30,19 +34,25 @@ def _columns(values: Params, latents: Params) -> Tensor:
 class Quantities:
     """The Q scalars to forecast: the elements of the latents, of the derived ``sites`` and of the ``functions``.
 
-    The ``pool`` of prior draws gives their prior standard deviations. A rival model's parameters are conditional on
-    that model.
+    The prior ``draws`` give their prior standard deviations. A rival model's parameters are conditional on
+    that model. An angle's spread is its angular deviation √(2 − 2R), where R is the length of its mean as a unit
+    vector. That is the standard deviation once it is small.
     """
 
-    def __init__(self, joint: JointModel, design: Tensor, pool: Params, sites: list[str], functions: Derived) -> None:
+    def __init__(self, joint: JointModel, design: Tensor, draws: Draws, sites: list[str], functions: Derived) -> None:
         self.joint, self.design, self.sites, self.functions = joint, design, sites, functions
-        self.owner, rivals = joint.owners, joint.rivals
+        self.owner, rivals, pool = joint.owners, joint.rivals, draws.of(joint.latents)
+        if taken := [name for name in functions if name in (*pool, *sites)]:
+            raise ValueError(f"The model already has {taken}, so a derived quantity needs another name.")
         self.levels = pool[MODEL].unique() if MODEL in pool and pool[MODEL].dim() == 1 else torch.empty(0)
         self.levels = self.levels[: 0 if len(self.levels) > _MOST_LEVELS else None]
         if self.owner:  # a rival model that has been ruled out is not in the pool
             self.levels = torch.arange(len(rivals))
         values = self._values(pool)
-        self.logged = [name for name, x in values.items() if _spans_decades(x)]
+        supports = {name: draws.support(name) for name in joint.latents}
+        circles = {name: x for name, x in supports.items() if isinstance(x, Circle)}
+        self.logged = [name for name, x in values.items() if name not in circles and _spans_decades(x)]
+        self.logged = [name for name in self.logged if f"log10 {name}" not in values]
         values = self._with_logs(values)
         self.owner |= {f"log10 {name}": self.owner[name] for name in self.logged if name in self.owner}
         if bad := [name for name, x in values.items() if not x.isfinite().all()]:
@@ -53,6 +63,14 @@ class Quantities:
         ).long()
         x = _columns(values, pool)
         self.centre, self.prior_sd = x.mean(0), x.std(0)
+        periods = [
+            circles[name].period if name in circles else math.inf for name, y in values.items() for _ in as_rows(y).T
+        ]
+        self.frequencies = 2 * math.pi / as_float64(periods)
+        """Radians for each unit of an angle, and 0 for any other quantity."""
+        if circles:
+            length = torch.hypot(*(f(x * self.frequencies).mean(0) for f in (torch.cos, torch.sin)))
+            self.prior_sd = ((2 - 2 * length).sqrt() / self.frequencies).where(self.frequencies > 0, self.prior_sd)
         self.prior_chance = (
             float((pool[MODEL][:, None] == self.levels).double().mean(0).max()) if len(self.levels) else None
         )
@@ -64,8 +82,10 @@ class Quantities:
         if self.sites:
             draws = self.joint.evaluate(self.design, [count], latents, Instructions(until=self.sites[-1]))
             values |= draws.of(self.sites)
+        known = latents if self.joint.experiment is None else self.joint.experiment.prior.with_constants(latents)
         for name, function in self.functions.items():
-            values[name] = as_float64(function(dict(latents)))
+            with user_stream():
+                values[name] = as_float64(function(dict(known)))
             if values[name].shape[:1] != (count,):
                 raise ValueError(f"{name} must take parameters [N] to [N, ...], but gave {list(values[name].shape)}.")
         return {name: x for name, x in values.items() if name != MODEL or not len(self.levels)}
@@ -77,13 +97,22 @@ class Quantities:
         return found
 
     def features(self, latents: Params) -> Tensor:
-        """Features ``[N, 2Q + M]``: the standardised quantities, their squares, and indicators of the M models."""
+        """Features ``[N, 2Q + M]``: the standardised quantities, their squares, and indicators of the M models.
+
+        An angle has its cosine and its sine instead.
+        """
         x = _columns(self._with_logs(self._values(latents)), latents)
         z = ((x - self.centre) / self.prior_sd.clamp_min(1e-300)).nan_to_num(0, 0, 0)
+        pair = z, z.square()
+        if (is_angle := self.frequencies > 0).any():
+            pair = (
+                (x * self.frequencies).cos().where(is_angle, z),
+                (x * self.frequencies).sin().where(is_angle, pair[1]),
+            )
         if not len(self.levels):
-            return torch.cat([z, z.square()], 1)
-        z = z * ((self.owners < 0) | (self.owners == latents[MODEL][:, None]))
-        return torch.cat([z, z.square(), latents[MODEL][:, None] == self.levels], 1)
+            return torch.cat(pair, 1)
+        applies = (self.owners < 0) | (self.owners == latents[MODEL][:, None])
+        return torch.cat([*(part * applies for part in pair), latents[MODEL][:, None] == self.levels], 1)
 
     def variances(self, means: Tensor) -> Tensor:
         """The mean posterior variance ``[Q]``, as a share of the prior's, from the features' ``means`` [N, F]."""
@@ -91,7 +120,9 @@ class Quantities:
         holds = torch.cat([models, torch.ones_like(means[:, :1])], 1)[:, self.owners].clamp_min(1e-9)
 
         def spread(first: Tensor, second: Tensor, holds: Tensor) -> Tensor:
-            return ((second - first.square() / holds).sum(0) / holds.sum(0)).clamp_min(0)
+            angular = 2 * (holds - first.hypot(second)) / (self.prior_sd * self.frequencies).square()
+            squares = angular.where(self.frequencies > 0, second - first.square() / holds)
+            return (squares.sum(0) / holds.sum(0)).clamp_min(0)
 
         # Where the data say little, the error in the variance after is also in the variance before, which should be 1.
         after, before = spread(first, second, holds), spread(*(x.mean(0, keepdim=True) for x in (first, second, holds)))

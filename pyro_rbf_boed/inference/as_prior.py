@@ -12,6 +12,7 @@ from torch.distributions import biject_to, constraints
 from .._utils.isolation import seeded
 from .._utils.tensors import Params, Shape, as_rows, broadcast_shapes, take
 from ..distributions.atoms import OneOf
+from ..distributions.circle import centred
 from ..distributions.density import Density
 from ..distributions.priors import Prior, PriorEntry
 from ..distributions.utils import elementwise, expanded, has_moving_support, support_of
@@ -50,7 +51,8 @@ class _Joint:
     """
 
     def __init__(self, samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None) -> None:
-        self.example, self.supports, self.within = take(samples, slice(1)), supports, within
+        self.example, self.within = take(samples, slice(1)), within
+        self.supports = {name: centred(supports[name], x) for name, x in samples.items()}
         self.moving = [name for name in within or () if within and has_moving_support(within.given(name, samples))]
         self.atoms = {n: OneOf(x) for n, x in samples.items() if is_countable(supports[n]) or (x == x[0]).all()}
         self.kept: dict[str, float] = {}

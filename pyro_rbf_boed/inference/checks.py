@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._utils.tensors import take
 from ..errors import UnexplainedDataError
+from ..models.data import Data
 from .likelihood import replicated_log_likelihood
 from .particles import ParticlePosterior
 
@@ -34,15 +35,15 @@ def _comparisons(posterior: ParticlePosterior) -> Iterator[tuple[str, Tensor, Te
     index = max(range(len(posterior.particles)), key=lambda i: posterior.particles[i].log_evidence)
     best, rival = posterior.particles[index], posterior.joint.rivals[index]
     replicated = replicated_log_likelihood(
-        posterior.joint, posterior.joint.embed(index, take(best.params, slice(_DRAWS))), posterior.data.designs
+        posterior.joint, posterior.joint.embed(index, take(best.params, slice(_DRAWS))), posterior.data
     )
     yield "The best fit leaves residuals far above the noise", best.log_likelihood, replicated
     typical = rival.log_prior(rival.sample_prior(4 * _DRAWS))
     yield "Fitting them takes parameters far outside the prior", rival.log_prior(best.params), typical
 
 
-def surprise(before: ParticlePosterior, after: ParticlePosterior, designs: Tensor) -> float:
-    """Predictive check of the data just taken at ``designs``, in nats. A positive value marks them as surprising.
+def surprise(before: ParticlePosterior, after: ParticlePosterior, new_data: Data) -> float:
+    """Predictive check of the ``new_data``, in nats. A positive value marks them as surprising.
 
     The value is how far their log density falls below the 0.1% quantile of what was expected. If the data are sound,
     they and a draw from the posterior ``after`` are one more joint draw from ``before``. So the joint log density is
@@ -54,7 +55,7 @@ def surprise(before: ParticlePosterior, after: ParticlePosterior, designs: Tenso
     expected = (
         rival.log_prior(old.params)
         + old.log_likelihood
-        + replicated_log_likelihood(joint, joint.embed(index, old.params), designs)
+        + replicated_log_likelihood(joint, joint.embed(index, old.params), new_data)
     )
     actual = rival.log_prior(new.params) + new.log_likelihood
     within = expected[expected.isfinite()].quantile(_RARE) - actual.median()

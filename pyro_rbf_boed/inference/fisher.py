@@ -10,6 +10,7 @@ from torch.distributions import Normal
 
 from .._utils.tensors import as_rows
 from ..distributions.density import shared_factor
+from ..distributions.exact_zeros import ExactZeros
 from ..distributions.utils import is_stock
 from ..models.reader import SiteDensity
 from .linearization import differences
@@ -68,8 +69,8 @@ def _residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | N
             if not spread.isfinite().any():
                 return None
             residual = as_rows(value) - centre
-            if density.seen is not None:
-                hidden = as_rows(density.hidden)
+            if density.seen is not None or isinstance(fn, ExactZeros):
+                hidden = as_rows(density.hidden) | (spread == 0)
                 residual, spread = residual.masked_fill(hidden, 0), spread.masked_fill(hidden, 1)
             if density.failed is not None and not density.left:
                 residual = residual.masked_fill(density.failed[:, None], math.nan)

@@ -7,16 +7,17 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Params, num_rows
+from .._utils.tensors import Params, num_rows, take
 from ..distributions.density import Density
 from ..errors import EstimateWarning, NotApplicableError
 from ..models.data import Data
 from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive, differ
-from ..sampling.transforms import is_countable
+from ..sampling.transforms import Unconstrain, is_countable
 
 _FLOATS = 2**22
+_FEW = 256  # draws
 
 
 def check_inferable(joint: JointModel) -> None:
@@ -30,6 +31,7 @@ def check_inferable(joint: JointModel) -> None:
             raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
     for rival in joint.rivals:
         continuous = [site for site, support in rival.supports.items() if not is_countable(support)]
+        Unconstrain(rival.prior_draws.of(rival.latents), rival.supports)  # raises if a support has no coordinates
         if implicit := list(filter(rival.prior_draws.is_implicit, continuous)):
             raise NotApplicableError(f"{implicit} has no density. Give its draws as dist.Empirical.")
         if mixed := list(filter(rival.prior_draws.has_atoms, continuous)):
@@ -65,28 +67,51 @@ def log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 def _of_plain_model(joint: JointModel, latents: Params, data: Data) -> Tensor:
     observed = {site: y.reshape(len(y), *joint.layouts[site].event_shape or ()) for site, y in data.values.items()}
-    return joint.predictive_grid(latents, data.designs, observed).log_prob(joint.observations)
+    draws = joint.predictive_grid(latents, data.designs, observed)
+    scores = (draws.densities[site].log_prob_observed(draws.values[site]).double() for site in joint.observations)
+    return sum(scores, torch.zeros_like(draws.log_weight))
 
 
 def _of_experiment(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """Log likelihoods ``[K, N]`` under an ``Experiment``, simulated once at each distinct design."""
+    density, y = _observed_density(joint, latents, data)
+    return density.log_prob_observed(y).double()
+
+
+def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[Density, Tensor]:
+    """An ``Experiment``'s likelihood ``[K, N]``, run once at each distinct design, and the data ``[K, 1, ...]``."""
     assert joint.experiment is not None
     designs, group = data.designs.unique(dim=0, return_inverse=True)
     if len(designs) == len(group):
         prediction = joint.experiment.predict(latents, data.designs[:, None])
     else:
         prediction = joint.experiment.predict(latents, designs[:, None])[group]
-    density, y = Density(joint.experiment.observe(prediction, latents)), data.values[OBSERVATION]
+    density, y = Density(joint.experiment.observe(prediction, latents, data.designs[:, None])), data.values[OBSERVATION]
     if density.event_shape.numel() != y.shape[1]:
         raise ValueError(f"An observation has {density.event_shape.numel()} values, not {y.shape[1]}.")
-    return density.log_prob(y.reshape(len(y), 1, *density.event_shape)).double()
+    return density, y.reshape(len(y), 1, *density.event_shape)
 
 
-def replicated_log_likelihood(joint: JointModel, latents: Params, designs: Tensor) -> Tensor:
-    """The log likelihood ``[N]`` of replicated data, drawn at ``designs`` from each of ``latents`` [N, *event]."""
+def describe_impossible(joint: JointModel, latents: Params, data: Data) -> str:
+    """A sentence that names a reading of an ``Experiment`` which none of ``latents`` could give; or else empty."""
+    for row in range(len(data.designs) if joint.experiment is not None else 0):
+        density, y = _observed_density(joint, take(latents, slice(_FEW)), data.take(slice(row, row + 1)))
+        if joint.experiment is None or density.core.batch_shape[2:] != y.shape[2:] or y.dim() != 3:
+            break
+        impossible = (Density(density.core).log_prob(y) == -math.inf).all(1)[0].nonzero()[:, 0].tolist()
+        if impossible:
+            name, value = joint.experiment._outputs.reading(impossible[0], y.shape[2]), y[0, 0, impossible[0]]
+            where = f"At the design {data.designs[row].tolist()}"
+            return f"{where}, the noise never gives {name} = {value:g}. To leave that reading out, give NaN."
+    return ""
+
+
+def replicated_log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
+    """The log likelihood ``[N]`` of data drawn from each of ``latents`` [N, *event], with the gaps of ``data``."""
     total = torch.zeros(())
-    for chunk in designs.split(32):
-        draws = joint.predictive_grid(latents, chunk)
+    for chunk in map(data.take, torch.arange(len(data.designs)).split(32)):
+        draws = joint.predictive_grid(latents, chunk.designs)
         for site, y in draws.outcomes().items():
-            total = total + draws.densities[site].log_prob(y).double().sum(0)
+            density, missing = draws.densities[site], chunk.values[site].isnan().view(len(y), 1, *y.shape[2:])
+            scores = density.log_prob_observed(y.where(~missing, math.nan)) if missing.any() else density.log_prob(y)
+            total = total + scores.double().sum(0)
     return total

@@ -11,12 +11,13 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.tensors import Params, as_float64, as_matrix, join, take
 from ..distributions.atoms import OneOf
+from ..distributions.circle import Circle
 from ..errors import EstimateWarning, UnexplainedDataError
 from ..models.data import Data
 from ..models.joint import JointModel
 from ..sampling.smc import Particles, Sampler, Score, resample
 from ..sampling.transforms import is_countable
-from .likelihood import log_likelihood
+from .likelihood import describe_impossible, log_likelihood
 from .modes import MOST_DIMENSIONS, sample_from_modes
 from .posterior import ModelPosterior, Posterior
 
@@ -187,7 +188,10 @@ class ParticlePosterior:
             if known:  # the particles may have lost what explains it
                 return self._from_prior(index, data)
             found = self._from_modes(index, lost := start._replace(log_evidence=-math.inf), data)
-            return error if found is lost else found
+            if found is not lost:
+                return found
+            cause = describe_impossible(self.joint, self.joint.embed(index, start.params), data)
+            return UnexplainedDataError(f"{error} {cause}".strip())
         scores = self.log_likelihood(index, params, data).sum(0) if known else scores
         return Particles(params, scores, start.log_evidence + evidence)
 
@@ -200,10 +204,11 @@ class ParticlePosterior:
                 rival.probability,
                 ModelPosterior.limits_of(rival.supports),
                 getattr(rival.experiment, "prior", None),
+                tuple(name for name, support in rival.supports.items() if isinstance(support, Circle)),
             )
             for rival, x in zip(self.joint.rivals, self.particles)
         }
-        return Posterior(models, num_simulations)
+        return Posterior(models, num_simulations, num_missing=0 if self.data is None else self.data.num_missing)
 
     def warn_if_unreliable(self) -> None:
         """Warn if the simulator is random, or if the posterior rests on few of an empirical prior's draws."""

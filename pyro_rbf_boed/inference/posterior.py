@@ -1,6 +1,5 @@
 """The public posterior: draws and evidence for each rival model, and their conversion to a prior."""
 
-import json
 import math
 import os
 from collections.abc import Mapping
@@ -15,17 +14,20 @@ from torch.distributions import constraints
 
 from .._utils.isolation import seeded
 from .._utils.tensors import Params, as_float64, as_integers_or_float64, as_rows, element_names
+from ..distributions.circle import Circle, on_a_line
 from ..distributions.priors import Prior, PriorEntry
 from ..errors import FormatError
+from ..io import strict_json
 from ..io.files import check_header, replacing
 from ..io.tables import read_text
 from ..models.rivals import MODEL
 from .as_prior import chain
+from .summary import IntervalTable
 
 if TYPE_CHECKING:
     from arviz import InferenceData
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed posterior", 1
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed posterior", 2
 Limit: TypeAlias = float | list | None
 
 
@@ -43,6 +45,8 @@ class ModelPosterior:
     """Each parameter's support as (low, high), with None for no limit."""
     prior: Prior | None = field(default=None, compare=False, repr=False)
     """The prior that was updated, if known. It is neither saved nor pickled."""
+    periodic: tuple[str, ...] = ()
+    """The parameters that are angles: their two ``limits`` are one point."""
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"prior": None}  # its functions may not travel to another process
@@ -59,6 +63,8 @@ class ModelPosterior:
 
     def _support(self, name: str) -> constraints.Constraint:
         x, (low, high) = self.samples[name], (None if x is None else as_float64(x) for x in self.limits[name])
+        if name in self.periodic and low is not None and high is not None:
+            return Circle(float(low), float(high))
         if not x.is_floating_point() or (x == x.round()).all():
             return constraints.integer_interval(-math.inf if low is None else low, math.inf if high is None else high)
         if x.dim() > 1 and low is None and constraints.simplex.check(x).all():
@@ -99,6 +105,8 @@ class Posterior:
     """The number of true simulations behind the posterior."""
     notes: dict = field(default_factory=dict)
     """Metadata to be saved with the posterior. It must be serialisable as JSON."""
+    num_missing: int = 0
+    """The number of readings in the data that were missing. The posterior is given the others."""
 
     @property
     def _log_joint(self) -> Tensor:
@@ -147,16 +155,21 @@ class Posterior:
         return found
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The median and central credible interval of each parameter, and each model's probability."""
+        """The median and central credible interval of each parameter, and each model's probability.
+
+        An angle's interval runs round its circle from ``low`` to ``high``, so one of those may lie past ±π.
+        """
         rows, quantiles = [], as_float64([0.5, (1 - level) / 2, (1 + level) / 2])
         for (name, model), probability in zip(self.models.items(), self.model_probabilities.values()):
             for parameter, values in model.samples.items():
-                for label, column in zip(element_names(parameter, values), as_rows(values).double().T):
+                line = on_a_line(model._support(parameter) if parameter in model.periodic else None, values.double())
+                for label, column in zip(element_names(parameter, values), as_rows(line).T):
                     rows.append([name, probability, label, *column.quantile(quantiles).tolist()])
-        return pd.DataFrame(rows, columns=["model", "probability", "parameter", "median", "low", "high"])
+        return IntervalTable(rows, columns=["model", "probability", "parameter", "median", "low", "high"])
 
     def __repr__(self) -> str:
-        return self.summary().to_string(index=False, float_format="{:.4g}".format)
+        table = IntervalTable(self.summary()).as_text().to_string(index=False, float_format="{:.4g}".format)
+        return f"Missing readings, which were left out: {self.num_missing:,}\n{table}" if self.num_missing else table
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the posterior to ``path`` as JSON."""
@@ -167,18 +180,20 @@ class Posterior:
         }
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self), "models": models}
         with replacing(path) as file:
-            file.write(json.dumps(content).encode())
+            file.write(strict_json.dumps(content).encode())
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Posterior":
         """Read a posterior that ``save`` wrote. Raises ``FormatError`` for any other file."""
         try:
-            content = json.loads(read_text(path))
+            content = strict_json.loads(read_text(path))
             check_header(path, content, FORMAT, FORMAT_VERSION)
             models = {name: _model(model) for name, model in content["models"].items()}
             if not models:
                 raise ValueError("it has no models")
-            return cls(models, int(content["num_simulations"]), dict(content["notes"]))
+            return cls(
+                models, int(content["num_simulations"]), dict(content["notes"]), int(content.get("num_missing", 0))
+            )
         except FormatError:
             raise
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
@@ -192,4 +207,5 @@ def _model(content: Mapping) -> ModelPosterior:
     ):
         raise ValueError("its samples are missing, uneven or not finite")
     limits = {name: (content["limits"][name][0], content["limits"][name][1]) for name in samples}
-    return ModelPosterior(samples, float(content["log_evidence"]), float(content["prior_probability"]), limits)
+    evidence, probability = float(content["log_evidence"]), float(content["prior_probability"])
+    return ModelPosterior(samples, evidence, probability, limits, periodic=tuple(content.get("periodic", ())))

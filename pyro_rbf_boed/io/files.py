@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import os
 import re
 import zipfile
@@ -17,6 +16,7 @@ import torch
 from .._utils.memory import check_memory
 from .._utils.tensors import Params
 from ..errors import FormatError
+from . import strict_json
 
 TABLE_VERSION = 1
 MAX_FILE_BYTES = 100 * 2**20
@@ -44,7 +44,8 @@ def as_text(cell: object) -> object:
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
     """Write a CSV file at full precision, with a ``format_version`` column last."""
-    text = table.rename(columns=as_text).map(as_text).assign(format_version=TABLE_VERSION)
+    text = table.rename(columns=as_text).map(as_text)
+    text.insert(len(text.columns), "format_version", TABLE_VERSION)  # which refuses to overwrite a column
     with replacing(path) as file:
         file.write(text.to_csv(index=False, quoting=csv.QUOTE_MINIMAL).encode())
 
@@ -77,15 +78,9 @@ def write_arrays(
 ) -> None:
     """Write an ``.npz`` file with a JSON header."""
     content: dict = {name: x.cpu().numpy() for name, x in arrays.items()}
-    text = json.dumps({"format": kind, "format_version": version, **header}, default=_plain)
+    text = strict_json.dumps({"format": kind, "format_version": version, **header})
     with replacing(path) as file:
         np.savez_compressed(file, header=text, **content)
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
-        return value.tolist()
-    raise ValueError(f"{value!r} cannot be saved. Use numbers and text.")
 
 
 @contextmanager
@@ -99,7 +94,7 @@ def reading_arrays(path: str | os.PathLike, kind: str, newest: int) -> Iterator[
         with zipfile.ZipFile(path) as archive:
             check_memory(f"Loading {path}", sum(item.file_size for item in archive.infolist()) / 8)
         with np.load(path, allow_pickle=False) as file:
-            header = json.loads(str(file["header"]))
+            header = strict_json.loads(str(file["header"]))
             check_header(path, header, kind, newest)
             arrays = {name: torch.from_numpy(file[name]) for name in file.files if name != "header"}
         yield header, arrays

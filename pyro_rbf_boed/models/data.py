@@ -1,16 +1,24 @@
 """Measured data: designs and their observations, parsed and validated against a model."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from .._utils.tensors import Numbers, Params, Rows, as_float64, as_rows, join, take
+from .._utils.diagnostics import warn
+from .._utils.labels import by_label
+from .._utils.tensors import Labelled, Numbers, Params, Rows, as_float64, join, take
+from ..errors import DataWarning, NotApplicableError
+from ..outputs.observations import has_labels, read_observations
+from ..space.labels import encode_designs
+from ..space.variables import Ranges
+from .experiment_model import OBSERVATION
 from .joint import JointModel
 
-Observations: TypeAlias = Numbers | Mapping[str, Numbers]
-"""The values of the one observed site, or of each by name."""
+Observations: TypeAlias = Labelled
+"""Measured values in order, or by the names of an experiment's outputs or a plain model's sites. NaN is missing."""
 
 
 class Data(NamedTuple):
@@ -18,6 +26,11 @@ class Data(NamedTuple):
 
     designs: Tensor  # [K, *design_shape]
     values: Params  # [K, T] for each observed site
+
+    @property
+    def num_missing(self) -> int:
+        """The number of readings that are missing, and so NaN."""
+        return sum(int(y.isnan().sum()) for y in self.values.values())
 
     def take(self, rows: Rows) -> "Data":
         """Select the observations at ``rows``."""
@@ -31,8 +44,9 @@ class Data(NamedTuple):
         return Data(torch.cat([self.designs, other.designs]), join(self.values, other.values))
 
 
-def parse_designs(joint: JointModel, given: Numbers) -> tuple[Tensor, bool]:
+def parse_designs(joint: JointModel, given: Labelled, variables: Ranges) -> tuple[Tensor, bool]:
     """Convert one design or a batch to ``[K, *design_shape]`` in the model's dtype, and say if it was a batch."""
+    given = encode_designs(given, variables)
     if joint.experiment is not None and joint.experiment.design_shape is not None:
         given = joint.experiment.check_design(given)
     design, shape = as_float64(given), joint.designs.shape[1:]
@@ -47,29 +61,63 @@ def parse_designs(joint: JointModel, given: Numbers) -> tuple[Tensor, bool]:
     return found, not single
 
 
+def check_same_rows(designs: Labelled, observations: Observations) -> None:
+    """Warn if two tables have the same row labels in different orders. Either may have been sorted on purpose."""
+    if isinstance(designs, pd.DataFrame) and isinstance(observations, pd.DataFrame | pd.Series):
+        first, second = designs.index, observations.index
+        if len(first) == len(second) and set(first) == set(second) and not first.equals(second):
+            message = "The designs and the observations have their row labels in different orders, and are paired by"
+            warn(f"{message} position. To pair them by label, pass observations.loc[designs.index].", DataWarning)
+
+
+def awaits_output_names(joint: JointModel, observations: Observations) -> bool:
+    """Whether ``observations`` have labels, and no run has yet shown those of the experiment's outputs."""
+    known = joint.experiment is None or joint.experiment._outputs.layouts
+    return not known and has_labels(_of_sole_site(observations))
+
+
 def parse_data(joint: JointModel, designs: Tensor, observations: Observations, batched: bool) -> Data:
     """Validate the ``observations`` made at ``designs`` [K, ...], and return both as ``Data``.
 
     If the design was not ``batched``, several observations are taken as replicates at that one design.
     """
-    sites = joint.observations
-    given = observations if isinstance(observations, Mapping) else {sites[0]: observations}
-    if set(given) != set(sites):
-        raise ValueError(f"Give the observations as a dict with the sites {sites}, not {list(given)}.")
-    values = {site: _as_rows(joint, site, torch.atleast_1d(as_float64(given[site])), batched) for site in sites}
+    if joint.experiment is None:
+        values = _of_plain_model(joint, observations)
+    else:
+        if awaits_output_names(joint, observations):
+            joint.num_outputs(joint.prior_draws.of(joint.latents))
+        count = len(designs) if batched else None
+        values = {OBSERVATION: read_observations(_of_sole_site(observations), joint.experiment._outputs, count)}
     counts = {len(y) for y in values.values()}
     designs = designs if batched else designs.expand(max(counts), *designs.shape[1:])
     if counts != {len(designs)} or not len(designs):
-        shapes = [list(as_float64(y).shape) for y in given.values()]
+        shapes = [list(y.shape) for y in values.values()]
         raise ValueError(f"Expected designs [K, D] and observations [K, T], not {[*designs.shape]} and {shapes[0]}.")
-    if not all(y.isfinite().all() for y in values.values()):
-        raise ValueError("The observations hold NaN or infinity.")
+    if any(y.isinf().any() for y in values.values()):
+        raise ValueError("The observations hold infinity. Give NaN for a reading that is missing.")
     return Data(designs.detach().clone(), {site: y.detach().clone() for site, y in values.items()})
 
 
-def _as_rows(joint: JointModel, site: str, y: Tensor, batched: bool) -> Tensor:
-    if (event := joint.layouts[site].event_shape) is None:  # an experiment's is not known until it has simulated
-        return as_rows(y) if batched else y.reshape(-1, y.shape[-1])
-    if event.numel() not in (y.shape[start:].numel() for start in range(y.dim() + 1)):
-        raise ValueError(f"An observation of {site!r} has shape {list(event)}, not {list(y.shape)}.")
-    return y.reshape(-1, event.numel())
+def _of_sole_site(observations: Observations) -> object:
+    """An experiment's ``observations``, which may have been given under the name of its site."""
+    is_site = isinstance(observations, Mapping) and list(observations) == [OBSERVATION]
+    return cast(Mapping, observations)[OBSERVATION] if is_site else observations
+
+
+def _of_plain_model(joint: JointModel, observations: Observations) -> Params:
+    sites, given = joint.observations, by_label(observations)
+    if given is None or (len(sites) == 1 and not isinstance(observations, Mapping)):
+        given = {sites[0]: observations}
+    if set(given) != set(sites):
+        raise ValueError(f"Give the observations as a dict with the sites {sites}, not {list(given)}.")
+    values = {}
+    for site in sites:
+        y, event = torch.atleast_1d(as_float64(cast(Numbers, given[site]))), joint.layouts[site].event_shape
+        assert event is not None
+        if event.numel() not in (y.shape[start:].numel() for start in range(y.dim() + 1)):
+            raise ValueError(f"An observation of {site!r} has shape {list(event)}, not {list(y.shape)}.")
+        values[site] = y.reshape(-1, event.numel())
+    earlier = [site for site in joint.layouts if site in sites][:-1]
+    if joint.findings.has_dependent_observations and (lost := [x for x in earlier if values[x].isnan().any()]):
+        raise NotApplicableError(f"Some readings of {lost} are missing, and later observations may depend on them.")
+    return values

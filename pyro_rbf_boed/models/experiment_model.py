@@ -3,21 +3,28 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol, Self
+from typing import Protocol, Self, cast
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.isolation import isolated
-from .._utils.tensors import Numbers, Params, Shape, as_float64, as_rows, broadcast_shapes, take
+from .._utils.labels import by_label, check_labels
+from .._utils.tensors import Labelled, Numbers, Params, Shape, as_float64, as_rows, broadcast_shapes, take
 from ..distributions.foreign import AnyDistribution
-from ..distributions.noise import GaussianNoise, Noise, likelihood, noise_parameters
+from ..distributions.noise import GaussianNoise, Noise
+from ..distributions.noise_model import NoiseModel
 from ..distributions.priors import Prior, PriorEntry, Priors
+from ..distributions.rounding import describe_design_rounding
 from ..distributions.utils import expanded
+from ..errors import BOEDWarning
+from ..outputs.layout import KnownOutputs
 from ..simulation.failures import SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
+from ..space.labels import decode_design, encode_designs
 from ..space.variables import Bounds, check_bounds
 from .rivals import MODEL, ModelChoice, Rival, noise_values
 
@@ -47,12 +54,11 @@ class ExperimentModel:
         vectorized: bool = True,
         design_shape: Shape | None = None,
     ) -> None:
-        if not callable(noise):
-            raise TypeError(f"noise must be callable, such as GaussianNoise(0.1), not {noise!r}.")
-        self.noise, self.bounds = noise, check_bounds(bounds or {})
+        self.bounds, self._outputs = check_bounds(bounds or {}), KnownOutputs()
         self.design_shape = None if design_shape is None else tuple(design_shape)
         if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
             raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
+        self.noise = noise
         self.surrogate: StandIn | None = None
         """The surrogate that predicts in place of the simulator, or None."""
         self._adopt([self._rival("", prior, simulator, 1.0, vectorized)])
@@ -63,7 +69,7 @@ class ExperimentModel:
         models: Mapping[str, tuple[Priors, UserFunction | None]],
         noise: Noise,
         bounds: Bounds | None = None,
-        probabilities: Sequence[float] | None = None,
+        probabilities: Sequence[float] | Mapping[str, float] | None = None,
         *,
         vectorized: bool = True,
         design_shape: Shape | None = None,
@@ -72,7 +78,10 @@ class ExperimentModel:
 
         The site ``"model"`` picks one, and the parameters are named like ``"name.parameter"``.
         """
-        weights = as_float64([1.0] * len(models) if probabilities is None else probabilities)
+        if (named := by_label(probabilities)) is not None:
+            check_labels("probabilities", named, models)
+            probabilities = [cast(float, named[name]) for name in models]
+        weights = as_float64([1.0] * len(models) if probabilities is None else cast(Numbers, probabilities))
         if not models or weights.shape != (len(models),) or not (weights > 0).all():
             raise ValueError("Give at least one model, and a positive probability for each.")
         experiment = cls(next(iter(models.values()))[0], None, noise, bounds, design_shape=design_shape)
@@ -86,23 +95,36 @@ class ExperimentModel:
         if function is not None and not callable(function):
             raise TypeError(f"simulator must be a function of (params, design), not {function!r}.")
         prior = Prior(priors)
-        unseen = noise_parameters(self.noise, take(prior.example, slice(1)))
+        unseen = self._noise.parameters(prior.with_constants(take(prior.example, slice(1))))
         if function is not None:
             function = Simulator.adapt(function, prior.without(unseen), self.bounds, self.design_shape, vectorized)
         return Rival(name, function, prior, probability, unseen)
 
     def _adopt(self, rivals: list[Rival]) -> None:
+        rivals = [rival._replace(outputs=self._outputs) for rival in rivals]
         self.rivals, self.prior = rivals, rivals[0].prior
         self.simulator: SimulatorFunction | None = rivals[0].simulator
         if rivals[0].name:
-            joint: dict[str, PriorEntry] = {MODEL: dist.Categorical(as_float64([x.probability for x in rivals]))}
+            joint: dict[str, PriorEntry | Tensor] = {
+                MODEL: dist.Categorical(as_float64([x.probability for x in rivals]))
+            }
             for rival in rivals:
                 for name, entry in rival.prior.items():
                     plain = isinstance(entry, torch.distributions.Distribution)
                     joint[rival.site(name)] = entry if plain else _Renamed(rival, name)
+                joint |= {rival.site(name): x for name, x in rival.prior.constants.items()}
             self.prior, self.simulator = Prior(joint), ModelChoice(rivals)
         if OBSERVATION in self.prior:
             raise ValueError(f"{OBSERVATION!r} names the observation, so no parameter can have that name.")
+
+    @property
+    def noise(self) -> Noise:
+        """The noise, as it was given."""
+        return self._noise.noise
+
+    @noise.setter
+    def noise(self, noise: Noise) -> None:
+        self._noise = NoiseModel(noise, self._outputs, list(self.bounds), self.design_shape)
 
     @property
     def branches(self) -> list[Rival]:
@@ -119,7 +141,7 @@ class ExperimentModel:
         """The rival models that the site ``"model"`` indexes; empty if there is only one."""
         return [rival.name for rival in self.rivals if rival.name]
 
-    def __call__(self, design: Numbers) -> Tensor:
+    def __call__(self, design: Labelled) -> Tensor:
         """Run the model at designs ``[..., D]``, and return y ``[..., T]``."""
         design = self.check_design(design)
         params: Params = {}
@@ -130,36 +152,55 @@ class ExperimentModel:
                 params[name] = pyro.sample(name, expanded(fn, shape))
             return pyro.sample(OBSERVATION, self.likelihood(params, design))
 
-    def predict(self, params: Mapping[str, Numbers], design: Numbers) -> Tensor:
+    def predict(self, params: Mapping[str, Numbers], design: Labelled) -> Tensor:
         """Noise-free outputs ``[..., T]`` for parameters ``[...]`` and designs ``[..., D]``; NaN if failed."""
         rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, self.check_design(design))
         outputs = (self.surrogate or ModelChoice(self.rivals))(rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
-    def likelihood(self, params: Mapping[str, Numbers], design: Numbers) -> dist.TorchDistribution:
+    def likelihood(self, params: Mapping[str, Numbers], design: Labelled) -> dist.TorchDistribution:
         """The likelihood p(y | params, design), with batch shape ``[...]``, for designs ``[..., D]``."""
-        return self.observe(self.predict(params, design), params)
+        return self.observe(self.predict(params, design := self.check_design(design)), params, design)
 
-    def observe(self, prediction: Tensor, params: Mapping[str, Numbers]) -> dist.TorchDistribution:
+    def observe(
+        self, prediction: Tensor, params: Mapping[str, Numbers], design: Labelled | None = None
+    ) -> dist.TorchDistribution:
         """Apply the noise to a ``prediction`` [..., T], to give the distribution of y.
 
-        ``params`` are those that the prediction was made from. They supply the noise's own parameters.
+        ``params`` and ``design`` are those that the prediction was made from. The noise may depend on either.
         """
-        if not self.rivals[0].noise_parameters:
-            return likelihood(self.noise, prediction)
-        rows, _, batch = self.prior.flatten(params, prediction)
-        own = {name: x.reshape(batch + x.shape[1:]) for name, x in noise_values(self.rivals, rows).items()}
-        return likelihood(self.noise, prediction, own)
+        own, design = {}, self.check_design(design) if design is not None and self._noise.arguments else None
+        if self.rivals[0].noise_parameters:
+            rows, _, batch = self.prior.flatten({**params}, prediction)
+            own = {name: x.reshape(batch + x.shape[1:]) for name, x in noise_values(self.rivals, rows).items()}
+        return self._noise.likelihood(prediction, own, design)
+
+    def named_outputs(self, y: Numbers) -> dict[str, Tensor]:
+        """Split predictions or observations ``[..., T]`` into the simulator's named outputs, each ``[..., *shape]``."""
+        readings = as_float64(y)
+        if (layout := self._outputs.named(readings.shape[-1])) is None:
+            raise ValueError(f"No run of the simulator has yet returned {readings.shape[-1]} readings with names.")
+        return dict(zip(layout.names, layout.split(readings)))
+
+    def named_design(self, design: Labelled) -> dict[str, object]:
+        """One ``design`` as a dict of floats, ints and options, by the names in the bounds."""
+        if not self.bounds or (flat := self.check_design(design)).numel() != len(self.bounds):
+            raise ValueError("named_design takes one design, of an experiment whose bounds name its variables.")
+        return decode_design(flat, self.bounds)
 
     @property
     def idle_parameters(self) -> Params:
         """Placeholder values for the noise's parameters, by site. No noise-free prediction depends on them."""
-        sites = (rival.site(name) for rival in self.rivals for name in rival.noise_parameters)
+        sites = (rival.site(name) for rival in self.rivals for name in rival.noise_parameters if name in rival.prior)
         return {site: self.prior.example[site][0] for site in sites}
 
-    def check_design(self, design: Numbers) -> Tensor:
-        """Validate ``design``, and return it as float64 ``[..., D]``, with any ``design_shape`` flattened."""
-        design, shape = as_float64(design), self.design_shape
+    def check_design(self, design: Labelled) -> Tensor:
+        """Validate ``design``, and return it as float64 ``[..., D]``, with any ``design_shape`` flattened.
+
+        Labels are matched to the names in the bounds, and a ``Choice`` may be given by its option.
+        """
+        is_single = str(getattr(design, "dtype", "")).endswith("float32")
+        design, shape = as_float64(encode_designs(design, self.bounds)), self.design_shape
         design = design if design.dim() else design[None]
         if shape is not None and design.shape[design.dim() - len(shape) :] == shape and len(shape) > 1:
             design = design.flatten(-len(shape))
@@ -171,6 +212,8 @@ class ExperimentModel:
             )
         if not design.isfinite().all():
             raise ValueError("The design holds NaN or infinity.")
+        if is_single and self.bounds and (message := describe_design_rounding(design, self.bounds)):
+            warn(message, BOEDWarning)
         return design
 
     def _on(self, surrogate: StandIn | None) -> Self:
@@ -184,12 +227,22 @@ class ExperimentModel:
         if self.surrogate is None or (statistics := self.surrogate.projected(design)) is None:
             return self
         duplicate = self._on(statistics)
-        duplicate.noise = GaussianNoise(1.0)
+        duplicate._noise = NoiseModel(GaussianNoise(1.0), KnownOutputs())
+        return duplicate
+
+    def _without_known_outputs(self) -> Self:
+        """A copy that has yet to learn the names of its outputs, for results from elsewhere."""
+        duplicate = self._on(None)
+        duplicate._outputs = KnownOutputs()
+        duplicate.noise = self.noise
+        duplicate._adopt(self.rivals)
         return duplicate
 
     @staticmethod
-    def _of_rivals(rivals: list[Rival], noise: Noise) -> "ExperimentModel":
-        experiment = ExperimentModel(rivals[0].prior, None, noise)
+    def _of_rivals(rivals: list[Rival], noise: NoiseModel) -> "ExperimentModel":
+        """An experiment on flat designs, from parts of another."""
+        experiment = ExperimentModel(rivals[0].prior, None, GaussianNoise(1.0))
+        experiment._noise, experiment._outputs = noise, noise.outputs
         experiment._adopt(rivals)
         return experiment
 
@@ -202,4 +255,6 @@ class _Renamed:
 
     def __call__(self, earlier: Params) -> AnyDistribution:
         sites = {name: self.rival.site(name) for name in self.rival.prior}
-        return self.rival.prior[self.name]({name: earlier[site] for name, site in sites.items() if site in earlier})
+        return self.rival.prior.given(
+            self.name, {name: earlier[site] for name, site in sites.items() if site in earlier}
+        )

@@ -12,11 +12,14 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._compat import is_validation_error, validation_disabled
-from .._utils.isolation import seeded
+from .._utils.diagnostics import warn
+from .._utils.isolation import seeded, user_stream
 from .._utils.memory import check_draws, planned
-from .._utils.tensors import Numbers, Params, num_rows, take
+from .._utils.tensors import Labelled, Params, num_rows, take
+from ..errors import BOEDWarning
 from ..simulation.context import extrapolation_allowed
 from ..simulation.log import log_simulations, record_simulations
+from ..space.labels import encode_designs
 from .conditioning import ConditionedLatents
 from .draws import Draws
 from .experiment_model import OBSERVATION, ExperimentModel
@@ -49,7 +52,7 @@ class JointModel(SiteRoles):
     """
 
     def __init__(
-        self, model: Model, design: Numbers, observation_labels: Labels = None, target: Labels = None, repeats: int = 1
+        self, model: Model, design: Labelled, observation_labels: Labels = None, target: Labels = None, repeats: int = 1
     ) -> None:
         self.model, self.repeats, self.findings = model, repeats, Findings()
         self.experiment = model if isinstance(model, ExperimentModel) else None
@@ -65,7 +68,8 @@ class JointModel(SiteRoles):
             self.batch_shape = self.design.shape[:-1]
             layouts = {site: Layout("random") for site in (*self.experiment.prior, OBSERVATION)}
         else:
-            found = self._retry_unvalidated(lambda: probe(self._call, design), lambda _: True)
+            numbers = encode_designs(design, {})
+            found = self._retry_unvalidated(lambda: probe(self._call, numbers), lambda _: True)
             self.design, self.batch_shape, layouts, sites, rows = found
             self._skip_validation = False
             record_simulations(0 if self.counts_simulations else rows)
@@ -76,6 +80,8 @@ class JointModel(SiteRoles):
         self.findings.reweighted = [
             x for x in self.latents if x in sites and (sites[x].scaled or (sites[x].masked and self.data))
         ]
+        for message in filter(None, (sites[x].rounding for x in self.latents if x in sites)):
+            warn(message, BOEDWarning)
         self._num_outputs: int | None = None
         self._conditioned: ConditionedLatents | None = None
         self._conditioned_at: Tensor | None = None
@@ -110,7 +116,7 @@ class JointModel(SiteRoles):
             return [self]
         found = []
         for rival in self.experiment.rivals:
-            alone = ExperimentModel._of_rivals([rival._replace(name="")], self.experiment.noise)
+            alone = ExperimentModel._of_rivals([rival._replace(name="")], self.experiment._noise)
             found.append(JointModel(alone, self.designs[0]))
             found[-1].name, found[-1].probability = rival.name, rival.probability
         return found
@@ -234,7 +240,7 @@ class JointModel(SiteRoles):
         """
         if self.experiment is not None and self.repeats == 1:  # several times quicker than through Pyro's handlers
             prediction = self.experiment.predict(latents, designs)
-            density = SiteDensity(self.experiment.observe(prediction, latents), Layout("random"), (None, 1.0))
+            density = SiteDensity(self.experiment.observe(prediction, latents, designs), Layout("random"), (None, 1.0))
             log_weight = prediction.new_zeros(()).expand(density.batch_shape)
             return Draws(latents | (observed or {}), {OBSERVATION: density}, self.observations, log_weight)
         given = latents | {site: self._typed(site, y) for site, y in (observed or {}).items()}
@@ -291,8 +297,9 @@ class JointModel(SiteRoles):
         """Run the model once under a ``Reader``, visibly to any outer handlers, and count the simulations."""
         batch = designs.shape[: designs.dim() - self.design_dims]
         check_draws(batch.numel(), self.latent_size, 0 if instructions.until else self._observed_size // 4)
-        reader = Reader(self.layouts, self.sites, self.observations, batch, instructions)
-        with suppress(Finished):
+        # An experiment gives its simulator a stream itself. In a plain model, any line may be the simulator.
+        with suppress(Finished), user_stream() if self.experiment is None else nullcontext() as stream:
+            reader = Reader(self.layouts, self.sites, self.observations, batch, instructions, stream)
             self._call(designs, reader)
         if not self.counts_simulations and (self.data or instructions.until is None):
             record_simulations(batch.numel())

@@ -14,6 +14,7 @@ from .._compat import is_deterministic_site
 from .._utils.tensors import broadcast_shapes
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
+from ..distributions.rounding import describe_rounding
 from ..errors import NotApplicableError
 
 BATCHING_REMEDY = (
@@ -48,6 +49,8 @@ class SiteTrace(NamedTuple):
     scaled: bool = False
     data_shape: tuple[int, ...] = ()
     dtype: torch.dtype | None = None
+    rounding: str | None = None
+    """A warning, if float32 may have visibly moved the site's distribution."""
 
 
 class StructureTrace(poutine.messenger.Messenger):
@@ -94,7 +97,9 @@ class StructureTrace(poutine.messenger.Messenger):
         if msg["infer"]["preset"]:
             self.sites[msg["name"]] = SiteTrace("data", batch, fn.event_shape, *marks, shape)
         else:
-            self.sites[msg["name"]] = SiteTrace("random", batch, fn.event_shape, *marks, dtype=value.dtype)
+            self.sites[msg["name"]] = SiteTrace(
+                "random", batch, fn.event_shape, *marks, (), value.dtype, describe_rounding(msg["name"], fn)
+            )
 
 
 def is_ambiguous(sites: Mapping[str, SiteTrace], lead: int) -> bool:

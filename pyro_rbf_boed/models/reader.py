@@ -13,6 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._compat import is_deterministic_site
+from .._utils.isolation import UserStream
 from .._utils.tensors import Params, Shape, broadcast_shapes
 from ..distributions.density import Density
 from ..distributions.foreign import as_distribution
@@ -100,6 +101,12 @@ class SiteDensity(Density):
             scores = scores.sum([i - self.designs - self.left for i in range(self.left)])
         return scores if self.log_factor is None else scores + self.log_factor
 
+    def log_prob_observed(self, value: Tensor) -> Tensor:
+        if self.inner is None or not value.isnan().any():
+            return super().log_prob_observed(value)
+        scores = self.inner.log_prob_observed(self._move(value, False))
+        return scores.sum([i - self.designs - self.left for i in range(self.left)])
+
     def for_model(self, value: Tensor) -> Tensor:
         return super().for_model(value) if self.inner is None else self.inner.for_model(self._move(value, False))
 
@@ -109,7 +116,7 @@ class Reader(poutine.messenger.Messenger):
 
     Parameters, plates and the other sites are blocked from outer handlers. So are earlier data, whose log likelihood is
     summed in ``log_weight``. Only the ``observations`` keep their masks and scales: a latent is drawn from its
-    distribution regardless.
+    distribution regardless. If the model's own code runs on a ``stream``, its sample sites are drawn from ours.
     """
 
     def __init__(
@@ -119,10 +126,11 @@ class Reader(poutine.messenger.Messenger):
         observations: Collection[str],
         batch: torch.Size,
         instructions: Instructions,
+        stream: UserStream | None = None,
     ) -> None:
         super().__init__()
         self.layouts, self.shown, self.observations = layouts, shown, observations
-        self.batch, self.instructions = batch, instructions
+        self.batch, self.instructions, self.stream = batch, instructions, stream
         self.values: Params = {}
         self.densities: dict[str, SiteDensity] = {}
         self.log_weight = torch.zeros((), dtype=torch.float64).expand(batch)
@@ -132,6 +140,8 @@ class Reader(poutine.messenger.Messenger):
             msg["stop"] = True
             return
         name = msg["name"]
+        if self.stream is not None:
+            self.stream.switch(to_user=False)
         if name not in self.layouts:
             raise NotApplicableError(f"The site {name!r} comes and goes. Sample it always, and use poutine.mask.")
         layout, fn = self.layouts[name], as_distribution(msg["fn"])
@@ -177,6 +187,8 @@ class Reader(poutine.messenger.Messenger):
             self.log_weight = self.log_weight + self._log_likelihood(msg, self.layouts[name])
         if name == self.instructions.until:
             raise Finished
+        if self.stream is not None:
+            self.stream.switch(to_user=True)
 
     def _log_likelihood(self, msg: Message, layout: Layout) -> Tensor:
         """The log likelihood of a site of earlier data, summed over its plates.

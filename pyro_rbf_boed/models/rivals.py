@@ -9,6 +9,7 @@ from torch import Tensor
 from .._utils.tensors import Params, as_rows
 from ..distributions.priors import Prior
 from ..errors import SimulationError
+from ..outputs.layout import KnownOutputs
 from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.simulator import Simulator
 
@@ -25,6 +26,8 @@ class Rival(NamedTuple):
     probability: float = 1.0
     noise_parameters: tuple[str, ...] = ()
     """The names of the prior's parameters that belong to the noise. The simulator never sees them."""
+    outputs: KnownOutputs | None = None
+    """The names and shapes of the outputs, as far as runs have shown them. An experiment's rival models share these."""
 
     @property
     def is_surrogate(self) -> bool:
@@ -43,15 +46,20 @@ class Rival(NamedTuple):
         """Select the simulator's parameters from this model's ``params``, leaving out the noise's."""
         return {name: x for name, x in params.items() if name not in self.noise_parameters}
 
+    def arguments(self, params: Mapping[str, Tensor]) -> Params:
+        """What the simulator is called with: its parameters among ``params`` [N, *event], and its constants."""
+        return self.simulated(self.prior.with_constants(params))
+
     def of_noise(self, params: Mapping[str, Tensor]) -> Params:
-        """Select the noise's parameters from this model's ``params``."""
-        return {name: params[name] for name in self.noise_parameters}
+        """The noise's parameters among this model's ``params`` [N, *event], and its constants."""
+        every = self.prior.with_constants(params)
+        return {name: every[name] for name in self.noise_parameters}
 
     def run(self, params: Params, design: Tensor) -> Tensor:
         """The true outputs ``[N, ...]`` for this model's parameters ``[N, *event]``; NaN where a run failed."""
         if self.simulator is None:
             raise ValueError("This experiment has no simulator. Give it results with read_results first.")
-        return Simulator.of(self.simulator).run(self.simulated(params), design)
+        return Simulator.of(self.simulator).run(self.arguments(params), design, self.outputs or KnownOutputs())
 
 
 def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:
@@ -79,7 +87,7 @@ def noise_values(rivals: list[Rival], params: Params) -> Params:
     """The noise's parameters ``[N, *event]``, each row's from the rival model that its ``"model"`` site selects."""
     if not rivals[0].name or not rivals[0].noise_parameters:
         return rivals[0].of_noise(params)
-    choice, owned = params[MODEL].long(), [rival.own(params) for rival in rivals]
+    choice, owned = params[MODEL].long(), [rival.of_noise(rival.own(params)) for rival in rivals]
     rows = torch.arange(len(choice))
     return {name: torch.stack([own[name] for own in owned])[choice, rows] for name in rivals[0].noise_parameters}
 

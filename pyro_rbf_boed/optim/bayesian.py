@@ -9,6 +9,7 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from torch import Tensor
 
+from .._utils.isolation import python_stream_seeded
 from ..space.design_space import DesignSpace
 from .criterion import Criterion, History
 from .landscape import fit_gp, gp_context
@@ -112,9 +113,10 @@ def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor
         cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, space.dimension)
         if space.levels:
             ordered, unordered = _discrete_axes(space)
-            unit = optimize_acqf_mixed_alternating(
-                acquisition, cube, ordered, unordered, num_restarts=8, raw_samples=256
-            )[0]
+            with python_stream_seeded():  # it picks among many options with Python's own random numbers
+                unit = optimize_acqf_mixed_alternating(
+                    acquisition, cube, ordered, unordered, num_restarts=8, raw_samples=256
+                )[0]
         else:
             unit = optimize_acqf(acquisition, cube, q=1, num_restarts=8, raw_samples=256, options=dict(_LBFGS))[0]
         best = space.snap(space.from_unit(unit.detach()))
@@ -146,7 +148,9 @@ def _feasible_pool(acquisition: AcquisitionFunction, space: DesignSpace) -> Tens
         unit = space.to_unit(pool[acquisition(space.to_unit(pool)[:, None]).argsort(descending=True)[:4]])
     for step in 0.2 * 0.75 ** torch.arange(15):
         unit = unit.detach().requires_grad_()
-        (slope,) = torch.autograd.grad(acquisition(unit[:, None]).sum(), unit)
+        (slope,) = torch.autograd.grad(
+            acquisition(unit[:, None]).sum(), unit, materialize_grads=True
+        )  # choices have none
         slope[:, space.choices] = 0
         moved = (unit.detach() + step * torch.nn.functional.normalize(slope.nan_to_num(0))).clamp(0, 1)
         pool = torch.cat([pool, torch.stack([space.project(design) for design in space.from_unit(moved)])])

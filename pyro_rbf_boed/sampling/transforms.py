@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import Transform, biject_to, constraints
 
 from .._utils.tensors import Params, as_rows
 from ..distributions.atoms import OneOf
+from ..distributions.circle import centred
+from ..errors import NotApplicableError
 
 
 def is_countable(support: constraints.Constraint) -> bool:
@@ -16,11 +18,21 @@ def is_countable(support: constraints.Constraint) -> bool:
     return support.is_discrete or isinstance(support, OneOf)
 
 
+def _bijection(name: str, support: constraints.Constraint, draws: Tensor) -> Transform:
+    try:
+        return biject_to(constraints.real if is_countable(support) else centred(support, draws))
+    except NotImplementedError:
+        raise NotApplicableError(
+            f"There are no coordinates for the support of {name!r}, {support}, so its posterior cannot be sampled. "
+            "Give a prior to a free vector, or to an angle, and compute it from that in the simulator."
+        ) from None
+
+
 class Unconstrain:
     """The map between named parameters and unconstrained rows ``[N, P]``.
 
     The continuous parameters come first, through ``biject_to``, and then the discrete ones, unchanged. A parameter
-    whose support is ``OneOf`` is represented by its index.
+    whose support is ``OneOf`` is represented by its index. A circle is cut open opposite the draws of ``example``.
     """
 
     def __init__(self, example: Params, supports: Mapping[str, constraints.Constraint]) -> None:
@@ -28,7 +40,7 @@ class Unconstrain:
         self.listed = {name: x for name, x in supports.items() if isinstance(x, OneOf)}
         self.maps, self.shapes = {}, {}
         for name in sorted(example, key=lambda name: is_countable(supports[name])):
-            self.maps[name] = biject_to(constraints.real if is_countable(supports[name]) else supports[name])
+            self.maps[name] = _bijection(name, supports[name], example[name])
             shape = () if name in self.listed else self.maps[name].inverse_shape(example[name].shape[1:])
             self.shapes[name] = torch.Size(shape)
         self.continuous = sum(shape.numel() for name, shape in self.shapes.items() if not is_countable(supports[name]))

@@ -8,9 +8,10 @@ from typing import Unpack
 import torch
 
 from .._utils.diagnostics import warn
+from .._utils.isolation import user_stream
 from .._utils.memory import check_memory
 from .._utils.progress import bar
-from .._utils.tensors import Numbers, check_choice, check_count
+from .._utils.tensors import Labelled, check_choice, check_count
 from ..eig.criterion import Callback, EIGCriterion, Evaluation
 from ..eig.estimate import report
 from ..eig.estimator import Estimator, EstimatorOptions
@@ -52,7 +53,7 @@ def optimize_design(
     fixed: Mapping[str, float | str] | None = None,
     log_scale: Sequence[str] = (),
     constraints: Sequence[LinearConstraint] = (),
-    candidates: Numbers | None = None,
+    candidates: Labelled | None = None,
     proposals_per_round: int = 1,
     callback: Callback | None = None,
     executor: Workers | None = None,
@@ -78,7 +79,8 @@ def optimize_design(
         fixed: variables to hold at a value.
         log_scale: variables to search on a logarithmic scale.
         constraints: each a ``LinearConstraint`` that every evaluated design meets.
-        candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype.
+        candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype, and may
+            have labels and options, as any design may.
         proposals_per_round: how many designs to propose from each fit of the GP.
         callback: is given each design's first ``Evaluation`` as it is finished.
         executor, store, workers, timeout: for the simulations of a ``budget``, as in ``SurrogateOptions``.
@@ -124,14 +126,15 @@ def optimize_design(
         def progress(evaluation: Evaluation) -> None:
             advance(1)
             if callback is not None:
-                with torch.enable_grad():
+                with torch.enable_grad(), user_stream():
                     callback(evaluation)
 
         if budget is None:
             criterion = EIGCriterion(model, space, requested.unchecked(), seed, progress)
             optimizer(count)(criterion, space, space.no_designs)
             return conclude(criterion, requested, log)
-        refinement = Refinement(ensure_surrogate(model, seed), spanning(budget, SurrogateKeywords(**given)), budget)
+        fast, spent = ensure_surrogate(model, seed, space)
+        refinement = Refinement(fast, spanning(budget, SurrogateKeywords(**given)), budget, spent)
         screening = SurrogateEIG(refinement, space, requested, seed, progress)
         result = search_within_budget(screening, budget, optimizer, count)
         report(result.eig, log, screening.describe_failed_designs())

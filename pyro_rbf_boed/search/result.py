@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._utils.isolation import seeded
-from .._utils.tensors import Numbers, as_float64
+from .._utils.labels import side_by_side
+from .._utils.tensors import Labelled, as_float64
 from ..eig.criterion import Evaluation, as_scores
 from ..eig.result import EIGEstimate, format_eig
 from ..experiment.experiment import Experiment
@@ -22,7 +23,8 @@ from ..optim.landscape import fit_gp, landscape, predict
 from ..plots import plot_search
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
-from ..space.variables import Choice, as_text
+from ..space.labels import encode_designs
+from ..space.variables import Choice
 
 SHARED_ERROR = 0.25
 """The share of a standard error that is left in a difference between designs, under common random numbers."""
@@ -60,6 +62,11 @@ class DesignResult:
         design, eig = history[as_history(history).incumbent]
         assert eig is not None
         return cls(design, eig, history, num_simulations, space)
+
+    @property
+    def named_design(self) -> dict[str, object]:
+        """The best design by name, as floats, ints and options."""
+        return self.space.named(self.design)
 
     @property
     def error(self) -> float:
@@ -109,20 +116,22 @@ class DesignResult:
         with seeded(0):
             return fit_gp(self.space, as_history(self.history))
 
-    def landscape(self, designs: Numbers) -> Tensor:
+    def landscape(self, designs: Labelled) -> Tensor:
         """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it."""
-        designs, shape = as_float64(designs), self.space.shape
+        designs, shape = as_float64(encode_designs(designs, self.space.variables)), self.space.shape
         designs = designs.flatten(-len(shape)) if designs.shape[-len(shape) :] == shape else designs
         return predict(self.space, self._gp, designs)[0]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each evaluation, in order."""
+        """One row for each evaluation, in order. A column whose name a design variable has gets an underscore."""
         columns = {"eig": "value", "stderr": "stderr", "lower": "lower", "upper": "upper"}
         counts = {"simulations": "num_simulations", "failed": "num_failed"}
         return pd.DataFrame(
-            self.space.named(design)
-            | {column: float(getattr(eig, name, math.nan)) for column, name in columns.items()}
-            | {column: getattr(eig, name, None) for column, name in counts.items()}
+            side_by_side(
+                self.space.named(design),
+                {column: float(getattr(eig, name, math.nan)) for column, name in columns.items()},
+                {column: getattr(eig, name, None) for column, name in counts.items()},
+            )
             for design, eig in self.history
         )
 
@@ -135,7 +144,7 @@ class DesignResult:
         spans = []
         for name, values in (self.ties if self.space.dimension else {}).items():
             link = " or " if isinstance(self.space.variables[name], Choice) else " to "
-            spans.append(f"{name} {link.join(map(as_text, values))}")
+            spans.append(f"{name} {link.join(self.space.text(name, x) for x in values)}")
         lines = [f"Designs that cannot be told from it lie within {', '.join(spans)}."] if spans else []
         if ends := [f"the {side} bound of {name}" for name, side in self.on_bounds.items()]:
             lines.append(f"It lies on {' and '.join(ends)}, so a wider range may hold a better one.")

@@ -1,9 +1,21 @@
 """Calling conventions: which arguments of a user's function receive the parameters, and which the design."""
 
+import dis
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from .._utils.signatures import required_arguments, signature_of
+from .keys.code import is_library_file
+
+
+def may_be_misbound(error: Exception) -> bool:
+    """Whether ``error`` may come from an argument of the wrong form: not if the user's own code chose to raise it."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    if trace is None or is_library_file((code := trace.tb_frame.f_code).co_filename):
+        return True
+    return dis.opname[code.co_code[trace.tb_lasti]] != "RAISE_VARARGS"
 
 
 class Binding(NamedTuple):

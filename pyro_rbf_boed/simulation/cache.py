@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from .._utils.diagnostics import warn
 from ..errors import StoreWarning
+from ..outputs.layout import OutputLayout
 from .keys.fingerprint import Fingerprint, differences, fingerprint
 from .keys.first import first_description, matches
 from .keys.identity import Keyed, explicit_identity, in_key, innermost
-from .store import Entry, Store
+from .store import Entry, Store, StoredRun
 
 _WORKER_COPY = "a worker's own copy"
 _ADVICE = "Set simulator.identity to vouch for it yourself."
@@ -65,9 +66,9 @@ class CacheLookup:
         else:
             self.trusted.append(entry.number)
 
-    def get(self, entries: Sequence[int], inputs: Sequence[str]) -> list[NDArray | None]:
+    def get(self, entries: Sequence[int], inputs: Sequence[str]) -> list[StoredRun | None]:
         """For each of ``inputs``, the outputs from the first of ``entries`` that has it, or None."""
-        found: list[NDArray | None] = [None] * len(inputs)
+        found: list[StoredRun | None] = [None] * len(inputs)
         for entry in entries:
             rows = [row for row, x in enumerate(found) if x is None]
             for row, values in zip(rows, self.store.get(entry, [inputs[row] for row in rows])):
@@ -92,7 +93,7 @@ class CacheLookup:
         warn(f"{reason} {verdict}", StoreWarning)
         return agrees
 
-    def put(self, inputs: Sequence[str], outputs: NDArray, elsewhere: bool) -> None:
+    def put(self, inputs: Sequence[str], outputs: NDArray, layout: OutputLayout | None, elsewhere: bool) -> None:
         """Save ``outputs`` [N, ...] for ``inputs``. ``elsewhere`` says that a worker's differing copy made them.
 
         Results that the key cannot verify get a new entry, since an older one with that key may be another simulator's.
@@ -105,7 +106,7 @@ class CacheLookup:
                 self.store.ignore(number, [_WORKER_COPY])
             elif number not in self.trusted:
                 self.trusted.insert(0, number)
-        self.store.put(self._own[elsewhere], inputs, outputs)
+        self.store.put(self._own[elsewhere], inputs, outputs, layout)
 
     def note_changes(self, simulator: object) -> None:
         """After a run, record the state that ``simulator`` changed in itself as bookkeeping, for lookups to ignore."""

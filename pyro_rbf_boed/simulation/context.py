@@ -12,7 +12,8 @@ from .._utils.diagnostics import each_warning_once
 from .._utils.isolation import seeded
 from .._utils.memory import planning
 from .failures import TooManyFailuresError
-from .log import SimulationLog, log_simulations
+from .keys.arrays import forget_digests
+from .log import SimulationLog, is_logging, log_simulations
 
 
 @contextmanager
@@ -28,6 +29,8 @@ def run_context(seed: int | None, num_draws: int = 0, *, differentiable: bool = 
             it is known that they cannot fit.
         differentiable: leave autograd as the caller has it, instead of turning it off.
     """
+    if not is_logging():  # the user's own code has run since the last call
+        forget_digests()
     with (
         seeded(seed),
         planning(num_draws),

@@ -42,10 +42,7 @@ def dispatch(tasks: Sequence[tuple[Task, Receiver]], executor: Workers | None, w
 
 def _is_serializable(task: Task) -> bool:
     """Whether the task's simulator can be serialised for another process."""
-    try:
-        return not isinstance(task.serialized, SerializedSimulator) or bool(task.serialized.packed)
-    except SimulationError:
-        return False
+    return not isinstance(task.serialized, SerializedSimulator) or task.serialized.is_portable
 
 
 @contextmanager

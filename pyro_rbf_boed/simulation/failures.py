@@ -3,21 +3,23 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._compat import is_out_of_memory
 from .._utils.progress import tracked
-from .._utils.tensors import Numbers, Params, finite_rows, take
-from ..errors import SimulationError
+from .._utils.tensors import Labelled, Params, finite_rows, take
+from ..errors import BOEDWarning, SimulationError
+from ..outputs.layout import KnownOutputs, OutputLayout
+from ..outputs.reading import Outputs
 from .log import Failure, record_failures
 
 Predictor: TypeAlias = Callable[[Params, Tensor], Tensor]
 """``(params, design) -> outputs``: from a dict of ``[N, *event]`` and ``[N, D]`` to a float64 tensor ``[N, T]``."""
-SimulatorFunction: TypeAlias = Callable[[Params, Tensor], Numbers]
-"""A function with the arguments of a ``Predictor``, whose outputs may be any array or nested list."""
+SimulatorFunction: TypeAlias = Callable[[Params, Tensor], Labelled]
+"""A function with the arguments of a ``Predictor``, whose outputs may be in any form that ``read_batch`` takes."""
 Check: TypeAlias = Callable[[int], None] | None
 """A callback that gets the number of outputs per row as soon as it is known, and may raise to stop the work."""
 
@@ -28,6 +30,17 @@ _SPLIT, _FEW, _MANY = 16, 13, 100_000
 
 
 _CAUSES: ContextVar[list[str] | None] = ContextVar("causes", default=None)
+
+
+class Batched(Protocol):
+    """What ``attempt`` needs of a ``Simulator``."""
+
+    @property
+    def batch_size(self) -> int | None:
+        """The number of rows for each call, or None for any."""
+
+    def outputs(self, params: Params, design: Tensor) -> Outputs:
+        """The readings ``[N, ...]`` for ``params`` [N, *event] and ``design`` [N, D]."""
 
 
 class TooManyFailuresError(SimulationError):
@@ -57,14 +70,15 @@ class Piece(NamedTuple):
     values: Tensor | None
     reason: str = ""
     error: Exception | None = None
+    layout: OutputLayout | None = None
 
 
-def _call(simulator: Predictor, params: Params, design: Tensor, rows: Tensor) -> Piece:
+def _call(simulator: Batched, params: Params, design: Tensor, rows: Tensor) -> Piece:
     causes: list[str] = []
     token = _CAUSES.set(causes)
     try:
-        values = simulator(take(params, rows), design[rows])
-    except (SimulationError, Warning):  # a warning arrives here if the user has made it an error
+        values, layout = simulator.outputs(take(params, rows), design[rows])
+    except (SimulationError, BOEDWarning):  # a warning of ours that the user has made an error is about no one run
         raise
     except Exception as error:
         if is_out_of_memory(error):
@@ -78,10 +92,10 @@ def _call(simulator: Predictor, params: Params, design: Tensor, rows: Tensor) ->
     if values.shape[:1] != rows.shape or not values.numel():
         remedy = "A function of one run needs vectorized=False"
         return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
-    return Piece(rows, values, f"returned NaN ({'; '.join(dict.fromkeys(causes))})" if causes else "")
+    return Piece(rows, values, f"returned NaN ({'; '.join(dict.fromkeys(causes))})" if causes else "", None, layout)
 
 
-def _each(simulator: Predictor, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
+def _each(simulator: Batched, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
     for row in tracked("Simulations", rows.split(1) if len(rows) else ()):
         yield counted(_call(simulator, params, design, row), check)
 
@@ -94,7 +108,7 @@ def counted(piece: Piece, check: Check) -> Piece:
 
 
 def attempt(
-    simulator: Predictor, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
+    simulator: Batched, params: Params, design: Tensor, rows: Tensor | None = None, check: Check = None
 ) -> list[Piece]:
     """Simulate ``rows`` (by default all) in one call; if that fails, split them until the failing rows are isolated.
 
@@ -103,7 +117,7 @@ def attempt(
     """
     whole = rows is None or len(rows) > len(design) / 2
     rows = torch.arange(len(design)) if rows is None else rows
-    if getattr(simulator, "batch_size", None) == 1:
+    if simulator.batch_size == 1:
         pieces = list(_each(simulator, params, design, rows[: _SPLIT**2], check))
         if all(piece.values is None for piece in pieces):  # a bug, not a bad row
             return [pieces[0]._replace(rows=rows)] if len(rows) > len(pieces) else pieces
@@ -133,16 +147,40 @@ def check_broadcasting(pieces: Sequence[Piece]) -> None:
         )
 
 
+def _matched(pieces: Sequence[Piece], known: KnownOutputs) -> Sequence[Piece]:
+    """The ``pieces`` with their outputs matched by name. One whose names differ from those known fails."""
+    votes: Counter[frozenset] = Counter()
+    examples: dict[frozenset, OutputLayout] = {}
+    for piece in pieces:
+        if piece.layout is not None and piece.values is not None:
+            examples.setdefault(key := frozenset(piece.layout.outputs), piece.layout)
+            votes[key] += len(piece.rows) * bool(piece.values.isfinite().any())
+    if not +votes:
+        return pieces
+    layout, found = known.adopt(examples[votes.most_common(1)[0][0]]), []
+    for piece in pieces:
+        values = None if piece.values is None else layout.arrange(piece.values, piece.layout)
+        if values is None and piece.values is not None and piece.values.isfinite().any():
+            piece = piece._replace(reason=f"returned {piece.layout} where others gave {layout}")
+        found.append(piece._replace(values=values))
+    return found
+
+
 def assemble(
-    pieces: Sequence[Piece], params: Params, design: Tensor, shape: torch.Size | None = None
+    pieces: Sequence[Piece],
+    params: Params,
+    design: Tensor,
+    shape: torch.Size | None = None,
+    known: KnownOutputs | None = None,
 ) -> tuple[Tensor, list[Failure]]:
     """Join ``pieces`` into outputs ``[N, *shape]`` with NaN in the failed rows, and record and return the failures.
 
     Rows of any other shape count as failed. ``shape`` defaults to the most common one; if it is not given and no call
-    returned outputs, ``SimulationError`` is raised.
+    returned outputs, ``SimulationError`` is raised. Named outputs are put in the order of those ``known``.
     """
     pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
     check_broadcasting(pieces)
+    pieces = _matched(pieces, known or KnownOutputs())
     shapes: Counter[torch.Size] = Counter()
     for piece in pieces:
         if piece.values is not None:  # a run may give up with a bare NaN, which says nothing of the shape
@@ -161,7 +199,7 @@ def assemble(
         rows, values, reason = piece.rows, piece.values, piece.reason
         if values is not None and values.shape[1:] != shape:
             if values.isfinite().any():
-                reason = f"returned shape {list(values.shape[1:])} where others gave {list(shape)}"
+                reason = f"returned {piece.layout or f'shape {list(values.shape[1:])}'} where others gave {list(shape)}"
             values = None
         if values is None:
             values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)

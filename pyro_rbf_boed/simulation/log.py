@@ -80,6 +80,11 @@ def log_simulations(holds_failures: bool = False) -> Iterator[SimulationLog]:
         _OPEN.reset(token)
 
 
+def is_logging() -> bool:
+    """Whether any ``SimulationLog`` is open, as one is throughout a call of a public function."""
+    return bool(_OPEN.get())
+
+
 def record_simulations(count: int, fit: object = None) -> None:
     """Add ``count`` direct simulations to every open log, or the use of a surrogate ``fit`` trained on ``count``.
 

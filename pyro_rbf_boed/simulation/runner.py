@@ -13,16 +13,17 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.isolation import DEPTH, isolated
+from .._utils.isolation import DEPTH, isolated, user_stream
 from .._utils.progress import bar
 from .._utils.tensors import Params, as_float64
 from ..errors import SimulationWarning
+from ..outputs.layout import KnownOutputs
 from .cache import CacheLookup, key_of
 from .dispatch import Workers, dispatch
 from .failures import Check, Piece, SimulatorFunction, assemble, counted
 from .log import Failure
 from .serialization import SerializedSimulator
-from .store import Store
+from .store import Store, StoredRun
 from .work import Outcome, Task
 
 
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     apart: int = 0
     """How many of the last rows must not share a call with the others."""
     check: Check = None
+    known: KnownOutputs | None = None
 
     @property
     def inputs(self) -> list[str]:
@@ -61,26 +63,28 @@ class _JobState:
     def missing(self) -> Tensor:
         return (~self.done).nonzero()[:, 0]
 
-    def stored(self, entries: Sequence[int]) -> dict[int, np.ndarray]:
+    def stored(self, entries: Sequence[int]) -> dict[int, StoredRun]:
         """The outputs that the store's ``entries`` hold for the missing rows, by row index."""
         assert self.cache is not None
         found = self.cache.get(entries, [self.inputs[row] for row in self.missing])
         return {row: x for row, x in zip(self.missing.tolist(), found) if x is not None}
 
-    def adopt(self, stored: dict[int, np.ndarray]) -> None:
-        self.pieces += [Piece(torch.tensor([row]), as_float64(x)[None]) for row, x in stored.items()]
+    def adopt(self, stored: dict[int, StoredRun]) -> None:
+        for row, (values, layout) in stored.items():
+            self.pieces.append(Piece(torch.tensor([row]), as_float64(values)[None], layout=layout))
         self.done[list(stored)] = True
 
     def keep(self, piece: Piece) -> None:
         # A run that raised is not saved, since the cause may have passed by next time.
         if self.cache is not None and piece.values is not None:
-            self.cache.put([self.inputs[row] for row in piece.rows], piece.values.numpy(), bool(self.differs))
+            inputs = [self.inputs[row] for row in piece.rows]
+            self.cache.put(inputs, piece.values.numpy(), piece.layout, bool(self.differs))
 
     def receive(self, rows: Tensor, outcome: Outcome, keep: bool = True) -> None:
         is_first, self.has_run, self.done[rows] = not self.has_run, True, True
         self.differs = self.differs or outcome.differs
-        for local, values, reason in outcome.pieces:
-            self.pieces.append(Piece(rows[local], None if values is None else as_float64(values), reason))
+        for local, values, reason, layout in outcome.pieces:
+            self.pieces.append(Piece(rows[local], None if values is None else as_float64(values), reason, None, layout))
             if keep:
                 self.keep(self.pieces[-1])
         if self.cache is not None and is_first:  # in case the process is killed
@@ -137,7 +141,7 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Tensor, list[Failure]]]:
         """Run ``jobs``. Returns each one's outputs ``[N, ...]``, in row order and NaN if failed, and its failures."""
-        with isolated():
+        with isolated(), user_stream():
             progress = list(map(partial(self._start, round=uuid.uuid4().hex), jobs))
             try:
                 for job in progress:
@@ -159,7 +163,7 @@ class Runner:
                 "If that is not meant, restart them, or pass such settings in the simulator's arguments.",
                 SimulationWarning,
             )
-        return [assemble(job.pieces, *job.job[1:4]) for job in progress]
+        return [assemble(job.pieces, *job.job[1:4], job.job.known) for job in progress]
 
     def _look_up(self, job: _JobState) -> None:
         """Take the job's rows from the store where possible, validating each unverified entry by one rerun.
@@ -171,11 +175,15 @@ class Runner:
         job.adopt(job.stored(job.cache.trusted))
         for entry in list(job.cache.unverified):
             if stored := job.stored([entry]):
-                row = max(stored, key=lambda row: np.nan_to_num(np.abs(stored[row]).sum(), nan=-math.inf))
+                row = max(stored, key=lambda row: np.nan_to_num(np.abs(stored[row].values).sum(), nan=-math.inf))
                 task = self._task(job, rows := torch.tensor([row]))
                 dispatch([(task, partial(job.receive, rows, keep=False))], self.executor, self.workers)
-                rerun = None if (piece := job.pieces[-1]).values is None else piece.values[0].numpy()
-                if job.cache.settle(entry, stored.pop(row), rerun, stored.values()):
+                (before, layout), piece = stored.pop(row), job.pieces[-1]
+                again = (
+                    layout.arrange(piece.values, piece.layout) if layout and piece.values is not None else piece.values
+                )
+                rerun = None if again is None else again[0].numpy()
+                if job.cache.settle(entry, before, rerun, (x.values for x in stored.values())):
                     job.adopt(stored)
                 else:
                     job.keep(piece)

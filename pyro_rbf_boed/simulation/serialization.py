@@ -137,6 +137,20 @@ class SerializedSimulator:
         """Do nothing: unlike ``Packed``, this holds the original simulator, which cannot be reloaded."""
 
     @cached_property
+    def is_portable(self) -> bool:
+        """Whether a new process could load it. A script's function pickles by name, but only the script has that."""
+        try:
+            return bool(cloudpickle.dumps(self.simulator))
+        except Exception:
+            return False
+
+    @cached_property
+    def calls_foreign_code(self) -> bool:
+        """Whether it reaches a library through ctypes or CFFI, where no signal could interrupt it."""
+        kinds = (kind for x in _hash_within_limit(self.simulator).unread for kind in type(x).__mro__)
+        return any(kind.__module__.lstrip("_").startswith(("ctypes", "cffi")) for kind in kinds)
+
+    @cached_property
     def packed(self) -> Packed:
         """The serialised form. Raises ``SimulationError`` if the simulator cannot be pickled in any way."""
         seen, versions = _hash_within_limit(self.simulator), {}

@@ -11,18 +11,21 @@ from torch import Tensor
 
 from .._compat import is_integer_expected
 from .._utils.diagnostics import warn
+from .._utils.isolation import user_stream
 from .._utils.memory import check_outputs
-from .._utils.tensors import Numbers, Params, as_float64
+from .._utils.tensors import Labelled, Params
 from ..errors import GradientWarning, SimulationError
+from ..outputs.layout import KnownOutputs
+from ..outputs.reading import Outputs, read_batch, read_run, stack
 from ..space.variables import Ranges, is_whole, natural
-from .binding import Binding
+from .binding import Binding, may_be_misbound
 from .context import gradients_required
-from .failures import SimulatorFunction, assemble, attempt, check_broadcasting
+from .failures import Piece, SimulatorFunction, assemble, attempt, check_broadcasting
 from .keys.identity import Keyed
 from .keys.released import OneAtATime, Shaped
 from .log import record_simulations
 
-UserFunction: TypeAlias = Callable[..., Numbers]
+UserFunction: TypeAlias = Callable[..., Labelled]
 """A simulator in any of the forms that ``Experiment`` and ``RBFSurrogate`` take."""
 
 _FORWARDED = ("alignment", "coordinates", "deterministic", "is_surrogate")
@@ -103,6 +106,10 @@ class Simulator(Keyed):
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         """Evaluate the function without counting the runs or checking the outputs. Its exceptions propagate."""
+        return self.outputs(params, design).values
+
+    def outputs(self, params: Params, design: Tensor) -> Outputs:
+        """Evaluate as a call does, and return the layout of the outputs with them."""
         try:
             return self._evaluate(params, design)
         except (IndexError, TypeError, RuntimeError) as error:
@@ -111,18 +118,22 @@ class Simulator(Keyed):
                 raise
         return self._evaluate(params, design.long())
 
-    def run(self, params: Params, design: Tensor) -> Tensor:
-        """Simulate in this process, differentiably, and log the runs. Returns ``[N, ...]``, NaN in failed rows."""
-        if getattr(self, "is_surrogate", False):  # it counts and checks the true simulations itself
-            return self(params, design)
-        record_simulations(len(design))
-        pieces = attempt(self, params, design, check=partial(check_outputs, len(design)))
-        first = pieces[0].values
-        if first is not None and len(first) > 1 and len(first) in first.shape[1:]:
-            # As many outputs as rows may be chance or a broadcasting error, and one row alone tells which.
-            record_simulations(1)
-            check_broadcasting([pieces[0], *attempt(self, params, design, torch.arange(1))])
-        outputs = assemble(pieces, params, design)[0]
+    def run(self, params: Params, design: Tensor, known: KnownOutputs) -> Tensor:
+        """Simulate in this process, differentiably, and log the runs. Returns ``[N, ...]``, NaN in failed rows.
+
+        Named outputs are put in the order of those ``known``.
+        """
+        with user_stream():
+            if getattr(self, "is_surrogate", False):  # it counts and checks the true simulations itself
+                values, layout = self.outputs(params, design)
+                piece = Piece(torch.arange(len(design)), values, layout=layout)
+                return values if layout is None else assemble([piece], params, design, None, known)[0]
+            record_simulations(len(design))
+            pieces = attempt(self, params, design, check=partial(check_outputs, len(design)))
+            if _may_be_crossed(pieces[0]):  # one row alone tells chance from a broadcasting error
+                record_simulations(1)
+                check_broadcasting([pieces[0], *attempt(self, params, design, torch.arange(1))])
+        outputs = assemble(pieces, params, design, None, known)[0]
         wanted = [name for name, x in (*params.items(), ("the design", design)) if x.requires_grad]
         if wanted and torch.is_grad_enabled() and not outputs.requires_grad:
             lost = f"The simulator's outputs have no gradient in {', '.join(wanted)}"
@@ -132,7 +143,7 @@ class Simulator(Keyed):
             warn(f"{lost}, so a gradient through them is incomplete. {remedy}", GradientWarning)
         return outputs
 
-    def _evaluate(self, params: Params, design: Tensor) -> Tensor:
+    def _evaluate(self, params: Params, design: Tensor) -> Outputs:
         params = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in params.items()}
         if self.design_dtype is not None:
             design = design.to(self.design_dtype)
@@ -143,16 +154,17 @@ class Simulator(Keyed):
         if self.design_shape is not None:
             design = design.reshape(len(design), *self.design_shape)
         if self.vectorized:
-            return self._apply(self.binding, params, [design])
+            return read_batch(self._apply(self.binding, params, [design]), len(design))
         rows = [self._one_run({name: _plain(x[i]) for name, x in params.items()}, row) for i, row in enumerate(design)]
-        return torch.stack(rows)
+        return stack(rows)
 
-    def _one_run(self, params: Mapping[str, object], design: Tensor) -> Tensor:
+    def _one_run(self, params: Mapping[str, object], design: Tensor) -> Outputs:
         try:
             outputs = self._apply(self.binding, params, self._design_values(self.binding, design))
         except (TypeError, IndexError) as error:
             # A lone design variable may be wanted as a number or as an array of one. Only a call can tell.
-            if self._binding_confirmed or design.shape != (1,) or len(self.binding.design_arguments) != 1:
+            is_lone = design.shape == (1,) and len(self.binding.design_arguments) == 1
+            if self._binding_confirmed or not is_lone or not may_be_misbound(error):
                 raise
             other = self.binding._replace(unpacks_design=not self.binding.unpacks_design)
             try:
@@ -161,7 +173,8 @@ class Simulator(Keyed):
                 raise error from None
             self.binding = other
         self._binding_confirmed = True
-        return torch.atleast_1d(outputs) if self.at_least_1d else outputs
+        values, layout = read_run(outputs)
+        return Outputs(torch.atleast_1d(values) if self.at_least_1d else values, layout)
 
     def _design_values(self, binding: Binding, design: Tensor) -> list[object]:
         if not binding.unpacks_design:
@@ -169,9 +182,14 @@ class Simulator(Keyed):
         values = design.flatten().tolist()
         return list(map(natural, self.variables.values(), values)) if self.variables else values
 
-    def _apply(self, binding: Binding, params: Mapping[str, object], design: list[object]) -> Tensor:
+    def _apply(self, binding: Binding, params: Mapping[str, object], design: list[object]) -> object:
         args, kwargs = binding.bind(params, design)
-        return as_float64(self.function(*args, **kwargs, **self.settings))
+        return self.function(*args, **kwargs, **self.settings)
+
+
+def _may_be_crossed(piece: Piece) -> bool:
+    """Whether ``piece`` has as many outputs as rows."""
+    return piece.values is not None and len(piece.values) > 1 and len(piece.values) in piece.values.shape[1:]
 
 
 def _plain(value: Tensor) -> float | NDArray:

@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from ..errors import FormatError
 from ..io.files import check_version
+from ..outputs.layout import OutputLayout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""In version 1, a run's ``shape`` is a list. Version 2 may have there an object, with the shape and the layout."""
 _APPLICATION_ID = int.from_bytes(b"BOED")
 _KIND = "key"  # the first release's descriptions do not say which kind they are
 _SCHEMA = (
@@ -34,6 +36,20 @@ class Entry(NamedTuple):
     bookkeeping: list[str]
     """The paths in its description that changed as it ran."""
     is_of_first_release: bool
+
+
+class StoredRun(NamedTuple):
+    """The readings of one run, and their layout unless they were one real array without names."""
+
+    values: NDArray
+    layout: OutputLayout | None
+
+    @classmethod
+    def decode(cls, shape: str, data: bytes) -> "StoredRun":
+        """Read the columns ``shape`` and ``outputs`` of a row."""
+        if isinstance(described := json.loads(shape), list):
+            return cls(np.frombuffer(data, "<f8").reshape(described), None)
+        return cls(np.frombuffer(data, "<f8").reshape(described["shape"]), OutputLayout.from_json(described["layout"]))
 
 
 class Store:
@@ -104,16 +120,18 @@ class Store:
             merged = json.dumps(sorted({*json.loads(known), *tallies}))
             db.execute("UPDATE simulators SET tallies = ? WHERE id = ?", [merged, simulator])
 
-    def get(self, simulator: int, inputs: Sequence[str]) -> list[NDArray | None]:
+    def get(self, simulator: int, inputs: Sequence[str]) -> list[StoredRun | None]:
         """The outputs saved for each of ``inputs`` in the entry whose number is ``simulator``; None where absent."""
         query = "SELECT shape, outputs FROM simulations WHERE simulator = ? AND inputs = ?"
         with self._transaction(write=False) as db:
             found = [db.execute(query, [simulator, key]).fetchone() for key in inputs]
-        return [row and np.frombuffer(row[1], "<f8").reshape(json.loads(row[0])) for row in found]
+        return [row and StoredRun.decode(*row) for row in found]
 
-    def put(self, simulator: int, inputs: Sequence[str], outputs: NDArray) -> None:
+    def put(self, simulator: int, inputs: Sequence[str], outputs: NDArray, layout: OutputLayout | None = None) -> None:
         """Save ``outputs`` [N, ...], one row for each of ``inputs``."""
-        shape = json.dumps(outputs.shape[1:])
+        shape = json.dumps(outputs.shape[1:] if layout is None else {"shape": outputs.shape[1:], "layout": layout})
         rows = [(simulator, key, shape, row.astype("<f8").tobytes()) for key, row in zip(inputs, outputs)]
         with self._transaction() as db:
             db.executemany("INSERT OR IGNORE INTO simulations VALUES (?, ?, ?, ?)", rows)
+            if layout is not None:  # until now, a store of version 1 was left for older releases to use too
+                db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

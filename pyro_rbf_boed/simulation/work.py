@@ -1,14 +1,7 @@
-"""The worker's side of a simulation task: load the simulator, run it, and enforce the timeout."""
+"""The worker's side of a simulation task: load the simulator and run it."""
 
-import ctypes
-import faulthandler
 import multiprocessing
 import os
-import sys
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -17,9 +10,11 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from .._utils.isolation import DEPTH
+from ..outputs.layout import OutputLayout
 from .failures import Piece, attempt
 from .serialization import Opened, Packed, SerializedSimulator
 from .simulator import Simulator
+from .timeouts import can_use_alarm, run_in_thread, run_with_alarm
 
 _IMPORTED_IN = os.getpid()
 _UNSET_GLOBAL_ERRORS = (
@@ -28,20 +23,19 @@ _UNSET_GLOBAL_ERRORS = (
     TypeError,
     LookupError,
 )  # what a global that is None or missing leads to
-_GRACE = 10.0  # seconds
 
 
 class Outcome(NamedTuple):
-    """A task's result, as pieces ``(rows, outputs, failure reason)``. Arrays pickle more simply than tensors do."""
+    """A task's result, as pieces ``(rows, outputs, failure reason, layout)``. Arrays pickle more simply."""
 
-    pieces: list[tuple[NDArray | slice, NDArray | None, str]]
+    pieces: list[tuple[NDArray | slice, NDArray | None, str, OutputLayout | None]]
     differs: tuple[str, ...] = ()
     """The fingerprint paths at which the worker's simulator differed from the caller's."""
 
     @classmethod
     def failed(cls, reason: str) -> "Outcome":
         """The outcome of a task in which every row failed for ``reason``."""
-        return cls([(slice(None), None, reason)])
+        return cls([(slice(None), None, reason, None)])
 
     @classmethod
     def late(cls, seconds: float) -> "Outcome":
@@ -82,7 +76,11 @@ def work(task: Task) -> Outcome:
     run = partial(_run, prepare(task), task)
     if task.timeout is None:
         return run()
-    if (outcome := _run_with_timeout(task.timeout, run, os.getpid() != task.caller)) is None:
+    if isinstance(task.serialized, SerializedSimulator) and can_use_alarm() and not task.serialized.calls_foreign_code:
+        outcome = run_with_alarm(task.timeout, run)
+    else:
+        outcome = run_in_thread(task.timeout, run, os.getpid() != task.caller)
+    if outcome is None:
         task.serialized.discard()
     return outcome or Outcome.late(task.timeout)
 
@@ -104,35 +102,5 @@ def _run(opened: Opened, task: Task) -> Outcome:
         DEPTH.reset(token)
     if any(piece.values is not None for piece in pieces):
         opened.fallback = None
-    plain = [(x.rows.numpy(), None if x.values is None else x.values.detach().cpu().numpy(), x.reason) for x in pieces]
-    return Outcome(plain, tuple(opened.differs))  # type: ignore[arg-type]
-
-
-def _run_with_timeout(seconds: float, run: Callable[[], Outcome], may_exit: bool) -> Outcome | None:
-    """Call ``run`` in a thread, and return None if it takes over ``seconds``. For workers that cannot be killed.
-
-    A late thread is abandoned, and sent ``SystemExit``. With ``may_exit``, a watchdog ends the whole process if the
-    interpreter is still blocked after a grace period.
-    """
-    future: Future[Outcome] = Future()
-
-    def target() -> None:
-        try:
-            future.set_result(run())
-        except BaseException as error:
-            future.set_exception(error)
-
-    # Compiled code that keeps the interpreter's lock lets no Python thread wake. This watchdog is no Python thread.
-    if guarded := may_exit and threading.current_thread() is threading.main_thread():
-        with suppress(AttributeError, OSError, ValueError):  # it needs a standard error to write to
-            faulthandler.dump_traceback_later(seconds + _GRACE, exit=True, file=sys.__stderr__ or 2)
-    try:
-        (thread := threading.Thread(target=target, daemon=True)).start()
-        thread.join(seconds)
-    finally:
-        if guarded:
-            faulthandler.cancel_dump_traceback_later()
-    if future.done():
-        return future.result()
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
-    return None
+    arrays = (None if x.values is None else x.values.detach().cpu().numpy() for x in pieces)
+    return Outcome([(x.rows.numpy(), y, x.reason, x.layout) for x, y in zip(pieces, arrays)], tuple(opened.differs))

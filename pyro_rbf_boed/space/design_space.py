@@ -11,8 +11,10 @@ import torch
 from scipy.optimize import Bounds as Box, LinearConstraint as Inequalities, milp, minimize
 from torch import Tensor
 
+from .._utils.formatting import format_resolving
 from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
-from .variables import Bounds, Choice, Integer, as_text, check_bounds, is_whole, natural
+from .labels import decode_design, level
+from .variables import Bounds, Choice, Integer, check_bounds, is_whole
 
 _OVERSHOOT = 0.12  # of each range
 
@@ -54,7 +56,8 @@ class DesignSpace:
         candidates: Numbers | None = None,
         shape: Sequence[int] | None = None,
     ) -> None:
-        self.candidates, self.dtype = None, None
+        self.candidates, self.dtype, self.is_named = None, None, bool(bounds)
+        """``is_named``: whether the variables' names are the user's, and not d0, d1, …."""
         if candidates is not None:
             given = as_integers_or_float64(candidates)
             if not given.dim() or not given.numel() or not given.isfinite().all():
@@ -69,14 +72,15 @@ class DesignSpace:
         if candidates is None and all(map(is_whole, self.variables.values())):
             self.dtype = torch.int64
         log_scale = [log_scale] if isinstance(log_scale, str) else log_scale
-        for name in (*(fixed or ()), *log_scale, *(name for c in constraints for name in c.coefficients)):
+        fixed = {} if fixed is None else dict(fixed)
+        for name in (*fixed, *log_scale, *(name for c in constraints for name in c.coefficients)):
             check_choice("design variable", name, self.names)
         self.low, self.high = as_float64([tuple(x) for x in self.variables.values()]).T.clone()
         if self.shape.numel() != len(self.names):
             raise ValueError(f"Each candidate must give {self.names}, not {self.shape.numel()} values.")
         if self.candidates is not None:
             self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
-        for name, value in (fixed or {}).items():
+        for name, value in fixed.items():
             self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
         self.free = self.low < self.high
         self.logged = torch.tensor([name in log_scale for name in self.names])
@@ -103,8 +107,7 @@ class DesignSpace:
         """Validate the fixed ``value`` of a variable, and return the number that encodes it in a design."""
         variable = self.variables[name]
         if isinstance(variable, Choice):
-            check_choice(f"option of {name}:", value, dict.fromkeys([*variable.options, *variable.levels]))
-            return variable.levels[variable.options.index(value)] if value in variable.options else float(value)
+            return level(name, variable, value)
         if isinstance(value, str) or not math.isfinite(value) or (isinstance(variable, Integer) and value % 1):
             raise ValueError(f"The fixed value of {name} must be finite, and whole for an Integer, not {value!r}.")
         return value
@@ -121,11 +124,18 @@ class DesignSpace:
 
     def named(self, design: Tensor) -> dict[str, object]:
         """A design's variables in the user's terms: floats, ints and options."""
-        return {name: natural(x, value) for (name, x), value in zip(self.variables.items(), design.flatten().tolist())}
+        return decode_design(design, self.variables)
 
     def describe(self, design: Tensor) -> str:
         """A design in words, such as ``dose = 2.5, probe = laser``."""
-        return ", ".join(f"{name} = {as_text(x)}" for name, x in self.named(design).items())
+        return ", ".join(f"{name} = {self.text(name, x)}" for name, x in self.named(design).items())
+
+    def text(self, name: str, value: object) -> str:
+        """A ``value`` of one variable, with enough digits to place it within its range."""
+        width = float((self.high - self.low)[self.names.index(name)])
+        if not isinstance(value, float):
+            return str(value)
+        return format_resolving(value, width / 1000) if width else f"{value:.10g}"
 
     @cached_property
     def levels(self) -> dict[int, Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Self, TypeAlias
 
-from .._utils.tensors import check_count
+from .._utils.tensors import check_choice, check_count
 
 Bounds: TypeAlias = Mapping[str, Sequence[float] | Sequence[str]]
 """Each design variable's ``(low, high)``, ``Integer`` or ``Choice``, by name."""
@@ -55,6 +55,15 @@ class Choice(tuple[float, float]):
     def __getnewargs__(self) -> tuple[object, ...]:
         return (self.options,)
 
+    def _narrowed(self, options: Sequence[object]) -> "Choice":
+        """A choice among some of these ``options``, each of which keeps its level."""
+        for option in options:
+            check_choice("option", option, self.options)
+        levels = tuple(self.levels[self.options.index(option)] for option in options)
+        narrowed = tuple.__new__(Choice, (min(levels), max(levels)))
+        narrowed.options, narrowed.levels = tuple(options), levels
+        return narrowed
+
 
 def is_whole(variable: tuple[float, float]) -> bool:
     """Whether a variable takes whole numbers only."""
@@ -94,6 +103,13 @@ def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float,
     return float(items[0]), float(items[1])
 
 
-def as_text(value: object) -> str:
-    """Format a variable's value for a message: a float to four significant digits, and anything else by ``str``."""
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def overridden(own: Bounds, given: Bounds) -> Ranges:
+    """A model's ``own`` variables, with those ``given`` in their place. An option keeps the number that encodes it."""
+    found = check_bounds(own)
+    for name, variable in check_bounds(given).items():
+        if own:
+            check_choice("design variable", name, own)
+        if isinstance(old := found.get(name), Choice) and isinstance(variable, Choice) and old.options != old.levels:
+            variable = variable if variable.options == variable.levels else old._narrowed(variable.options)
+        found[name] = variable
+    return found

@@ -10,9 +10,8 @@ from torch.distributions import kl_divergence
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Params, as_rows, finite_rows, join, take
-from ..distributions.density import Density
-from ..distributions.noise import Noise, likelihood
+from .._utils.tensors import as_rows, finite_rows, join
+from ..distributions.noise_model import NoiseModel
 from ..eig.importance.paired import PairedEIG
 from ..errors import SurrogateWarning
 from ..models.experiment_model import ExperimentModel
@@ -22,6 +21,7 @@ from .active_learning import Fit, cost
 from .cross_validation import Folds
 from .emulator.coordinates import Points
 from .emulator.emulator import Emulator
+from .emulator.noise_scale import Conditions, NoiseScale
 from .frozen import FrozenSurrogate
 from .report import SurrogateReport
 
@@ -63,8 +63,9 @@ class Baseline:
         self.thin = thin[self.good]
         """The predictions without each draw's nearest node."""
         own = (learner.domain.rival.of_noise(pool.params) for learner, pool in zip(fit, pools))
-        self.full, self.params = full[self.good], take(reduce(join, own), self.good)
-        self.scale = fit[0].domain.noise_model.scale(self.full, self.params) if len(self.full) > 1 else math.nan
+        given = Conditions(reduce(join, own), torch.cat([pool.design for pool in pools]))
+        self.full, self.given = full[self.good], given.take(self.good)
+        self.scale = fit[0].domain.noise_model.scale(self.full, self.given) if len(self.full) > 1 else math.nan
 
     def outputs(self, emulators: Sequence[Emulator]) -> Tensor:
         """The predictions ``[N, T]`` of other ``emulators``, at the draws where the fit itself predicts no failure."""
@@ -138,7 +139,7 @@ class CrossValidator:
             optimism = float((gaps[0] / base.gaps([[x.kept for x in self._folds]])[0]).nan_to_num(1).clamp(1, 2.5))
             noise_error = optimism * float(base.distance(base.thin))
             if self.noise is not None:
-                kl_bound = optimism**2 * _divergence(base.full, base.thin, self.noise, base.params)
+                kl_bound = optimism**2 * _divergence(base.full, base.thin, NoiseScale(self.noise), base.given)
                 error = _paired_error(emulators, self._folds, design, self.noise, base.missed(gaps))
         return SurrogateReport(
             simulations={x.domain.rival.name: x.nodes.cost for x in emulators},
@@ -151,12 +152,12 @@ class CrossValidator:
         )
 
 
-def _divergence(full: Tensor, thin: Tensor, noise: Noise, params: Params) -> float:
+def _divergence(full: Tensor, thin: Tensor, noise: NoiseScale, given: Conditions) -> float:
     """The mean KL divergence between the noise about two predictions."""
     if not thin.isfinite().all():
         return math.inf
     try:
-        first, second = (Density(likelihood(noise, outputs, params)) for outputs in (full, thin))
+        first, second = (noise.density(outputs, given) for outputs in (full, thin))
     except ValueError:  # the cruder prediction has left the noise's domain
         return math.inf
     try:
@@ -171,7 +172,7 @@ def _divergence(full: Tensor, thin: Tensor, noise: Noise, params: Params) -> flo
 
 
 def _paired_error(
-    emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: Noise, missed: float
+    emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: NoiseModel, missed: float
 ) -> float:
     """The EIG error in nats, from how importance sampling's estimate moves as each fold replaces the ``emulators``."""
 

@@ -8,6 +8,8 @@ import torch
 
 from .._utils.tensors import Params
 from ..errors import FormatError
+from ..models.rivals import Rival
+from ..outputs.layout import OutputLayout
 from ..simulation.log import Failure
 from .active_learning import ActiveLearner, Fit
 from .emulator.coordinates import Points
@@ -36,9 +38,17 @@ def pack(fits: Iterable[Fit], prefix: str = "") -> tuple[list[dict], Params]:
     emulators = [learner.emulator for fit in fits for learner in fit]
     records = [
         {"setting": x.hyperparameters, "repeats": x.nodes.repeats, "failures": list(map(asdict, x.nodes.failures))}
+        | {"outputs": x.domain.rival.outputs and x.domain.rival.outputs.layouts.get(x.width)}
         for x in emulators
     ]
     return records, {f"{prefix}{i}/{name}": x for i, one in enumerate(emulators) for name, x in _arrays(one).items()}
+
+
+def _adopt_layout(rival: Rival, layout: OutputLayout, path: str | os.PathLike) -> None:
+    known = layout if rival.outputs is None else rival.outputs.adopt(layout)
+    numbered = torch.arange(layout.size)[None]
+    if (arranged := known.arrange(numbered, layout)) is None or not arranged.equal(numbered):
+        raise FormatError(f"The surrogate in {path} has the outputs {layout}, and the experiment has {known}.")
 
 
 def unpack(
@@ -52,6 +62,8 @@ def unpack(
     for i, record in enumerate(records):
         rival, at = surrogate.rivals[i % len(surrogate.rivals)], f"{prefix}{i}"
         try:
+            if record.get("outputs") is not None:  # before version 3 the outputs had no names
+                _adopt_layout(rival, OutputLayout.from_json(record["outputs"]), path)
             points, pool = (
                 Points({n: arrays[f"{at}/{part}.{j + 1}"] for j, n in enumerate(rival.prior)}, arrays[f"{at}/{part}.0"])
                 for part in ("nodes", "pool")

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._utils.memory import check_outputs
 from .._utils.tensors import Params
-from ..distributions.noise import WIDE, is_fixed_gaussian
+from ..distributions.noise import WIDE
 from ..models.rivals import by_rival
 from ..simulation.failures import Predictor
 from ..simulation.log import record_simulations
@@ -46,6 +46,6 @@ class FrozenSurrogate:
         It is also None if this one is already projected. ``design`` is ignored.
         """
         first = self.reference[0]
-        if self.projection is not None or first.width <= WIDE or not is_fixed_gaussian(first.domain.noise_model.noise):
+        if self.projection is not None or first.width <= WIDE or first.fixed_noise is None:
             return None
         return FrozenSurrogate(self.emulators, self.reference, Projection(self.reference))

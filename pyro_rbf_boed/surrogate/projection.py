@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import as_rows
-from ..distributions.noise import GaussianNoise
 from ..simulation.failures import Predictor
 from .emulator.emulator import Emulator
 
@@ -19,8 +18,8 @@ class Projection:
     """
 
     def __init__(self, emulators: Sequence[Emulator]) -> None:
-        noise = emulators[0].domain.noise_model.noise
-        assert isinstance(noise, GaussianNoise)
+        noise = emulators[0].fixed_noise
+        assert noise is not None
         self.whiten, self.axes = noise._whiten, None
         if len(maps := [x.reconstruction for x in emulators if x.reconstruction]) == len(emulators):
             span = torch.cat([*(x.basis for x in maps), *(x.centre[None] - maps[0].centre for x in maps[1:])])

@@ -18,8 +18,8 @@ from ..inference.particles import ParticlePosterior
 from ..models.experiment_model import ExperimentModel, StandIn
 from ..models.joint import JointModel, Model
 from ..simulation.context import extrapolation_allowed
-from ..simulation.log import log_simulations, record_simulations
-from .active_learning import Fit
+from ..simulation.log import SimulationLog, log_simulations, record_simulations
+from .active_learning import ActiveLearner, Fit
 from .budget import min_simulations
 from .emulator.coordinates import Points, pair
 from .frozen import FrozenSurrogate
@@ -53,15 +53,20 @@ class Refinement:
         adapt: gives a working copy's options from the surrogate's own, or None to use that surrogate as it is.
         budget: the simulations that all the copies share, and the unit of ``refine``'s ``stage``. With None, each
             has the budget of its own options.
+        spent: simulations of that budget that have gone on something else.
 
     Attributes:
         model: the same model, predicting with the working copies as they stand.
     """
 
     def __init__(
-        self, model: Model, adapt: Callable[[SurrogateOptions], SurrogateOptions | None], budget: int | None = None
+        self,
+        model: Model,
+        adapt: Callable[[SurrogateOptions], SurrogateOptions | None],
+        budget: int | None = None,
+        spent: int = 0,
     ) -> None:
-        self.original, self.adapt, self.budget = model, adapt, budget
+        self.original, self.adapt, self.budget, self.spent = model, adapt, budget, spent
         self.model = with_substitutes(model, self._substitute)
         self.copies: dict[Surrogate, Surrogate] = {}
         self.probes: dict[Surrogate, int] = defaultdict(int)
@@ -81,7 +86,13 @@ class Refinement:
     def num_simulations(self) -> int:
         """The true simulations behind ``model``, with those of any surrogate that is used as it is."""
         own = sum(working.num_simulations for working in self.copies.values())
-        return own + sum(self.probes.values()) + sum(self._borrowed.values())
+        return own + self.spent + sum(self.probes.values()) + sum(self._borrowed.values())
+
+    def count_others(self, log: SimulationLog) -> None:
+        """Add to ``num_simulations`` the other surrogates in ``log``: those that a simulator, noise or cost called."""
+        own = [x.domain for fit in self.fits for x in fit]
+        fits = ((fit, count) for fit, count in log.sources.items() if isinstance(fit, ActiveLearner))
+        self._borrowed |= {fit: count for fit, count in fits if fit.domain not in own}
 
     @property
     def is_active(self) -> bool:
@@ -145,7 +156,10 @@ class Refinement:
         shared = {
             x: working.fits.get(ALL_DESIGNS) or working.new_fit(requests[x].designs) for x, working in copies.items()
         }
-        learners, probes = [learner for fit in shared.values() for learner in fit], sum(self.probes.values())
+        learners, probes = (
+            [learner for fit in shared.values() for learner in fit],
+            self.spent + sum(self.probes.values()),
+        )
         needed = min_simulations(learners, self.budget - probes, "budget") if learners else 0
         spent = probes + (sum(x.num_simulations for x in self.copies.values()) if self.fits else needed)
         spare = max(round(stage * self.budget) - spent, 0)

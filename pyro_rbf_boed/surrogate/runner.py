@@ -35,7 +35,7 @@ class NodeRunner:
         def run(rival: Rival, own: Params, designs: Tensor) -> Tensor:
             if rival.simulator is None:
                 raise ValueError("There is no simulator to run.")
-            return self.runner.run([Job(rival.simulator, rival.simulated(own), designs)])[0][0]
+            return self.runner.run([Job(rival.simulator, rival.arguments(own), designs, known=rival.outputs)])[0][0]
 
         with self.detector.running():
             return by_rival(self.rivals, [partial(run, rival) for rival in self.rivals], params, design)

@@ -7,6 +7,7 @@ because a ``poutine.block`` in the user's model would hide an effect, and Pyro's
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import TypeAlias
 
 from torch import Tensor
@@ -14,6 +15,8 @@ from torch import Tensor
 from .._utils.tensors import Params
 from ..models.experiment_model import ExperimentModel, StandIn
 from ..models.joint import Model
+from ..simulation.failures import SimulatorFunction
+from ..simulation.simulator import Simulator
 
 Substitute: TypeAlias = Callable[[StandIn], StandIn]
 """A map from a surrogate to the predictor that replaces it."""
@@ -49,10 +52,17 @@ def with_substitutes(model: Model, substitute: Substitute) -> Model:
         return model._on(_Deferred(model.surrogate, substitute))
     duplicate = model._on(None)
     duplicate.rivals = [
-        x._replace(simulator=_Scoped(x.simulator, substitute)) if x.simulator and x.is_surrogate else x
+        x._replace(simulator=_scoped(x.simulator, substitute)) if x.simulator and x.is_surrogate else x
         for x in model.rivals
     ]
     return duplicate
+
+
+def _scoped(simulator: SimulatorFunction, substitute: Substitute) -> SimulatorFunction:
+    """Scope the function inside any adapter, so that the adapter still reads the names of its outputs."""
+    if isinstance(simulator, Simulator):
+        return replace(simulator, function=_Scoped(simulator.function, substitute))
+    return _Scoped(simulator, substitute)
 
 
 class _Scoped:
@@ -63,9 +73,9 @@ class _Scoped:
     def __init__(self, function: Callable, substitute: Substitute) -> None:
         self.function, self.substitute = function, substitute
 
-    def __call__(self, *args: object) -> Tensor:
+    def __call__(self, *args: object, **kwargs: object) -> Tensor:
         with _substituting(self.substitute):
-            return self.function(*args)
+            return self.function(*args, **kwargs)
 
 
 class _Deferred:

@@ -12,11 +12,13 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.isolation import isolated, ordinary_tensors, seeded
 from .._utils.memory import check_memory
-from .._utils.tensors import Numbers, Params, as_float64, as_rows, take
-from ..distributions.noise import Noise, is_fixed_gaussian
+from .._utils.tensors import Labelled, Params, as_float64, as_rows, take
+from ..distributions.noise_model import NoiseModel
 from ..errors import GradientWarning, SurrogateWarning
 from ..models.rivals import Rival
+from ..simulation.context import Mode
 from ..simulation.log import record_simulations
+from ..space.labels import encode_designs
 from ..space.variables import Ranges
 from . import budget
 from .accuracy import CrossValidator
@@ -36,6 +38,13 @@ ALL_DESIGNS = b""
 
 _TARGET_DRAWS = 1500
 
+fitting_forbidden = Mode("fitting_forbidden")
+"""While on, a surrogate that would have to simulate raises ``WouldSimulate``."""
+
+
+class WouldSimulate(BaseException):
+    """Ends a trial run before it spends simulations. No ``except Exception`` in a simulator can catch it."""
+
 
 class Surrogate:
     """A simulator ``(params, design) -> [N, T]`` that interpolates a few runs of the true one, its nodes.
@@ -52,7 +61,7 @@ class Surrogate:
     def __init__(
         self,
         rivals: list[Rival],
-        noise: Noise | None,
+        noise: NoiseModel | None,
         bounds: Ranges,
         options: SurrogateOptions,
         design_shape: tuple[int, ...] | None = None,
@@ -113,7 +122,7 @@ class Surrogate:
     @ordinary_tensors()
     def projected(self, design: Tensor) -> FrozenSurrogate | None:
         """At ``design`` [D], a predictor of a few sufficient statistics whose noise is N(0, I); None if it has none."""
-        if not is_fixed_gaussian(self.noise):
+        if self.noise is None or not self.noise.may_be_fixed_gaussian:
             return None
         self._check_state()
         if self.options.across_designs:
@@ -139,9 +148,9 @@ class Surrogate:
         return as_rows(self.node_runner.simulate(params, design))
 
     @isolated()
-    def report(self, design: Numbers) -> SurrogateReport:
+    def report(self, design: Labelled) -> SurrogateReport:
         """The cross-validated accuracy at one ``design`` [D], which is fitted first if it is new."""
-        design = as_float64(design).detach()
+        design = as_float64(encode_designs(design, self.bounds)).detach()
         design = design.flatten() if not design.dim() or design.shape == self.design_shape else design
         if design.dim() != 1 or (self.bounds and len(design) != len(self.bounds)):
             raise ValueError(f"A report is for one design of shape [D], not {list(design.shape)}.")
@@ -211,6 +220,8 @@ class Surrogate:
 
     @isolated()
     def _learn(self, design: Tensor) -> None:
+        if fitting_forbidden:
+            raise WouldSimulate
         if self.key(design) not in self.fits:  # another thread may have got there first
             if any(rival.simulator is None for rival in self.rivals):
                 known = [fit[0].nodes.points.design[0].tolist() for fit in self.fits.values()]

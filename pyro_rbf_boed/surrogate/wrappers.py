@@ -10,16 +10,21 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import ordinary_tensors
+from .._utils.labels import by_label
 from .._utils.signatures import required_arguments, signature_of
 from .._utils.tensors import Params, as_float64, as_integers_or_float64, take
-from ..distributions.noise import Noise, likelihood, noise_parameters
+from ..distributions.noise import Noise
+from ..distributions.noise_model import NoiseModel
 from ..distributions.priors import Prior, Priors
 from ..errors import StoreWarning
 from ..models.rivals import Rival
+from ..outputs.layout import KnownOutputs
+from ..outputs.reading import restore
 from ..simulation.binding import Binding
 from ..simulation.keys.fingerprint import Fingerprint, look
 from ..simulation.keys.released import wrapped_call
 from ..simulation.simulator import Simulator, UserFunction
+from ..space.labels import encode_designs
 from ..space.variables import Bounds, check_bounds
 from .options import SurrogateKeywords, SurrogateOptions
 from .report import SurrogateReport
@@ -42,7 +47,7 @@ class RBFSurrogate:
     The arguments that ``prior`` names are interpolated; a function ``(params, design)`` gets them as one
     dict. The next argument without a default is the design, and each new design or value of any other
     argument costs a new fit. Inputs may carry any batch dimensions, and the output is differentiable in
-    the parameters even if the function is not.
+    the parameters even if the function is not. A dict, a tuple of pieces or a complex array comes back in that form.
 
     Args:
         function: takes parameters ``[N, *event]`` and designs ``[N, D]``, and returns ``[N, ...]``.
@@ -78,7 +83,8 @@ class RBFSurrogate:
     ) -> None:
         self.prior, self.noise, self.bounds = Prior(prior), noise, check_bounds(bounds or {})
         self.options, self.design_dims = SurrogateOptions(num_simulations, **options), design_dims
-        self.unseen = () if noise is None else noise_parameters(noise, take(self.prior.example, slice(1)))
+        example = self.prior.with_constants(take(self.prior.example, slice(1)))
+        self.unseen = () if noise is None else NoiseModel(noise, KnownOutputs(), list(self.bounds)).parameters(example)
         self.__signature__ = signature_of(function)
         arguments, self.names = self.__signature__.parameters, self.prior.without(self.unseen)
         named = [name for name in self.names if name in arguments]
@@ -96,10 +102,10 @@ class RBFSurrogate:
         """The number of true simulations so far, including those of discarded fits."""
         return self._discarded + sum(surrogate.num_simulations for _, surrogate in self._surrogates.values())
 
-    def __call__(self, *args: object, **kwargs: object) -> Tensor:
+    def __call__(self, *args: object, **kwargs: object) -> Tensor | tuple[Tensor, ...] | dict[str, Tensor]:
         surrogate, params, design, batch, dtype = self._bind(args, kwargs)
-        outputs = surrogate(params, design)
-        return outputs.reshape(batch + outputs.shape[1:]).to(dtype)
+        outputs, known = surrogate(params, design), surrogate.rivals[0].outputs
+        return restore(outputs.to(dtype), batch, known.layouts.get(outputs.shape[1:].numel()) if known else None)
 
     def report(self, *args: object, **kwargs: object) -> SurrogateReport:
         """The cross-validated accuracy at the design of a call with these arguments."""
@@ -108,7 +114,7 @@ class RBFSurrogate:
 
     @ordinary_tensors()
     def _bind(self, args: tuple, kwargs: dict) -> _Bound:
-        of_noise = {name: kwargs.pop(name, self.prior.example[name][0]) for name in self.unseen}
+        of_noise = {name: kwargs.pop(name, self.prior.example[name][0]) for name in self.unseen if name in self.prior}
         bound = self.__signature__.bind(*args, **kwargs)
         settings = {**bound.arguments}
         for name, argument in self.__signature__.parameters.items():
@@ -121,6 +127,7 @@ class RBFSurrogate:
             if not isinstance(params, Mapping):
                 raise ValueError(f"The prior names {self.names}, but the function takes {list(bound.arguments)}.")
         given = settings.pop(self._design_argument) if self._design_argument else torch.zeros(1)
+        given = encode_designs(given, self.bounds) if self.bounds or by_label(given) else given
         design, dims = as_float64(given), self.design_dims if self._design_argument else 1
         split = max(design.dim() - dims, 0)
         # The function gets the precision that its caller works in.
@@ -164,14 +171,15 @@ class RBFSurrogate:
             )
         hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
         hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
-        rivals = [Rival("", call, self.prior, noise_parameters=self.unseen)]
-        surrogate = Surrogate(rivals, self.noise, self.bounds, replace(self.options, **hints))
+        rivals = [Rival("", call, self.prior, noise_parameters=self.unseen, outputs=(known := KnownOutputs()))]
+        noise = None if self.noise is None else NoiseModel(self.noise, known, list(self.bounds), call.design_shape)
+        surrogate = Surrogate(rivals, noise, self.bounds, replace(self.options, **hints))
         return self._surrogates.setdefault(key, (call, surrogate))[1]
 
 
 def _key(call: Simulator) -> tuple[str, str | None]:
     """The cache key of a call's fixed arguments, and the type of any that can be told apart only by identity."""
-    seen = look(dict(sorted(call.settings.items())))
+    seen = look(dict(sorted(call.settings.items())), remembers=True)
     if seen.trainable and torch.is_grad_enabled():
         raise ValueError(
             f"The argument {seen.trainable[0].partition('/')[2]!r} requires a gradient, and the surrogate has none in "
@@ -219,8 +227,12 @@ class RBFLikelihood:
 
     def __call__(self, *args: object, **kwargs: object) -> dist.TorchDistribution:
         given = {*kwargs, *(name for x in (*args, *kwargs.values()) if isinstance(x, Mapping) for name in x)}
-        if missing := [name for name in self.surrogate.unseen if name not in given]:
+        if missing := [name for name in self.surrogate.unseen if name not in given and name in self.surrogate.prior]:
             raise ValueError(f"The noise needs {missing}. Pass each as a keyword, after the function's own arguments.")
         surrogate, params, design, batch, dtype = self.surrogate._bind(args, kwargs)
-        own = {name: params[name].reshape(batch + params[name].shape[1:]).to(dtype) for name in self.surrogate.unseen}
-        return likelihood(self.noise, surrogate(params, design).reshape(*batch, -1).to(dtype), own)
+        own = {
+            name: x.reshape(batch + x.shape[1:]).to(dtype) for name, x in surrogate.rivals[0].of_noise(params).items()
+        }
+        assert surrogate.noise is not None
+        prediction = surrogate(params, design).reshape(*batch, -1).to(dtype)
+        return surrogate.noise.likelihood(prediction, own, design.reshape(*batch, -1))

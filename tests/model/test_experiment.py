@@ -84,7 +84,7 @@ def test_global_state_is_left_alone():
     [
         (lambda: boed.GaussianNoise(-1), "positive"),
         (lambda: boed.GaussianNoise(covariance=[[1, 2], [2, 1]]), "positive definite"),
-        (lambda: boed.Experiment({"a": 1.0}, line, boed.GaussianNoise(1)), "distribution"),
+        (lambda: boed.Experiment({"a": (0, 1)}, line, boed.GaussianNoise(1)), "distribution"),
         (
             lambda: boed.Experiment({"a": dist.Normal(0, 1)}, line, boed.GaussianNoise(1), {"d": (1, 0)}),
             "bounds of 'd'",

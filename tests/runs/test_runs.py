@@ -138,7 +138,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(sqlite3, "connect", cramped)
     with pytest.raises(OSError, match="disk is full"):
         store.put(1, ["lost"], np.ones((1, 100_000)))
-    assert Store(store.path).get(1, ["kept"])[0].tolist() == [1, 1, 1] and len(store) == 1
+    assert Store(store.path).get(1, ["kept"])[0].values.tolist() == [1, 1, 1] and len(store) == 1
 
 
 def test_ctrl_c_keeps_the_work(tmp_path):

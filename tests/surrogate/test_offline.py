@@ -90,8 +90,8 @@ def test_a_saved_surrogate_predicts_the_same_and_checks_its_file(tmp_path):
         boed.load_surrogate(PROBLEM, path)
     with pytest.raises(boed.FormatError, match="does not predict"):
         boed.load_surrogate(experiment, path, coordinates=None)
-    np.savez(path, header=json.dumps({"format": "pyro-rbf-boed surrogate", "format_version": 3}))
-    with pytest.raises(boed.FormatError, match="version 3"):
+    np.savez(path, header=json.dumps({"format": "pyro-rbf-boed surrogate", "format_version": 99}))
+    with pytest.raises(boed.FormatError, match="version 99"):
         boed.load_surrogate(experiment, path)
     np.savez(path, header=np.array([{}], dtype=object))
     with pytest.raises(boed.FormatError, match="corrupt"):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..._utils.isolation import isolated
 from ..._utils.memory import check_draws
-from ..._utils.tensors import Numbers, Params, check_count
+from ..._utils.tensors import Labelled, Params, check_count
 from ...errors import NotApplicableError
 from ...models.draws import Draws
 from ...models.joint import JointModel, Model
@@ -34,7 +34,7 @@ class Guide(nn.Module):
     def __init__(
         self,
         model: Model | PriorPredictive,
-        design: Numbers,
+        design: Labelled,
         observation_labels: Labels = "y",
         target_labels: Labels = None,
         num_pilot: int | None = None,

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
 from ..._utils.tensors import skew
+from ...distributions.circle import centred
 from ...models.draws import Draws
 
 _MOST_CATEGORIES = 64
@@ -41,6 +42,7 @@ class Site(nn.Module):
         self.name, self.event_shape, self.dtype = name, density.event_shape, value.dtype
         # An atom often lies on the edge of the support, which no bijection reaches.
         self.support = constraints.real if predictive.has_atoms(name) else predictive.support(name)
+        self.support = centred(self.support, value[predictive.usable])
         if predictive.is_implicit(name) and _is_log_normal_like(value[predictive.usable].double()):
             self.support = constraints.positive
         self.bijection = biject_to(constraints.real if self.support.is_discrete else self.support)

@@ -12,7 +12,7 @@ from torch.quasirandom import SobolEngine
 
 from ...distributions.foreign import SciPyDistribution
 from ...distributions.truncated import TruncatedNormal
-from ...distributions.utils import is_stock
+from ...distributions.utils import is_stock, unexpanded
 from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.reader import SiteDensity
@@ -56,17 +56,12 @@ class _QuasiRandom(poutine.messenger.Messenger):
             msg["value"] = (quantiles[..., None] > fn.probs.cumsum(-1)[..., :-1]).sum(-1)
         elif is_stock(fn, dist.MultivariateNormal):
             normal = torch.special.ndtri(quantiles).to(fn.loc)
-            msg["value"] = fn.loc + torch.einsum("...ij,...j->...i", _unexpanded(fn.scale_tril), normal)
+            msg["value"] = fn.loc + torch.einsum("...ij,...j->...i", unexpanded(fn.scale_tril, 2), normal)
         elif is_stock(fn, *_INVERTIBLE):
             msg["value"] = fn.icdf(quantiles.to(fn.mean.dtype))
         else:
             return
         self.left = self.left[:, size:]
-
-
-def _unexpanded(matrices: Tensor) -> Tensor:
-    """One of the ``matrices`` [..., P, P] if they are all views of it, so that a product need not copy them."""
-    return matrices if any(matrices.stride()[:-2]) else matrices[(0,) * (matrices.dim() - 2)]
 
 
 def replicate_means(terms: Tensor, usable: Tensor, controls: Tensor) -> Tensor:

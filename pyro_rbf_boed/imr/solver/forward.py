@@ -1,5 +1,6 @@
 """The forward model: from a law, its parameters and a design to the bubble's radius."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 from ..._utils.diagnostics import warn
 from ..._utils.isolation import ordinary_tensors
 from ..._utils.memory import check_memory
-from ..._utils.tensors import Numbers, as_float64, broadcast_shapes, check_choice
+from ..._utils.tensors import Labelled, Numbers, as_float64, broadcast_shapes, check_choice
 from ...errors import SimulationWarning
+from ...space.labels import encode_designs
 from ..physics import equations
 from ..physics.constants import Constants, Groups, groups
 from ..physics.laws import StressLaw, get_law
@@ -20,13 +22,14 @@ from .status import Status
 
 ENGINES = ("auto", "compiled", "torchdiffeq")
 PAPER_TIMES = torch.linspace(0, 3, 61, dtype=torch.float64)
+_VARIABLES = {"We": (0.0, math.inf), "Req": (0.0, math.inf)}
 _BUILT_IN_NAMES = {"G", "mu", "alpha", "G1"}
 
 
 def simulate(
     law: str | StressLaw,
     params: Mapping[str, Numbers],
-    design: Numbers,
+    design: Labelled,
     times: Numbers | None = None,
     gas: str = "thermal",
     engine: str = "auto",
@@ -59,7 +62,7 @@ def warn_of_failures(law: StressLaw, solution: Solution) -> None:
 def solve(
     law: str | StressLaw,
     params: Mapping[str, Numbers],
-    design: Numbers,
+    design: Labelled,
     times: Numbers | None = None,
     gas: str = "thermal",
     engine: str = "auto",
@@ -142,7 +145,7 @@ def _initial_stress(law: StressLaw, stretch: Tensor, parameters: list[Tensor]) -
 
 
 def _broadcast(
-    law: StressLaw, params: Mapping[str, Numbers], design: Numbers, times: Numbers | None
+    law: StressLaw, params: Mapping[str, Numbers], design: Labelled, times: Numbers | None
 ) -> tuple[Tensor, Tensor, torch.Size]:
     """We, Req and the parameters as columns [B, 2 + P], the times [B, T], and the batch shape."""
     names = law.parameter_names
@@ -150,7 +153,7 @@ def _broadcast(
     if missing or unknown:
         problems = [f"{what}: {sorted(x)}" for what, x in (("Missing", missing), ("Unknown", unknown)) if x]
         raise ValueError(f"The law {law.name!r} takes the parameters {list(names)}. {'. '.join(problems)}.")
-    design, times = as_float64(design), as_float64(PAPER_TIMES if times is None else times)
+    design, times = as_float64(encode_designs(design, _VARIABLES)), as_float64(PAPER_TIMES if times is None else times)
     times = times if times.dim() else times[None]
     if design.shape[-1:] != (2,):
         raise ValueError(f"A design is (We, Req), of shape [..., 2], not {list(design.shape)}.")

@@ -3,11 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from .arrays import forget_digests
 from .fingerprint import Fingerprint, Parts, differences
 from .hashing import PartHasher
 from .parts import TooLarge
 
 _MOST_OBJECTS, _DEEPEST = 2000, 24
+
+
+def reached(simulator: object) -> list[object]:
+    """The objects that ``simulator`` refers to, as deeply as a ``ChangeDetector`` would look."""
+    for depth in range(_DEEPEST, 0, -1):
+        with suppress(TooLarge):
+            seen = PartHasher(_MOST_OBJECTS, depth, remembers=True).run("simulator", simulator)
+            return [x for _, x in seen.memo.values()]
+    return []
 
 
 class ChangeDetector:
@@ -27,7 +37,7 @@ class ChangeDetector:
         # This runs on every call of the simulator, so it hashes only as deeply as is cheap.
         for depth in range(self.depth, 0, -1):
             with suppress(TooLarge):
-                seen = PartHasher(_MOST_OBJECTS, depth).run("simulator", self.simulator)
+                seen = PartHasher(_MOST_OBJECTS, depth, remembers=True).run("simulator", self.simulator)
                 if depth < self.depth:
                     self.depth, self.last = depth, None
                 self.trainable = seen.trainable
@@ -41,6 +51,7 @@ class ChangeDetector:
         try:
             yield
         finally:
+            forget_digests()  # the run may have written anywhere in a workspace
             self.last = self._shallow_parts()
             # A module that it has just imported is still the user's to change.
             changed = differences(before, self.last)

@@ -31,11 +31,12 @@ class Fingerprint(NamedTuple):
         return cls(seen.parts | files, seen.caveats + [f"names the {name}" for name in files])
 
 
-def look(simulator: object) -> PartHasher:
+def look(simulator: object, remembers: bool = False) -> PartHasher:
     """Hash all of ``simulator``, with the user's explicit ``identity``, if any, in place of the user's function."""
     label = explicit_identity(own := innermost(simulator))
     try:
-        return PartHasher(_MOST_OBJECTS, labels={} if label is None else {id(own): label}).run("simulator", simulator)
+        labels = {} if label is None else {id(own): label}
+        return PartHasher(_MOST_OBJECTS, None, labels, remembers).run("simulator", simulator)
     except TooLarge:
         raise ValueError(
             "The simulator reaches too many objects to tell whether it has changed. Give it an attribute such as "

@@ -34,8 +34,10 @@ class PartHasher(DataHasher):
     ``depth``, does not execute the import statements that it finds.
     """
 
-    def __init__(self, most: int, depth: int | None = None, labels: Mapping[int, object] | None = None) -> None:
-        super().__init__(most, depth)
+    def __init__(
+        self, most: int, depth: int | None = None, labels: Mapping[int, object] | None = None, remembers: bool = False
+    ) -> None:
+        super().__init__(most, depth, remembers)
         self.labels = labels or {}
         self.libraries: set[str] = set()
         self.names: set[str] = set()

@@ -14,6 +14,7 @@ from joblib.hashing import Hasher, NumpyHasher
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
+from .arrays import LARGE, remembered_digest
 from .code import is_library
 
 NUMBERS = {int, float, complex, bool, type(None)}
@@ -37,11 +38,12 @@ class DataHasher(NumpyHasher):
         most: the number of objects after which ``TooLarge`` is raised.
         depth: if given, hash shallowly: no deeper than this, only the start of long containers, and no cached
             properties.
+        remembers: take large arrays' digests from ``remembered_digest``, which is quick but makes no key for a store.
     """
 
-    def __init__(self, most: int, depth: int | None = None) -> None:
+    def __init__(self, most: int, depth: int | None = None, remembers: bool = False) -> None:
         super().__init__("sha256")
-        self.left, self.depth = most, depth
+        self.left, self.depth, self.remembers = most, depth, remembers
         self.parts: dict[str, str] = {}
         self.unread: list[object] = []
         self.texts: set[str] = set()
@@ -106,6 +108,9 @@ class DataHasher(NumpyHasher):
         kind = type(obj)
         if kind in (list, tuple, dict):
             self._container(obj)  # type: ignore[arg-type]
+        elif self.remembers and (view := _large_view(obj)) is not None:
+            self.trainable += [self.path] * getattr(obj, "requires_grad", False)
+            self._write_tag(remembered_digest(obj, view))
         elif (content := self._content(obj)) is not NotImplemented:
             self.memoize(obj)
             self.save(kind)
@@ -159,6 +164,15 @@ class DataHasher(NumpyHasher):
                 k: x for k, x in state.items() if not any(isinstance(vars(c).get(k), cached) for c in type(obj).__mro__)
             }
         super().save_reduce(func, args, state, *rest, obj=obj)
+
+
+def _large_view(obj: object) -> np.ndarray | None:
+    """The contents of a large array or tensor of plain numbers, uncopied; None for anything else."""
+    if isinstance(obj, Tensor) and obj.layout == torch.strided and obj.is_cpu and obj.dtype != torch.bfloat16:
+        obj = obj.numpy(force=True) if obj.nbytes >= LARGE else None
+    if isinstance(obj, np.ndarray) and type(obj) in (np.ndarray, np.memmap) and obj.dtype.kind in "biufc":
+        return obj if obj.nbytes >= LARGE else None
+    return None
 
 
 def _pickles_itself(kind: type) -> bool:

@@ -1,11 +1,11 @@
 """A simulator's inputs, and the standardised coordinates in which one rival model is interpolated."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import Params, Rows, as_float64, as_matrix, as_rows, join, skew, take
+from ..._utils.tensors import Numbers, Params, Rows, as_float64, as_matrix, as_rows, join, skew, take
 from ...models.rivals import Rival
 from ...space.variables import Choice, Integer, Ranges
 from ..options import SurrogateOptions
@@ -93,8 +93,10 @@ class InputCoordinates:
         return int(self.varies.sum())
 
     def _raw(self, points: Points) -> Tensor:
-        params = self.rival.simulated(points.params)
-        x = as_matrix(params) if self.function is None else as_rows(as_float64(self.function(params, points.design)))
+        if self.function is None:
+            x = as_matrix(self.rival.simulated(points.params))
+        else:
+            x = as_rows(as_float64(cast(Numbers, self.function(self.rival.arguments(points.params), points.design))))
         if self.across_designs:
             x = torch.cat([x, points.design], 1)
         return x.where(self.logged, 1.0).log().where(self.logged, x) if self.logged.any() else x

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..._utils.memory import check_draws, planned
 from ..._utils.tensors import as_rows
-from ...distributions.noise import Noise, is_fixed_gaussian
+from ...distributions.noise_model import NoiseModel
 from ...models.rivals import Rival
 from ...simulation.runner import Job
 from ..alignment import Alignment, AmplitudePhase
 from ..options import SurrogateOptions
 from .coordinates import InputCoordinates, Points
 from .extrapolation import ExtrapolationCheck
-from .noise_scale import NoiseScale
+from .noise_scale import Conditions, NoiseScale
 
 _LEAST_ROWS = 400  # at which its accuracy is assessed
 
@@ -25,7 +25,7 @@ class Domain:
     The ``pool`` of draws represents its prior, and fixes the coordinates.
     """
 
-    def __init__(self, rival: Rival, pool: Points, noise: Noise | None, options: SurrogateOptions) -> None:
+    def __init__(self, rival: Rival, pool: Points, noise: NoiseModel | None, options: SurrogateOptions) -> None:
         self.rival, self.pool, self.noise_model, self.options = rival, pool, NoiseScale(noise), options
         chosen: Alignment | str | None = options.alignment
         if chosen == "auto":
@@ -45,14 +45,12 @@ class Domain:
         """The job that simulates ``points``, each with a result of the given ``shape`` if that is known."""
         simulator = self.alignments[0].simulator or self.rival.simulator
         assert simulator is not None
-        return Job(simulator, self.rival.simulated(points.params), points.design, shape)
+        return Job(simulator, self.rival.arguments(points.params), points.design, shape, known=self.rival.outputs)
 
     def check_outputs(self, width: int) -> None:
         """Raise if ``width`` outputs would not fit in memory, in the emulator or in the draws that the caller plans."""
         check_draws(_LEAST_ROWS + 2 * self.options.budget, outputs=width, name="rows for a surrogate")
-        if self.noise_model.noise is None or not is_fixed_gaussian(
-            self.noise_model.noise
-        ):  # or they would be projected
+        if (noise := self.noise_model.noise) is None or not noise.may_be_fixed_gaussian:  # or they would be projected
             check_draws(planned(), outputs=width)
 
     def outputs(self, results: Tensor, points: Points) -> Tensor:
@@ -61,4 +59,8 @@ class Domain:
 
     def noise_scale(self, outputs: Tensor, points: Points) -> Tensor:
         """The unit ``[N, T]`` in which errors in ``outputs`` at ``points`` are measured."""
-        return self.noise_model.scale(outputs, self.rival.of_noise(points.params)).expand_as(outputs)
+        return self.noise_model.scale(outputs, self.conditions(points)).expand_as(outputs)
+
+    def conditions(self, points: Points) -> Conditions:
+        """What the noise may depend on at ``points``."""
+        return Conditions(self.rival.of_noise(points.params), points.design)

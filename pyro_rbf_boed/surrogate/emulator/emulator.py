@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import Params, finite_rows
+from ...distributions.noise import GaussianNoise
 from ...rbf.expansion import BasisExpansion
 from ...rbf.warp import warp
 from ..alignment import ClockDecoder
@@ -59,7 +60,7 @@ class Emulator:
         if hyperparameters.columns:
             self.reconstruction = ColumnReconstruction(outputs, scale.mean(0), hyperparameters.columns)
         residuals = (self._reconstruct(self.alignment.decode(self.rbf.leave_one_out(), points.design)) - outputs).abs()
-        self.limits = domain.noise_model.limits(outputs, domain.rival.of_noise(points.params), residuals.amax(0))
+        self.limits = domain.noise_model.limits(outputs, domain.conditions(points), residuals.amax(0))
         if self.alignment.simulator is not None:
             self.limits = _near_range(outputs, self.limits)
         self.width = outputs.shape[1]
@@ -70,6 +71,11 @@ class Emulator:
             (squared_errors.median() / squared_deviations.mean().clamp_min(1e-12)).nan_to_num(1.0).clamp_max(1)
         )
         """Fraction of variance unexplained: the median squared leave-one-out error over the outputs' variance."""
+
+    @property
+    def fixed_noise(self) -> GaussianNoise | None:
+        """The noise on its outputs, if that is Gaussian with a constant covariance."""
+        return None if (noise := self.domain.noise_model.noise) is None else noise.fixed_gaussian(self.width)
 
     def coordinates(self, points: Points) -> Tensor:
         """Standardised and warped coordinates ``[N, P]`` of ``points``, in which the interpolant is built."""

@@ -2,48 +2,90 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.isolation import seeded
-from ..._utils.tensors import Params, as_rows, take
+from ..._utils.tensors import Params, Rows, as_rows, take
 from ...distributions.density import Density
-from ...distributions.noise import Noise, likelihood
+from ...distributions.noise_model import NoiseModel
 
 _LIMITS = ((0.0, -1), (-1.0, -1), (1.0, 1), (100.0, 1))  # and the side on which each one lies
 _LEAST_COUNT_SCALE = 0.03
+_OUTCOMES, _BISECTIONS, _DECADES = 16, 6, 8.0  # of the search for a change that the noise can resolve
+
+
+class Conditions(NamedTuple):
+    """What the noise may depend on beside the outputs: its own ``params`` [N, *event], and the ``design`` [N, D]."""
+
+    params: Params
+    design: Tensor
+
+    def take(self, rows: Rows) -> "Conditions":
+        """The conditions of some ``rows``."""
+        return Conditions(take(self.params, rows), self.design[rows])
 
 
 class NoiseScale:
-    """The scale and the valid range that ``noise`` implies for outputs ``[N, T]``.
+    """The scale and the valid range that ``noise`` implies for outputs ``[N, T]``."""
 
-    The methods take the noise's own parameters as ``params`` [N, *event].
-    """
-
-    def __init__(self, noise: Noise | None) -> None:
+    def __init__(self, noise: NoiseModel | None) -> None:
         self.noise = noise
 
-    def scale(self, outputs: Tensor, params: Params) -> Tensor:
-        """The noise's standard deviation, ``[N, T]`` or a scalar; without a noise model, that of the outputs."""
+    def density(self, outputs: Tensor, given: Conditions) -> Density:
+        """The distribution of what is observed, with batch shape ``[N]``."""
+        assert self.noise is not None
+        return Density(self.noise.likelihood(outputs, *given))
+
+    def scale(self, outputs: Tensor, given: Conditions) -> Tensor:
+        """The change in each output that the noise just hides, ``[N, T]`` or a scalar.
+
+        That is the noise's standard deviation, if it is about the outputs and in their units. Without a noise model,
+        it is the outputs' own standard deviation.
+        """
         if self.noise is None:
             return outputs.var(0).mean().sqrt().clamp_min(1e-300)
-        fn, scale = Density(likelihood(self.noise, outputs, params)), None
+        fn, centre, scale = self.density(outputs, given), None, None
         with suppress(NotImplementedError):
-            scale = fn.stddev
+            centre, scale = fn.mean, fn.stddev
         if scale is None or not scale.isfinite().all():
             with seeded(0):
-                scale = fn.sample((32,)).double().std(0)
+                centre, scale = getattr(fn.core, "loc", None), fn.sample((32,)).double().std(0)
         # A count that is almost surely zero is not moved by a change far below one.
-        floor = _LEAST_COUNT_SCALE if fn.support.is_discrete else 1e-300
-        scale = as_rows(scale).clamp_min(floor)
+        scale = as_rows(scale).clamp_min(_LEAST_COUNT_SCALE if fn.support.is_discrete else 0.0)
+        is_elementwise = fn.core.batch_shape == outputs.shape and not fn.core.event_shape
+        if is_elementwise and (centre is None or not ((centre - outputs).abs() <= 3 * scale).all()):
+            return self._resolution(fn, outputs, given)
+        if not (scale > 0).all():  # an exact reading
+            scale = scale.where(scale > 0, scale.mean().clamp_min(1e-300))
         return scale if scale.shape == outputs.shape else scale.mean()
 
-    def limits(self, outputs: Tensor, params: Params, errors: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _resolution(self, fn: Density, outputs: Tensor, given: Conditions) -> Tensor:
+        """The change ``[N, T]`` in each output that moves the log likelihood by about 1, found by bisection.
+
+        For smooth noise that is 1/√(Fisher information). It also serves noise on a logarithm or a logit, and readings
+        beyond a detection limit. Each output moves toward the far end of its range, so the noise accepts it.
+        """
+        low, high = outputs.aminmax(dim=0)
+        reach = high.where(high - outputs > outputs - low, low) - outputs
+        with seeded(0):
+            y = fn.sample((_OUTCOMES,))
+        scores, decades = Density(fn.core).log_prob(y), torch.full_like(outputs, -_DECADES / 2)
+        for step in range(_BISECTIONS + 1):
+            shift = reach * 10**decades
+            moved = Density(self.density(outputs + shift, given).core).log_prob(y)
+            change = (moved - scores).nan_to_num(0).clamp(-5, 5).square().mean(0).sqrt()
+            decades = decades + torch.where(change > 0.5, -1, 1) * _DECADES / 2 ** (step + 2)
+        return (shift.abs() / change.clamp_min(0.01)).where(reach != 0, outputs.abs().where(outputs != 0, 1.0))
+
+    def limits(self, outputs: Tensor, given: Conditions, errors: Tensor) -> tuple[Tensor, Tensor] | None:
         """Lower and upper limits ``[T]`` for predictions, or None, from the nodes' outputs and largest errors ``[T]``.
 
         A limit such as 0 or 1 applies to the outputs that keep to it, if the noise rejects values beyond it. Without a
-        noise model, it applies wherever the interpolant's error could reach it.
+        noise model, it applies wherever the interpolant's error could reach it. An output that is always 0 stays so,
+        since under relative noise its rounding errors would pass for readings.
         """
         found = {side: torch.full_like(outputs[0], side * math.inf) for side in (-1, 1)}
         for limit, side in _LIMITS if self.noise is not None else _LIMITS[::2]:
@@ -53,15 +95,15 @@ class NoiseScale:
                 columns &= (gaps.amin(0) <= 20 * errors) & (outputs.amin(0) >= 0)
             elif columns.any():
                 beyond = outputs[:1].where(~columns, limit + side * (1 + gaps.amax(0)))
-                columns &= not self._accepts(beyond, take(params, slice(1)))
+                columns &= not self._accepts(beyond, given.take(slice(1)))
             # It stays strictly inside unless a node does not.
             found[side] = (limit - side * 1e-6 * gaps.amin(0)).where(columns, found[side])
-        return (found[-1], found[1]) if any(x.isfinite().any() for x in found.values()) else None
+        low, high = (x.masked_fill((outputs == 0).all(0), 0) for x in found.values())
+        return (low, high) if low.isfinite().any() or high.isfinite().any() else None
 
-    def _accepts(self, outputs: Tensor, params: Params) -> bool:
-        assert self.noise is not None
+    def _accepts(self, outputs: Tensor, given: Conditions) -> bool:
         try:
-            fn = Density(likelihood(self.noise, outputs, params))
+            fn = self.density(outputs, given)
             known = {name: rule for name, rule in _constraints(fn).items() if name in vars(fn.core)}
             with seeded(0):
                 sound = all(rule.check(vars(fn.core)[name]).all() for name, rule in known.items())

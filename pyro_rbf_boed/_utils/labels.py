@@ -1,0 +1,55 @@
+"""Values that carry labels, and the matching of those labels."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+
+def by_label(value: object) -> dict[str, object] | None:
+    """The parts of a labelled ``value``, in order; None if it has no labels.
+
+    That is the items of a mapping, the entries of a Series, the columns of a DataFrame, or the fields of a named tuple
+    or a structured array. A pandas axis counts only if it holds distinct strings: numbers there are positions or times.
+    """
+    if isinstance(value, Mapping):
+        return {str(name): part for name, part in value.items()}
+    if isinstance(value, pd.Series | pd.DataFrame):
+        names = list(value.keys())
+        is_named = names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+        return dict(value.items()) if is_named else None
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return dict(zip(value._fields, value))
+    if isinstance(value, np.ndarray | np.void) and value.dtype.names:
+        return {name: value[name] for name in value.dtype.names}
+    return None
+
+
+def check_labels(what: str, given: Collection[str], wanted: Collection[str], partial: bool = False) -> None:
+    """Raise a ``ValueError`` that names each label that is unknown or, unless ``partial``, missing."""
+    missing, faults = [name for name in wanted if name not in given], []
+    for name in (name for name in given if name not in wanted):
+        close = difflib.get_close_matches(name, missing, 1)
+        faults.append(f"has an unknown label {name!r}" + (f" (is it {close[0]!r}?)" if close else ""))
+    if missing and not partial:
+        faults.append(f"lacks {', '.join(map(repr, missing))}")
+    if faults:
+        raise ValueError(f"{what} {' and '.join(faults)}. The labels are {list(wanted)}.")
+
+
+def side_by_side(*groups: Mapping[str, object], users: Iterable[int] = ()) -> dict[str, object]:
+    """Join ``groups`` of columns into one row, in order, without losing any column to another of its name.
+
+    The groups whose indices are in ``users`` have first claim to their names, and then the others in order. A
+    column whose name is taken gets trailing underscores.
+    """
+    names: dict[tuple[int, str], str] = {}
+    taken: set[str] = set()
+    for index in dict.fromkeys([*users, *range(len(groups))]):
+        for name in groups[index]:
+            unique = name
+            while unique in taken or (unique != name and any(unique in group for group in groups)):
+                unique += "_"
+            taken.add(names.setdefault((index, name), unique))
+    return {names[index, name]: value for index, group in enumerate(groups) for name, value in group.items()}

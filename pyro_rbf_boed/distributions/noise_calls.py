@@ -1,0 +1,62 @@
+"""How a noise function is called: with the prediction, and with whichever further arguments it names."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Self, TypeAlias, TypeVar
+
+from torch import Tensor
+
+from .._utils.signatures import required_arguments
+from .._utils.tensors import Params
+from ..outputs.layout import OutputLayout
+from .foreign import AnyDistribution
+
+NoiseFunction: TypeAlias = Callable[..., AnyDistribution]
+NoiseArgument: TypeAlias = Tensor | Params
+"""A parameter, a design variable or the ``design``; or the dict ``params``."""
+_Result = TypeVar("_Result")
+
+
+class BuiltInNoise:
+    """The base of the package's noise models, whose further arguments depend on what they were given."""
+
+    @property
+    def _arguments(self) -> list[str]:
+        """The names of the keyword arguments that a call needs."""
+        return []
+
+    def _for_outputs(self, layout: OutputLayout | None) -> Self:
+        """This noise with what it was given by name put in the order of ``layout``; None if outputs have no names."""
+        return self
+
+
+def arguments_of(noise: Callable[..., object] | Mapping[str, NoiseFunction]) -> list[str]:
+    """The names of the arguments that ``noise`` needs after the prediction."""
+    if isinstance(noise, Mapping):
+        names = [name for part in noise.values() for name in arguments_of(part)]
+    else:
+        names = required_arguments(noise)[1:] + (noise._arguments if isinstance(noise, BuiltInNoise) else [])
+    return list(dict.fromkeys(names))
+
+
+def call_noise(noise: Callable[..., _Result], prediction: Tensor, values: Mapping[str, NoiseArgument]) -> _Result:
+    """Call ``noise`` with the ``prediction`` and those of ``values`` that it names."""
+    names = arguments_of(noise) if values else []
+    if names == ["params"] and not isinstance(noise, BuiltInNoise):
+        return noise(prediction, values["params"])
+    return noise(prediction, **{name: values[name] for name in names})
+
+
+def named_layout(layout: OutputLayout | None, labels: Collection[str]) -> OutputLayout:
+    """The ``layout`` that noise with these ``labels`` is to be matched to. Raises if there is none."""
+    if layout is None:
+        raise ValueError(
+            f"The noise is given for {list(labels)}, but the outputs have no names. Have the simulator return a dict, "
+            "a Series or a DataFrame."
+        )
+    return layout
+
+
+def check_width(width: int, prediction: Tensor) -> None:
+    """Raise unless a ``prediction`` [..., T] has the ``width`` that the noise was given for."""
+    if width != prediction.shape[-1]:
+        raise ValueError(f"The noise is for {width} outputs, but the simulator gives {prediction.shape[-1]}.")

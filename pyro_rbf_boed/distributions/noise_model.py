@@ -1,0 +1,156 @@
+"""The likelihood of an observation: a user's noise, given its parameters, the design and the names of the outputs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
+from functools import partial
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .._utils.isolation import user_stream
+from .._utils.labels import check_labels
+from .._utils.tensors import Params, finite_rows
+from ..outputs.layout import KnownOutputs
+from .by_output import by_output
+from .density import Density
+from .exact_zeros import with_exact_zeros
+from .foreign import as_distribution, is_distribution
+from .noise import GaussianNoise, Noise
+from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, named_layout
+from .utils import is_stock
+
+
+class _RecordingDict(dict[str, Tensor]):
+    """A dict of example parameters that records, in ``names``, the keys that are read."""
+
+    def __init__(self, example: Params) -> None:
+        super().__init__(example)
+        self.names: list[str] = []
+
+    def __getitem__(self, name: str) -> Tensor:
+        self.names.append(name)
+        return super().__getitem__(name)
+
+
+class NoiseModel:
+    """A user's ``noise``, with what is needed to call it.
+
+    Args:
+        outputs: to whose names it is matched.
+        variables: the names of the design variables, if they have any.
+        design_shape: of one design, if that is not ``[D]``.
+    """
+
+    def __init__(
+        self,
+        noise: Noise,
+        outputs: KnownOutputs,
+        variables: Sequence[str] = (),
+        design_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        self.functions = list(noise.values()) if isinstance(noise, Mapping) else [noise]
+        if not self.functions or not all(map(callable, self.functions)):
+            raise TypeError(
+                f"noise must be callable, such as GaussianNoise(0.1), or a dict of such by output, not {noise!r}."
+            )
+        self.noise, self.outputs, self.variables, self.design_shape = noise, outputs, list(variables), design_shape
+        self.arguments = arguments_of(noise)
+
+    def parameters(self, example: Params) -> tuple[str, ...]:
+        """The names of the prior's entries that the noise takes, given an ``example`` of each, ``[1, *event]``."""
+        wanted = [name for name in self.arguments if name in example or name not in ("design", *self.variables)]
+        if "params" in wanted and "params" not in example:
+            reads, one = _RecordingDict(example), torch.ones(1, 1, dtype=torch.float64)
+            design = one.expand(1, max(len(self.variables), math.prod(self.design_shape or ())))
+            values = self._values(one, {name: example.get(name, one) for name in wanted}, design) | {"params": reads}
+            for function in self.functions:
+                with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
+                    call_noise(function, one, values)
+            wanted = [name for name in wanted if name != "params"] + reads.names
+        if missing := [name for name in wanted if name not in example]:
+            raise ValueError(
+                f"The noise takes {missing}, which the prior {list(example)} lacks. Add a prior for each, or name a "
+                "design variable, or 'design'."
+            )
+        return tuple(dict.fromkeys(wanted))
+
+    def fixed_gaussian(self, width: int) -> GaussianNoise | None:
+        """The noise on ``width`` readings, if it is exactly a ``GaussianNoise`` with a constant Σ."""
+        if type(self.noise) is not GaussianNoise:
+            return None
+        matched = self.noise._for_outputs(self.outputs.named(width))
+        return matched if matched.scale is None or isinstance(matched.scale, Tensor) else None
+
+    @property
+    def may_be_fixed_gaussian(self) -> bool:
+        """Whether ``fixed_gaussian`` can give a result, as far as is known before any simulation."""
+        return type(self.noise) is GaussianNoise and not (self.arguments or callable(self.noise.scale))
+
+    def likelihood(self, prediction: Tensor, params: Params, design: Tensor | None) -> dist.TorchDistribution:
+        """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed.
+
+        ``params`` are the noise's own, each ``[..., *event]``, and ``design`` broadcasts to ``[..., D]``.
+        """
+        failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
+        if failed.any():
+            placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
+            prediction = prediction.where(~failed[..., None], placeholder)
+        values, layout = self._values(prediction, params, design), self.outputs.named(prediction.shape[-1])
+        if isinstance(self.noise, Mapping):
+            parts = {str(name): part for name, part in self.noise.items()}
+            check_labels("The noise", parts, (layout := named_layout(layout, parts)).names)
+            own = zip(layout.names, layout.positions)
+            fn = by_output(layout, [_observed(parts[name], prediction[..., at], values) for name, at in own])
+        else:
+            noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
+            fn = _observed(noise, prediction, values)
+        return Density(fn, failed=failed) if failed.any() else fn
+
+    def _values(self, prediction: Tensor, params: Params, design: Tensor | None) -> dict[str, NoiseArgument]:
+        """The noise's further arguments. A scalar comes as ``[..., 1]``, so that it broadcasts over the readings."""
+        values: dict[str, NoiseArgument] = {}
+        for name in self.arguments:
+            if name in params:
+                values[name] = params[name][..., None] if params[name].dim() < prediction.dim() else params[name]
+            elif name == "params" and name not in self.variables:
+                values[name] = params
+            elif design is None:
+                raise ValueError("This noise depends on the design, so give that too.")
+            else:
+                rows = design.to(prediction).expand(*prediction.shape[:-1], -1)
+                shape = rows.shape[-1:] if self.design_shape is None else self.design_shape
+                is_whole = name == "design"
+                values[name] = (
+                    rows.reshape(rows.shape[:-1] + shape) if is_whole else rows[..., [self.variables.index(name)]]
+                )
+        return values
+
+
+def _observed(noise: NoiseFunction, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> dist.TorchDistribution:
+    return with_exact_zeros(partial(_distribution, noise, values), prediction)
+
+
+def _distribution(
+    noise: NoiseFunction, values: Mapping[str, NoiseArgument], prediction: Tensor
+) -> dist.TorchDistribution:
+    """What ``noise`` returns, checked, and with the readings of a ``prediction`` [..., T] as its event."""
+    with nullcontext() if type(noise) is GaussianNoise and isinstance(noise.scale, Tensor) else user_stream():
+        result = call_noise(noise, prediction, values)
+    if not is_distribution(result):
+        raise TypeError(f"The noise must return a distribution, not {type(result).__name__}.")
+    fn, batch = as_distribution(result), prediction.shape[:-1]
+    rows, event = batch[-1:], fn.shape()[len(batch) :]
+    crossed = values and rows.numel() > 1 and event.count(rows[0]) > prediction.shape[-1:].count(rows[0])
+    if fn.batch_shape[: len(batch)] != batch or crossed:
+        raise ValueError(
+            f"For predictions of shape {list(prediction.shape)} the noise has shape {list(fn.shape())}, which is a "
+            "broadcasting slip. A parameter comes as [..., 1] in an argument of its own, and as [...] in params. The "
+            "design comes as [..., D]."
+        )
+    # At one design every row has the same covariance, and the estimators are far quicker if they can see that.
+    may_share = values and is_stock(fn, dist.MultivariateNormal) and not fn.scale_tril.requires_grad
+    if may_share and (fn.scale_tril == (first := fn.scale_tril[(0,) * len(fn.batch_shape)])).all():
+        fn = dist.MultivariateNormal(fn.loc, scale_tril=first, validate_args=False)
+    return dist.Independent(fn, extra) if (extra := len(fn.batch_shape) - len(batch)) else fn

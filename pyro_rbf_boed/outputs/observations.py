@@ -1,0 +1,60 @@
+"""Measured values, in the forms that a simulator may return, as rows of readings."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .._utils.labels import by_label, check_labels
+from .._utils.tensors import UnevenError, as_numbers, as_rows
+from .layout import KnownOutputs, OutputLayout
+from .reading import as_readings, read_run, stack
+
+
+def has_labels(given: object) -> bool:
+    """Whether ``given`` is labelled, or is a list of labelled records."""
+    return by_label(given[0] if type(given) in (list, tuple) and given else given) is not None  # type: ignore[index]
+
+
+def read_observations(given: object, known: KnownOutputs, count: int | None) -> Tensor:
+    """The readings ``[K, T]`` of the observations at ``count`` designs; or with None, of any number at one design.
+
+    Labels are matched to the ``known`` outputs. If those have no names, a Series or a DataFrame is read in order.
+    """
+    if has_labels(given) and type(given) in (list, tuple):
+        return torch.cat([read_observations(record, known, 1) for record in given])  # type: ignore[attr-defined]
+    layouts, parts = [x for x in known.layouts.values() if x.names], by_label(given)
+    if parts is not None and layouts:
+        errors = []
+        for layout in reversed(layouts):
+            try:
+                return _by_name(parts, layout, count)
+            except ValueError as error:
+                errors.append(error)
+        raise errors[0]
+    if isinstance(given, Mapping):
+        raise ValueError(
+            f"The observation has the labels {list(given)}, but the simulator's outputs have no names. Give its "
+            "values in order, or have the simulator return a dict."
+        )
+    try:
+        y = torch.atleast_1d(as_numbers(given))
+    except UnevenError:
+        return stack(list(map(read_run, [given] if count is None else given))).values  # type: ignore[call-overload]
+    return as_rows(as_readings(y if count is not None else y.reshape(-1, y.shape[-1])))
+
+
+def _by_name(given: Mapping[str, object], layout: OutputLayout, count: int | None) -> Tensor:
+    check_labels("The observation", given, layout.names)
+    parts = []
+    for output in layout.outputs:
+        x = as_numbers(given[output.name])
+        if output.is_complex and not x.is_complex():
+            x = torch.complex(x, x * 0)  # a NaN is missing in both parts
+        x = as_readings(x)
+        count = count or max(x.numel() // output.size, 1)
+        if x.numel() != count * output.size or (count > 1 and x.dim() > 1 and len(x) % count):
+            each = f" at each of {count} designs" * (count > 1)
+            raise ValueError(f"The observation of {output.name!r} needs {output.size} readings{each}, not {x.numel()}.")
+        parts.append(x.reshape(count, output.size))
+    return layout.join(parts)
