@@ -91,8 +91,8 @@ class UserStream:
     """A random stream for the user's code, which takes turns with ours in torch's global generator.
 
     So a simulator that draws, or that sets the seed, can neither move our stream nor repeat its numbers. Inside a
-    ``seeded`` block each user's stream has the next seed of a sequence. Elsewhere its seed follows from the state of
-    ours, which is then advanced once if the user's was touched, so that the next differs.
+    ``seeded`` block each user's stream has the next seed of a sequence. Elsewhere its seed derives from the state of
+    the package's stream, which advances on ``close`` if the user's code drew or set the seed.
     """
 
     def __init__(self) -> None:

@@ -38,15 +38,15 @@ def check_labels(what: str, given: Collection[str], wanted: Collection[str], par
         raise ValueError(f"{what} {' and '.join(faults)}. The labels are {list(wanted)}.")
 
 
-def side_by_side(*groups: Mapping[str, object], users: Iterable[int] = ()) -> dict[str, object]:
+def side_by_side(*groups: Mapping[str, object], priority: Iterable[int] = ()) -> dict[str, object]:
     """Join ``groups`` of columns into one row, in order, without losing any column to another of its name.
 
-    The groups whose indices are in ``users`` have first claim to their names, and then the others in order. A
+    The groups whose indices are in ``priority`` have first claim to their names, and then the others in order. A
     column whose name is taken gets trailing underscores.
     """
     names: dict[tuple[int, str], str] = {}
     taken: set[str] = set()
-    for index in dict.fromkeys([*users, *range(len(groups))]):
+    for index in dict.fromkeys([*priority, *range(len(groups))]):
         for name in groups[index]:
             unique = name
             while unique in taken or (unique != name and any(unique in group for group in groups)):

@@ -54,5 +54,5 @@ def tabulate(steps: Sequence[Step], posterior: ParticlePosterior, variables: Ran
             if experiment is not None and experiment._outputs.named(len(seen[OBSERVATION])):
                 seen = experiment.named_outputs(seen[OBSERVATION])
             cells, design = {name: y.squeeze(0).tolist() for name, y in seen.items()}, data.designs[index]
-            rows.append(side_by_side({"step": number}, decode_design(design, variables), cells, after, users=[1, 2]))
+            rows.append(side_by_side({"step": number}, decode_design(design, variables), cells, after, priority=[1, 2]))
     return pd.DataFrame(rows)

@@ -41,7 +41,7 @@ def _gaussian(layout: OutputLayout, cores: list[dist.TorchDistribution]) -> dist
 
 
 class _ByOutput(dist.TorchDistribution):
-    """An elementwise distribution of batch shape ``[..., T]``, from the elementwise ``cores`` of each output."""
+    """An elementwise distribution of batch shape ``[..., T]``, from one, ``[..., size]``, for each output."""
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real

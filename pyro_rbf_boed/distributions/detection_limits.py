@@ -16,16 +16,18 @@ from .._utils.tensors import Numbers, Shape, as_float64
 from ..outputs.layout import OutputLayout
 from .density import Density
 from .foreign import as_distribution
+from .noise import ShiftedMixture
 from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, check_width, named_layout
 from .utils import expanded, is_stock
 
+_ROUNDING = 1e-7  # a limit that was recorded in float32 is still that limit
 _OPEN = {"lower": -math.inf, "upper": math.inf}
 
 
 class CensoredNoise(BuiltInNoise):
     """Noise with detection limits, as in the Tobit model: a reading beyond a limit is reported as that limit.
 
-    A measured value at or beyond a limit counts as "beyond it", so a non-detect may be given as the limit, or as 0.
+    A measured value at or beyond a limit counts as "beyond it", so a non-detect may be given as any such value.
 
     Args:
         noise: ``GaussianNoise`` with a scale, ``LogNormalNoise``, ``GaussianMixtureNoise``, or any noise function whose
@@ -61,7 +63,9 @@ class CensoredNoise(BuiltInNoise):
         matched = copy.copy(self)
         matched.noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
         matched.limits = {
-            side: x if isinstance(x, Tensor) else named_layout(layout, x).spread(f"The {side} limit", x, _OPEN[side])
+            side: x
+            if isinstance(x, Tensor)
+            else named_layout(layout, x).per_reading(f"The {side} limit", x, _OPEN[side])
             for side, x in self.limits.items()
         }
         return matched
@@ -99,8 +103,8 @@ class Censored(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         scores = self.base.log_prob(value.clamp(self.lower, self.upper))
-        for side, limit, beyond in ((-1, self.lower, value <= self.lower), (1, self.upper, value >= self.upper)):
-            if beyond.any():
+        for side, limit in ((-1, self.lower), (1, self.upper)):
+            if (beyond := side * (value - limit) >= -_ROUNDING * limit.abs().nan_to_num(posinf=0.0)).any():
                 scores = torch.where(beyond, self._log_mass(limit.nan_to_num(posinf=1.0, neginf=1.0), side), scores)
         return scores
 
@@ -110,6 +114,8 @@ class Censored(dist.TorchDistribution):
         if is_stock(fn, dist.Normal, dist.LogNormal):  # exact far into the tails
             end = limit if type(fn) is dist.Normal else limit.clamp_min(1e-300).log()
             return log_ndtr(side * (fn.loc - end) / fn.scale)
+        if isinstance(fn, ShiftedMixture):
+            return fn.log_tail(limit, side)
         try:
             below = fn.cdf(limit.expand(fn.batch_shape))
         except NotImplementedError:

@@ -48,7 +48,10 @@ class ExactZeros(dist.TorchDistribution):
         return self.base.rsample(sample_shape).masked_fill(self.exact, 0)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return torch.where(self.exact, torch.where(value == 0, 0.0, -math.inf), self.base.log_prob(value))
+        # Beside a mass at 0, a density there counts for nothing, however tall it is.
+        has_mass = self.exact.any(-2, keepdim=True) if self.exact.dim() > 1 else self.exact
+        scores = self.base.log_prob(value).masked_fill(has_mass & (value == 0), -math.inf)
+        return torch.where(self.exact, torch.where(value == 0, 0.0, -math.inf), scores)
 
 
 def with_exact_zeros(noise: Callable[[Tensor], dist.TorchDistribution], prediction: Tensor) -> dist.TorchDistribution:

@@ -19,7 +19,8 @@ from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_o
 Noise: TypeAlias = NoiseFunction | Mapping[str, NoiseFunction]
 """A noise model, or one for each named output. It takes a prediction ``[..., T]`` to the observation's distribution.
 
-Its further arguments may name parameters in the prior and design variables, or be ``params`` and ``design`` for all.
+Its further arguments may name parameters in the prior and design variables. An argument ``params`` receives a dict of
+the parameters, and ``design`` the whole design.
 """
 Scale: TypeAlias = Numbers | str | Callable[..., Numbers]
 """A number, one for each reading, the name of a parameter or a design variable, or a function of the prediction."""
@@ -53,7 +54,7 @@ class _ScaledNoise(BuiltInNoise):
         if layout is None and isinstance(self.scale, pd.Series):  # there is nothing to match, so its order counts
             matched.scale = as_float64(list(self.scale))
         elif all(isinstance(part, Tensor) for part in parts.values()):
-            matched.scale = named_layout(layout, parts).spread("The noise", parts)
+            matched.scale = named_layout(layout, parts).per_reading("The noise", parts)
         else:
             matched.scale = _ScaleByOutput(named_layout(layout, parts), cast(Mapping[str, Scale], parts))
         return matched
@@ -115,14 +116,15 @@ class GaussianNoise(_ScaledNoise):
         scale: the standard deviation, in the outputs' units: a number, one per reading ``[T]``, the name of a parameter
             in the prior, if it is unknown, or a function of the prediction ``[..., T]``, which may take the further
             arguments of a noise function. A dict or a Series gives one of these for each named output.
-        covariance: a full Σ, ``[T, T]``, instead of ``scale``. A DataFrame's labels are matched to the outputs.
+        covariance: a full Σ, ``[T, T]``, instead of ``scale``. A DataFrame's labels are matched to named outputs,
+            with ``c[0]``, ``c[1]``, … for the readings of an array ``c``.
 
     >>> GaussianNoise(lambda mean: 0.1 * mean)(torch.tensor([1.0, 2.0])).stddev
     tensor([0.1000, 0.2000])
     """
 
     _labels: tuple[str, ...] = ()
-    """Those of a covariance."""
+    """The column labels of a covariance that was given as a DataFrame."""
 
     def __init__(self, scale: Scale | Mapping[str, Scale] | None = None, *, covariance: Numbers | None = None) -> None:
         if (scale is None) == (covariance is None):
@@ -146,10 +148,10 @@ class GaussianNoise(_ScaledNoise):
         return dist.Normal(prediction, self._scale_of_readings(prediction, values), validate_args=False).to_event(1)
 
     def _for_outputs(self, layout: OutputLayout | None) -> Self:
-        if self.scale_tril is None or not self._labels or layout is None or layout.size != len(layout.names):
+        if self.scale_tril is None or not self._labels or layout is None:
             return super()._for_outputs(layout)
-        check_labels("The noise covariance", self._labels, layout.names)
-        matched, root = copy.copy(self), self.scale_tril[list(map(self._labels.index, layout.names))]
+        check_labels("The noise covariance", self._labels, readings := list(map(layout.reading, range(layout.size))))
+        matched, root = copy.copy(self), self.scale_tril[list(map(self._labels.index, readings))]
         matched.scale_tril, matched._labels = torch.linalg.cholesky(root @ root.T), ()
         return matched
 
@@ -203,10 +205,10 @@ class GaussianMixtureNoise:
         check_scale(self.scales)
 
     def __call__(self, prediction: Tensor) -> Distribution:
-        return _ShiftedMixture(prediction, self).to_event(1)
+        return ShiftedMixture(prediction, self).to_event(1)
 
 
-class _ShiftedMixture(dist.TorchDistribution):
+class ShiftedMixture(dist.TorchDistribution):
     """``loc`` plus Gaussian mixture noise. Unlike ``MixtureSameFamily``, its samples are differentiable in ``loc``."""
 
     arg_constraints: ClassVar[dict] = {}
@@ -217,8 +219,8 @@ class _ShiftedMixture(dist.TorchDistribution):
         self.loc, self.noise = loc, noise
         super().__init__(loc.shape, validate_args=False)
 
-    def expand(self, batch_shape: Shape, _instance: object = None) -> "_ShiftedMixture":
-        return _ShiftedMixture(self.loc.expand(batch_shape), self.noise)
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "ShiftedMixture":
+        return ShiftedMixture(self.loc.expand(batch_shape), self.noise)
 
     @property
     def mean(self) -> Tensor:
@@ -235,9 +237,10 @@ class _ShiftedMixture(dist.TorchDistribution):
         k = dist.Categorical(self.noise.weights).sample(shape)
         return self.loc + (self.noise.locs[k] + self.noise.scales[k] * torch.randn(shape).double()).to(self.loc)
 
-    def cdf(self, value: Tensor) -> Tensor:
-        noise = self.noise
-        return torch.special.ndtr(((value - self.loc)[..., None] - noise.locs) / noise.scales) @ noise.weights
+    def log_tail(self, value: Tensor, side: int) -> Tensor:
+        """The log probability of lying below ``value`` if ``side`` is −1, and above it if that is 1."""
+        z = ((self.loc - value)[..., None] + self.noise.locs) / self.noise.scales
+        return (torch.special.log_ndtr(side * z) + self.noise.weights.log()).logsumexp(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         residual, total = value - self.loc, None

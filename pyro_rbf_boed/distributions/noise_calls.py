@@ -25,7 +25,7 @@ class BuiltInNoise:
         return []
 
     def _for_outputs(self, layout: OutputLayout | None) -> Self:
-        """This noise with what it was given by name put in the order of ``layout``; None if outputs have no names."""
+        """This noise, with its settings for each output in the order of ``layout``, which is None without names."""
         return self
 
 

@@ -33,12 +33,16 @@ class _RecordingDict(dict[str, Tensor]):
         self.names.append(name)
         return super().__getitem__(name)
 
+    def get(self, name: str, default: object = None) -> object:  # type: ignore[override]
+        self.names += [name] * (name in self)
+        return super().get(name, default)
+
 
 class NoiseModel:
     """A user's ``noise``, with what is needed to call it.
 
     Args:
-        outputs: to whose names it is matched.
+        outputs: the layouts of the outputs, to which noise that is given by name is matched.
         variables: the names of the design variables, if they have any.
         design_shape: of one design, if that is not ``[D]``.
     """

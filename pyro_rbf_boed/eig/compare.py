@@ -66,7 +66,7 @@ class Comparison:
     def to_dataframe(self) -> pd.DataFrame:
         """The rows as a ``DataFrame``, with each design as a tuple, and then in a column for each named variable."""
         named = (decode_design(as_float64(row["design"]), self.variables) for row in self.rows)
-        return pd.DataFrame(side_by_side(row, design, users=[1]) for row, design in zip(self.rows, named))
+        return pd.DataFrame(side_by_side(row, design, priority=[1]) for row, design in zip(self.rows, named))
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Plot each estimate with two standard errors, and return the Matplotlib figure."""

@@ -71,7 +71,7 @@ def check_same_rows(designs: Labelled, observations: Observations) -> None:
 
 
 def awaits_output_names(joint: JointModel, observations: Observations) -> bool:
-    """Whether ``observations`` have labels, and no run has yet shown those of the experiment's outputs."""
+    """Whether ``observations`` are labelled, but the names of the experiment's outputs are still unknown."""
     known = joint.experiment is None or joint.experiment._outputs.layouts
     return not known and has_labels(_of_sole_site(observations))
 
@@ -114,7 +114,8 @@ def _of_plain_model(joint: JointModel, observations: Observations) -> Params:
     for site in sites:
         y, event = torch.atleast_1d(as_float64(cast(Numbers, given[site]))), joint.layouts[site].event_shape
         assert event is not None
-        if event.numel() not in (y.shape[start:].numel() for start in range(y.dim() + 1)):
+        is_transposed = (last := y.shape[-len(event) :]) != event and sorted(last) == sorted(event) and 1 not in event
+        if is_transposed or event.numel() not in (y.shape[start:].numel() for start in range(y.dim() + 1)):
             raise ValueError(f"An observation of {site!r} has shape {list(event)}, not {list(y.shape)}.")
         values[site] = y.reshape(-1, event.numel())
     earlier = [site for site in joint.layouts if site in sites][:-1]

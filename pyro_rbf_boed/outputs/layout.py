@@ -31,7 +31,7 @@ class Output(NamedTuple):
 
 
 class OutputLayout(NamedTuple):
-    """The ``outputs`` of a run that returned more than one array of real numbers without names."""
+    """The layout of a run's ``outputs``. A single real array without a name needs none."""
 
     outputs: tuple[Output, ...]
     container: str
@@ -77,8 +77,8 @@ class OutputLayout(NamedTuple):
         """The readings ``[..., T]``, from each output's own ``[..., size]``."""
         return torch.stack(parts, -1).flatten(-2) if self.container == "table" else torch.cat(parts, -1)
 
-    def spread(self, what: str, values: Mapping[str, object], default: float | None = None) -> Tensor:
-        """A vector ``[T]`` from a number or an array for each output by name; without a ``default``, for them all."""
+    def per_reading(self, what: str, values: Mapping[str, object], default: float | None = None) -> Tensor:
+        """Expand a number or an array for each named output to ``[T]``. Without a ``default``, each needs one."""
         check_labels(what, values, self.names, partial=default is not None)
         parts = []
         for output in self.outputs:
@@ -96,7 +96,7 @@ class OutputLayout(NamedTuple):
         if self.names and set(own.outputs) == set(self.outputs):
             parts = {name: as_rows(values)[:, at] for name, at in zip(own.names, own.positions)}
             return self.join([parts[name] for name in self.names]).view(values.shape)
-        # An array's labels may describe the design, as "t = 2.5" does. That is harmless while none has moved.
+        # Pandas labels may describe the design, as "t = 2.5" does. Match by position unless a known one has moved.
         pairs = zip(own.outputs, self.outputs)
         is_alike = all(x[1:] == y[1:] and (x.name == y.name or x.name not in self.names) for x, y in pairs)
         is_relabelled = own.container == self.container != "dict" and len(own.outputs) == len(self.outputs)

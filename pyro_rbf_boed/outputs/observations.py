@@ -50,11 +50,11 @@ def _by_name(given: Mapping[str, object], layout: OutputLayout, count: int | Non
     for output in layout.outputs:
         x = as_numbers(given[output.name])
         if output.is_complex and not x.is_complex():
-            x = torch.complex(x, x * 0)  # a NaN is missing in both parts
-        x = as_readings(x)
+            x = x + 0j
+        sizes, x = [size for size in x.shape if size > 1], as_readings(x)
         count = count or max(x.numel() // output.size, 1)
-        if x.numel() != count * output.size or (count > 1 and x.dim() > 1 and len(x) % count):
-            each = f" at each of {count} designs" * (count > 1)
-            raise ValueError(f"The observation of {output.name!r} needs {output.size} readings{each}, not {x.numel()}.")
+        wanted = [size for size in (count, *output.shape) if size > 1]
+        if x.numel() != count * output.size or (len(sizes) > 1 and sizes != wanted):
+            raise ValueError(f"The observation of {output.name!r} needs the shape {wanted}, not {sizes}.")
         parts.append(x.reshape(count, output.size))
     return layout.join(parts)

@@ -1,4 +1,4 @@
-"""Whatever a simulator returns, as a tensor of real readings that is ours to keep, and their layout."""
+"""Copy whatever a simulator returns into float64 readings, and note their layout."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -65,8 +65,8 @@ def restore(values: Tensor, batch: torch.Size, layout: OutputLayout | None) -> T
 
 
 def as_readings(x: Tensor) -> Tensor:
-    """``x`` if it is real; and otherwise ``[..., 2]``, its real and imaginary parts."""
-    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+    """``x`` if it is real; and otherwise ``[..., 2]``, its real and imaginary parts, both NaN if either is."""
+    return torch.view_as_real(x.resolve_conj()).masked_fill(x.isnan()[..., None], torch.nan) if x.is_complex() else x
 
 
 def _pieces(result: object) -> Iterator[Tensor]:

@@ -48,6 +48,13 @@ def test_a_censored_reading_scores_as_scipy_says(y, limits, kind):
     assert fn.log_prob(torch.tensor([y], dtype=torch.float64)).item() == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_limit_in_float32_and_a_far_tail_are_censored():
+    prediction, mixture = torch.tensor([0.05], dtype=torch.float64), boed.GaussianMixtureNoise([1, 1], [0, 0], [1, 0.1])
+    below = boed.CensoredNoise(boed.GaussianNoise(1.0), lower=0.05)(prediction).log_prob(torch.tensor([0.05]).double())
+    above = boed.CensoredNoise(mixture, upper=20.05)(prediction).log_prob(torch.tensor([30.0]))
+    assert [below.item(), above.item()] == pytest.approx([math.log(0.5), math.log(0.5) + stats.norm.logsf(20)])
+
+
 def censored_eig(limit, sd):
     """By quadrature, for y = max(a + sd·ε, limit)."""
     a, y, total = np.linspace(-7, 7, 1401)[:, None], np.linspace(limit, 9, 1500), math.hypot(1, sd)
@@ -122,7 +129,7 @@ def test_noise_that_is_correlated_by_the_distance_between_sensors():
     [
         lambda mean, design: dist.Normal(mean, 0.2 + (design - 2) ** 2),
         lambda mean, exposure: dist.Normal(mean, 0.2 + (exposure - 2) ** 2),
-        lambda mean, params, design: dist.Normal(mean, params["floor"][..., None] + (design - 2) ** 2),
+        lambda mean, params, design: dist.Normal(mean, params.get("floor", 9)[..., None] + (design - 2) ** 2),
         boed.GaussianNoise(lambda mean, floor, exposure: floor + (exposure - 2) ** 2),
     ],
 )
@@ -167,6 +174,11 @@ def test_a_reading_that_is_exactly_zero_is_left_out(noise):
 def test_a_zero_that_only_some_parameters_give_is_informative():
     lagging = boed.Experiment(NORMAL, lambda p, d: (p["a"] > 0).double()[:, None], boed.LogNormalNoise(0.3))
     assert float(boed.estimate_eig(lagging, [0.0], num_samples=1000)) == pytest.approx(math.log(2), abs=0.01)
+
+
+def test_an_exact_zero_outweighs_any_density():
+    model = boed.Experiment(NORMAL, lambda p, d: 1e-6 * p["a"].relu()[:, None], RELATIVE[2])
+    assert (boed.infer(model, [0.0], [0.0], 500).samples["a"] <= 0).all()
 
 
 def test_readings_that_cannot_be_left_out_are_named():

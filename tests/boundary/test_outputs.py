@@ -178,11 +178,24 @@ def test_an_observation_by_name(seen):
 
 
 @pytest.mark.parametrize(
-    ("seen", "message"), [({"conc": TIMES}, "lacks 'temp'"), (SEEN | {"conc": [1, 2]}, "'conc' needs 3")]
+    ("seen", "message"), [({"conc": TIMES}, "lacks 'temp'"), (SEEN | {"conc": [1, 2]}, r"'conc' needs the shape \[3\]")]
 )
 def test_a_wrong_observation_is_named(seen, message):
     with pytest.raises(ValueError, match=message):
         boed.infer(experiment(batched_reactor, vectorized=True), [1.0], seen)
+
+
+def test_a_transposed_observation_is_refused():
+    with pytest.raises(ValueError, match=r"needs the shape \[2, 3\], not \[3, 2\]"):
+        boed.infer(
+            experiment(batched_reactor, vectorized=True), [[1.0], [2.0]], {"conc": np.ones((3, 2)), "temp": [1, 2]}
+        )
+
+
+def test_a_lost_complex_reading_is_missing_in_both_parts():
+    model = experiment(lambda p, d: 1j * p["k"][:, None].expand(-1, 2), boed.GaussianNoise(0.2), vectorized=True)
+    posterior = boed.infer(model, [1.0], np.array([1.2j, np.nan]), 1000)
+    assert posterior.num_missing == 2 and posterior.samples["k"].mean() == pytest.approx(1.1, abs=0.02)
 
 
 def test_a_campaign_uses_the_names_and_keeps_them_in_its_file(tmp_path):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import pyro.distributions as dist
 import torch
@@ -42,7 +42,7 @@ def gel_prior(law: StressLaw, given: LawPriors | None = None) -> tuple[dict[str,
     fixed = {name: float(x) for name, x in entries.items() if isinstance(x, int | float)}
     if len(fixed) == len(entries):
         raise ValueError(f"Every parameter of {law.name} is fixed, which leaves nothing to learn.")
-    return {name: x for name, x in entries.items() if name not in fixed}, fixed
+    return {name: cast(PriorEntry, x) for name, x in entries.items() if name not in fixed}, fixed
 
 
 def from_scores(prior: Prior, z: Tensor) -> Params:

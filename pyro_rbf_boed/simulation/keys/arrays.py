@@ -1,4 +1,4 @@
-"""Digests of large arrays, remembered so that a surrogate can look at its simulator on every call."""
+"""Digests of large arrays, remembered so that a surrogate can check on every call that its simulator is unchanged."""
 
 import hashlib
 import time
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 LARGE = 2**18
 """The bytes from which an array's digest is remembered."""
 _SAMPLE = 1024  # elements
-_PATIENCE = 50  # so that hashing in full takes a fiftieth of the time
+_LIFETIME = 50  # of a digest, in multiples of the time that it took
 
 
 class _Remembered(NamedTuple):
@@ -42,7 +42,7 @@ def remembered_digest(owner: object, view: NDArray) -> str:
         digest = hashlib.sha256(described)
         digest.update(np.ascontiguousarray(view).view(np.uint8).data)
         known = _Remembered(
-            weakref.ref(owner), sample, digest.hexdigest(), time.monotonic() + _PATIENCE * (time.monotonic() - start)
+            weakref.ref(owner), sample, digest.hexdigest(), time.monotonic() + _LIFETIME * (time.monotonic() - start)
         )
         _DIGESTS[id(owner)] = known
     return known.digest

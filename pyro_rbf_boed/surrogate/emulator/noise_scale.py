@@ -40,10 +40,10 @@ class NoiseScale:
         return Density(self.noise.likelihood(outputs, *given))
 
     def scale(self, outputs: Tensor, given: Conditions) -> Tensor:
-        """The change in each output that the noise just hides, ``[N, T]`` or a scalar.
+        """The smallest detectable change in each output, ``[N, T]`` or a scalar.
 
-        That is the noise's standard deviation, if it is about the outputs and in their units. Without a noise model,
-        it is the outputs' own standard deviation.
+        That is the noise's standard deviation, if it is centred on the outputs, and otherwise about 1/√(Fisher
+        information). Without a noise model, it is the outputs' own standard deviation.
         """
         if self.noise is None:
             return outputs.var(0).mean().sqrt().clamp_min(1e-300)
@@ -96,7 +96,7 @@ class NoiseScale:
             elif columns.any():
                 beyond = outputs[:1].where(~columns, limit + side * (1 + gaps.amax(0)))
                 columns &= not self._accepts(beyond, given.take(slice(1)))
-            # It stays strictly inside unless a node does not.
+            # Predictions stay strictly inside the limit, unless a training output equals it.
             found[side] = (limit - side * 1e-6 * gaps.amin(0)).where(columns, found[side])
         low, high = (x.masked_fill((outputs == 0).all(0), 0) for x in found.values())
         return (low, high) if low.isfinite().any() or high.isfinite().any() else None
