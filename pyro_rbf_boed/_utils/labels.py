@@ -1,7 +1,9 @@
 """Values that carry labels, and the matching of those labels."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -53,3 +55,15 @@ def side_by_side(*groups: Mapping[str, object], priority: Iterable[int] = ()) ->
                 unique += "_"
             taken.add(names.setdefault((index, name), unique))
     return {names[index, name]: value for index, group in enumerate(groups) for name, value in group.items()}
+
+
+def numbered_runs(labels: Sequence[str]) -> list[tuple[str, list[int]]]:
+    """Group neighbouring ``labels`` such as ``c_1, c_2`` or ``c[0], c[1]`` under their stem, sorted by number.
+
+    Returns each stem with its labels' indices. A label that stands alone keeps its whole name.
+    """
+    matches, found = [re.fullmatch(r"(.+)(?:_(\d+)|\[(\d+)\])", label) for label in labels], []
+    for stem, run in groupby(range(len(labels)), lambda i: match[1] if (match := matches[i]) else labels[i]):
+        at = sorted(run, key=lambda i: int(match[2] or match[3]) if (match := matches[i]) else -1)
+        found.append((stem if at[1:] else labels[at[0]], at))
+    return found

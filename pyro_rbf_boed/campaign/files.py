@@ -66,6 +66,7 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
     header = state._asdict() | {
         "settings": state.settings.to_json(),
         "model": _outline(posterior),
+        "fixed": posterior.joint.experiment and posterior.joint.experiment._fixed_meanings(),
         "surrogates": copies,
     }
     write_arrays(
@@ -80,6 +81,7 @@ class Saved:
         self.path, self.restored = path, 0
         with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, self.arrays):
             self.outline, self.copies = header["model"], [(x["fits"], int(x["probes"])) for x in header["surrogates"]]
+            self.fixed = header.get("fixed")  # it is new in version 2
             asked = header["asked"] and (as_float64(header["asked"][0]), float(header["asked"][1]))
             steps, counts = [Step(*x) for x in header["steps"]], (int(header["direct"]), int(header["paid"]))
             self.state = State(Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts)
@@ -108,6 +110,8 @@ class Saved:
         """
         if (own := _outline(ParticlePosterior.prior(joint, 2))) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
+        if self.fixed and joint.experiment and (fixed := joint.experiment._fixed_meanings()) != self.fixed:
+            raise FormatError(f"{self.path} is a campaign with {self.fixed}, not {fixed}.")
         if any(fits for fits, _ in self.copies) and not refinement.is_active:
             raise FormatError(f"The campaign in {self.path} ran on a surrogate. Load it with the same with_surrogate.")
         data = Data(self.data[0], dict(zip(joint.observations, self.data[1:]))) if self.data else None

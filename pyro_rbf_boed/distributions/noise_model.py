@@ -1,9 +1,10 @@
 """The likelihood of an observation: a user's noise, given its parameters, the design and the names of the outputs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from functools import partial
+from typing import cast
 
 import pyro.distributions as dist
 import torch
@@ -13,6 +14,7 @@ from .._utils.isolation import user_stream
 from .._utils.labels import check_labels
 from .._utils.tensors import Params, finite_rows
 from ..outputs.layout import KnownOutputs
+from .by_option import by_option
 from .by_output import by_output
 from .density import Density
 from .exact_zeros import with_exact_zeros
@@ -43,7 +45,7 @@ class NoiseModel:
 
     Args:
         outputs: the layouts of the outputs, to which noise that is given by name is matched.
-        variables: the names of the design variables, if they have any.
+        variables: the design variables by name, if they have names.
         design_shape: of one design, if that is not ``[D]``.
     """
 
@@ -51,7 +53,7 @@ class NoiseModel:
         self,
         noise: Noise,
         outputs: KnownOutputs,
-        variables: Sequence[str] = (),
+        variables: Mapping[str, object] | None = None,
         design_shape: tuple[int, ...] | None = None,
     ) -> None:
         self.functions = list(noise.values()) if isinstance(noise, Mapping) else [noise]
@@ -59,8 +61,16 @@ class NoiseModel:
             raise TypeError(
                 f"noise must be callable, such as GaussianNoise(0.1), or a dict of such by output, not {noise!r}."
             )
-        self.noise, self.outputs, self.variables, self.design_shape = noise, outputs, list(variables), design_shape
+        self.noise, self.outputs, self.variables, self.design_shape = (
+            noise,
+            outputs,
+            list(variables or ()),
+            design_shape,
+        )
         self.arguments = arguments_of(noise)
+        choices = {name: vars(x) for name, x in (variables or {}).items() if hasattr(x, "options")}
+        self.options = {name: x["options"] for name, x in choices.items() if x["options"] != x["levels"]}
+        """The options of each ``Choice`` that a design holds as an index."""
 
     def parameters(self, example: Params) -> tuple[str, ...]:
         """The names of the prior's entries that the noise takes, given an ``example`` of each, ``[1, *event]``."""
@@ -69,6 +79,7 @@ class NoiseModel:
             reads, one = _RecordingDict(example), torch.ones(1, 1, dtype=torch.float64)
             design = one.expand(1, max(len(self.variables), math.prod(self.design_shape or ())))
             values = self._values(one, {name: example.get(name, one) for name in wanted}, design) | {"params": reads}
+            values |= {name: options[0] for name, options in self.options.items() if name not in example}
             for function in self.functions:
                 with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
                     call_noise(function, one, values)
@@ -101,16 +112,27 @@ class NoiseModel:
         if failed.any():
             placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
             prediction = prediction.where(~failed[..., None], placeholder)
-        values, layout = self._values(prediction, params, design), self.outputs.named(prediction.shape[-1])
-        if isinstance(self.noise, Mapping):
-            parts = {str(name): part for name, part in self.noise.items()}
-            check_labels("The noise", parts, (layout := named_layout(layout, parts)).names)
-            own = zip(layout.names, layout.positions)
-            fn = by_output(layout, [_observed(parts[name], prediction[..., at], values) for name, at in own])
+        values = self._values(prediction, params, design)
+        if choices := [name for name in self.arguments if name in self.options and name not in params]:
+            # A function compares an option such as "laser" one at a time, so it is called for each that occurs.
+            levels = torch.cat([cast(Tensor, values[name]) for name in choices], -1)
+            kinds, index = levels.long().view(-1, len(choices)).unique(dim=0, return_inverse=True)
+            chosen = ({name: self.options[name][i] for name, i in zip(choices, kind)} for kind in kinds.tolist())
+            fn = by_option([self._matched(prediction, values | x) for x in chosen], index.view(failed.shape))
         else:
-            noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
-            fn = _observed(noise, prediction, values)
+            fn = self._matched(prediction, values)
         return Density(fn, failed=failed) if failed.any() else fn
+
+    def _matched(self, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> dist.TorchDistribution:
+        """The distribution of y, with any noise that was given by name matched to the outputs."""
+        layout = self.outputs.named(prediction.shape[-1])
+        if not isinstance(self.noise, Mapping):
+            noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
+            return _observed(noise, prediction, values)
+        parts = {str(name): part for name, part in self.noise.items()}
+        check_labels("The noise", parts, (layout := named_layout(layout, parts)).names)
+        own = zip(layout.names, layout.positions)
+        return by_output(layout, [_observed(parts[name], prediction[..., at], values) for name, at in own])
 
     def _values(self, prediction: Tensor, params: Params, design: Tensor | None) -> dict[str, NoiseArgument]:
         """The noise's further arguments. A scalar comes as ``[..., 1]``, so that it broadcasts over the readings."""

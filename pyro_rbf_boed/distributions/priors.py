@@ -102,7 +102,8 @@ class Prior(dict[str, dist.TorchDistribution]):
         if missing := [name for name in self if name not in params]:
             raise ValueError(f"No value was given for the parameters {missing}.")
         for name in self.constants.keys() & params.keys():
-            if not torch.allclose(as_float64(params[name]), known := self.constants[name].double(), 1e-6, 0):
+            given, known = as_float64(params[name]), self.constants[name].double()
+            if not (torch.isclose(given, known, 1e-6, 0) | given.isnan()).all():  # NaN, in a rival model's rows
                 raise ValueError(f"The prior holds {name!r} constant at {known.tolist()}. Use with_prior to change it.")
         values = {name: _parameter(params[name]) for name in self}
         shapes = [value.shape[: value.dim() - len(self.event_shapes[name])] for name, value in values.items()]

@@ -16,10 +16,9 @@ _OF_THE_MACHINE = "executor", "store", "workers", "timeout"
 
 
 def _outline(experiment: Experiment) -> dict[str, object]:
-    """The parameters' shapes, the constants and the design variables' names, which must match on loading."""
+    """The parameters' shapes and the design variables' names, which must match on loading."""
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
-    constants = {name: x.tolist() for name, x in experiment.prior.constants.items()}
-    return {"parameters": shapes, "design": list(experiment.bounds)} | ({"constants": constants} if constants else {})
+    return {"parameters": shapes, "design": list(experiment.bounds)}
 
 
 def _portable(options: Mapping[str, object]) -> dict:
@@ -36,9 +35,8 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
         options["alignment"] = None
     records, arrays = pack(experiment.surrogate.fits.values())
     options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
-    write_arrays(
-        path, FORMAT, FORMAT_VERSION, {"experiment": _outline(experiment), "options": options, "fits": records}, arrays
-    )
+    header = {"experiment": _outline(experiment), "fixed": experiment._fixed_meanings(), "options": options}
+    write_arrays(path, FORMAT, FORMAT_VERSION, header | {"fits": records}, arrays)
 
 
 def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: Unpack[SurrogateKeywords]) -> Experiment:
@@ -52,6 +50,8 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
         SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
     if outline != _outline(experiment):
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
+    if header.get("fixed", own := experiment._fixed_meanings()) != own:  # it is new in version 3
+        raise FormatError(f"{path} is for an experiment with {header['fixed']}, not {own}.")
     saved.update(options)
     fast = experiment._without_known_outputs().with_surrogate(**saved)
     assert fast.surrogate is not None

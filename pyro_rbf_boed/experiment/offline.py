@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from itertools import groupby
 from typing import Unpack
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
+from .._utils.labels import numbered_runs
 from .._utils.tensors import Labelled, Numbers, as_float64, as_rows, take
 from ..errors import FormatError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
@@ -27,11 +27,14 @@ from ..surrogate.options import SurrogateKeywords
 from .experiment import Experiment
 
 
+def _shapes(experiment: Experiment) -> dict[str, torch.Size]:
+    return experiment.prior.event_shapes | {name: x.shape for name, x in experiment.prior.constants.items()}
+
+
 def _columns(experiment: Experiment) -> dict[str, list[str]]:
     """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
     of_noise = {rival.site(name) for rival in experiment.rivals for name in rival.noise_parameters}
-    shapes = experiment.prior.event_shapes | {name: x.shape for name, x in experiment.prior.constants.items()}
-    shapes = {name: shape for name, shape in shapes.items() if name not in of_noise}
+    shapes = {name: shape for name, shape in _shapes(experiment).items() if name not in of_noise}
     columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
     names = ["id", "format_version", *experiment.bounds, *(name for group in columns.values() for name in group)]
     if not experiment.bounds or len({name.lower() for name in names}) < len(names):
@@ -107,7 +110,8 @@ def read_results(
     asked, found, columns = read_tables(plan)[0], read_tables(results)[0], _columns(experiment)
     check_version(plan, _column(asked, "format_version", plan).max().item(), TABLE_VERSION)
     row_of = {number: row for row, number in enumerate(_column(asked, "id", plan).tolist())}
-    if found.names[0] == "1":  # no header
+    has_index = found.names[0] == "1" and "id" in map(str.lower, found.names)  # as pandas writes by default
+    if found.names[0] == "1" and not has_index:  # no header
         found = found._replace(names=["id", *found.names[1:]])
     ids = _column(found, "id", results).tolist()
     for line, number in zip(found.lines, ids):
@@ -117,7 +121,7 @@ def read_results(
     for name in (name for name in found.names if name.lower() in planned and name.lower() != "format_version"):
         if not torch.allclose(_column(found, name, results), _column(asked, name, plan)[rows], 1e-3, 0, True):
             raise FormatError(f"The column {name!r} of {results} differs from the plan's. Are they from one run?")
-    kept = [i for i, name in enumerate(found.names) if name.lower() not in planned]
+    kept = [i for i, name in enumerate(found.names) if name.lower() not in planned and (i or not has_index)]
     kept = [i for i in kept if i not in found.labels or np.isfinite(found.values[:, i]).any()]  # not remarks
     outputs = found.values[:, kept := _output_columns(found, kept, results)]
 
@@ -140,17 +144,15 @@ def read_results(
     def gather(names: Iterable[str]) -> Tensor:
         return torch.stack([_column(asked, name, plan) for name in names], 1)[order]
 
-    shapes = experiment.prior.event_shapes
-    params = {n: gather(names).reshape(-1, *shapes[n]) for n, names in columns.items() if n in shapes}
+    params = {n: gather(names).reshape(-1, *_shapes(experiment)[n]) for n, names in columns.items()}
     named = _by_header([found.names[i] for i in kept], as_float64(outputs[[first[row] for row in order]]))
     return surrogate_from_arrays(experiment, params, gather(experiment.bounds), named, **options)
 
 
 def _by_header(header: list[str], outputs: Tensor) -> Tensor | dict[str, Tensor]:
     """The columns of ``outputs`` [N, T] by name, with each run of numbered columns as one; or as they are."""
-    stems = groupby(range(len(header)), lambda i: re.sub(r"(?<=.)(_\d+|\[\d+\])$", "", header[i]))
-    groups = [(stem, list(columns)) for stem, columns in stems]
-    named = {stem if at[1:] else header[at[0]]: outputs[:, at if at[1:] else at[0]] for stem, at in groups}
+    groups = numbered_runs(header)
+    named = {name: outputs[:, at if at[1:] else at[0]] for name, at in groups}
     is_numbered = all(re.fullmatch(r"y?_?\d*", name, re.IGNORECASE) for name in header)
     return outputs if is_numbered or len(named) < len(groups) else named
 

@@ -25,7 +25,7 @@ from ..outputs.layout import KnownOutputs
 from ..simulation.failures import SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
 from ..space.labels import decode_design, encode_designs
-from ..space.variables import Bounds, check_bounds
+from ..space.variables import Bounds, Choice, check_bounds
 from .rivals import MODEL, ModelChoice, Rival, noise_values
 
 OBSERVATION = "y"
@@ -124,7 +124,7 @@ class ExperimentModel:
 
     @noise.setter
     def noise(self, noise: Noise) -> None:
-        self._noise = NoiseModel(noise, self._outputs, list(self.bounds), self.design_shape)
+        self._noise = NoiseModel(noise, self._outputs, self.bounds, self.design_shape)
 
     @property
     def branches(self) -> list[Rival]:
@@ -215,6 +215,14 @@ class ExperimentModel:
         if is_single and self.bounds and (message := describe_design_rounding(design, self.bounds)):
             warn(message, BOEDWarning)
         return design
+
+    def _fixed_meanings(self) -> dict[str, object]:
+        """What saved simulations rely on without holding it: the constants, and what each option's index stands for."""
+        choices = {name: x for name, x in self.bounds.items() if isinstance(x, Choice) and x.options != x.levels}
+        options = {
+            name: [x if isinstance(x, str) else None for x in choice.options] for name, choice in choices.items()
+        }
+        return {"constants": {name: x.tolist() for name, x in self.prior.constants.items()}, "options": options}
 
     def _on(self, surrogate: StandIn | None) -> Self:
         """A shallow copy that predicts with ``surrogate``, or with the true simulator if that is None."""

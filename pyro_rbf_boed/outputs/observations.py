@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .._utils.labels import by_label, check_labels
+from .._utils.labels import by_label, check_labels, numbered_runs
 from .._utils.tensors import UnevenError, as_numbers, as_rows
 from .layout import KnownOutputs, OutputLayout
 from .reading import as_readings, read_run, stack
@@ -44,11 +44,23 @@ def read_observations(given: object, known: KnownOutputs, count: int | None) -> 
     return as_rows(as_readings(y if count is not None else y.reshape(-1, y.shape[-1])))
 
 
+def _numbers(name: str, values: object) -> Tensor:
+    try:
+        return as_numbers(values)
+    except ValueError as error:
+        remedy = "Give NaN for a missing reading, and the detection limit for a non-detect"
+        raise ValueError(f"The observation of {name!r} is not an array of numbers ({error}). {remedy}.") from None
+
+
 def _by_name(given: Mapping[str, object], layout: OutputLayout, count: int | None) -> Tensor:
+    given, others = dict(given), sorted(name for name in given if name not in layout.names)
+    for name, at in numbered_runs(others):  # a table with a column for each reading of an array
+        if name in layout.names and name not in given:
+            given[name] = torch.stack([_numbers(name, given.pop(others[i])) for i in at], -1)
     check_labels("The observation", given, layout.names)
     parts = []
     for output in layout.outputs:
-        x = as_numbers(given[output.name])
+        x = _numbers(output.name, given[output.name])
         if output.is_complex and not x.is_complex():
             x = x + 0j
         sizes, x = [size for size in x.shape if size > 1], as_readings(x)

@@ -26,6 +26,7 @@ Check: TypeAlias = Callable[[int], None] | None
 MAX_FAILED_SHARE = 0.1
 """The largest fraction of prior draws that may fail. Past it, an EIG would be about a different prior."""
 
+_ONE_RUN = "A function of one run needs vectorized=False"
 _SPLIT, _FEW, _MANY = 16, 13, 100_000
 
 
@@ -86,11 +87,12 @@ def _call(simulator: Batched, params: Params, design: Tensor, rows: Tensor) -> P
             raise MemoryError(
                 f"The simulator would need more memory than there is, for {where} ({type(error).__name__}: {error})."
             ) from error
-        return Piece(rows, None, f"raised {type(error).__name__}: {error}", error)
+        hint = f". {_ONE_RUN}" if isinstance(error, TypeError) and simulator.batch_size != 1 else ""
+        return Piece(rows, None, f"raised {type(error).__name__}: {error}{hint}", error)
     finally:
         _CAUSES.reset(token)
     if values.shape[:1] != rows.shape or not values.numel():
-        remedy = "A function of one run needs vectorized=False"
+        remedy = "It looks transposed" if len(rows) > 1 and len(rows) in values.shape[1:] else _ONE_RUN
         return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
     return Piece(rows, values, f"returned NaN ({'; '.join(dict.fromkeys(causes))})" if causes else "", None, layout)
 

@@ -225,7 +225,8 @@ class Surrogate:
         if self.key(design) not in self.fits:  # another thread may have got there first
             if any(rival.simulator is None for rival in self.rivals):
                 known = [fit[0].nodes.points.design[0].tolist() for fit in self.fits.values()]
-                raise ValueError(f"There is no simulator, and no results at {design.tolist()}. Use one of {known}.")
+                remedy = f"Use one of {known}" if known else "Results are not kept for a new prior or new constants"
+                raise ValueError(f"There is no simulator, and no results at {design.tolist()}. {remedy}.")
             fit = self.new_fit(None if self.options.across_designs else design[None])
             with self.private():
                 for total in budget.rounds(fit):

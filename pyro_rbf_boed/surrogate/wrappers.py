@@ -84,7 +84,7 @@ class RBFSurrogate:
         self.prior, self.noise, self.bounds = Prior(prior), noise, check_bounds(bounds or {})
         self.options, self.design_dims = SurrogateOptions(num_simulations, **options), design_dims
         example = self.prior.with_constants(take(self.prior.example, slice(1)))
-        self.unseen = () if noise is None else NoiseModel(noise, KnownOutputs(), list(self.bounds)).parameters(example)
+        self.unseen = () if noise is None else NoiseModel(noise, KnownOutputs(), self.bounds).parameters(example)
         self.__signature__ = signature_of(function)
         arguments, self.names = self.__signature__.parameters, self.prior.without(self.unseen)
         named = [name for name in self.names if name in arguments]
@@ -172,7 +172,7 @@ class RBFSurrogate:
         hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
         hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
         rivals = [Rival("", call, self.prior, noise_parameters=self.unseen, outputs=(known := KnownOutputs()))]
-        noise = None if self.noise is None else NoiseModel(self.noise, known, list(self.bounds), call.design_shape)
+        noise = None if self.noise is None else NoiseModel(self.noise, known, self.bounds, call.design_shape)
         surrogate = Surrogate(rivals, noise, self.bounds, replace(self.options, **hints))
         return self._surrogates.setdefault(key, (call, surrogate))[1]
 

@@ -155,6 +155,19 @@ def test_fewer_options_keep_their_meaning(tmp_path):
     assert campaign.to_dataframe().catalyst.tolist() == ["Rh"]
 
 
+def test_a_file_refuses_options_in_another_order(tmp_path):
+    (fast := fitted()).predict({"a": 1.0}, NAMED)
+    boed.save_surrogate(fast, tmp_path / "s.npz")
+    boed.Campaign(MODEL, num_particles=100).save(tmp_path / "c.npz")
+    other = boed.Experiment(MODEL.prior, batched, MODEL.noise, BOUNDS | {"catalyst": ["Rh", "Pd", "Ni"]})
+    for load in (
+        lambda: boed.load_surrogate(other, tmp_path / "s.npz"),
+        lambda: boed.Campaign.load(tmp_path / "c.npz", other),
+    ):
+        with pytest.raises(boed.FormatError, match="'Rh', 'Pd'"):
+            load()
+
+
 def test_the_bubble_takes_names():
     params = {"G": 15090.0, "mu": 0.209}
     assert torch.equal(*(imr.simulate("nhkv", params, x, [0.5]) for x in ({"Req": 0.28, "We": 833}, [833, 0.28])))

@@ -145,6 +145,23 @@ def test_a_search_on_a_budget_sees_noise_that_follows_the_design():
     assert best.design.item() == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.parametrize(
+    "noise",
+    [
+        boed.GaussianNoise(lambda mean, probe: {"cheap": 2.0, "fine": 0.5}[probe]),
+        lambda mean, probe: dist.Normal(mean, 0.5) if probe == "fine" else dist.StudentT(1e5, mean, 2.0),
+        lambda mean, probe: dist.MultivariateNormal(mean, torch.eye(3).double() * (0.25 if probe == "fine" else 4)),
+    ],
+)
+def test_the_noise_gets_a_choice_as_its_option(noise):
+    model = boed.Experiment(NORMAL, thrice, noise, {"probe": ["cheap", "fine"]})
+    eig = boed.estimate_eig(model, {"probe": ["cheap", "fine"]}, num_samples=1500)
+    np.testing.assert_allclose(eig.value, np.log([1 + 3 / 4, 13]) / 2, atol=0.06)
+    posterior = boed.infer(model, [["fine"], ["cheap"]], [[1.0] * 3, [-3.0] * 3], 1000)
+    assert posterior.samples["a"].mean() == pytest.approx((12 - 9 / 4) / 13.75, abs=0.03)
+    assert boed.Campaign(model, budget=20, num_particles=200).ask().tolist() == [1]
+
+
 def test_a_parameter_named_design_is_still_a_parameter():
     prior = NORMAL | {"design": dist.Uniform(2.0, 3.0)}
     model = boed.Experiment(prior, thrice, lambda mean, design: dist.Normal(mean, design))

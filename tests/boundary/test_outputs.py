@@ -166,11 +166,12 @@ def test_labels_that_describe_the_design_stay_in_their_places():
 
 
 SEEN = {"temp": 312.0, "conc": [0.55, 1.2, 2.3]}
+WIDE = pd.DataFrame({"conc_3": [2.3], "temp": 312.0, "conc_1": 0.55, "conc_2": 1.2})
 MEAN = (1 / 0.2**2 + TIMES @ SEEN["conc"] / 0.1**2 + 10 * 12 / 2.0**2) / (1 / 0.2**2 + PRECISION)
 
 
 @pytest.mark.parametrize(
-    "seen", [SEEN, [SEEN], pd.Series(SEEN), pd.DataFrame([SEEN]), (SEEN["conc"], 312.0), {"y": SEEN}]
+    "seen", [SEEN, [SEEN], pd.Series(SEEN), pd.DataFrame([SEEN]), (SEEN["conc"], 312.0), {"y": SEEN}, WIDE]
 )
 def test_an_observation_by_name(seen):
     posterior = boed.infer(experiment().with_surrogate(20), {"u": 1.0}, seen, 500)
@@ -227,11 +228,12 @@ def test_a_store_and_a_saved_surrogate_keep_the_names(tmp_path):
 
 def test_results_from_elsewhere_are_named_by_their_header(tmp_path):
     plan = boed.write_plan(elsewhere := experiment(None), {"u": 1.0}, tmp_path / "plan.csv", 12)
-    columns = {f"conc_{i + 1}": plan.k * t for i, t in enumerate(TIMES)}
-    pd.DataFrame({"id": plan.id, "temp": 300 + 10 * plan.k} | columns).to_csv(tmp_path / "out.csv", index=False)
+    columns = {f"conc_{i + 1}": plan.k * t for i, t in reversed(list(enumerate(TIMES)))}
+    pd.DataFrame({"id": plan.id, "temp": 300 + 10 * plan.k} | columns).to_csv(tmp_path / "out.csv")
     from_file = boed.read_results(elsewhere, tmp_path / "plan.csv", tmp_path / "out.csv")
     from_arrays = boed.surrogate_from_arrays(elsewhere, plan, plan[["u"]], [reactor(k, 1.0) for k in plan.k])
     for model in (from_file, from_arrays):
+        np.testing.assert_allclose(model.named_outputs(model.predict({"k": 1.0}, [1.0]))["conc"], TIMES)
         assert float(boed.estimate_eig(model, [1.0], num_samples=2000)) == pytest.approx(EIG, abs=0.06)
 
 

@@ -48,6 +48,9 @@ def test_constants_last_through_a_posterior_and_can_be_changed(tmp_path):
     with pytest.raises(boed.FormatError, match="constants"):
         boed.load_surrogate(PENDULUM, tmp_path / "s.npz")
     assert set(boed.write_plan(PENDULUM, [1.0], tmp_path / "plan.csv", 8).g) == {2.0}
+    (tmp_path / "out.csv").write_text("id,y\n" + "".join(f"{i},{i}\n" for i in range(1, 9)))
+    with pytest.raises(ValueError, match="holds 'g' constant at 3"):
+        boed.read_results(heavier, tmp_path / "plan.csv", tmp_path / "out.csv")
     table = boed.forecast(fast, [1.0], derived={"pull": lambda p: p["g"] * p["length"]}, num_samples=32)
     assert table.prior_sd["pull"] == pytest.approx(2.0, rel=0.01)
 
