@@ -24,7 +24,8 @@ html_static_path, html_css_files = ["style"], ["site.css"]
 PAGES = {
     "Tutorials": [f"tutorials/{x.stem}" for x in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))],
     "Manual": [
-        f"docs/{x}" for x in ("concepts", "inputs", "campaigns", "models", "estimators", "mathematics", "clusters")
+        f"docs/{x}"
+        for x in ("concepts", "inputs", "readouts", "campaigns", "models", "estimators", "mathematics", "clusters")
     ],
     "Bubbles": [f"docs/{x}" for x in ("bubble", "data", "cli", "paper")],
     "Reference": [f"docs/{x}" for x in ("api", "benchmarks", "architecture")],

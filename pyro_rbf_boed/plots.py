@@ -10,7 +10,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
+from .outputs.readout import Readout
 from .space.design_space import DesignSpace
 
 MARKERS = "osD^vPX<>*"
@@ -107,6 +109,49 @@ def plot_search(result: _Search, ax: Axes | None = None) -> Figure:
         )
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=4, frameon=False)
     return cast(Figure, ax.figure)
+
+
+def plot_readout(
+    readout: Readout, rows: Tensor, records: Tensor, names: Sequence[str], gains: Tensor, eig: float
+) -> Figure:
+    """Plot the ``rows`` [n] that a design reads on the prior's ``records`` [N, K, m], and the EIG by their number.
+
+    Places are shown on a map of the first output's standard deviation. ``names`` are those of the m outputs, if they
+    have any. ``gains`` [count + 1] are Fisher EIGs, and ``eig`` is the Monte Carlo estimate for all the rows, in nats.
+    """
+    figure = new_figure(10, 4)
+    ax, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    taken, chosen = rows.tensor_split([len(readout.taken)])
+    at = readout.at.view(readout.size, -1)
+    if at.shape[1] > 1:
+        spread = ax.scatter(*at.T[:2], c=records[..., 0].std(0), s=40, marker="s", cmap="cividis")
+        figure.colorbar(
+            spread, ax=ax, label=f"prior standard deviation of {_plain(names[0]) if names else 'the output'}"
+        )
+        for own, marker, label in ((chosen, "*", "chosen"), (taken, "o", "already taken"))[: 1 + bool(len(taken))]:
+            ax.plot(*at[own].T[:2], marker, markersize=14, color="w", markeredgecolor="k", label=label, clip_on=False)
+        ax.set(xlabel="first coordinate", ylabel="second coordinate")
+    else:
+        order = at[:, 0].argsort()
+        for i, curves in enumerate(records[:20, order].permute(2, 1, 0)[: len(LINES)]):
+            style: dict = {"linestyle": "" if readout.names else LINES[i], "marker": MARKERS[i] * bool(readout.names)}
+            lines = ax.plot(at[order, 0], curves, color=f"C{i}", alpha=0.35, linewidth=0.8, **style)
+            lines[0].set_label(_plain(names[i]) if names else "prior draws" if not i else "_")
+        for own, dashes, label in ((chosen, "-", "chosen"), (taken, ":", "already taken")):
+            for i, (row, count) in enumerate(zip(*own.unique(return_counts=True))):
+                ax.axvline(float(at[row, 0]), color="k", linestyle=dashes, linewidth=1, label="_" if i else label)
+                if count > 1:
+                    ax.text(float(at[row, 0]), 0.97, f" ×{count}", transform=ax.get_xaxis_transform(), va="top")
+        if readout.names:
+            ax.set_xticks(at[:, 0], list(map(_plain, readout.names)))
+        ax.set(xlabel="row of the record (at)", ylabel="prediction")
+    right.plot(range(len(gains)), gains, "ko-", markersize=4, label="Fisher")
+    right.plot(len(gains) - 1, eig, "*", markersize=16, color="w", markeredgecolor="k", label="Monte Carlo")
+    right.set(xlabel="chosen rows read, most useful first", ylabel=_EIG)
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for each in (ax, right):
+        each.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=5, frameon=False)
+    return figure
 
 
 def plot_comparison(table: pd.DataFrame, ax: Axes | None = None) -> Figure:

@@ -28,7 +28,7 @@ from ..models.structure import Labels
 from ..plots import plot_campaign
 from ..simulation.context import extrapolation_allowed, run_context
 from ..space.design_space import LinearConstraint
-from ..space.labels import decode_design
+from ..space.labels import name_design
 from ..space.variables import Bounds, Ranges
 from ..surrogate.options import SurrogateOptions
 from ..surrogate.refinement import Refinement
@@ -139,7 +139,7 @@ class Campaign:
         designs, _ = parse_designs(self._particles.joint, design, self._variables)
         if len(designs) != 1:
             raise ValueError(f"named_design takes one design, not {len(designs)}.")
-        return decode_design(designs[0], self._variables or self._space.variables)
+        return name_design(designs[0], self._variables or self._space.variables)
 
     @isolated()
     def ask(self, count: int | None = None) -> Tensor:

@@ -17,7 +17,16 @@ from ..outputs.layout import OutputLayout
 from .density import Density
 from .foreign import as_distribution
 from .noise import ShiftedMixture
-from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, check_width, named_layout
+from .noise_calls import (
+    BuiltInNoise,
+    NoiseArgument,
+    NoiseFunction,
+    PartOfRecord,
+    arguments_of,
+    call_noise,
+    check_width,
+    named_layout,
+)
 from .utils import expanded, is_stock
 
 _ROUNDING = 1e-7  # a limit that was recorded in float32 is still that limit
@@ -53,6 +62,7 @@ class CensoredNoise(BuiltInNoise):
             raise ValueError("CensoredNoise needs a lower limit, an upper limit or both.")
         given = {side: _OPEN[side] if x is None else x for side, x in (("lower", lower), ("upper", upper))}
         self.noise = noise
+        self.limits: Mapping[str, Tensor | Mapping[str, object]]
         self.limits = {side: by_label(x) or as_float64(cast(Numbers, x)) for side, x in given.items()}
 
     @property
@@ -62,16 +72,24 @@ class CensoredNoise(BuiltInNoise):
     def _for_outputs(self, layout: OutputLayout | None) -> Self:
         matched = copy.copy(self)
         matched.noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
-        matched.limits = {
-            side: x
-            if isinstance(x, Tensor)
-            else named_layout(layout, x).per_reading(f"The {side} limit", x, _OPEN[side])
-            for side, x in self.limits.items()
-        }
+        matched.limits = self._limits(layout)
         return matched
 
+    def _for_part(self, part: PartOfRecord) -> Self:
+        matched = copy.copy(self)
+        matched.noise = self.noise._for_part(part) if isinstance(self.noise, BuiltInNoise) else self.noise
+        matched.limits = {side: part.of(x) for side, x in self._limits(part.layout).items()}
+        return matched
+
+    def _limits(self, layout: OutputLayout | None) -> dict[str, Tensor]:
+        found = {}
+        for side, x in self.limits.items():
+            what = f"The {side} limit"
+            found[side] = x if isinstance(x, Tensor) else named_layout(layout, x).per_reading(what, x, _OPEN[side])
+        return found
+
     def __call__(self, prediction: Tensor, **values: NoiseArgument) -> Distribution:
-        lower, upper = (cast(Tensor, x).to(prediction) for x in self._for_outputs(None).limits.values())
+        lower, upper = (x.to(prediction) for x in self._limits(None).values())
         for limit in (x for x in (lower, upper) if x.numel() > 1):
             check_width(limit.shape[-1], prediction)
         if not (lower < upper).all():

@@ -14,7 +14,16 @@ from torch.distributions import Distribution, constraints
 from .._utils.labels import by_label, check_labels
 from .._utils.tensors import Numbers, Shape, as_float64
 from ..outputs.layout import OutputLayout
-from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, check_width, named_layout
+from .noise_calls import (
+    BuiltInNoise,
+    NoiseArgument,
+    NoiseFunction,
+    PartOfRecord,
+    arguments_of,
+    call_noise,
+    check_width,
+    named_layout,
+)
 
 Noise: TypeAlias = NoiseFunction | Mapping[str, NoiseFunction]
 """A noise model, or one for each named output. It takes a prediction ``[..., T]`` to the observation's distribution.
@@ -57,6 +66,13 @@ class _ScaledNoise(BuiltInNoise):
             matched.scale = named_layout(layout, parts).per_reading("The noise", parts)
         else:
             matched.scale = _ScaleByOutput(named_layout(layout, parts), cast(Mapping[str, Scale], parts))
+        return matched
+
+    def _for_part(self, part: PartOfRecord) -> Self:
+        scales = by_label(self.scale) or {}
+        matched = copy.copy(self._for_outputs(part.layout) if all(map(torch.is_tensor, scales.values())) else self)
+        if isinstance(matched.scale, Tensor):
+            matched.scale = part.of(matched.scale)
         return matched
 
     def _scale_of_readings(self, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> Tensor:
@@ -143,7 +159,7 @@ class GaussianNoise(_ScaledNoise):
 
     def __call__(self, prediction: Tensor, **values: NoiseArgument) -> Distribution:
         if self.scale_tril is not None:
-            check_width(len(self.scale_tril), prediction)
+            check_width(self.scale_tril.shape[-1], prediction)
             return dist.MultivariateNormal(prediction, scale_tril=self.scale_tril.to(prediction), validate_args=False)
         return dist.Normal(prediction, self._scale_of_readings(prediction, values), validate_args=False).to_event(1)
 
@@ -153,6 +169,18 @@ class GaussianNoise(_ScaledNoise):
         check_labels("The noise covariance", self._labels, readings := list(map(layout.reading, range(layout.size))))
         matched, root = copy.copy(self), self.scale_tril[list(map(self._labels.index, readings))]
         matched.scale_tril, matched._labels = torch.linalg.cholesky(root @ root.T), ()
+        return matched
+
+    def _for_part(self, part: PartOfRecord) -> Self:
+        matched = super()._for_part(part)
+        if matched.scale_tril is not None and len(matched.scale_tril) == part.width:
+            columns, index = part.columns.reshape(-1, part.columns.shape[-1]).unique(dim=0, return_inverse=True)
+            if (columns.sort(1).values.diff(dim=1) == 0).any():
+                raise ValueError(
+                    "Under a covariance of the whole record, a row that is read twice gives the same value."
+                )
+            roots = [torch.linalg.cholesky((x := matched.scale_tril[at]) @ x.T) for at in columns]
+            matched.scale_tril = torch.stack(roots)[index.view(part.columns.shape[:-1])]
         return matched
 
     def _whiten(self, outputs: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """How a noise function is called: with the prediction, and with whichever further arguments it names."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Self, TypeAlias, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 from torch import Tensor
 
@@ -27,6 +27,26 @@ class BuiltInNoise:
     def _for_outputs(self, layout: OutputLayout | None) -> Self:
         """This noise, with its settings for each output in the order of ``layout``, which is None without names."""
         return self
+
+    def _for_part(self, part: "PartOfRecord") -> Self:
+        """This noise on a ``part`` of the record, where it was given for all the record's readings."""
+        return self
+
+
+class PartOfRecord(NamedTuple):
+    """Some ``columns`` [..., S] of a record of ``width`` readings, in ``num_rows`` rows, with any ``layout``."""
+
+    columns: Tensor
+    width: int
+    num_rows: int
+    layout: OutputLayout | None
+
+    def of(self, values: Tensor) -> Tensor:
+        """Select from ``values`` that are given for every reading, or for those of one row. Others are unchanged."""
+        flat, is_by_row = values.flatten(), self.layout is None or self.layout.container == "table"
+        if len(flat) == self.width:
+            return flat[self.columns]
+        return flat[self.columns % len(flat)] if is_by_row and len(flat) * self.num_rows == self.width else values
 
 
 def arguments_of(noise: Callable[..., object] | Mapping[str, NoiseFunction]) -> list[str]:

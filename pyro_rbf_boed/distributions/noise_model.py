@@ -14,13 +14,22 @@ from .._utils.isolation import user_stream
 from .._utils.labels import check_labels
 from .._utils.tensors import Params, finite_rows
 from ..outputs.layout import KnownOutputs
+from ..outputs.selection import Selection, columns_of
 from .by_option import by_option
 from .by_output import by_output
 from .density import Density
 from .exact_zeros import with_exact_zeros
 from .foreign import as_distribution, is_distribution
 from .noise import GaussianNoise, Noise
-from .noise_calls import BuiltInNoise, NoiseArgument, NoiseFunction, arguments_of, call_noise, named_layout
+from .noise_calls import (
+    BuiltInNoise,
+    NoiseArgument,
+    NoiseFunction,
+    PartOfRecord,
+    arguments_of,
+    call_noise,
+    named_layout,
+)
 from .utils import is_stock
 
 
@@ -47,6 +56,8 @@ class NoiseModel:
         outputs: the layouts of the outputs, to which noise that is given by name is matched.
         variables: the design variables by name, if they have names.
         design_shape: of one design, if that is not ``[D]``.
+        selection: of the rows that a design reads, if it has a readout. Then noise that is given for each reading of
+            the record applies to those, and a function may take their entries ``at`` and their indices ``rows``.
     """
 
     def __init__(
@@ -55,7 +66,9 @@ class NoiseModel:
         outputs: KnownOutputs,
         variables: Mapping[str, object] | None = None,
         design_shape: tuple[int, ...] | None = None,
+        selection: Selection | None = None,
     ) -> None:
+        self.selection, self.of_rows = selection, ("at", "rows") if selection else ()
         self.functions = list(noise.values()) if isinstance(noise, Mapping) else [noise]
         if not self.functions or not all(map(callable, self.functions)):
             raise TypeError(
@@ -74,11 +87,15 @@ class NoiseModel:
 
     def parameters(self, example: Params) -> tuple[str, ...]:
         """The names of the prior's entries that the noise takes, given an ``example`` of each, ``[1, *event]``."""
-        wanted = [name for name in self.arguments if name in example or name not in ("design", *self.variables)]
+        wanted = [
+            name for name in self.arguments if name in example or name not in ("design", *self.variables, *self.of_rows)
+        ]
         if "params" in wanted and "params" not in example:
             reads, one = _RecordingDict(example), torch.ones(1, 1, dtype=torch.float64)
             design = one.expand(1, max(len(self.variables), math.prod(self.design_shape or ())))
-            values = self._values(one, {name: example.get(name, one) for name in wanted}, design) | {"params": reads}
+            values = self._values(one, {name: example.get(name, one) for name in wanted}, design, one[0].long()) | {
+                "params": reads
+            }
             values |= {name: options[0] for name, options in self.options.items() if name not in example}
             for function in self.functions:
                 with suppress(RuntimeError, ValueError, IndexError):  # the number of outputs is not known yet
@@ -93,7 +110,7 @@ class NoiseModel:
 
     def fixed_gaussian(self, width: int) -> GaussianNoise | None:
         """The noise on ``width`` readings, if it is exactly a ``GaussianNoise`` with a constant Σ."""
-        if type(self.noise) is not GaussianNoise:
+        if type(self.noise) is not GaussianNoise or self.selection:
             return None
         matched = self.noise._for_outputs(self.outputs.named(width))
         return matched if matched.scale is None or isinstance(matched.scale, Tensor) else None
@@ -103,38 +120,59 @@ class NoiseModel:
         """Whether ``fixed_gaussian`` can give a result, as far as is known before any simulation."""
         return type(self.noise) is GaussianNoise and not (self.arguments or callable(self.noise.scale))
 
-    def likelihood(self, prediction: Tensor, params: Params, design: Tensor | None) -> dist.TorchDistribution:
+    def likelihood(
+        self, prediction: Tensor, params: Params, design: Tensor | None, rows: Tensor | None = None
+    ) -> dist.TorchDistribution:
         """The distribution of y, with batch shape ``[...]``, for predictions ``[..., T]`` that may have failed.
 
-        ``params`` are the noise's own, each ``[..., *event]``, and ``design`` broadcasts to ``[..., D]``.
+        ``params`` are the noise's own, each ``[..., *event]``, and ``design`` broadcasts to ``[..., D]``. With a
+        readout, the ``rows`` [..., n] that were read are by default the design's.
         """
         failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
         if failed.any():
             placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
             prediction = prediction.where(~failed[..., None], placeholder)
-        values = self._values(prediction, params, design)
+        if self.selection is not None and rows is None:
+            if design is None:
+                raise ValueError("With a readout the noise depends on the design, so give that too.")
+            rows = self.selection.rows(design)
+        values = self._values(prediction, params, design, rows)
         if choices := [name for name in self.arguments if name in self.options and name not in params]:
             # A function compares an option such as "laser" one at a time, so it is called for each that occurs.
             levels = torch.cat([cast(Tensor, values[name]) for name in choices], -1)
             kinds, index = levels.long().view(-1, len(choices)).unique(dim=0, return_inverse=True)
             chosen = ({name: self.options[name][i] for name, i in zip(choices, kind)} for kind in kinds.tolist())
-            fn = by_option([self._matched(prediction, values | x) for x in chosen], index.view(failed.shape))
+            fn = by_option([self._matched(prediction, values | x, rows) for x in chosen], index.view(failed.shape))
         else:
-            fn = self._matched(prediction, values)
+            fn = self._matched(prediction, values, rows)
         return Density(fn, failed=failed) if failed.any() else fn
 
-    def _matched(self, prediction: Tensor, values: Mapping[str, NoiseArgument]) -> dist.TorchDistribution:
+    def _matched(
+        self, prediction: Tensor, values: Mapping[str, NoiseArgument], rows: Tensor | None
+    ) -> dist.TorchDistribution:
         """The distribution of y, with any noise that was given by name matched to the outputs."""
         layout = self.outputs.named(prediction.shape[-1])
         if not isinstance(self.noise, Mapping):
-            noise = self.noise._for_outputs(layout) if isinstance(self.noise, BuiltInNoise) else self.noise
+            noise = self._of_rows(self.noise, rows, prediction.shape[-1], True)
+            noise = noise._for_outputs(layout) if isinstance(noise, BuiltInNoise) else noise
             return _observed(noise, prediction, values)
         parts = {str(name): part for name, part in self.noise.items()}
         check_labels("The noise", parts, (layout := named_layout(layout, parts)).names)
-        own = zip(layout.names, layout.positions)
-        return by_output(layout, [_observed(parts[name], prediction[..., at], values) for name, at in own])
+        noises = (self._of_rows(parts[output.name], rows, output.size, False) for output in layout.outputs)
+        return by_output(layout, [_observed(x, prediction[..., at], values) for x, at in zip(noises, layout.positions)])
 
-    def _values(self, prediction: Tensor, params: Params, design: Tensor | None) -> dict[str, NoiseArgument]:
+    def _of_rows(self, noise: NoiseFunction, rows: Tensor | None, size: int, is_whole: bool) -> NoiseFunction:
+        """``noise`` on the ``size`` readings that ``rows`` have: in the whole record, or in one of its outputs."""
+        if self.selection is None or rows is None or not isinstance(noise, BuiltInNoise):
+            return noise
+        each, count = size // self.selection.num_rows, self.selection.readout.size
+        columns = self.selection.columns(rows, each * count) if is_whole else columns_of(rows, each)
+        layout = self.selection.record.named(each * count) if is_whole else None
+        return noise._for_part(PartOfRecord(columns, each * count, count, layout))
+
+    def _values(
+        self, prediction: Tensor, params: Params, design: Tensor | None, rows: Tensor | None
+    ) -> dict[str, NoiseArgument]:
         """The noise's further arguments. A scalar comes as ``[..., 1]``, so that it broadcasts over the readings."""
         values: dict[str, NoiseArgument] = {}
         for name in self.arguments:
@@ -142,14 +180,17 @@ class NoiseModel:
                 values[name] = params[name][..., None] if params[name].dim() < prediction.dim() else params[name]
             elif name == "params" and name not in self.variables:
                 values[name] = params
+            elif name in self.of_rows and name not in self.variables:
+                assert self.selection is not None and rows is not None
+                values[name] = rows if name == "rows" else self.selection.readout.at[rows]
             elif design is None:
                 raise ValueError("This noise depends on the design, so give that too.")
             else:
-                rows = design.to(prediction).expand(*prediction.shape[:-1], -1)
-                shape = rows.shape[-1:] if self.design_shape is None else self.design_shape
+                flat = design.to(prediction).expand(*prediction.shape[:-1], -1)
+                shape = flat.shape[-1:] if self.design_shape is None else self.design_shape
                 is_whole = name == "design"
                 values[name] = (
-                    rows.reshape(rows.shape[:-1] + shape) if is_whole else rows[..., [self.variables.index(name)]]
+                    flat.reshape(flat.shape[:-1] + shape) if is_whole else flat[..., [self.variables.index(name)]]
                 )
         return values
 

@@ -25,7 +25,7 @@ from .likelihood_matrix import LogLikelihoodMatrix
 from .linearized import LinearizedEIG
 from .result import Terms
 
-_STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
+STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
 _CHECK_DRAWS, _CHECK_OUTCOMES, _CHECK_STARTS, _CHECK_STEPS = 512, 24, 4, 10
 _TOLERANCE = 0.15  # nats
 
@@ -44,7 +44,7 @@ def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = Tr
     values, about_all, unsteadiness = *torch.zeros(2, num_samples).double(), 0.0
     for rival in which.unique().tolist():
         rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
-        linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, _STEP, normal_scores=True)
+        linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, STEP, normal_scores=True)
         if linearized.size:
             information = linearized.fisher(designs)
             values[rows], about_all[rows] = (linearized.gain(information, wanted)[0] for wanted in (True, False))

@@ -59,17 +59,18 @@ class LinearizedEIG:
 
     def gain(self, fisher: Tensor, about_target: bool = True) -> Tensor:
         """The gain ``[K, n]`` in nats from Fisher matrices ``[K, n, C, C]``, about the target or all the latents."""
-        axes = self._target_axes.repeat(len(fisher), 1, 1) if about_target and self.joint.nuisances else None
+        axes = self.target_axes.repeat(len(fisher), 1, 1) if about_target and self.joint.nuisances else None
         return Linearization.from_fisher(fisher.flatten(0, 1)).information_gain(axes).view(fisher.shape[:2])
 
     def fisher(self, designs: Tensor, shifts: Tensor | None = None) -> Tensor:
         """F ``[K, n, C, C]`` at the draws; or at the first m of them, moved by whitened ``shifts`` [m, C]."""
-        latents = self._latents if shifts is None else self._on_stencil(shifts)
+        latents = self.latents if shifts is None else self._on_stencil(shifts)
         floats = num_rows(latents) * (self.joint.num_outputs(latents) + 4 * self.size)
         return torch.cat([self._fisher(latents, chunk) for chunk in designs.split(max(1, _FLOATS // floats))])
 
     @cached_property
-    def _latents(self) -> Params:
+    def latents(self) -> Params:
+        """All the latent sites ``[n·(C + 1), *event]``: each draw, and then a step from it along each axis."""
         return self._on_stencil(torch.zeros_like(self.x[:, : self.size]))
 
     def _on_stencil(self, shifts: Tensor) -> Params:
@@ -93,9 +94,9 @@ class LinearizedEIG:
         return fisher_information(torch.cat(parts, 2) / self.step).unflatten(0, (len(designs), -1))
 
     @cached_property
-    def _target_axes(self) -> Tensor:
+    def target_axes(self) -> Tensor:
         """``[n, C, k]``. A discrete target, or a parameter of another rival model, has no slope and is padding."""
-        values = as_matrix(self.joint.target_values(self._latents)).unflatten(0, (len(self.x), -1))
+        values = as_matrix(self.joint.target_values(self.latents)).unflatten(0, (len(self.x), -1))
         slopes = torch.nn.functional.normalize(differences(values), dim=1, eps=1e-300)
         axes, lengths, _ = torch.linalg.svd(slopes.nan_to_num(0, 0, 0), full_matrices=False)
         return axes * (lengths > min(max(10 * self.step, 1e-3), 0.03))[:, None]

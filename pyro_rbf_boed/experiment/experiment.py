@@ -44,6 +44,7 @@ class Experiment(ExperimentModel):
         vectorized: False for a simulator of one run, in floats and NumPy arrays: ``run(params, design)``,
             or with an argument of its own for each parameter or for each design variable.
         design_shape: of one design, if that is not ``[D]``. Any ``bounds`` name its elements row by row.
+        readout: a ``Readout``, if the design also chooses which rows of the simulator's outputs to measure.
 
     >>> import pyro.distributions as dist, torch
     >>> from pyro_rbf_boed import GaussianNoise

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.labels import numbered_runs
 from .._utils.tensors import Labelled, Numbers, as_float64, as_rows, take
-from ..errors import FormatError, SimulationWarning
+from ..errors import FormatError, NotApplicableError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
 from ..io.tables import Table, read_tables
 from ..models.rivals import MODEL
@@ -27,12 +27,18 @@ from ..surrogate.options import SurrogateKeywords
 from .experiment import Experiment
 
 
+def _check_no_readout(experiment: Experiment) -> None:
+    if experiment.readout is not None:
+        raise NotApplicableError("Results from elsewhere cannot yet serve an experiment that has a readout.")
+
+
 def _shapes(experiment: Experiment) -> dict[str, torch.Size]:
     return experiment.prior.event_shapes | {name: x.shape for name, x in experiment.prior.constants.items()}
 
 
 def _columns(experiment: Experiment) -> dict[str, list[str]]:
     """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
+    _check_no_readout(experiment)
     of_noise = {rival.site(name) for rival in experiment.rivals for name in rival.noise_parameters}
     shapes = {name: shape for name, shape in _shapes(experiment).items() if name not in of_noise}
     columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
@@ -172,6 +178,7 @@ def surrogate_from_arrays(
         outputs: ``[N, T]``, with NaN for failed runs; or by name, as a dict or a DataFrame.
         options: see ``SurrogateOptions``. The experiment's simulator, if it has one, serves new designs.
     """
+    _check_no_readout(experiment)
     rows, designs, batch = experiment.prior.flatten(
         {**experiment.idle_parameters, **params}, experiment.check_design(design)
     )

@@ -41,6 +41,12 @@ def whitened_jacobian(
     Returns:
         The log density ``[n, count]``, and J ``[n, count − 1, K]``. A failed run leaves NaN.
     """
+    if is_stock(density.core, dist.LogNormal) and density.is_plain:  # Gaussian in the logarithm
+        logs, fn = as_rows(value).double().log(), density.core
+        centre, spread = (as_rows(density.elements(x)).double() for x in (fn.loc, fn.scale))
+        centre = centre if density.failed is None else centre.masked_fill(density.failed[:, None], math.nan)
+        scores, jacobian = _least_squares(logs - centre, spread, count)
+        return scores - logs.sum(1).view(-1, count), jacobian
     moments = _residuals(density, value)
     if moments is not None and (as_gaussian or is_gaussian(density)):
         return _least_squares(*moments, count)

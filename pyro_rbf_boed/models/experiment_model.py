@@ -22,10 +22,12 @@ from ..distributions.rounding import describe_design_rounding
 from ..distributions.utils import expanded
 from ..errors import BOEDWarning
 from ..outputs.layout import KnownOutputs
+from ..outputs.readout import Readout
+from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..simulation.failures import SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
-from ..space.labels import decode_design, encode_designs
-from ..space.variables import Bounds, Choice, check_bounds
+from ..space.labels import encode_designs, name_design
+from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
 from .rivals import MODEL, ModelChoice, Rival, noise_values
 
 OBSERVATION = "y"
@@ -53,8 +55,15 @@ class ExperimentModel:
         *,
         vectorized: bool = True,
         design_shape: Shape | None = None,
+        readout: Readout | None = None,
     ) -> None:
-        self.bounds, self._outputs = check_bounds(bounds or {}), KnownOutputs()
+        settings, inherited = split_rows(check_bounds(bounds or {}))
+        self.readout = readout or inherited
+        """Which rows of the simulated record a design reads, or None if it reads all the outputs."""
+        if self.readout is not None and (design_shape is not None or not isinstance(self.readout, Readout)):
+            raise ValueError(f"readout must be a Readout, and goes without a design_shape; it is {readout!r}.")
+        self.bounds = with_rows(settings, self.readout)
+        self._forget_outputs()
         self.design_shape = None if design_shape is None else tuple(design_shape)
         if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
             raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
@@ -73,6 +82,7 @@ class ExperimentModel:
         *,
         vectorized: bool = True,
         design_shape: Shape | None = None,
+        readout: Readout | None = None,
     ) -> Self:
         """An experiment with rival ``{name: (prior, simulator)}`` models, equally likely by default.
 
@@ -84,7 +94,9 @@ class ExperimentModel:
         weights = as_float64([1.0] * len(models) if probabilities is None else cast(Numbers, probabilities))
         if not models or weights.shape != (len(models),) or not (weights > 0).all():
             raise ValueError("Give at least one model, and a positive probability for each.")
-        experiment = cls(next(iter(models.values()))[0], None, noise, bounds, design_shape=design_shape)
+        experiment = cls(
+            next(iter(models.values()))[0], None, noise, bounds, design_shape=design_shape, readout=readout
+        )
         shares = zip(models.items(), (weights / weights.sum()).tolist())
         experiment._adopt([experiment._rival(name, *model, share, vectorized) for (name, model), share in shares])
         return experiment
@@ -97,11 +109,23 @@ class ExperimentModel:
         prior = Prior(priors)
         unseen = self._noise.parameters(prior.with_constants(take(prior.example, slice(1))))
         if function is not None:
-            function = Simulator.adapt(function, prior.without(unseen), self.bounds, self.design_shape, vectorized)
+            settings = split_rows(self.bounds)[0]
+            is_bare = self.readout is not None and not settings
+            function = Simulator.adapt(
+                function, prior.without(unseen), settings, self.design_shape, vectorized, is_bare
+            )
         return Rival(name, function, prior, probability, unseen)
 
+    def _forget_outputs(self) -> None:
+        """Start afresh with the layouts of the simulator's outputs, and with those of what is observed."""
+        self._simulated = self._outputs = KnownOutputs()
+        self._selection: Selection | None = None
+        if self.readout is not None:
+            self._selection = Selection(self.readout, len(split_rows(self.bounds)[0]), self._simulated)
+            self._outputs = SelectedOutputs(self._selection)
+
     def _adopt(self, rivals: list[Rival]) -> None:
-        rivals = [rival._replace(outputs=self._outputs) for rival in rivals]
+        rivals = [rival._replace(outputs=self._simulated, selection=self._selection) for rival in rivals]
         self.rivals, self.prior = rivals, rivals[0].prior
         self.simulator: SimulatorFunction | None = rivals[0].simulator
         if rivals[0].name:
@@ -124,7 +148,7 @@ class ExperimentModel:
 
     @noise.setter
     def noise(self, noise: Noise) -> None:
-        self._noise = NoiseModel(noise, self._outputs, self.bounds, self.design_shape)
+        self._noise = NoiseModel(noise, self._outputs, self.bounds, self.design_shape, self._selection)
 
     @property
     def branches(self) -> list[Rival]:
@@ -154,7 +178,18 @@ class ExperimentModel:
 
     def predict(self, params: Mapping[str, Numbers], design: Labelled) -> Tensor:
         """Noise-free outputs ``[..., T]`` for parameters ``[...]`` and designs ``[..., D]``; NaN if failed."""
-        rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, self.check_design(design))
+        return self._predict(params, self.check_design(design))
+
+    def record(self, params: Mapping[str, Numbers], design: Labelled | None = None) -> Tensor:
+        """With a readout, the noise-free outputs ``[..., K·m]`` at all its rows, for the ``design``'s settings."""
+        if self._selection is None or (design is None and self._selection.num_settings):
+            raise ValueError("record is for an experiment with a readout, and needs a design if that has settings.")
+        flat = torch.zeros(len(self.bounds)).double() if design is None else self.check_design(design).clone()
+        flat[..., self._selection.num_settings :] = WHOLE_RECORD
+        return self._predict(params, flat)
+
+    def _predict(self, params: Mapping[str, Numbers], design: Tensor) -> Tensor:
+        rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, design)
         outputs = (self.surrogate or ModelChoice(self.rivals))(rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
@@ -169,7 +204,8 @@ class ExperimentModel:
 
         ``params`` and ``design`` are those that the prediction was made from. The noise may depend on either.
         """
-        own, design = {}, self.check_design(design) if design is not None and self._noise.arguments else None
+        is_needed = design is not None and (self._noise.arguments or self._selection)
+        own, design = {}, self.check_design(cast(Labelled, design)) if is_needed else None
         if self.rivals[0].noise_parameters:
             rows, _, batch = self.prior.flatten({**params}, prediction)
             own = {name: x.reshape(batch + x.shape[1:]) for name, x in noise_values(self.rivals, rows).items()}
@@ -186,7 +222,7 @@ class ExperimentModel:
         """One ``design`` as a dict of floats, ints and options, by the names in the bounds."""
         if not self.bounds or (flat := self.check_design(design)).numel() != len(self.bounds):
             raise ValueError("named_design takes one design, of an experiment whose bounds name its variables.")
-        return decode_design(flat, self.bounds)
+        return name_design(flat, self.bounds)
 
     @property
     def idle_parameters(self) -> Params:
@@ -212,6 +248,8 @@ class ExperimentModel:
             )
         if not design.isfinite().all():
             raise ValueError("The design holds NaN or infinity.")
+        if self._selection is not None and design.numel():
+            self._selection.rows(design)  # raises for a row that the record lacks
         if is_single and self.bounds and (message := describe_design_rounding(design, self.bounds)):
             warn(message, BOEDWarning)
         return design
@@ -222,7 +260,8 @@ class ExperimentModel:
         options = {
             name: [x if isinstance(x, str) else None for x in choice.options] for name, choice in choices.items()
         }
-        return {"constants": {name: x.tolist() for name, x in self.prior.constants.items()}, "options": options}
+        found = {"constants": {name: x.tolist() for name, x in self.prior.constants.items()}, "options": options}
+        return {**found, **({} if self.readout is None else {"at": self.readout.at.tolist()})}
 
     def _on(self, surrogate: StandIn | None) -> Self:
         """A shallow copy that predicts with ``surrogate``, or with the true simulator if that is None."""
@@ -241,7 +280,7 @@ class ExperimentModel:
     def _without_known_outputs(self) -> Self:
         """A copy that has yet to learn the names of its outputs, for results from elsewhere."""
         duplicate = self._on(None)
-        duplicate._outputs = KnownOutputs()
+        duplicate._forget_outputs()
         duplicate.noise = self.noise
         duplicate._adopt(self.rivals)
         return duplicate
@@ -251,6 +290,7 @@ class ExperimentModel:
         """An experiment on flat designs, from parts of another."""
         experiment = ExperimentModel(rivals[0].prior, None, GaussianNoise(1.0))
         experiment._noise, experiment._outputs = noise, noise.outputs
+        experiment._simulated, experiment._selection = rivals[0].outputs or KnownOutputs(), noise.selection
         experiment._adopt(rivals)
         return experiment
 

@@ -10,6 +10,7 @@ from .._utils.tensors import Params, as_rows
 from ..distributions.priors import Prior
 from ..errors import SimulationError
 from ..outputs.layout import KnownOutputs
+from ..outputs.selection import Selection
 from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.simulator import Simulator
 
@@ -28,6 +29,8 @@ class Rival(NamedTuple):
     """The names of the prior's parameters that belong to the noise. The simulator never sees them."""
     outputs: KnownOutputs | None = None
     """The names and shapes of the outputs, as far as runs have shown them. An experiment's rival models share these."""
+    selection: Selection | None = None
+    """Of the rows that a design reads, if the experiment has a readout."""
 
     @property
     def is_surrogate(self) -> bool:
@@ -59,7 +62,20 @@ class Rival(NamedTuple):
         """The true outputs ``[N, ...]`` for this model's parameters ``[N, *event]``; NaN where a run failed."""
         if self.simulator is None:
             raise ValueError("This experiment has no simulator. Give it results with read_results first.")
-        return Simulator.of(self.simulator).run(self.arguments(params), design, self.outputs or KnownOutputs())
+        known = self.outputs or KnownOutputs()
+        return self.read(Simulator.of(self.simulator).run(self.arguments(params), self.given(design), known), design)
+
+    def settings(self, design: Tensor) -> Tensor:
+        """The part of ``design`` [..., D] that a surrogate has to span: all but a readout's rows."""
+        return design if self.selection is None else self.selection.settings(design)
+
+    def given(self, design: Tensor) -> Tensor:
+        """The part of ``design`` [..., D], or of its ``settings``, that the simulator is given."""
+        return design if self.selection is None else design[..., : self.selection.num_settings]
+
+    def read(self, outputs: Tensor, design: Tensor) -> Tensor:
+        """The part of a simulator's ``outputs`` [N, ...] that ``design`` [N, D] observes: all, without a readout."""
+        return outputs if self.selection is None else self.selection.select(outputs, design)
 
 
 def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Params, design: Tensor) -> Tensor:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from .._utils.diagnostics import warn
 from .._utils.tensors import as_float64
 from ..eig.criterion import Key
 from ..eig.result import EIGEstimate
 from ..errors import SimulationError, SurrogateWarning
 from ..experiment.experiment import Experiment
-from ..optim.criterion import Optimizer
+from ..optim.criterion import History, Optimizer
 from ..optim.landscape import fit_gp, sample_maximizers
 from ..surrogate.accuracy import TRUSTED_EIG_ERROR
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
@@ -59,9 +61,12 @@ def spanning(budget: int, running: SurrogateKeywords) -> Callable[[SurrogateOpti
 
 
 def search_within_budget(
-    criterion: SurrogateEIG, budget: int, optimizer: Callable[[int], Optimizer], num_evaluations: int
+    criterion: SurrogateEIG, budget: int, optimizer: Callable[[int], Optimizer], num_evaluations: int, start: Tensor
 ) -> DesignResult:
-    """In each round, refine the surrogate, and let ``optimizer(count)`` bring the evaluations up to ``count``."""
+    """In each round, refine the surrogate, and let ``optimizer(count)`` bring the evaluations up to ``count``.
+
+    The designs ``start`` [n, D], of which there may be none, join those of the first round.
+    """
     space, schedule, error = criterion.space, _SCHEDULE, math.inf
     designs = space.cover(schedule.num_broad)
     for stage, pace, reach, reselect in zip(schedule.budget, schedule.evaluations, schedule.reach, schedule.reselects):
@@ -70,6 +75,7 @@ def search_within_budget(
             designs, step * round(stage * budget / step) / budget, error, reselect or budget < schedule.settled
         )
         optimizer(math.ceil(pace * num_evaluations))(criterion, space, criterion.history.designs)
+        History.of(criterion, start)
         criterion.refresh()
         if reach and space.dimension and (history := criterion.history).has_value:
             floor = schedule.nats_per_noise_unit * criterion.output_errors[best := criterion.incumbent]
@@ -77,7 +83,7 @@ def search_within_budget(
             error = min(error, schedule.error_range[1])
             gp = fit_gp(space, history)
             designs = sample_maximizers(space, gp, history.designs, reach * error, schedule.num_focused)
-    return _conclude(criterion, budget)
+    return conclude_on_budget(criterion, budget)
 
 
 def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:
@@ -91,7 +97,8 @@ def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:
             criterion.refresh()
 
 
-def _conclude(criterion: SurrogateEIG, budget: int) -> DesignResult:
+def conclude_on_budget(criterion: SurrogateEIG, budget: int) -> DesignResult:
+    """The result of a search whose ``budget`` is spent: the incumbent, with a careful estimate and its error."""
     (best, eig), refinement, experiment = _final_estimate(criterion), criterion.refinement, None
     if (error := criterion.surrogate_error(best)) > TRUSTED_EIG_ERROR:
         message = f"The budget of {budget} simulations ran out: the best design's EIG may be off by {error:.2g}"

@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Unpack
 
 import torch
+from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import user_stream
 from .._utils.memory import check_memory
 from .._utils.progress import bar
-from .._utils.tensors import Labelled, check_choice, check_count
+from .._utils.tensors import Labelled, as_float64, check_choice, check_count
 from ..eig.criterion import Callback, EIGCriterion, Evaluation
 from ..eig.estimate import report
 from ..eig.estimator import Estimator, EstimatorOptions
@@ -27,11 +28,13 @@ from ..optim.random_search import Multistart, RandomSearch
 from ..simulation.context import run_context
 from ..simulation.dispatch import Workers
 from ..simulation.log import SimulationLog
-from ..space.design_space import LinearConstraint
+from ..space.design_space import DesignSpace, LinearConstraint
+from ..space.labels import encode_designs
 from ..space.variables import Bounds
 from ..surrogate.options import SurrogateKeywords
 from ..surrogate.refinement import Refinement
-from .budgeted import search_within_budget, spanning
+from .budgeted import conclude_on_budget, search_within_budget, spanning
+from .readouts import SCREENING, search_readout, spend_on_readout
 from .result import DesignResult
 from .screening import SurrogateEIG
 
@@ -54,6 +57,7 @@ def optimize_design(
     log_scale: Sequence[str] = (),
     constraints: Sequence[LinearConstraint] = (),
     candidates: Labelled | None = None,
+    start: Labelled | None = None,
     proposals_per_round: int = 1,
     callback: Callback | None = None,
     executor: Workers | None = None,
@@ -74,13 +78,17 @@ def optimize_design(
         strategy: ``"bayes"`` starts quasi-randomly, then follows BoTorch's log expected improvement.
             ``"random"`` is the baseline. ``"evolution"`` and ``"gradient"`` improve the best three of the random
             designs, by an evolution strategy or by Adam. They take hundreds of further estimates on fewer draws, so
-            they want a ``budget``, a cheap model or ``method="fisher"``. Each works with every ``method``.
+            they want a ``budget``, a cheap model or ``method="fisher"``. Each works with every ``method``. An
+            experiment with a ``Readout`` is searched by coordinate exchange, unless the strategy is ``"random"`` or
+            ``"evolution"`` or there are ``candidates``; ``num_evaluations`` is then the most finalists.
         bounds: each design variable's ``(low, high)``, ``Integer`` or ``Choice``; by default the experiment's.
         fixed: variables to hold at a value.
-        log_scale: variables to search on a logarithmic scale.
+        log_scale: variables to search on a logarithmic scale. One whose upper bound is 1000 times its lower always is.
         constraints: each a ``LinearConstraint`` that every evaluated design meets.
         candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype, and may
             have labels and options, as any design may.
+        start: one design or several that are evaluated too, such as the present practice. The result is never one
+            that is estimated to be worse.
         proposals_per_round: how many designs to propose from each fit of the GP.
         callback: is given each design's first ``Evaluation`` as it is finished.
         executor, store, workers, timeout: for the simulations of a ``budget``, as in ``SurrogateOptions``.
@@ -97,7 +105,8 @@ def optimize_design(
     check_count("num_evaluations", count)
     check_count("proposals_per_round", proposals_per_round)
     check_choice("strategy", strategy, ("bayes", "random", *_LOCAL))
-    requested = Estimator.of(**estimator)
+    requested, first = Estimator.of(**estimator), _starts(space, start)
+    by_exchange = space.readout is not None and space.candidates is None and strategy in ("bayes", "gradient")
     check_memory(f"A search of {count:,} designs", count * (500 + 10 * count * (strategy == "bayes")))
     running = {"executor": executor, "store": store, "workers": workers, "timeout": timeout}
     given: dict = {name: x for name, x in running.items() if x is not None}
@@ -106,12 +115,14 @@ def optimize_design(
     elif given:
         raise ValueError(f"{' and '.join(given)} go with a budget. Without one, give them to with_surrogate.")
     elif (
-        strategy in _LOCAL
+        (strategy in _LOCAL or by_exchange)
+        and space.free[: space.num_settings].any()
         and isinstance(model, Experiment)
         and model.surrogate
         and not model.surrogate.options.across_designs
     ):
-        raise ValueError(f"strategy={strategy!r} would fit a surrogate at hundreds of designs. Give a budget instead.")
+        what = "Exchanging the settings" if by_exchange else f"strategy={strategy!r}"
+        raise ValueError(f"{what} would fit a surrogate at hundreds of designs. Give a budget instead.")
 
     def optimizer(total: int) -> Optimizer:
         if strategy != "bayes":
@@ -131,14 +142,36 @@ def optimize_design(
 
         if budget is None:
             criterion = EIGCriterion(model, space, requested.unchecked(), seed, progress)
-            optimizer(count)(criterion, space, space.no_designs)
+            if by_exchange:
+                fisher = search_readout(criterion, first, first, num_evaluations)
+                return replace(conclude(criterion, requested, log), fisher=fisher)
+            # A start alone would leave a Gaussian process nothing to tell it of the rest.
+            spread = space.sample(min(2 * space.dimension + 1, max(count - len(first), 1))) if len(first) else first
+            optimizer(count)(criterion, space, torch.cat([first, spread]))
             return conclude(criterion, requested, log)
         fast, spent = ensure_surrogate(model, seed, space)
         refinement = Refinement(fast, spanning(budget, SurrogateKeywords(**given)), budget, spent)
-        screening = SurrogateEIG(refinement, space, requested, seed, progress)
-        result = search_within_budget(screening, budget, optimizer, count)
+        screening = SurrogateEIG(refinement, space, requested, seed, progress, SCREENING if by_exchange else None)
+        if by_exchange:
+            fisher = search_readout(screening, first, spend_on_readout(screening, first), num_evaluations)
+            result = replace(conclude_on_budget(screening, budget), fisher=fisher)
+        else:
+            result = search_within_budget(screening, budget, optimizer, count, first)
         report(result.eig, log, screening.describe_failed_designs())
         return result
+
+
+def _starts(space: DesignSpace, start: Labelled | None) -> Tensor:
+    """The flat designs ``[n, D]`` of ``start``, which must be feasible."""
+    if start is None:
+        return space.no_designs
+    given = as_float64(encode_designs(start, space.variables if space.is_named else {}))
+    if not given.numel() or given.numel() % len(space.names):
+        raise ValueError(f"A start gives {space.names}, not the shape {list(given.shape)}.")
+    designs = space.snap(flat := given.reshape(-1, len(space.names)))
+    if not (is_feasible := space.allows(designs) & designs.isclose(flat).all(1)).all():
+        raise ValueError(f"The start {flat[~is_feasible][0].tolist()} breaks the bounds or the other limits.")
+    return designs
 
 
 def default_evaluations(dimension: int, budget: int | None) -> int:

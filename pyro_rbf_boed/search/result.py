@@ -16,15 +16,17 @@ from .._utils.isolation import seeded
 from .._utils.labels import side_by_side
 from .._utils.tensors import Labelled, as_float64
 from ..eig.criterion import Evaluation, as_scores
+from ..eig.readout_criterion import ReadoutFisher
 from ..eig.result import EIGEstimate, format_eig
 from ..experiment.experiment import Experiment
 from ..optim.criterion import History
+from ..optim.exchange import CoordinateExchange
 from ..optim.landscape import fit_gp, landscape, predict
-from ..plots import plot_search
+from ..plots import plot_readout, plot_search
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
-from ..space.labels import encode_designs
-from ..space.variables import Choice
+from ..space.labels import encode_designs, name_design
+from ..space.variables import Choice, Row
 
 SHARED_ERROR = 0.25
 """The share of a standard error that is left in a difference between designs, under common random numbers."""
@@ -55,6 +57,8 @@ class DesignResult:
     """After a search with a budget, what the surrogate's part of ``error`` stays under in nine cases of ten."""
     experiment: Experiment | None = None
     """After such a search of an ``Experiment``, that experiment on the search's surrogate, which simulates no more."""
+    fisher: ReadoutFisher | None = None
+    """After a search by exchange, the Fisher EIG that it climbed. ``ties``, ``landscape`` and the plot come from it."""
 
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
@@ -65,8 +69,16 @@ class DesignResult:
 
     @property
     def named_design(self) -> dict[str, object]:
-        """The best design by name, as floats, ints and options."""
-        return self.space.named(self.design)
+        """The best design by name, as floats, ints and options, with any rows as a list under ``"readout"``."""
+        return name_design(self.design, self.space.variables)
+
+    @property
+    def readout(self) -> Tensor | list[str] | None:
+        """The chosen rows of the readout's ``at``: times ``[n]``, places ``[n, d]`` or names; None without one."""
+        if (readout := self.space.readout) is None:
+            return None
+        rows = readout.rows(self.design.double()[self.space.num_settings :])
+        return [readout.names[row] for row in rows] if readout.names else readout.at[rows]
 
     @property
     def error(self) -> float:
@@ -81,15 +93,33 @@ class DesignResult:
     def ties(self) -> dict[str, tuple[object, ...]]:
         """The designs that cannot be told from the best: each free variable's lowest and highest, or its options."""
         best, known = self.design.double().reshape(1, -1), [x for x in self.history if x.eig is not None]
-        with seeded(0):
-            designs, mean, sd, _ = landscape(self.space, self._gp, torch.cat([best, as_history(known).designs]))
-        tied = designs[(mean + sd >= mean[0] - self._resolution) & self._is_viable(designs)].sort(0).values
+        if self.fisher is None:
+            with seeded(0):
+                designs, mean, sd, _ = landscape(self.space, self._gp, torch.cat([best, as_history(known).designs]))
+            tied = designs[(mean + sd >= mean[0] - self._resolution) & self._is_viable(designs)].sort(0).values
+        else:
+            tied = self._tied_by_exchange(self.fisher, best[0], as_history(known)).sort(0).values
         rows, found = [self.space.named(design) for design in tied], {}
         for name, is_free in zip(self.space.names, self.space.free):
             values = tuple(dict.fromkeys(row[name] for row in rows))
             if is_free:
-                found[name] = values if isinstance(self.space.variables[name], Choice) else (values[0], values[-1])
+                found[name] = values if self._is_unordered(name) else (values[0], values[-1])
         return found
+
+    def _is_unordered(self, name: str) -> bool:
+        variable = self.space.variables[name]
+        return isinstance(variable, Choice) and not (isinstance(variable, Row) and variable.options == variable.levels)
+
+    def _tied_by_exchange(self, fisher: ReadoutFisher, best: Tensor, finalists: History) -> Tensor:
+        """The finalists within the resolution of the ``best`` [D], and the designs one exchange from it that are."""
+        exchange = CoordinateExchange(num_points=17)
+        found = [finalists.designs[finalists.value >= finalists.value.max() - self._resolution]]
+        for index in self.space.free.nonzero()[:, 0].tolist():
+            values = fisher(trials := exchange.trials(self.space, best, index)).value
+            found.append(trials[values >= values[0] - self._resolution])
+        tied = torch.cat([best[None], *found])
+        tied[:, self.space.num_settings :] = tied[:, self.space.num_settings :].sort(1).values
+        return tied
 
     @property
     def on_bounds(self) -> dict[str, str]:
@@ -97,6 +127,7 @@ class DesignResult:
         space, unit = self.space, self.space.to_unit(self.design.double().flatten()).tolist()
         free = [name for name, is_free in zip(space.names, space.free) if is_free]
         ends = [(name, x) for axis, (name, x) in enumerate(zip(free, unit)) if axis not in space.choices]
+        ends = [(name, x) for name, x in ends if not self._is_unordered(name)]
         return {name: "lower" if x < 0.5 else "upper" for name, x in ends if min(x, 1 - x) <= _AT_BOUND}
 
     @property
@@ -117,9 +148,15 @@ class DesignResult:
             return fit_gp(self.space, as_history(self.history))
 
     def landscape(self, designs: Labelled) -> Tensor:
-        """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it."""
+        """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it.
+
+        After a search by exchange it is the Fisher EIG, shifted to agree with ``eig`` at the best design.
+        """
         designs, shape = as_float64(encode_designs(designs, self.space.variables)), self.space.shape
         designs = designs.flatten(-len(shape)) if designs.shape[-len(shape) :] == shape else designs
+        if self.fisher is not None:
+            values = self.fisher(torch.cat([self.design.double()[None], designs.reshape(-1, shape.numel())])).value
+            return (values[1:] - values[0] + float(self.eig)).view(designs.shape[:-1])
         return predict(self.space, self._gp, designs)[0]
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -136,18 +173,38 @@ class DesignResult:
         )
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """The landscape over one or two free variables, or else the progress. Returns the figure."""
-        return plot_search(self, ax)
+        """The landscape over one or two free variables, or else the progress. Returns the figure.
+
+        After a search by exchange, it shows the chosen rows on the prior's curves or on the map, and the EIG against
+        how many of them are read.
+        """
+        if self.fisher is None or ax is not None:
+            return plot_search(self, ax)
+        design, selection = self.design.double(), self.fisher.selection
+        records = torch.cat([part.records for part in self.fisher.information(design)])
+        columns = selection.columns(torch.arange(selection.readout.size)[:, None], records.shape[1])
+        layout = selection.record.named(records.shape[1])
+        names = [x.name for x in layout.outputs for _ in range(x.size // len(columns))] if layout else []
+        gains = self.fisher.by_count(design)
+        return plot_readout(
+            selection.readout, selection.rows(design), records[:, columns], names, gains, float(self.eig)
+        )
 
     def remarks(self) -> list[str]:
         """Sentences on the designs that tie with the best, on the bounds that it touches, and on failed simulations."""
         spans = []
         for name, values in (self.ties if self.space.dimension else {}).items():
-            link = " or " if isinstance(self.space.variables[name], Choice) else " to "
-            spans.append(f"{name} {link.join(self.space.text(name, x) for x in values)}")
+            link, index = " or " if self._is_unordered(name) else " to ", self.space.names.index(name)
+            if index < self.space.num_settings:
+                spans.append(f"{name} {link.join(self.space.text(name, x) for x in values)}")
+            elif not self._is_unordered(name):
+                span = link.join(dict.fromkeys(self.space.text(name, x) for x in values))
+                spans.append(f"readout {span}" if index == self.space.num_settings else span)
         lines = [f"Designs that cannot be told from it lie within {', '.join(spans)}."] if spans else []
-        if ends := [f"the {side} bound of {name}" for name, side in self.on_bounds.items()]:
-            lines.append(f"It lies on {' and '.join(ends)}, so a wider range may hold a better one.")
+        settings = self.space.names[: self.space.num_settings]
+        ends = (f"the {side} bound of {x if x in settings else 'the readout'}" for x, side in self.on_bounds.items())
+        if touched := list(dict.fromkeys(ends)):
+            lines.append(f"It lies on {' and '.join(touched)}, so a wider range may hold a better one.")
         if self.eig.failed_share > MAX_FAILED_SHARE / 2:
             lines.append(f"The simulator fails on {self.eig.failed_share:.0%} of the prior there, near the limit.")
         return lines

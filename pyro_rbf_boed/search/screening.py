@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -46,13 +47,12 @@ class ScreeningSettings:
     """Of importance sampling at each design, once sample reuse is saturated."""
     num_final_outcomes: int = 1024
     """Of importance sampling at the best design."""
+    linearized_error: bool = False
+    """Where sample reuse is saturated, cross-validate the Fisher EIG, which there moves as the EIG does."""
     failed_share: float = 0.85 * MAX_FAILED_SHARE
     """Past this a design is passed over, so that another sample of the prior also stays within the limit."""
     least_refinement: float = 0.1
     """In noise units. A smaller improvement of the surrogate says little of what its errors add to an EIG."""
-
-
-_SETTINGS = ScreeningSettings()
 
 
 class SurrogateEIG(EIGCriterion):
@@ -67,13 +67,20 @@ class SurrogateEIG(EIGCriterion):
     """
 
     def __init__(
-        self, refinement: Refinement, space: DesignSpace, estimator: Estimator, seed: int, callback: Callback | None
+        self,
+        refinement: Refinement,
+        space: DesignSpace,
+        estimator: Estimator,
+        seed: int,
+        callback: Callback | None,
+        settings: ScreeningSettings | None = None,
     ) -> None:
+        self.settings = settings or ScreeningSettings()
         self.refinement, self.requested, self.may_switch = refinement, estimator, estimator.method == "auto"
         if self.may_switch:
             options = {"num_nuisance": 32, "smooth": True, **estimator.options}
             if (count := estimator.num_samples) is None:
-                count = _SETTINGS.few_draws if estimator.target is None else _SETTINGS.num_draws
+                count = self.settings.few_draws if estimator.target is None else self.settings.num_draws
             estimator = replace(estimator, method="reuse_nmc", num_samples=count, options=options)
         super().__init__(refinement.model, space, estimator.unchecked(), seed, callback)
         self.stale: dict[Key, float] = {}
@@ -129,7 +136,7 @@ class SurrogateEIG(EIGCriterion):
         if not any(learner.nodes.failures for fit in self.refinement.fits for learner in fit):
             return True
         with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
-            joint, limit = self.joint(design), _SETTINGS.failed_share
+            joint, limit = self.joint(design), self.settings.failed_share
             shares = (1 - joint.draw(joint.design, n, False).usable.double().mean() for n in (256, 4096))
             return bool(next(shares) < limit / 4 or next(shares) <= limit)
 
@@ -140,9 +147,13 @@ class SurrogateEIG(EIGCriterion):
         """
         eig, estimator, design = self.estimates[key], self.estimator, self.space.for_model(as_float64(key))
         assert eig is not None
-        if quick and estimator.method == "reuse_nmc" and estimator.count > 3 * _SETTINGS.few_draws:
-            estimator = replace(estimator, num_samples=_SETTINGS.few_draws)
+        if quick and estimator.method == "reuse_nmc" and estimator.count > 3 * self.settings.few_draws:
+            estimator = replace(estimator, num_samples=self.settings.few_draws)
             eig = self._estimate(key, estimator) or eig
+        elif self.settings.linearized_error and (eig.method == "importance" or is_saturated(eig.saturation)):
+            linear = replace(self.requested, method="fisher", num_samples=None, options={"check": False})
+            with suppress(NotApplicableError):
+                eig, estimator = self._estimate(key, linear) or eig, linear
 
         def estimate(model: Model) -> float:
             try:
@@ -160,8 +171,8 @@ class SurrogateEIG(EIGCriterion):
         design = self.space.for_model(as_float64(key))
         if self.requested.method != "auto":
             return self.requested(self.model, design, self.seed)
-        careful = self.requested.as_importance()
-        count = max(careful.count, _SETTINGS.num_final_outcomes)
+        careful, least = self.requested.as_importance(), self.settings.num_final_outcomes
+        count = least if self.requested.num_samples is None else max(careful.count, least)
         try:
             return replace(careful, num_samples=count)(self.model, design, self.seed)
         except NotApplicableError:
@@ -190,20 +201,20 @@ class SurrogateEIG(EIGCriterion):
         eig = self.estimates[self.incumbent] if self.may_switch and self.estimates else None
         if eig is None:
             return
-        if self.requested.num_samples is None and self.estimator.count < _SETTINGS.num_draws:
-            if not is_saturated(eig.saturation, _SETTINGS.few_draws_limit):
+        if self.requested.num_samples is None and self.estimator.count < self.settings.num_draws:
+            if not is_saturated(eig.saturation, self.settings.few_draws_limit):
                 return
-            self._switch(replace(self.estimator, num_samples=_SETTINGS.num_draws))
+            self._switch(replace(self.estimator, num_samples=self.settings.num_draws))
             return self._adapt()
         is_crude = self.output_errors[self.incumbent] > 1
-        if is_saturated(eig.saturation, _SETTINGS.crude_limit if is_crude else RANKING_LIMIT):
+        if is_saturated(eig.saturation, self.settings.crude_limit if is_crude else RANKING_LIMIT):
             self.may_switch = False
             with seeded(self.seed), torch.no_grad(), extrapolation_allowed():
                 joint = self.joint(as_float64(self.incumbent))
                 applies = importance_applies(PriorPredictive(joint, joint.design, 512, check=False))
             if applies:
                 importance = self.requested.as_importance()
-                self._switch(replace(importance, num_samples=_SETTINGS.num_outcomes, options={"num_rounds": 1}))
+                self._switch(replace(importance, num_samples=self.settings.num_outcomes, options={"num_rounds": 1}))
 
     def _scores(self, keys: Sequence[Key]) -> Scores:
         values, errors = as_scores([self.estimates[key] for key in keys])
@@ -215,7 +226,7 @@ class SurrogateEIG(EIGCriterion):
     def _bias(self, key: Key) -> float:
         """What the surrogate's error has added to the estimate at ``key``, in nats."""
         pairs = [pair for pair in self.changes if all(map(math.isfinite, pair))]
-        slope = sum(x * y for x, y in pairs) / (sum(x * x for x, _ in pairs) + _SETTINGS.least_refinement**2)
+        slope = sum(x * y for x, y in pairs) / (sum(x * x for x, _ in pairs) + self.settings.least_refinement**2)
         return slope * error if math.isfinite(error := self.output_errors[key]) else 0.0
 
     def _evaluate(self, key: Key) -> None:
@@ -234,9 +245,13 @@ class SurrogateEIG(EIGCriterion):
     def _estimate(self, key: Key, estimator: Estimator) -> EIGEstimate | None:
         with extrapolation_allowed():  # the final estimate will say if the model leaves a surrogate's prior
             eig = super()._estimate(key, estimator)
-        if eig is not None and eig.failed_share > _SETTINGS.failed_share / 4 and not self.is_defined(as_float64(key)):
+        if (
+            eig is not None
+            and eig.failed_share > self.settings.failed_share / 4
+            and not self.is_defined(as_float64(key))
+        ):
             where = self.space.describe(as_float64(key))
-            share = f"Over {_SETTINGS.failed_share:.0%} of the prior fails to simulate at {where}"
+            share = f"Over {self.settings.failed_share:.0%} of the prior fails to simulate at {where}"
             self.errors.append(SimulationError(f"{share}. Narrow the prior or mend the simulator."))
             return None
         return eig and replace(eig, num_simulations=self.refinement.num_simulations)

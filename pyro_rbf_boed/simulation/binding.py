@@ -53,6 +53,16 @@ class Binding(NamedTuple):
             by_name, None, tuple(slots), by_position, len(slots) > 1 or (bool(slots) and slots == list(variables))
         )
 
+    @classmethod
+    def without_design(
+        cls, function: Callable[..., object], parameters: Collection[str], vectorized: bool
+    ) -> "Binding | None":
+        """The convention of a ``function`` of the parameters alone; None if it requires some other argument."""
+        by_name = not vectorized and all(name in signature_of(function).parameters for name in parameters)
+        required = required_arguments(function)
+        others = [name for name in required if name not in parameters] if by_name else required[1:]
+        return None if others else cls(by_name, None, (), not by_name)
+
     def bind(self, params: Mapping[str, object], design: Sequence[object]) -> tuple[list[object], dict[str, object]]:
         """Build ``(args, kwargs)`` for one call. ``design`` has a value for each of ``design_arguments``."""
         if self.unpacks_design and len(design) != len(self.design_arguments):

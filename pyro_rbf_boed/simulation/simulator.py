@@ -75,12 +75,16 @@ class Simulator(Keyed):
         variables: Ranges,
         design_shape: tuple[int, ...] | None,
         vectorized: bool,
+        has_no_design: bool = False,
     ) -> SimulatorFunction:
         """Adapt an experiment's ``function`` to the batched ``(params, design)`` signature.
 
         A vectorised function is returned unwrapped unless the design has a shape or whole-number variables.
-        ``parameters`` are the names of those that the simulator takes.
+        ``parameters`` are the names of those that the simulator takes. If the experiment ``has_no_design`` to give it,
+        the function need not take one.
         """
+        if has_no_design and (bare := Binding.without_design(function, parameters, vectorized)):
+            return cls(function, bare, vectorized, at_least_1d=True)
         if not vectorized:
             binding = Binding.of_one_run(function, parameters, list(variables))
             record: Shaped = OneAtATime(function, variables, design_shape)

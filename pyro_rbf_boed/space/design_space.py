@@ -14,7 +14,7 @@ from torch import Tensor
 from .._utils.formatting import format_resolving
 from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
 from .labels import decode_design, level
-from .variables import Bounds, Choice, Integer, check_bounds, is_whole
+from .variables import Bounds, Choice, Integer, Row, check_bounds, is_whole, spans_decades, split_rows
 
 _OVERSHOOT = 0.12  # of each range
 
@@ -44,7 +44,7 @@ class DesignSpace:
     """The feasible designs: a box or a finite list of candidates, subject to fixed values and linear constraints.
 
     A design is flat here, ``[D]``, and float64. Searches work in the *unit cube* of the free variables, in
-    which log-scaled ones are logarithmic.
+    which log-scaled ones are logarithmic, as is any whose positive range spans three decades.
     """
 
     def __init__(
@@ -68,6 +68,9 @@ class DesignSpace:
         if not bounds:
             raise ValueError("The search needs bounds={name: (low, high)} or a list of candidates.")
         self.variables, self.names = check_bounds(bounds), list(bounds)
+        settings, self.readout = split_rows(self.variables)
+        self.num_settings = len(settings)
+        """The number of variables before the rows of the ``readout``, if there is one."""
         self.shape = torch.Size(shape or [len(self.names)])
         if candidates is None and all(map(is_whole, self.variables.values())):
             self.dtype = torch.int64
@@ -83,7 +86,10 @@ class DesignSpace:
         for name, value in fixed.items():
             self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
         self.free = self.low < self.high
-        self.logged = torch.tensor([name in log_scale for name in self.names])
+        ranges = zip(self.variables.items(), self.low.tolist(), self.high.tolist())
+        self.logged = torch.tensor(
+            [name in log_scale or (spans_decades(*ends) and not isinstance(x, Choice)) for (name, x), *ends in ranges]
+        )
         if (self.low[self.logged] <= 0).any():
             raise ValueError(f"A log-scaled variable needs positive bounds; check {list(log_scale)}.")
 
@@ -100,6 +106,10 @@ class DesignSpace:
             self.candidates = self.candidates[self.allows(self.candidates)]
             if not len(self.candidates):
                 raise ValueError("No candidate meets the fixed values and the constraints.")
+        elif self.readout is not None and (self.matrix[:, self.num_settings :].any() or fixed.keys() - settings.keys()):
+            raise ValueError(
+                "Limit a readout's rows by its own min_gap, taken and forbidden, not by fixed or constraints."
+            )
         elif rows and self._nearest_on_grid(self.low) is None:
             raise ValueError("No design within the bounds meets the constraints.")
 
@@ -128,11 +138,15 @@ class DesignSpace:
 
     def describe(self, design: Tensor) -> str:
         """A design in words, such as ``dose = 2.5, probe = laser``."""
-        return ", ".join(f"{name} = {self.text(name, x)}" for name, x in self.named(design).items())
+        texts = [self.text(name, x) for name, x in self.named(design).items()]
+        parts = [f"{name} = {text}" for name, text in zip(self.names[: self.num_settings], texts)]
+        return ", ".join(parts + [f"readout at {', '.join(texts[self.num_settings :])}"] * (self.readout is not None))
 
     def text(self, name: str, value: object) -> str:
         """A ``value`` of one variable, with enough digits to place it within its range."""
         width = float((self.high - self.low)[self.names.index(name)])
+        if isinstance(value, tuple) and self.names.index(name) >= self.num_settings:
+            return f"({', '.join(f'{x:.4g}' for x in value)})"
         if not isinstance(value, float):
             return str(value)
         return format_resolving(value, width / 1000) if width else f"{value:.10g}"
@@ -151,7 +165,7 @@ class DesignSpace:
     def choices(self) -> list[int]:
         """The axes of the unit cube that are categorical (``Choice``) variables."""
         free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
-        return [axis for axis, variable in enumerate(free) if isinstance(variable, Choice)]
+        return [axis for axis, x in enumerate(free) if isinstance(x, Choice) and not isinstance(x, Row)]
 
     def snap(self, designs: Tensor) -> Tensor:
         """Round each integer or categorical variable of ``designs`` [..., D] to its nearest allowed value."""
@@ -167,20 +181,32 @@ class DesignSpace:
 
         The distance is the L1 norm, with each variable in units of its range.
         """
-        size, width = len(design), (self.high - self.low).clamp_min(1e-300).numpy()
-        sets = {i: x.numpy() for i, x in self.levels.items() if isinstance(self.variables[self.names[i]], Choice)}
+        # The solver takes 1e20 for infinity and 1e-7 for nothing, so all but the integers are in units of their range.
+        is_integer = torch.tensor([isinstance(x, Integer) for x in self.variables.values()])
+        origin, unit = self.low * ~is_integer, (self.high - self.low).where(self.free & ~is_integer, 1.0)
+        low, high, near = (((x - origin) / unit).numpy() for x in (self.low, self.high, design))
+        matrix, limit = self.matrix * unit, self.limit - self.matrix @ origin
+        norms = (matrix * self.free).abs().amax(1)
+        norms = norms.where(norms > 0, matrix.abs().amax(1) + limit.abs() + 1e-300)
+        size, width = len(design), np.maximum(high - low, 1e-300)
+        levels = {i: ((x - origin[i]) / unit[i]).numpy() for i, x in self.levels.items()}
+        sets = {i: x for i, x in levels.items() if type(self.variables[self.names[i]]) is Choice}
         count = 2 * size + sum(map(len, sets.values()))
         # The unknowns are the design, its distances, and an indicator for each option of each choice.
         x, gap, start = np.eye(size, count), np.eye(size, count, size), 2 * size
-        rules = [Inequalities(gap + sign * x, sign * design.numpy()) for sign in (1, -1)]
-        rules.append(Inequalities(self.matrix.numpy() @ x, ub=self.limit.numpy()))
-        for index, levels in sets.items():
-            flags, start = np.eye(len(levels), count, start), start + len(levels)
-            rules.append(Inequalities([flags.sum(0), levels @ flags - x[index]], [1, 0], [1, 0]))
-        whole = [i in self.levels and i not in sets for i in range(2 * size)] + [True] * (count - 2 * size)
-        box = Box(self.low.numpy() @ x, np.r_[self.high.numpy(), np.full(count - size, np.inf)])
+        rules = [Inequalities(gap + sign * x, sign * near) for sign in (1, -1)]
+        rules.append(Inequalities((matrix / norms[:, None]).numpy() @ x, ub=(limit / norms).numpy()))
+        for index, options in sets.items():
+            flags, start = np.eye(len(options), count, start), start + len(options)
+            rules.append(Inequalities([flags.sum(0), options @ flags - x[index]], [1, 0], [1, 0]))
+        whole = [i in self.levels and i not in sets and i < self.num_settings for i in range(2 * size)] + [True] * (
+            count - 2 * size
+        )
+        box = Box(low @ x, np.r_[high, np.full(count - size, np.inf)])
         found = milp(self.free.numpy() / width @ gap, integrality=whole, bounds=box, constraints=rules)
-        return self.snap(as_float64(found.x[:size])).clamp(self.low, self.high) if found.success else None
+        return (
+            self.snap(origin + unit * as_float64(found.x[:size])).clamp(self.low, self.high) if found.success else None
+        )
 
     @property
     def dimension(self) -> int:
@@ -191,6 +217,8 @@ class DesignSpace:
         """A mask ``[N]`` of the ``designs`` [N, D] that meet the bounds and, up to rounding, the constraints."""
         slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
         inside = ((designs >= self.low) & (designs <= self.high)).all(1)
+        if self.readout is not None:
+            inside &= self.readout.allows(self.readout.rows(designs[:, self.num_settings :], nearest=True))
         return inside & (designs @ self.matrix.T <= self.limit + slack).all(1)
 
     def _warp(self, designs: Tensor) -> Tensor:
@@ -222,6 +250,8 @@ class DesignSpace:
         each variable's range: in the L1 norm if any free variable is discrete, and otherwise in the L2 norm, by SLSQP.
         """
         design = self.snap(design)
+        if self.readout is not None and not self.readout.allows(self.readout.rows(design[None, self.num_settings :])):
+            design[self.num_settings :] = self.readout.levels[self.readout.example]
         if self.levels and not self.allows(design[None]):
             design = cast(Tensor, self._nearest_on_grid(design))
         if self.allows(design[None]):
@@ -252,12 +282,16 @@ class DesignSpace:
         if not self.dimension:
             return self.low[None]
         sobol = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=int(torch.randint(2**31, ())))
-        unit = sobol.draw(count * (64 if len(self.limit) or self.levels else 1), dtype=torch.float64)
+        may_repeat = self.levels and self.readout is None
+        unit = sobol.draw(count * (64 if len(self.limit) or may_repeat else 1), dtype=torch.float64)
         draws = self.from_unit(unit)
         for index, levels in self.levels.items():
             if not self.logged[index]:  # rounding would give the ends half their share
                 draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
         draws = self.snap(draws)
+        if self.readout is not None:
+            rows = self.readout.levels[self.readout.sample(count)]
+            draws[:, self.num_settings :] = rows[torch.arange(len(draws)) % count]
         feasible = _distinct(draws[self.allows(draws)])[:count]
         if len(feasible) == count or not len(self.limit):
             return feasible

@@ -13,7 +13,7 @@ from .._utils.diagnostics import warn
 from .._utils.labels import by_label, check_labels
 from .._utils.tensors import Labelled, Numbers, as_float64
 from ..errors import DataWarning
-from .variables import Choice, Ranges, natural
+from .variables import READOUT, Choice, Ranges, Row, natural, split_rows
 
 
 def encode_designs(given: Labelled, variables: Ranges) -> Numbers:
@@ -34,12 +34,21 @@ def encode_designs(given: Labelled, variables: Ranges) -> Numbers:
 
 
 def decode_design(design: Tensor, variables: Ranges) -> dict[str, object]:
-    """One ``design`` by name, as floats, ints and options."""
+    """One ``design`` by name, as floats, ints and options. A row of a readout is its entry of ``at``."""
     return {name: natural(x, value) for (name, x), value in zip(variables.items(), design.double().flatten().tolist())}
+
+
+def name_design(design: Tensor, variables: Ranges) -> dict[str, object]:
+    """As ``decode_design``, but with a readout's rows together in one list."""
+    named, (settings, readout) = decode_design(design, variables), split_rows(variables)
+    rows = [x for name, x in named.items() if name not in settings]
+    return {name: named[name] for name in settings} | ({} if readout is None else {READOUT: rows})
 
 
 def level(name: str, variable: tuple[float, float], value: object) -> float:
     """The number that encodes one ``value`` of a variable: for a ``Choice``, an option or else that number itself."""
+    if isinstance(variable, Row):
+        return float(variable.readout.levels[variable.readout.find(value)])
     if isinstance(variable, Choice):
         if _is_option(value, variable):
             return variable.levels[variable.options.index(value)]
@@ -82,8 +91,16 @@ def _by_name(parts: Mapping[str, object], variables: Ranges) -> Tensor:
             f"The design has the labels {list(parts)}, but the model does not name its design variables. Name them in "
             "bounds, or give the values in order."
         )
-    check_labels("The design", parts, variables)
-    columns = [_column(name, variable, parts[name]) for name, variable in variables.items()]
+    settings, readout = split_rows(variables)
+    if readout is not None and not any(name in variables and name not in settings for name in parts):
+        check_labels("The design", parts, [*settings, READOUT])
+        rows = torch.atleast_1d(readout.levels[readout.find(parts[READOUT])])
+        if rows.shape[-1] != readout.count:
+            raise ValueError(f"The design's {READOUT} must give {readout.count} rows, not {rows.shape[-1]}.")
+        columns = [*(_column(name, variable, parts[name]) for name, variable in settings.items()), *rows.unbind(-1)]
+    else:
+        check_labels("The design", parts, variables)
+        columns = [_column(name, variable, parts[name]) for name, variable in variables.items()]
     try:
         return torch.stack(torch.broadcast_tensors(*columns), -1)
     except RuntimeError:

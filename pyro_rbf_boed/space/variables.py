@@ -6,10 +6,13 @@ from numbers import Real
 from typing import Self, TypeAlias
 
 from .._utils.tensors import check_choice, check_count
+from ..outputs.readout import Readout
 
 Bounds: TypeAlias = Mapping[str, Sequence[float] | Sequence[str]]
 """Each design variable's ``(low, high)``, ``Integer`` or ``Choice``, by name."""
 Ranges: TypeAlias = dict[str, tuple[float, float]]
+
+_WIDE_RATIO = 1000
 
 
 class Integer(tuple[float, float]):
@@ -65,6 +68,40 @@ class Choice(tuple[float, float]):
         return narrowed
 
 
+class Row(Choice):
+    """A design variable that is one of the rows chosen by a ``readout``."""
+
+    readout: Readout
+
+    def __new__(cls, readout: Readout) -> Self:  # type: ignore[override]
+        self = super().__new__(cls, readout.options)
+        self.readout = readout
+        return self
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return (self.readout,)
+
+
+READOUT = "readout"
+"""The name under which a labelled design gives all its rows. One by one they are ``readout_1``, ``readout_2``, …."""
+
+
+def with_rows(settings: Ranges, readout: Readout | None) -> Ranges:
+    """The variables of a design: its ``settings``, and then a ``Row`` for each that the ``readout`` chooses."""
+    if readout is None:
+        return settings
+    rows = dict.fromkeys((f"{READOUT}_{i + 1}" for i in range(readout.count)), Row(readout))
+    if taken := [name for name in settings if name in (READOUT, *rows)]:
+        raise ValueError(f"The readout's rows are named {READOUT}, {READOUT}_1 and so on, so rename {taken}.")
+    return settings | rows
+
+
+def split_rows(variables: Ranges) -> tuple[Ranges, Readout | None]:
+    """The inverse of ``with_rows``."""
+    rows = [x for x in variables.values() if isinstance(x, Row)]
+    return {name: x for name, x in variables.items() if not isinstance(x, Row)}, rows[0].readout if rows else None
+
+
 def is_whole(variable: tuple[float, float]) -> bool:
     """Whether a variable takes whole numbers only."""
     if isinstance(variable, Choice):
@@ -109,7 +146,14 @@ def overridden(own: Bounds, given: Bounds) -> Ranges:
     for name, variable in check_bounds(given).items():
         if own:
             check_choice("design variable", name, own)
-        if isinstance(old := found.get(name), Choice) and isinstance(variable, Choice) and old.options != old.levels:
+        if isinstance(found.get(name), Row) and not isinstance(variable, Row):
+            raise ValueError(f"{name} is a row of the readout. To limit it, give the Readout forbidden rows.")
+        if type(old := found.get(name)) is Choice and isinstance(variable, Choice) and old.options != old.levels:
             variable = variable if variable.options == variable.levels else old._narrowed(variable.options)
         found[name] = variable
     return found
+
+
+def spans_decades(low: float, high: float) -> bool:
+    """Whether a range is positive and so wide that a linear scale would all but miss its lower end."""
+    return 0 < _WIDE_RATIO * low <= high

@@ -94,17 +94,20 @@ class CrossValidator:
 
     def report(self, design: Tensor) -> SurrogateReport:
         """The fit's accuracy at ``design`` [D]. It is computed once for each design."""
-        key = design.numpy().tobytes() if self.options.across_designs else b""
+        serves_many = self.options.across_designs or self.fit[0].domain.rival.selection is not None
+        key = design.numpy().tobytes() if serves_many else b""
         if key not in self._reports:
             with seeded(self.options.seed + 0x5EED), extrapolation_allowed():
                 self._reports[key] = self._assess(design)
-            if not self.options.across_designs:
+            if not serves_many:
                 vars(self).pop("_folds", None)  # no other design will want them
         return self._reports[key]
 
     def worst(self) -> SurrogateReport:
         """The report at the fit's own design; or for a fit across designs, the worst of four."""
         designs = self.fit[0].domain.pool.design[: 4 if self.options.across_designs else 1]
+        if (selection := self.fit[0].domain.rival.selection) is not None:
+            designs = selection.design(designs, selection.readout.example).unique(dim=0)
         return max(map(self.report, designs), key=lambda report: report.eig_error)
 
     def warn(self) -> None:
@@ -127,7 +130,9 @@ class CrossValidator:
     def _assess(self, design: Tensor) -> SurrogateReport:
         emulators = [learner.emulator for learner in self.fit]
         count = min(_DRAWS, max(_FLOATS // emulators[0].width, _DRAWS // 10))
-        pools = [x.domain.pool.take(slice(math.ceil(count * x.domain.rival.probability))).at(design) for x in emulators]
+        rival = emulators[0].domain.rival
+        pools = [x.domain.pool.take(slice(math.ceil(count * x.domain.rival.probability))) for x in emulators]
+        pools = [pool.at(rival.settings(design)) for pool in pools]
         outside = [
             outside_hull(x.coordinates(pool), x.coordinates(x.nodes.points)) for x, pool in zip(emulators, pools)
         ]
@@ -139,7 +144,11 @@ class CrossValidator:
             optimism = float((gaps[0] / base.gaps([[x.kept for x in self._folds]])[0]).nan_to_num(1).clamp(1, 2.5))
             noise_error = optimism * float(base.distance(base.thin))
             if self.noise is not None:
-                kl_bound = optimism**2 * _divergence(base.full, base.thin, NoiseScale(self.noise), base.given)
+                full, thin, given = base.full, base.thin, base.given._replace(design=design.expand(len(base.full), -1))
+                if rival.selection is not None:
+                    columns = rival.selection.columns(rival.selection.rows(design), full.shape[1])
+                    full, thin = full[:, columns], thin[:, columns]
+                kl_bound = optimism**2 * _divergence(full, thin, NoiseScale(self.noise), given)
                 error = _paired_error(emulators, self._folds, design, self.noise, base.missed(gaps))
         return SurrogateReport(
             simulations={x.domain.rival.name: x.nodes.cost for x in emulators},

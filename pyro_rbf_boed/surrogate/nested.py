@@ -38,7 +38,7 @@ def would_fit_surrogate(rival: Rival, design: Tensor) -> bool:
     params = rival.arguments(take(rival.prior.example, slice(1)))
     try:
         with seeded(0), user_stream(), torch.no_grad(), muted(BOEDWarning), fitting_forbidden():
-            attempt(Simulator.of(rival.simulator), params, design[None])
+            attempt(Simulator.of(rival.simulator), params, rival.given(design[None]))
     except WouldSimulate:
         return True
     return False

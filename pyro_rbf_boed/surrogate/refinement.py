@@ -179,7 +179,7 @@ class Refinement:
             params = [join(take(x.params, slice(_DRAWS)), rival.sample_prior(_DRAWS // 50)) for x, rival in pairs]
             weights = posterior.log_joint.softmax(0).clamp_min(_LEAST_WEIGHT).tolist()
         if isinstance(own := getattr(self.original, "surrogate", None), Surrogate):
-            return {own: Request(designs, params, weights)}
+            return {own: Request(own.settings(designs), params, weights)}
         with self.tracing() as calls, joint.unvalidated():
             if posterior is None:  # a model that is only searched need not take different designs in one batch
                 for design in designs:

@@ -35,7 +35,8 @@ class NodeRunner:
         def run(rival: Rival, own: Params, designs: Tensor) -> Tensor:
             if rival.simulator is None:
                 raise ValueError("There is no simulator to run.")
-            return self.runner.run([Job(rival.simulator, rival.arguments(own), designs, known=rival.outputs)])[0][0]
+            job = Job(rival.simulator, rival.arguments(own), rival.given(designs), known=rival.outputs)
+            return rival.read(self.runner.run([job])[0][0], designs)
 
         with self.detector.running():
             return by_rival(self.rivals, [partial(run, rival) for rival in self.rivals], params, design)
@@ -54,6 +55,8 @@ class NodeRunner:
         with self.detector.running():
             outcomes = self.runner.run(jobs)
         for (learner, points), job, (results, failures) in zip(plans, jobs, outcomes):
+            if (selection := learner.domain.rival.selection) and learner.domain.alignments[0].simulator is None:
+                selection.check_record(results.shape[1:])
             is_square = job.shape is None and not job.apart and points.size in results.shape[1:]
             probed = is_square and not getattr(job.simulator, "deterministic", False)
             learner.learn(TrainingData(points, results[: points.size], tuple(failures), job.apart + probed))

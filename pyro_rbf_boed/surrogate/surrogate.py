@@ -19,7 +19,7 @@ from ..models.rivals import Rival
 from ..simulation.context import Mode
 from ..simulation.log import record_simulations
 from ..space.labels import encode_designs
-from ..space.variables import Ranges
+from ..space.variables import Ranges, split_rows
 from . import budget
 from .accuracy import CrossValidator
 from .active_learning import ActiveLearner, Fit, cost
@@ -111,9 +111,9 @@ class Surrogate:
             return self._frozen(design[0])(params, design)
         if design.requires_grad and torch.is_grad_enabled():
             raise ValueError("This surrogate has no gradient in the design. Build it with across_designs=True.")
-        if (design == design[:1]).all():
+        if ((settings := self.settings(design)) == settings[:1]).all():
             return self._frozen(design[0])(params, design)
-        groups = torch.as_tensor(np.unique(design.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
+        groups = torch.as_tensor(np.unique(settings.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
         order, counts = groups.argsort(stable=True), groups.bincount().tolist()
         check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self._pool_size * 50)
         parts = [self._frozen(design[rows[0]])(take(params, rows), design[rows]) for rows in order.split(counts)]
@@ -176,6 +176,7 @@ class Surrogate:
                 prior.
             weights: how much each rival model matters; by default its prior probability.
         """
+        designs = self.settings(designs)
         groups = [designs] if self.options.across_designs else designs.split(1)
         fits = [self.fits.get(self.key(group[0])) or self.new_fit(group) for group in groups]
         budget.min_simulations(fits[0], self.options.budget)
@@ -192,9 +193,13 @@ class Surrogate:
         self.fits |= {self.key(group[0]): fit for group, fit in zip(groups, fits)}
         return fits
 
+    def settings(self, design: Tensor) -> Tensor:
+        """The part of ``design`` [..., D] that is simulated. Designs that differ in a readout's rows share one fit."""
+        return self.rivals[0].settings(design)
+
     def key(self, design: Tensor) -> bytes:
         """The key in ``fits`` of the fit that serves, or would serve, ``design`` [D]."""
-        return ALL_DESIGNS if self.options.across_designs else find_key(design, self.fits)
+        return ALL_DESIGNS if self.options.across_designs else find_key(self.settings(design), self.fits)
 
     @contextmanager
     def private(self) -> Iterator[None]:
@@ -208,7 +213,8 @@ class Surrogate:
         with self.private():
             for rival in self.rivals:
                 params = rival.prior.sample(self._pool_size)
-                pool = pair(params, draw_designs(self._pool_size, self.bounds) if designs is None else designs)
+                where = draw_designs(self._pool_size, self.bounds) if designs is None else designs
+                pool = pair(params, self.settings(where))
                 fit.append(ActiveLearner(Domain(rival, pool, self.noise, self.options)))
         return fit
 
@@ -258,8 +264,10 @@ class Surrogate:
             )
 
     def _check_inside(self, design: Tensor) -> None:
-        low, high = as_float64(list(self.bounds.values())).to(design).T
+        if not (settings := split_rows(self.bounds)[0]):
+            return
+        (low, high), design = as_float64(list(settings.values())).to(design).T, self.settings(design)
         slack = 1e-6 * (high - low)
         if ((design < low - slack) | (design > high + slack)).any():
-            message = f"The surrogate extrapolates to a design outside its bounds, {dict(self.bounds)}."
+            message = f"The surrogate extrapolates to a design outside its bounds, {settings}."
             warn(message, SurrogateWarning)

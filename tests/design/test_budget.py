@@ -163,3 +163,16 @@ def test_mistakes_are_refused_early():
     fast = boed.RBFSurrogate(lambda a, t=0.0: a * t, PRIOR)
     with pytest.raises(ValueError, match="as one argument"):
         search(lambda d: model(d, lambda a, t: fast(a, t=t.flatten()[0].item())), bounds={"t": (0, 1)})
+
+
+def test_a_range_that_spans_decades_needs_no_log_scale():
+    prior = {"Kd": dist.LogNormal(math.log(2e-8), 0.5), "top": dist.LogNormal(0.0, 0.05)}
+    binding = boed.Experiment(
+        prior,
+        lambda p, c: p["top"][:, None] * c / (c + p["Kd"][:, None]),
+        boed.GaussianNoise(0.02),
+        {"c": (1e-9, 1e-3)},
+    )
+    assert 8e-9 < boed.optimize_design(binding, budget=60).design.item() < 5e-8
+    eig = boed.estimate_eig(binding.with_surrogate(100, across_designs=True), [[2e-8], [1e-6]], "reuse_nmc", 3000)
+    assert eig.value.tolist() == pytest.approx([1.811, 0.995], abs=0.1)  # by quadrature

@@ -102,3 +102,34 @@ def test_gradient_ascent_keeps_to_constraints_through_a_surrogate():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         search(**options)
+
+
+@pytest.mark.parametrize("budget", [None, 60])
+def test_a_search_is_never_worse_than_its_start(budget):
+    def spike(params, design):
+        return params["a"][:, None] * (0.1 * design + (design == 0.123))
+
+    model = boed.Experiment({"a": dist.Normal(0.0, 1.0)}, spike, boed.GaussianNoise(0.3), {"t": (0, 1)})
+    best = boed.optimize_design(model, 6, budget=budget, start={"t": 0.123}, num_samples=500)
+    (at_start,) = [eig for design, eig in best.history if design.item() == 0.123]
+    assert float(best.eig) >= float(at_start) and (budget or best.design.item() == 0.123)
+    with pytest.raises(ValueError, match="breaks the bounds"):
+        boed.optimize_design(model, start=[2.0])
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e22])
+def test_constraints_hold_in_any_units(unit):
+    bounds = {"donors": (0.1 * unit, 10 * unit), "acceptors": (0.1 * unit, 10 * unit), "n": boed.Integer(1, 3)}
+    model = boed.Experiment(
+        {"a": dist.Normal(0.0, 1.0)}, lambda p, d: p["a"][:, None] * d[:, :2] / unit, boed.GaussianNoise(1.0), bounds
+    )
+
+    def search(most):
+        total = boed.LinearConstraint({"donors": 1, "acceptors": 1}, upper=most * unit)
+        return boed.optimize_design(
+            model, 3, strategy="random", num_samples=500, constraints=[total], method="reuse_nmc"
+        )
+
+    assert search(0.21).design[:2].sum() <= 0.21000001 * unit
+    with pytest.raises(ValueError, match="No design"):
+        search(0.19)

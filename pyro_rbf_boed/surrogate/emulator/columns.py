@@ -59,5 +59,5 @@ class ColumnReconstruction:
         """The coefficients ``[N, R]`` of the rows of ``basis``, from the selected columns ``few`` [N, S]."""
         return (few - self.origin) @ self.read
 
-    def __call__(self, few: Tensor) -> Tensor:
-        return self.centre.addmm(self.weights(few), self.basis)
+    def __call__(self, few: Tensor, wanted: Tensor | slice = slice(None)) -> Tensor:
+        return self.centre[wanted].addmm(self.weights(few), self.basis[:, wanted])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._utils.tensors import Numbers, Params, Rows, as_float64, as_matrix, as_rows, join, skew, take
 from ...models.rivals import Rival
-from ...space.variables import Choice, Integer, Ranges
+from ...space.variables import Choice, Integer, Ranges, spans_decades
 from ..options import SurrogateOptions
 
 
@@ -45,12 +45,17 @@ def pair(params: Params, designs: Tensor) -> Points:
 
 
 def draw_designs(size: int, bounds: Ranges) -> Tensor:
-    """Draw designs ``[size, D]`` within the ``bounds``: arcsine-distributed, or uniform over a ``Choice``."""
+    """Draw designs ``[size, D]`` within the ``bounds``: arcsine-distributed, or uniform over a ``Choice``.
+
+    A range that spans decades is drawn on a logarithmic scale.
+    """
     low, high = as_float64(list(bounds.values())).T
     # Best designs often lie on the bounds, so the draws lean toward them as Chebyshev points do.
     fraction = (1 - torch.cos(torch.pi * torch.rand(size, len(low), dtype=torch.float64))) / 2
     designs = low + (high - low) * fraction
-    for column, variable in zip(designs.T, bounds.values()):
+    for column, share, variable in zip(designs.T, fraction.T, bounds.values()):
+        if spans_decades(*variable):
+            column.copy_((variable[0] * (variable[1] / variable[0]) ** share).clamp(*variable))
         if isinstance(variable, Choice):
             column.copy_(as_float64(variable.levels)[torch.randint(len(variable.levels), (size,))])
         elif isinstance(variable, Integer):

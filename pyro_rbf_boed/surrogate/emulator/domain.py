@@ -45,12 +45,14 @@ class Domain:
         """The job that simulates ``points``, each with a result of the given ``shape`` if that is known."""
         simulator = self.alignments[0].simulator or self.rival.simulator
         assert simulator is not None
-        return Job(simulator, self.rival.arguments(points.params), points.design, shape, known=self.rival.outputs)
+        params, design = self.rival.arguments(points.params), self.rival.given(points.design)
+        return Job(simulator, params, design, shape, known=self.rival.outputs)
 
     def check_outputs(self, width: int) -> None:
         """Raise if ``width`` outputs would not fit in memory, in the emulator or in the draws that the caller plans."""
         check_draws(_LEAST_ROWS + 2 * self.options.budget, outputs=width, name="rows for a surrogate")
-        if (noise := self.noise_model.noise) is None or not noise.may_be_fixed_gaussian:  # or they would be projected
+        noise = self.noise_model.noise
+        if noise is None or not (noise.may_be_fixed_gaussian or noise.selection):  # or few would be formed
             check_draws(planned(), outputs=width)
 
     def outputs(self, results: Tensor, points: Points) -> Tensor:

@@ -1,12 +1,14 @@
 """The RBF emulator of one simulator: predictions and their estimated errors."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import Params, finite_rows
 from ...distributions.noise import GaussianNoise
+from ...outputs.selection import take_columns
 from ...rbf.expansion import BasisExpansion
 from ...rbf.warp import warp
 from ..alignment import ClockDecoder
@@ -16,6 +18,7 @@ from .coordinates import Points
 from .domain import Domain
 from .feasibility import fails
 from .hyperparameters import Hyperparameters
+from .links import Linked
 from .training_data import TrainingData
 
 _CHUNK = 2048
@@ -95,10 +98,10 @@ class Emulator:
     def interpolate(self, params: Params, design: Tensor) -> Tensor:
         """Predict the interpolated outputs ``[N, S]``, unclamped: the column subset if there is one, or else all."""
         chunks, undefined = self._chunks(Points(params, design))
-        parts = [
-            self._compiled(x, at) if self._compiled else self.alignment.decode(self.rbf(x), at) for x, at in chunks
-        ]
-        return _assemble(parts, undefined)
+        return _assemble([self._interpolated(x, at) for x, at in chunks], undefined)
+
+    def _interpolated(self, x: Tensor, design: Tensor) -> Tensor:
+        return self._compiled(x, design) if self._compiled else self.alignment.decode(self.rbf(x), design)
 
     def _reconstruct(self, outputs: Tensor) -> Tensor:
         return outputs if self.reconstruction is None else self.reconstruction(outputs)
@@ -114,6 +117,22 @@ class Emulator:
         outputs = self._reconstruct(self.interpolate(params, design))
         outputs = self._limit(outputs) if limited else outputs
         return outputs if self.alignment.simulator else outputs.reshape(len(design), *self.nodes.results.shape[1:])
+
+    def select(self, params: Params, design: Tensor, columns: Tensor) -> Tensor:
+        """Predict some ``columns`` of the flat outputs: the same ``[S]`` in every row, or each row's ``[N, S]``."""
+        chunks, undefined = self._chunks(Points(params, design))
+        wanted = columns.split(_CHUNK) if columns.dim() > 1 else repeat(columns)
+        outputs = _assemble([self._selected(x, at, own) for (x, at), own in zip(chunks, wanted)], undefined)
+        return outputs if self.limits is None else outputs.clamp(*(x[columns] for x in self.limits))
+
+    def _selected(self, x: Tensor, design: Tensor, columns: Tensor) -> Tensor:
+        """The ``columns`` of the outputs at warped coordinates ``x``, forming as few of the others as it can."""
+        if self.reconstruction is None and isinstance(self.alignment, Linked):
+            return self.alignment.decode_columns(take_columns(self.rbf(x), columns), columns)
+        few = self._interpolated(x, design)
+        if self.reconstruction is not None and columns.dim() == 1:
+            return self.reconstruction(few, columns)
+        return take_columns(self._reconstruct(few), columns)
 
     def with_and_without_nearest(self, points: Points) -> list[Tensor]:
         """Predict outputs ``[N, T]`` twice: from all the nodes, and with each point's nearest node left out."""

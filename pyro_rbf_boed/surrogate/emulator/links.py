@@ -46,7 +46,14 @@ class Linked(Alignment):
         return features
 
     def decode(self, features: Tensor, design: Tensor) -> Tensor:
-        outputs = features.clone()
+        return self.decode_columns(features, slice(None))
+
+    def decode_columns(self, features: Tensor, wanted: Tensor | slice) -> Tensor:
+        """Decode the ``features`` [N, S] of only the ``wanted`` outputs, ``[S]`` or ``[N, S]``."""
+        outputs = features
         for name, columns in self.columns.items():
-            outputs[:, columns] = LINKS[name].decode(features[:, columns])
+            if (own := columns[wanted]).any():
+                outputs = (
+                    LINKS[name].decode(features) if own.all() else LINKS[name].decode(features).where(own, outputs)
+                )
         return outputs

@@ -22,14 +22,16 @@ class Conditions(NamedTuple):
 
     params: Params
     design: Tensor
+    rows: Tensor | None = None
+    """With a readout, those ``[N, n]`` that the outputs are of; by default the design's."""
 
     def take(self, rows: Rows) -> "Conditions":
         """The conditions of some ``rows``."""
-        return Conditions(take(self.params, rows), self.design[rows])
+        return Conditions(take(self.params, rows), self.design[rows], None if self.rows is None else self.rows[rows])
 
 
 class NoiseScale:
-    """The scale and the valid range that ``noise`` implies for outputs ``[N, T]``."""
+    """The scale and the valid range that ``noise`` implies for outputs ``[N, T]``: with a readout, whole records."""
 
     def __init__(self, noise: NoiseModel | None) -> None:
         self.noise = noise
@@ -47,6 +49,10 @@ class NoiseScale:
         """
         if self.noise is None:
             return outputs.var(0).mean().sqrt().clamp_min(1e-300)
+        if self.noise.selection is not None and given.rows is None:
+            grouped, columns = self.noise.selection.grouped(outputs)
+            found = self.scale(grouped, self._grouped(given)).expand_as(grouped).unflatten(0, (len(columns), -1))
+            return torch.empty_like(outputs).index_copy(1, columns.flatten(), found.transpose(0, 1).flatten(1))
         fn, centre, scale = self.density(outputs, given), None, None
         with suppress(NotImplementedError):
             centre, scale = fn.mean, fn.stddev
@@ -61,6 +67,12 @@ class NoiseScale:
         if not (scale > 0).all():  # an exact reading
             scale = scale.where(scale > 0, scale.mean().clamp_min(1e-300))
         return scale if scale.shape == outputs.shape else scale.mean()
+
+    def _grouped(self, given: Conditions) -> Conditions:
+        """The conditions of each row of ``Selection.grouped``, from those of the records."""
+        assert self.noise is not None and self.noise.selection is not None
+        index, design, rows = self.noise.selection.grouped_designs(given.design)
+        return Conditions(take(given.params, index), design, rows)
 
     def _resolution(self, fn: Density, outputs: Tensor, given: Conditions) -> Tensor:
         """The change ``[N, T]`` in each output that moves the log likelihood by about 1, found by bisection.
@@ -102,6 +114,8 @@ class NoiseScale:
         return (low, high) if low.isfinite().any() or high.isfinite().any() else None
 
     def _accepts(self, outputs: Tensor, given: Conditions) -> bool:
+        if self.noise is not None and self.noise.selection is not None:
+            outputs, given = self.noise.selection.grouped(outputs)[0], self._grouped(given)
         try:
             fn = self.density(outputs, given)
             known = {name: rule for name, rule in _constraints(fn).items() if name in vars(fn.core)}

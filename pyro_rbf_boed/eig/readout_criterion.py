@@ -1,0 +1,69 @@
+"""The Fisher EIG of designs that have a readout, as a criterion for an optimiser."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import take
+from ..models.joint import JointModel
+from ..models.rivals import MODEL
+from ..optim.criterion import Criterion, Scores
+from ..simulation.context import extrapolation_allowed
+from ..simulation.failures import MAX_FAILED_SHARE
+from .fisher import STEP
+from .importance.outer import draw_pool
+from .linearized import LinearizedEIG
+from .row_information import RowInformation
+
+_REMEMBERED = 4  # settings
+
+
+class ReadoutFisher(Criterion):
+    """The linearised EIG, averaged over ``num_draws`` quasi-random prior draws, of an experiment that has a readout.
+
+    It costs C + 1 runs for each draw and each distinct setting, however many choices of rows are scored there. It is
+    no bound, and leaves out what is learned of a discrete parameter or of which rival model holds.
+    """
+
+    def __init__(self, joint: JointModel, num_draws: int) -> None:
+        assert joint.experiment is not None and joint.experiment._selection is not None
+        self.selection, latents = (
+            joint.experiment._selection,
+            draw_pool(joint, joint.designs[0], num_draws).of(joint.latents),
+        )
+        which = latents[MODEL][:num_draws] if len(joint.rivals) > 1 else torch.zeros(num_draws).long()
+        self.linearized, self.weights = [], []
+        for rival in which.unique().tolist():
+            rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
+            if (found := LinearizedEIG(joint, rival, take(prior, rows), prior, STEP, normal_scores=True)).size:
+                self.linearized.append(found)
+                self.weights.append(len(rows) / num_draws)
+        self._information = lru_cache(_REMEMBERED)(self._simulate)
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        values = torch.full((len(designs),), math.nan, dtype=torch.float64)
+        settings, group = self.selection.settings(designs).unique(dim=0, return_inverse=True)
+        for index in range(len(settings)):
+            own = designs[group == index]
+            parts = list(zip(self.weights, self.information(own[0])))
+            if sum(weight * part.failed_share for weight, part in parts) <= MAX_FAILED_SHARE:
+                rows = self.selection.rows(own).expand(len(own), -1)
+                values[group == index] = sum(weight * part(rows) for weight, part in parts if len(part.records))
+        return Scores(values, torch.zeros_like(values))
+
+    def by_count(self, design: Tensor) -> Tensor:
+        """The EIG ``[count + 1]`` in nats of the most useful 0, 1, … of the rows that ``design`` [D] chooses."""
+        rows = self.selection.rows(design)
+        parts = zip(self.weights, self.information(design))
+        return torch.stack([weight * part.by_count(rows) for weight, part in parts if len(part.records)]).sum(0)
+
+    def information(self, design: Tensor) -> list[RowInformation]:
+        """That of each rival model at the settings of ``design`` [D]."""
+        return self._information(tuple(self.selection.settings(design).tolist()))
+
+    def _simulate(self, settings: tuple[float, ...]) -> list[RowInformation]:
+        design = self.selection.design(torch.tensor(settings, dtype=torch.float64), self.selection.readout.example)
+        with torch.no_grad(), extrapolation_allowed():
+            return [RowInformation(linearized, design) for linearized in self.linearized]
