@@ -1,8 +1,11 @@
 """Sampling times chosen through a Readout, scored by code that shares nothing with the package. Usage: [CASE ...]."""
 
+import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -149,12 +152,17 @@ CASES = {
 
 def measure(case, seeds):
     problem, readout, bounds, budget, known = CASES[case]
-    dose, rows = [100.0] * bool(bounds), []
+    quiet()
+    torch.set_num_threads(1)
+    boed.optimize_design(KINETICS.experiment(CASES["4 of 200"][1]), budget=20)  # imports, and compiles
+    dose, rows, designs = [100.0] * bool(bounds), [], []
     for seed in seeds:
         start = time.process_time()
         best = boed.optimize_design(problem.experiment(readout, bounds), seed=seed, budget=budget)
         rows.append({"CPU-s": time.process_time() - start, "stated": float(best.eig), "±": best.error})
-        rows[-1]["truth"] = problem.eig(best.readout.numpy(), *best.design[: len(dose)].tolist())
+        designs.append((best.readout.numpy(), *best.design[: len(dose)].tolist()))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # before the scorer's
+    rows = [row | {"truth": problem.eig(*design)} for row, design in zip(rows, designs)]
     gap = 0 if readout.replace else max(readout.min_gap, 1e-6)
     rivals = [problem.eig(x, *dose) for x in problem.exchange(readout.at.numpy(), readout.count, gap, *dose, starts=3)]
     table, published = pd.DataFrame(rows), max((problem.eig(np.array(x), *dose) for x in known), default=np.nan)
@@ -162,11 +170,10 @@ def measure(case, seeds):
     found = {"case": case, "runs": budget, "best": highest, "published": published, "worst": table.truth.min()}
     found |= {"regret": highest - table.truth.min(), "error": (table.stated - table.truth).abs().max()}
     found |= {"±": table["±"].median(), "CPU-s": table["CPU-s"].max()}
-    return found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
+    print(found := found | {"GB": peak}, flush=True)
+    return found
 
 
 if __name__ == "__main__":
-    quiet()
-    torch.set_num_threads(1)
-    boed.optimize_design(KINETICS.experiment(CASES["4 of 200"][1]), budget=20)  # imports, and compiles
-    show("Readouts: the worst of five seeds", [measure(case, SEEDS) for case in sys.argv[1:] or CASES])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        show("Readouts: the worst of five seeds", list(pool.map(partial(measure, seeds=SEEDS), sys.argv[1:] or CASES)))

@@ -3,8 +3,8 @@ from ._utils.progress import show_progress as show_progress
 from .calibration import infer as infer
 from .campaign.campaign import Campaign as Campaign
 from .distributions.detection_limits import CensoredNoise as CensoredNoise
+from .distributions.mixture_noise import GaussianMixtureNoise as GaussianMixtureNoise
 from .distributions.noise import (
-    GaussianMixtureNoise as GaussianMixtureNoise,
     GaussianNoise as GaussianNoise,
     LogNormalNoise as LogNormalNoise,
 )

@@ -9,7 +9,7 @@ from .inference.checks import check_explained
 from .inference.likelihood import check_inferable, check_shared_latents
 from .inference.particles import ParticlePosterior
 from .inference.posterior import Posterior
-from .models.data import Observations, awaits_output_names, check_same_rows, parse_data
+from .models.data import Observations, awaits_a_run, check_same_rows, parse_data
 from .models.joint import JointModel, Model
 from .models.structure import Labels
 from .simulation.context import extrapolation_allowed, run_context
@@ -53,8 +53,8 @@ def infer(
             joint = JointModel(refinement.model, designs, observation_labels)
             check_inferable(joint)
             check_same_rows(designs, observations)
-            read = partial(parse_data, joint, joint.designs, observations, bool(joint.batch_shape))
-            early = None if awaits_output_names(joint, observations) else read()  # so that a slip costs no simulations
+            read = partial(parse_data, joint, joint.designs, observations, batched := bool(joint.batch_shape))
+            early = None if awaits_a_run(joint, observations, batched) else read()  # so a slip costs no simulations
             check_shared_latents(joint, joint.designs)
             with seeded(seed):
                 draft = ParticlePosterior.prior(joint, num_samples // 2)

@@ -128,16 +128,18 @@ def plot_readout(
         figure.colorbar(
             spread, ax=ax, label=f"prior standard deviation of {_plain(names[0]) if names else 'the output'}"
         )
-        for own, marker, label in ((chosen, "*", "chosen"), (taken, "o", "already taken"))[: 1 + bool(len(taken))]:
-            ax.plot(*at[own].T[:2], marker, markersize=14, color="w", markeredgecolor="k", label=label, clip_on=False)
+        for own, marker, label in ((chosen, "*", "chosen"), (taken, "o", "read anyway"))[: 1 + bool(len(taken))]:
+            ax.plot(
+                *at[own].T[:2], marker, markersize=18, color="none", markeredgecolor="r", label=label, clip_on=False
+            )
         ax.set(xlabel="first coordinate", ylabel="second coordinate")
     else:
         order = at[:, 0].argsort()
         for i, curves in enumerate(records[:20, order].permute(2, 1, 0)[: len(LINES)]):
             style: dict = {"linestyle": "" if readout.names else LINES[i], "marker": MARKERS[i] * bool(readout.names)}
             lines = ax.plot(at[order, 0], curves, color=f"C{i}", alpha=0.35, linewidth=0.8, **style)
-            lines[0].set_label(_plain(names[i]) if names else "prior draws" if not i else "_")
-        for own, dashes, label in ((chosen, "-", "chosen"), (taken, ":", "already taken")):
+            lines[0].set_label(_plain(names[i]) if names else f"output {i}" if records.shape[2] > 1 else "prior draws")
+        for own, dashes, label in ((chosen, "-", "chosen"), (taken, ":", "read anyway")):
             for i, (row, count) in enumerate(zip(*own.unique(return_counts=True))):
                 ax.axvline(float(at[row, 0]), color="k", linestyle=dashes, linewidth=1, label="_" if i else label)
                 if count > 1:
@@ -145,6 +147,9 @@ def plot_readout(
         if readout.names:
             ax.set_xticks(at[:, 0], list(map(_plain, readout.names)))
         ax.set(xlabel="row of the record (at)", ylabel="prediction")
+    if len(closed := at[readout.is_forbidden]):
+        where = closed.T[:2] if at.shape[1] > 1 else (closed[:, 0], records.min().expand(len(closed)))
+        ax.plot(*where, "x", color="0.5", markersize=4, label="forbidden")
     right.plot(range(len(gains)), gains, "ko-", markersize=4, label="Fisher")
     right.plot(len(gains) - 1, eig, "*", markersize=16, color="w", markeredgecolor="k", label="Monte Carlo")
     right.set(xlabel="chosen rows read, most useful first", ylabel=_EIG)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ._utils.tensors import Labelled, Params, as_float64, check_count
 from .distributions.censored import CensoredLogitNormal
-from .distributions.noise import GaussianMixtureNoise, GaussianNoise
+from .distributions.mixture_noise import GaussianMixtureNoise
+from .distributions.noise import GaussianNoise
 from .experiment.experiment import Experiment
 
 NONLINEAR_3D_EIG = (1.825, 1.992, 2.130, 2.108, 2.099, 2.100, 2.113, 2.134, 2.164, 2.201, 2.244)

@@ -22,7 +22,7 @@ from ..experiment.space import design_space, encode_candidates
 from ..inference.likelihood import check_inferable, check_shared_latents
 from ..inference.particles import ParticlePosterior
 from ..inference.posterior import Posterior
-from ..models.data import Observations, awaits_output_names, check_same_rows, parse_data, parse_designs
+from ..models.data import Observations, awaits_a_run, check_same_rows, parse_data, parse_designs
 from ..models.joint import JointModel, Model
 from ..models.structure import Labels
 from ..plots import plot_campaign
@@ -150,7 +150,7 @@ class Campaign:
             self._particles = self._stepper.prepare(self._particles, self._cost, size)
             with seeded(self._seed(2)):
                 designs, gain, _ = choose_batch(self._particles, self._space, self._cost, size)
-        self._asked = designs, max(gain, 0.0)
+        self._asked = (designs := self._space.with_sorted_rows(designs)), max(gain, 0.0)
         if self.finished:
             message = f"More data would add little: the best next step gains about {max(gain, 0.0):.2g} nats."
             warn(message, BOEDWarning)
@@ -168,7 +168,7 @@ class Campaign:
         joint = self._particles.joint
         designs, batched = parse_designs(joint, design, self._variables)
         check_same_rows(design, y)
-        early = None if awaits_output_names(joint, y) else parse_data(joint, designs, y, batched)
+        early = None if awaits_a_run(joint, y, batched) else parse_data(joint, designs, y, batched)
         with self._transaction(3):
             with self._refinement.tracing():
                 check_shared_latents(joint, designs)

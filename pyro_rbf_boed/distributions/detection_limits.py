@@ -16,7 +16,7 @@ from .._utils.tensors import Numbers, Shape, as_float64
 from ..outputs.layout import OutputLayout
 from .density import Density
 from .foreign import as_distribution
-from .noise import ShiftedMixture
+from .mixture_noise import ShiftedMixture
 from .noise_calls import (
     BuiltInNoise,
     NoiseArgument,

@@ -1,7 +1,6 @@
 """The Fisher EIG of designs that have a readout, as a criterion for an optimiser."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -40,7 +39,7 @@ class ReadoutFisher(Criterion):
             if (found := LinearizedEIG(joint, rival, take(prior, rows), prior, STEP, normal_scores=True)).size:
                 self.linearized.append(found)
                 self.weights.append(len(rows) / num_draws)
-        self._information = lru_cache(_REMEMBERED)(self._simulate)
+        self._recent: dict[tuple[float, ...], list[RowInformation]] = {}
 
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
         values = torch.full((len(designs),), math.nan, dtype=torch.float64)
@@ -61,7 +60,10 @@ class ReadoutFisher(Criterion):
 
     def information(self, design: Tensor) -> list[RowInformation]:
         """That of each rival model at the settings of ``design`` [D]."""
-        return self._information(tuple(self.selection.settings(design).tolist()))
+        key = tuple(self.selection.settings(design).tolist())
+        found = self._recent.pop(key, None) or self._simulate(key)
+        self._recent = dict([*self._recent.items(), (key, found)][-_REMEMBERED:])
+        return found
 
     def _simulate(self, settings: tuple[float, ...]) -> list[RowInformation]:
         design = self.selection.design(torch.tensor(settings, dtype=torch.float64), self.selection.readout.example)

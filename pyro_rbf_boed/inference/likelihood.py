@@ -87,7 +87,9 @@ def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[D
         prediction = joint.experiment.predict(latents, designs[:, None])[group]
     density, y = Density(joint.experiment.observe(prediction, latents, data.designs[:, None])), data.values[OBSERVATION]
     if density.event_shape.numel() != y.shape[1]:
-        hint = " A complex output counts as two." * (density.event_shape.numel() == 2 * y.shape[1])
+        known, readout = joint.experiment._outputs.layouts.values(), joint.experiment.readout
+        hint = " A complex output counts as two." * any(x.is_complex for layout in known for x in layout.outputs)
+        hint += " The readout's taken rows come first." * (readout is not None and len(readout.taken) > 0)
         raise ValueError(f"An observation has {density.event_shape.numel()} values, not {y.shape[1]}.{hint}")
     return density, y.reshape(len(y), 1, *density.event_shape)
 

@@ -11,7 +11,7 @@ from .._utils.diagnostics import warn
 from .._utils.labels import by_label
 from .._utils.tensors import Labelled, Numbers, Params, Rows, as_float64, join, take
 from ..errors import DataWarning, NotApplicableError
-from ..outputs.observations import has_labels, read_observations
+from ..outputs.observations import is_ambiguous, read_observations
 from ..space.labels import encode_designs
 from ..space.variables import Ranges
 from .experiment_model import OBSERVATION
@@ -70,10 +70,10 @@ def check_same_rows(designs: Labelled, observations: Observations) -> None:
             warn(f"{message} position. To pair them by label, pass observations.loc[designs.index].", DataWarning)
 
 
-def awaits_output_names(joint: JointModel, observations: Observations) -> bool:
-    """Whether ``observations`` are labelled, but the names of the experiment's outputs are still unknown."""
-    known = joint.experiment is None or joint.experiment._outputs.layouts
-    return not known and has_labels(_of_sole_site(observations))
+def awaits_a_run(joint: JointModel, observations: Observations, batched: bool) -> bool:
+    """Whether reading ``observations`` needs the names or the shape of the outputs, which no run has yet shown."""
+    known = joint.experiment is None or joint.experiment._outputs.shapes
+    return not known and is_ambiguous(_of_sole_site(observations), batched)
 
 
 def parse_data(joint: JointModel, designs: Tensor, observations: Observations, batched: bool) -> Data:
@@ -84,7 +84,7 @@ def parse_data(joint: JointModel, designs: Tensor, observations: Observations, b
     if joint.experiment is None:
         values = _of_plain_model(joint, observations)
     else:
-        if awaits_output_names(joint, observations):
+        if awaits_a_run(joint, observations, batched):
             joint.num_outputs(joint.prior_draws.of(joint.latents))
         count = len(designs) if batched else None
         values = {OBSERVATION: read_observations(_of_sole_site(observations), joint.experiment._outputs, count)}

@@ -32,9 +32,7 @@ class CoordinateExchange:
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         ends = torch.stack([self._improve(criterion, space, design) for design in start])
-        if space.readout is not None:  # the order of the rows means nothing
-            ends[:, space.num_settings :] = ends[:, space.num_settings :].sort(1).values
-        return History.of(criterion, ends.unique(dim=0), self.fidelity).ranked()
+        return History.of(criterion, space.with_sorted_rows(ends).unique(dim=0), self.fidelity).ranked()
 
     def _improve(self, criterion: Criterion, space: DesignSpace, design: Tensor) -> Tensor:
         best, order = -math.inf, space.free.nonzero()[:, 0].flip(0).tolist()  # rows first, since they cost least

@@ -38,7 +38,9 @@ def fit_gp(space: DesignSpace, history: History) -> SingleTaskGP:
     unit, values, known = space.to_unit(history.designs), history.value, history.value.isfinite()
     gap, neighbour = torch.cdist(unit, unit[known]).min(1)
     values = values.where(known, values[known][neighbour] - gap * (values[known].max() - values[known].min() + 0.1))
-    variance = history.stderr.nan_to_num(0.0).square().clamp_min(2e-6 * values.var().nan_to_num(1.0) + 1e-12)
+    variance = (
+        history.stderr.nan_to_num(0.0).square().clamp_min(2e-6 * (values.var() if len(values) > 1 else 1.0) + 1e-12)
+    )
     matern = get_covar_module_with_dim_scaled_prior(unit.shape[1], use_rbf_kernel=False)
     kernel = ScaleKernel(matern, outputscale_prior=GammaPrior(2.0, 0.15))
     with gp_context():

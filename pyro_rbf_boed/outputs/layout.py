@@ -121,6 +121,8 @@ class KnownOutputs:
 
     def __init__(self) -> None:
         self.layouts: dict[int, OutputLayout] = {}
+        self.shapes: set[tuple[int, ...]] = set()
+        """Those of one run's readings, with or without a layout. It is empty until some run has succeeded."""
 
     def adopt(self, layout: OutputLayout) -> OutputLayout:
         """The layout that runs of this ``layout`` are to be put into. The first of each size is recorded."""

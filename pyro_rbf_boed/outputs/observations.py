@@ -16,6 +16,14 @@ def has_labels(given: object) -> bool:
     return by_label(given[0] if type(given) in (list, tuple) and given else given) is not None  # type: ignore[index]
 
 
+def is_ambiguous(given: object, batched: bool) -> bool:
+    """Whether reading ``given`` needs the names or the shape of the outputs, as a matrix at a single design does."""
+    try:
+        return has_labels(given) or (not batched and as_numbers(given).dim() > 1)
+    except ValueError:
+        return False
+
+
 def read_observations(given: object, known: KnownOutputs, count: int | None) -> Tensor:
     """The readings ``[K, T]`` of the observations at ``count`` designs; or with None, of any number at one design.
 
@@ -41,7 +49,11 @@ def read_observations(given: object, known: KnownOutputs, count: int | None) -> 
         y = torch.atleast_1d(as_numbers(given))
     except UnevenError:
         return stack(list(map(read_run, [given] if count is None else given))).values  # type: ignore[call-overload]
-    return as_rows(as_readings(y if count is not None else y.reshape(-1, y.shape[-1])))
+    if count is None:  # the last dimensions are one observation if they are a run's, and otherwise only the last is
+        shape = as_readings(y).shape
+        dims = max((len(x) - y.is_complex() for x in known.shapes if shape[-len(x) :] == x), default=1)
+        y = y.reshape(-1, *y.shape[-max(dims, 1) :])
+    return as_rows(as_readings(y))
 
 
 def _numbers(name: str, values: object) -> Tensor:

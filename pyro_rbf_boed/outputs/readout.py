@@ -29,7 +29,7 @@ class Readout:
         at: distinct times ``[K]``, places ``[K, 2]`` or ``[K, 3]``, or names.
         min_gap: the least distance between two different rows that are read, in the units of ``at``.
         replace: whether a row may be read more than once, each time with fresh noise.
-        taken: rows that are read in any case. Their readings come first in an observation, and the gap applies to them.
+        taken: rows that every observation reads as well. Their readings come first, and the gap applies to them.
         forbidden: rows that may not be chosen. Both are given as entries of ``at``, or as a mask ``[K]``.
         cost: of reading each row, ``[K]``. The chosen rows may cost no more than ``max_cost`` together.
 
@@ -59,8 +59,10 @@ class Readout:
         self.names = tuple(cast(Sequence[str], entries)) if is_named else ()
         self.at = torch.arange(len(self.names)).double() if is_named else as_float64(cast(Numbers, entries))
         """``[K]`` or ``[K, d]``. Rows that have ``names`` are at their indices."""
-        if self.at.dim() not in (1, 2) or len(self.at) < 2 or not self.at.isfinite().all():
-            raise ValueError(f"at must hold two or more finite times [K] or places [K, d], not {list(self.at.shape)}.")
+        if self.at.dim() not in (1, 2) or len(self.at) < 2 or self.at[0].numel() > 3 or not self.at.isfinite().all():
+            raise ValueError(
+                f"at must hold two or more finite times [K] or places [K, 1 to 3], not {list(self.at.shape)}."
+            )
         if len(set(self.options)) < self.size:
             raise ValueError("The rows of at must be distinct. For several readings at one, use replace=True.")
         if not 0 <= self.min_gap < math.inf or (is_named and self.min_gap):
@@ -69,9 +71,9 @@ class Readout:
         ordered, self._order = self._points[:, 0].sort()
         self._midpoints = (ordered[1:] + ordered[:-1]) / 2
         self.taken = self._given(taken)
-        self.is_open = torch.ones(self.size, dtype=torch.bool).index_fill(0, self._given(forbidden), False)
+        self.is_forbidden = torch.zeros(self.size, dtype=torch.bool).index_fill(0, self._given(forbidden), True)
+        self.is_open = ~self.is_forbidden & ~self._clashes(self.taken[:, None], torch.arange(self.size)).any(0)
         """``[K]``: the rows that are not forbidden, and do not clash with one that is taken."""
-        self.is_open &= ~self._clashes(self.taken[:, None], torch.arange(self.size)).any(0)
         if (cost is None) != (max_cost is None):
             raise ValueError("Give cost and max_cost together: what each row costs, and what all the chosen ones may.")
         self.cost = torch.zeros(self.size).double() if cost is None else as_float64(cost)
@@ -106,7 +108,7 @@ class Readout:
         points = as_float64(cast(Numbers, entries)).detach()
         points = points[..., None] if self.at.dim() == 1 else points
         if points.shape[-1:] != self._points.shape[1:]:
-            raise ValueError(f"A place has {self._points.shape[1]} coordinates, not the shape {list(points.shape)}.")
+            raise ValueError(f"A place has {self._points.shape[1]} coordinates. Give indices only in a plain list.")
         if self.at.dim() == 1:  # several times quicker than the tree
             rows = self._nearest(points[..., 0])
         else:
@@ -155,7 +157,10 @@ class Readout:
     def _given(self, entries: object) -> Tensor:
         if not (array := np.array(entries)).size:
             return torch.empty(0, dtype=torch.long)
-        if array.dtype != bool:
+        is_flags = array.shape == (self.size,) and self.size > 2 and set(array.tolist()) <= {0, 1}
+        if array.dtype != bool and not is_flags:
+            if self.at.dim() == 2 and array.ndim != 2:
+                raise ValueError(f"Give places as a list of coordinates [n, d], or as a mask, not {array.tolist()}.")
             return self.find(entries).flatten()
         if array.shape != (self.size,):
             raise ValueError(f"A mask of the rows must have the shape [{self.size}], not {list(array.shape)}.")

@@ -115,3 +115,7 @@ class SelectedOutputs(KnownOutputs):
             layout = layout._replace(outputs=tuple(x._replace(shape=(count, *x.shape[1:])) for x in layout.outputs))
             found[layout.size] = layout
         return found
+
+    @property
+    def shapes(self) -> set[tuple[int, ...]]:  # type: ignore[override]
+        return {(self.selection.num_rows, *shape[1:]) for shape in self.selection.record.shapes}

@@ -106,7 +106,8 @@ def optimize_design(
     check_count("proposals_per_round", proposals_per_round)
     check_choice("strategy", strategy, ("bayes", "random", *_LOCAL))
     requested, first = Estimator.of(**estimator), _starts(space, start)
-    by_exchange = space.readout is not None and space.candidates is None and strategy in ("bayes", "gradient")
+    has_readout = isinstance(model, Experiment) and model.readout is not None
+    by_exchange = has_readout and space.candidates is None and strategy in ("bayes", "gradient")
     check_memory(f"A search of {count:,} designs", count * (500 + 10 * count * (strategy == "bayes")))
     running = {"executor": executor, "store": store, "workers": workers, "timeout": timeout}
     given: dict = {name: x for name, x in running.items() if x is not None}
@@ -170,7 +171,9 @@ def _starts(space: DesignSpace, start: Labelled | None) -> Tensor:
         raise ValueError(f"A start gives {space.names}, not the shape {list(given.shape)}.")
     designs = space.snap(flat := given.reshape(-1, len(space.names)))
     if not (is_feasible := space.allows(designs) & designs.isclose(flat).all(1)).all():
-        raise ValueError(f"The start {flat[~is_feasible][0].tolist()} breaks the bounds or the other limits.")
+        raise ValueError(
+            f"The start {flat[~is_feasible][0].tolist()} breaks the bounds, constraints or readout's rules."
+        )
     return designs
 
 

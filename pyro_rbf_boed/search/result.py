@@ -117,9 +117,7 @@ class DesignResult:
         for index in self.space.free.nonzero()[:, 0].tolist():
             values = fisher(trials := exchange.trials(self.space, best, index)).value
             found.append(trials[values >= values[0] - self._resolution])
-        tied = torch.cat([best[None], *found])
-        tied[:, self.space.num_settings :] = tied[:, self.space.num_settings :].sort(1).values
-        return tied
+        return self.space.with_sorted_rows(torch.cat([best[None], *found]))
 
     @property
     def on_bounds(self) -> dict[str, str]:
@@ -192,15 +190,17 @@ class DesignResult:
 
     def remarks(self) -> list[str]:
         """Sentences on the designs that tie with the best, on the bounds that it touches, and on failed simulations."""
-        spans = []
+        spans, rows = [], []
         for name, values in (self.ties if self.space.dimension else {}).items():
-            link, index = " or " if self._is_unordered(name) else " to ", self.space.names.index(name)
-            if index < self.space.num_settings:
-                spans.append(f"{name} {link.join(self.space.text(name, x) for x in values)}")
+            link = " or " if self._is_unordered(name) else " to "
+            span = link.join(dict.fromkeys(self.space.text(name, x) for x in values))
+            if self.space.names.index(name) < self.space.num_settings:
+                spans.append(f"{name} {span}")
             elif not self._is_unordered(name):
-                span = link.join(dict.fromkeys(self.space.text(name, x) for x in values))
-                spans.append(f"readout {span}" if index == self.space.num_settings else span)
+                rows.append(span)
         lines = [f"Designs that cannot be told from it lie within {', '.join(spans)}."] if spans else []
+        if any(" to " in span for span in rows):
+            lines.append(f"One at a time, its rows can move at no clear loss within: {'; '.join(rows)}.")
         settings = self.space.names[: self.space.num_settings]
         ends = (f"the {side} bound of {x if x in settings else 'the readout'}" for x, side in self.on_bounds.items())
         if touched := list(dict.fromkeys(ends)):
@@ -214,6 +214,6 @@ class DesignResult:
         error = self.error if on_budget else float(eig.stderr)
         value = format_eig(float(eig), error, float(eig.lower), float(eig.upper), not eig.warnings)
         note = ", with the surrogate's error" if on_budget and not eig.warnings else ""
-        counts = f"({len(self.history)} designs, {self.num_simulations:,} simulations)"
+        counts = f"({len(self.history)} design{'s' * (len(self.history) != 1)}, {self.num_simulations:,} simulations)"
         summary = f"{self.space.describe(self.design)}: EIG {value} nats{note} {counts}"
         return "\n".join([summary, *self.remarks()]) if on_budget else summary

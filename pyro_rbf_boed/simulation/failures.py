@@ -182,7 +182,7 @@ def assemble(
     """
     pieces = sorted(pieces, key=lambda piece: int(piece.rows[0]))
     check_broadcasting(pieces)
-    pieces = _matched(pieces, known or KnownOutputs())
+    pieces = _matched(pieces, known := known or KnownOutputs())
     shapes: Counter[torch.Size] = Counter()
     for piece in pieces:
         if piece.values is not None:  # a run may give up with a bare NaN, which says nothing of the shape
@@ -195,6 +195,7 @@ def assemble(
         message = f"No simulation succeeded. For example, {failure(0, pieces[0].reason)}"
         raise SimulationError(message) from pieces[0].error
     shape = shapes.most_common(1)[0][0] if shape is None else shape
+    known.shapes.add(tuple(shape))
 
     failures, parts = [], []
     for piece in pieces:

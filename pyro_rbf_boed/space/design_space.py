@@ -8,11 +8,12 @@ from typing import cast
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds as Box, LinearConstraint as Inequalities, milp, minimize
+from scipy.optimize import minimize
 from torch import Tensor
 
 from .._utils.formatting import format_resolving
 from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
+from .integer_program import nearest_feasible
 from .labels import decode_design, level
 from .variables import Bounds, Choice, Integer, Row, check_bounds, is_whole, spans_decades, split_rows
 
@@ -176,37 +177,29 @@ class DesignSpace:
             ]
         return designs
 
+    def with_sorted_rows(self, designs: Tensor) -> Tensor:
+        """``designs`` [N, D] with a readout's rows in rising order, since their order means nothing."""
+        settings, rows = designs.tensor_split([self.num_settings], 1)
+        return torch.cat([settings, rows.sort(1).values], 1)
+
     def _nearest_on_grid(self, design: Tensor) -> Tensor | None:
         """The feasible design nearest to ``design`` [D], by mixed-integer linear programming; None if there is none.
 
         The distance is the L1 norm, with each variable in units of its range.
         """
         # The solver takes 1e20 for infinity and 1e-7 for nothing, so all but the integers are in units of their range.
-        is_integer = torch.tensor([isinstance(x, Integer) for x in self.variables.values()])
-        origin, unit = self.low * ~is_integer, (self.high - self.low).where(self.free & ~is_integer, 1.0)
-        low, high, near = (((x - origin) / unit).numpy() for x in (self.low, self.high, design))
-        matrix, limit = self.matrix * unit, self.limit - self.matrix @ origin
-        norms = (matrix * self.free).abs().amax(1)
-        norms = norms.where(norms > 0, matrix.abs().amax(1) + limit.abs() + 1e-300)
-        size, width = len(design), np.maximum(high - low, 1e-300)
-        levels = {i: ((x - origin[i]) / unit[i]).numpy() for i, x in self.levels.items()}
-        sets = {i: x for i, x in levels.items() if type(self.variables[self.names[i]]) is Choice}
-        count = 2 * size + sum(map(len, sets.values()))
-        # The unknowns are the design, its distances, and an indicator for each option of each choice.
-        x, gap, start = np.eye(size, count), np.eye(size, count, size), 2 * size
-        rules = [Inequalities(gap + sign * x, sign * near) for sign in (1, -1)]
-        rules.append(Inequalities((matrix / norms[:, None]).numpy() @ x, ub=(limit / norms).numpy()))
-        for index, options in sets.items():
-            flags, start = np.eye(len(options), count, start), start + len(options)
-            rules.append(Inequalities([flags.sum(0), options @ flags - x[index]], [1, 0], [1, 0]))
-        whole = [i in self.levels and i not in sets and i < self.num_settings for i in range(2 * size)] + [True] * (
-            count - 2 * size
+        is_integer = torch.tensor([isinstance(x, Integer) for x in self.variables.values()]) & self.free
+        is_scaled = self.free & ~is_integer
+        origin, unit = self.low * is_scaled, (self.high - self.low).where(is_scaled, 1.0)
+        choices = (i for i in self.levels if type(self.variables[self.names[i]]) is Choice)
+        found = nearest_feasible(
+            *(((x - origin) / unit).numpy() for x in (design, self.low, self.high)),
+            matrix=(self.matrix * unit).numpy(),
+            limit=(self.limit - self.matrix @ origin).numpy(),
+            is_integer=is_integer.numpy(),
+            choices={i: ((self.levels[i] - origin[i]) / unit[i]).numpy() for i in choices},
         )
-        box = Box(low @ x, np.r_[high, np.full(count - size, np.inf)])
-        found = milp(self.free.numpy() / width @ gap, integrality=whole, bounds=box, constraints=rules)
-        return (
-            self.snap(origin + unit * as_float64(found.x[:size])).clamp(self.low, self.high) if found.success else None
-        )
+        return None if found is None else self.snap(origin + unit * as_float64(found)).clamp(self.low, self.high)
 
     @property
     def dimension(self) -> int:

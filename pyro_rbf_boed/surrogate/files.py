@@ -69,6 +69,8 @@ def unpack(
                 for part in ("nodes", "pool")
             )
             domain, failures = Domain(rival, pool, surrogate.noise, surrogate.options), record["failures"]
+            if rival.outputs is not None:
+                rival.outputs.shapes.add(tuple(arrays[f"{at}/results"].shape[1:]))
             # Version 1 has no repeats, and no more than the first three hyperparameters.
             nodes = TrainingData(
                 points, arrays[f"{at}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)

@@ -186,6 +186,14 @@ def test_a_wrong_observation_is_named(seen, message):
         boed.infer(experiment(batched_reactor, vectorized=True), [1.0], seen)
 
 
+@pytest.mark.parametrize("repeats", [(), (1,), (2,)])
+def test_a_matrix_is_one_observation_if_that_is_what_a_run_returns(repeats):
+    model = experiment(lambda p, d: p["k"][:, None, None].expand(-1, 2, 3), boed.GaussianNoise(0.2), vectorized=True)
+    seen = np.full((*repeats, 2, 3), 1.7)
+    mean = (1 + seen.sum()) / (1 + seen.size)
+    assert boed.infer(model, [1.0], seen, 500).samples["k"].mean() == pytest.approx(mean, abs=0.02)
+
+
 def test_a_transposed_observation_is_refused():
     with pytest.raises(ValueError, match=r"needs the shape \[2, 3\], not \[3, 2\]"):
         boed.infer(

@@ -125,6 +125,15 @@ def test_several_named_outputs_at_each_row(run):
     ]
 
 
+def test_an_observation_has_the_form_of_the_record():
+    model = experiment(
+        boed.Readout(2, TIMES, forbidden=(TIMES > 2).astype(int)), run=lambda w: np.outer(curve(w), [1, 2])
+    )
+    seen = np.array([[1.0, 2.1], [-0.5, -0.9]])
+    evidences = [boed.infer(model.with_surrogate(30), [0.5, 2.0], y, 200).log_evidence for y in (seen, seen.ravel())]
+    assert evidences[0] == evidences[1] and model.readout.is_open.sum() == 8
+
+
 def test_sensors_on_a_map():
     places = np.array(list(itertools.product(range(4), range(3))), float)
     readout = boed.Readout(3, places, min_gap=2.0, forbidden=[(0, 0)])
@@ -240,6 +249,7 @@ def test_a_request_is_refused_just_when_no_choice_meets_it(count, gap, replace, 
         (lambda: boed.Readout(3, [(0, 0), (0, 1), (1, 0), (1, 1)], min_gap=1.2), "No 3 of the rows"),
         (lambda: boed.Readout(2, TIMES, cost=COST, max_cost=2), "cheapest 2 rows cost 2.75"),
         (lambda: boed.Readout(2, TIMES, taken=[0.3]), "nearest is 0.25"),
+        (lambda: boed.Readout(1, [(0, 0), (0, 1), (1, 1)], taken=[0, 1]), "list of coordinates"),
         (lambda: boed.Readout(2, [1.0, 1.0, 2.0]), "distinct"),
         (lambda: batched(boed.Readout(2, TIMES))([0.25, 7.0]), "7.0 is not a row"),
         (lambda: batched(boed.Readout(2, TIMES))({"readout": [0.25]}), "must give 2 rows"),
