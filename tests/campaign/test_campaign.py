@@ -131,6 +131,7 @@ def test_surprises_warn_and_failures_change_nothing():
     assert float(campaign.posterior.samples["theta0"].mean()) == pytest.approx(2 / 9, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_surrogate_keeps_to_its_budget_and_a_file_resumes_to_the_same_answer(tmp_path):
     rows, problem = [], problems.michaelis_menten()
 

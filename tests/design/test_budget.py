@@ -40,6 +40,7 @@ def search(model, budget=60, count=8, **options):
     return boed.optimize_design(model, count, budget=budget, **{"num_samples": 1000} | options)
 
 
+@pytest.mark.slow
 def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
     last = []
     for seed in range(3):
@@ -87,6 +88,7 @@ def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path
     assert loaded.predict({"a": 1.0}, [0.4]).item() == pytest.approx(gain(0.4), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_plain_model_that_transforms_its_design_and_calls_two_surrogates():
     calls = []
     first, second = (boed.RBFSurrogate(counting(calls), PRIOR, vectorized=False, design_dims=0) for _ in range(2))
@@ -125,6 +127,7 @@ def test_rival_models_with_the_model_as_target():
     assert best.design.item() > 0.93 and float(best.eig) == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_best_design_at_the_edge_of_failure():
     def simulator(p, t):
         return (p["a"][:, None] * t).where(p["a"][:, None] + 2 * t < 4, torch.nan)
@@ -165,6 +168,7 @@ def test_mistakes_are_refused_early():
         search(lambda d: model(d, lambda a, t: fast(a, t=t.flatten()[0].item())), bounds={"t": (0, 1)})
 
 
+@pytest.mark.slow
 def test_a_range_that_spans_decades_needs_no_log_scale():
     prior = {"Kd": dist.LogNormal(math.log(2e-8), 0.5), "top": dist.LogNormal(0.0, 0.05)}
     binding = boed.Experiment(

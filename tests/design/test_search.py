@@ -74,6 +74,7 @@ def test_a_design_that_fails_is_reported_and_passed_over():
     assert 0.4 < result.design < 0.7 and result.to_dataframe().eig.isna().any()
 
 
+@pytest.mark.slow
 def test_gradient_ascent_beats_the_published_sampling_times():
     problem = problems.pharmacokinetic()
     result = boed.ascend_design(problem, num_starts=2)
@@ -83,6 +84,7 @@ def test_gradient_ascent_beats_the_published_sampling_times():
     assert ours >= published
 
 
+@pytest.mark.slow
 def test_gradient_ascent_keeps_to_constraints_through_a_surrogate():
     fast = LINEAR.with_surrogate(80, across_designs=True)
     result = boed.ascend_design(fast, 60, num_starts=1, constraints=[LinearConstraint({"x0": 1, "x1": -1}, 0, 1)])

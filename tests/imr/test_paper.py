@@ -16,6 +16,7 @@ def test_direct_eig_matches_the_reference(reference, law, weber):
     assert eig.num_simulations == 5000
 
 
+@pytest.mark.slow
 def test_a_starved_surrogate_warns_and_its_certificate_holds(reference):
     starved = imr.experiment("sls").with_surrogate(50, scheme="paper")
     with pytest.warns(boed.SurrogateWarning, match="may be off"):

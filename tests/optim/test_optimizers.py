@@ -64,6 +64,7 @@ def test_the_evolution_strategy_finds_any_centre_or_the_nearest_bound(a, b):
     assert best(EvolutionStrategy(), Bowl([a, b]), DesignSpace(BOX)) == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_bayesian_optimisation_looks_further_if_its_first_designs_have_no_score():
     def simulator(params, t):
         return (params["a"][:, None] * t).where(t > 0.85, math.nan)

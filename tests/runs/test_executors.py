@@ -56,6 +56,7 @@ def test_a_forked_pool_computes_what_the_caller_would(tmp_path, monkeypatch):
     assert torch.equal(run(physics.simulator, store=tmp_path / "s.db")[0], 5 * K)
 
 
+@pytest.mark.slow
 def test_our_workers_outlast_a_stuck_run_and_a_crash():
     def simulator(params, design):
         if params["k"] == 0.5:

@@ -186,6 +186,7 @@ def test_code_and_things_that_merely_have_an_identity():
     assert not fingerprint(imr.experiment("sls").simulator).caveats
 
 
+@pytest.mark.slow
 def test_the_key_is_the_same_in_every_process():
     script = (
         "import torch, pyro_rbf_boed.simulation.keys.fingerprint as f\n"

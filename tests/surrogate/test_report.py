@@ -83,6 +83,7 @@ def test_a_prior_that_has_been_used_can_be_used_again():
     assert boed.Experiment(first.prior, None, first.noise).prior.log_prob({"k": torch.ones(1)}) == density
 
 
+@pytest.mark.slow
 def test_the_report_covers_detail_that_every_fold_smooths_away():
     mixing = torch.randn(10, 24, generator=torch.Generator().manual_seed(5)).double() / 10**0.5
     prior = {"x": dist.Normal(torch.zeros(10), 1.0)}

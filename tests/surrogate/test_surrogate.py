@@ -94,6 +94,7 @@ def test_other_arguments_get_fits_of_their_own():
     assert fast.num_simulations == 16
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_is_a_local_rbf_on_random_standardised_draws():
     seen, problem = [], problems.nonlinear_3d()
 
