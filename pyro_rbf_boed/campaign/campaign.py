@@ -197,7 +197,7 @@ class Campaign:
 
     @property
     def _variables(self) -> Ranges:
-        """Those that a measured design may have, which need not lie within the campaign's own bounds."""
+        """The variables by which a measured design is read. It need not lie within the campaign's own bounds."""
         experiment = self._particles.joint.experiment
         return (experiment.bounds if experiment else {}) or (self._space.variables if self._space.is_named else {})
 

@@ -66,7 +66,7 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
     header = state._asdict() | {
         "settings": state.settings.to_json(),
         "model": _outline(posterior),
-        "fixed": posterior.joint.experiment and posterior.joint.experiment._fixed_meanings(),
+        "fixed": posterior.joint.experiment and posterior.joint.experiment._constants_and_labels(),
         "surrogates": copies,
     }
     write_arrays(
@@ -110,7 +110,7 @@ class Saved:
         """
         if (own := _outline(ParticlePosterior.prior(joint, 2))) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
-        if self.fixed and joint.experiment and (fixed := joint.experiment._fixed_meanings()) != self.fixed:
+        if self.fixed and joint.experiment and (fixed := joint.experiment._constants_and_labels()) != self.fixed:
             raise FormatError(f"{self.path} is a campaign with {self.fixed}, not {fixed}.")
         if any(fits for fits, _ in self.copies) and not refinement.is_active:
             raise FormatError(f"The campaign in {self.path} ran on a surrogate. Load it with the same with_surrogate.")

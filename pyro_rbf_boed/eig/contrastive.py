@@ -156,9 +156,9 @@ class ContrastiveSums(NamedTuple):
     """
 
     positive: Tensor
-    """log p(yᵢ|θᵢ)."""
+    """The log-likelihood log p(yᵢ|θᵢ) of each outcome under the prior draw that generated it."""
     contrastive: Tensor
-    """log Σ p(yᵢ|θⱼ) over j ≠ i."""
+    """The log of each outcome's summed likelihoods under the other draws, log Σ p(yᵢ|θⱼ) over j ≠ i."""
     same_group: Tensor
     """The same sum over only those draws that share draw i's group, such as its value of a discrete target."""
     typical: Tensor

@@ -1,6 +1,7 @@
 """The prior-averaged linearised EIG, and the checks that say when it cannot be trusted."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ from .likelihood_matrix import LogLikelihoodMatrix
 from .linearized import LinearizedEIG
 from .result import Terms
 
-STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
+_STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
 _CHECK_DRAWS, _CHECK_OUTCOMES, _CHECK_STARTS, _CHECK_STEPS = 512, 24, 4, 10
 _TOLERANCE = 0.15  # nats
 
@@ -39,22 +40,33 @@ def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = Tr
     """
     predictive = require("fisher", PriorPredictive(joint, design, _CHECK_DRAWS if check else 128, check))
     pool = draw_pool(joint, design, num_samples)
-    latents, designs = pool.of(joint.latents), design[None]
-    which = latents[MODEL][:num_samples] if len(joint.rivals) > 1 else torch.zeros(num_samples).long()
+    designs = design[None]
     values, about_all, unsteadiness = *torch.zeros(2, num_samples).double(), 0.0
-    for rival in which.unique().tolist():
-        rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
-        linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, STEP, normal_scores=True)
-        if linearized.size:
-            information = linearized.fisher(designs)
-            values[rows], about_all[rows] = (linearized.gain(information, wanted)[0] for wanted in (True, False))
-            if check:
-                with joint.beyond_prior():
-                    unsteadiness += len(rows) / num_samples * _unsteadiness(linearized, designs, information[0])
+    for rows, linearized in linearize_rivals(joint, pool, num_samples):
+        information = linearized.fisher(designs)
+        values[rows], about_all[rows] = (linearized.gain(information, wanted)[0] for wanted in (True, False))
+        if check:
+            with joint.beyond_prior():
+                unsteadiness += len(rows) / num_samples * _unsteadiness(linearized, designs, information[0])
     check_failed_share(num_failed := int(values.isnan().sum()), num_samples)
     fault = _left_out(predictive) or (check and _fault(predictive, pool, about_all[values.isfinite()], unsteadiness))
     message = f"The Fisher EIG cannot be trusted here: {fault}. Use method='auto' on a surrogate, or 'importance'."
     return Terms(values, num_samples, num_failed, warnings=[message] if fault else [])
+
+
+def linearize_rivals(joint: JointModel, pool: Draws, num_draws: int) -> Iterator[tuple[Tensor, LinearizedEIG]]:
+    """Split the first ``num_draws`` prior draws of ``pool`` by rival model, and linearise each model at its own.
+
+    Yields the indices ``[n]`` of a model's draws and its ``LinearizedEIG``. A model without continuous parameters has
+    no Fisher information, and is skipped.
+    """
+    latents = pool.of(joint.latents)
+    which = latents[MODEL][:num_draws] if len(joint.rivals) > 1 else torch.zeros(num_draws).long()
+    for rival in which.unique().tolist():
+        rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
+        linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, _STEP, normal_scores=True)
+        if linearized.size:
+            yield rows, linearized
 
 
 def _left_out(predictive: PriorPredictive) -> str | None:

@@ -5,18 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .._utils.tensors import take
 from ..models.joint import JointModel
-from ..models.rivals import MODEL
 from ..optim.criterion import Criterion, Scores
 from ..simulation.context import extrapolation_allowed
 from ..simulation.failures import MAX_FAILED_SHARE
-from .fisher import STEP
+from .fisher import linearize_rivals
 from .importance.outer import draw_pool
-from .linearized import LinearizedEIG
 from .row_information import RowInformation
 
-_REMEMBERED = 4  # settings
+_REMEMBERED = 4  # the number of distinct settings whose Fisher information is cached
 
 
 class ReadoutFisher(Criterion):
@@ -28,17 +25,10 @@ class ReadoutFisher(Criterion):
 
     def __init__(self, joint: JointModel, num_draws: int) -> None:
         assert joint.experiment is not None and joint.experiment._selection is not None
-        self.selection, latents = (
-            joint.experiment._selection,
-            draw_pool(joint, joint.designs[0], num_draws).of(joint.latents),
-        )
-        which = latents[MODEL][:num_draws] if len(joint.rivals) > 1 else torch.zeros(num_draws).long()
-        self.linearized, self.weights = [], []
-        for rival in which.unique().tolist():
-            rows, prior = (which == rival).nonzero()[:, 0], joint.restrict(rival, latents)
-            if (found := LinearizedEIG(joint, rival, take(prior, rows), prior, STEP, normal_scores=True)).size:
-                self.linearized.append(found)
-                self.weights.append(len(rows) / num_draws)
+        self.selection = joint.experiment._selection
+        rivals = list(linearize_rivals(joint, draw_pool(joint, joint.designs[0], num_draws), num_draws))
+        self.linearized = [linearized for _, linearized in rivals]
+        self.weights = [len(draws) / num_draws for draws, _ in rivals]
         self._recent: dict[tuple[float, ...], list[RowInformation]] = {}
 
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
@@ -59,7 +49,7 @@ class ReadoutFisher(Criterion):
         return torch.stack([weight * part.by_count(rows) for weight, part in parts if len(part.records)]).sum(0)
 
     def information(self, design: Tensor) -> list[RowInformation]:
-        """That of each rival model at the settings of ``design`` [D]."""
+        """For each rival model, the Fisher information of every candidate row at the settings of ``design`` [D]."""
         key = tuple(self.selection.settings(design).tolist())
         found = self._recent.pop(key, None) or self._simulate(key)
         self._recent = dict([*self._recent.items(), (key, found)][-_REMEMBERED:])

@@ -35,7 +35,7 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
         options["alignment"] = None
     records, arrays = pack(experiment.surrogate.fits.values())
     options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
-    header = {"experiment": _outline(experiment), "fixed": experiment._fixed_meanings(), "options": options}
+    header = {"experiment": _outline(experiment), "fixed": experiment._constants_and_labels(), "options": options}
     write_arrays(path, FORMAT, FORMAT_VERSION, header | {"fits": records}, arrays)
 
 
@@ -50,7 +50,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
         SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
     if outline != _outline(experiment):
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
-    if header.get("fixed", own := experiment._fixed_meanings()) != own:  # it is new in version 3
+    if header.get("fixed", own := experiment._constants_and_labels()) != own:  # it is new in version 3
         raise FormatError(f"{path} is for an experiment with {header['fixed']}, not {own}.")
     saved.update(options)
     fast = experiment._without_known_outputs().with_surrogate(**saved)

@@ -195,7 +195,8 @@ class ExperimentModel:
 
     def likelihood(self, params: Mapping[str, Numbers], design: Labelled) -> dist.TorchDistribution:
         """The likelihood p(y | params, design), with batch shape ``[...]``, for designs ``[..., D]``."""
-        return self.observe(self.predict(params, design := self.check_design(design)), params, design)
+        design = self.check_design(design)
+        return self.observe(self.predict(params, design), params, design)
 
     def observe(
         self, prediction: Tensor, params: Mapping[str, Numbers], design: Labelled | None = None
@@ -254,9 +255,12 @@ class ExperimentModel:
             warn(message, BOEDWarning)
         return design
 
-    def _fixed_meanings(self) -> dict[str, object]:
-        """What saved simulations rely on without holding it: the constants, and what each option's index stands for."""
-        choices = {name: x for name, x in self.bounds.items() if isinstance(x, Choice) and x.options != x.levels}
+    def _constants_and_labels(self) -> dict[str, object]:
+        """What a saved file must match on loading, since its simulations depend on it without recording it.
+
+        That is the prior's constants, the option behind each index of a ``Choice``, and a readout's coordinates.
+        """
+        choices = {name: x for name, x in self.bounds.items() if isinstance(x, Choice) and x._is_indexed}
         options = {
             name: [x if isinstance(x, str) else None for x in choice.options] for name, choice in choices.items()
         }

@@ -30,7 +30,7 @@ class Rival(NamedTuple):
     outputs: KnownOutputs | None = None
     """The names and shapes of the outputs, as far as runs have shown them. An experiment's rival models share these."""
     selection: Selection | None = None
-    """Of the rows that a design reads, if the experiment has a readout."""
+    """With a readout, the map from a design to the simulator's settings and to the output rows that it reads."""
 
     @property
     def is_surrogate(self) -> bool:

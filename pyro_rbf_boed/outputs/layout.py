@@ -53,7 +53,7 @@ class OutputLayout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of readings, T."""
+        """The number of scalar readings in one run, over all its outputs: the length T of the flattened vector."""
         return sum(output.size for output in self.outputs)
 
     @property
@@ -122,7 +122,7 @@ class KnownOutputs:
     def __init__(self) -> None:
         self.layouts: dict[int, OutputLayout] = {}
         self.shapes: set[tuple[int, ...]] = set()
-        """Those of one run's readings, with or without a layout. It is empty until some run has succeeded."""
+        """The shapes in which a run's readings have come, named or not. It is empty until some run has succeeded."""
 
     def adopt(self, layout: OutputLayout) -> OutputLayout:
         """The layout that runs of this ``layout`` are to be put into. The first of each size is recorded."""

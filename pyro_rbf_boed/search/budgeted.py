@@ -75,7 +75,7 @@ def search_within_budget(
             designs, step * round(stage * budget / step) / budget, error, reselect or budget < schedule.settled
         )
         optimizer(math.ceil(pace * num_evaluations))(criterion, space, criterion.history.designs)
-        History.of(criterion, start)
+        History.of(criterion, start)  # the criterion records what it scores, so the user's designs stay candidates
         criterion.refresh()
         if reach and space.dimension and (history := criterion.history).has_value:
             floor = schedule.nats_per_noise_unit * criterion.output_errors[best := criterion.incumbent]

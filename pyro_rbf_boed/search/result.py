@@ -108,7 +108,7 @@ class DesignResult:
 
     def _is_unordered(self, name: str) -> bool:
         variable = self.space.variables[name]
-        return isinstance(variable, Choice) and not (isinstance(variable, Row) and variable.options == variable.levels)
+        return isinstance(variable, Choice) and (variable._is_indexed or not isinstance(variable, Row))
 
     def _tied_by_exchange(self, fisher: ReadoutFisher, best: Tensor, finalists: History) -> Tensor:
         """The finalists within the resolution of the ``best`` [D], and the designs one exchange from it that are."""

@@ -39,7 +39,7 @@ def decode_design(design: Tensor, variables: Ranges) -> dict[str, object]:
 
 
 def name_design(design: Tensor, variables: Ranges) -> dict[str, object]:
-    """As ``decode_design``, but with a readout's rows together in one list."""
+    """One ``design`` [D] as a dict of floats, ints and options by name, with a readout's rows in one list."""
     named, (settings, readout) = decode_design(design, variables), split_rows(variables)
     rows = [x for name, x in named.items() if name not in settings]
     return {name: named[name] for name in settings} | ({} if readout is None else {READOUT: rows})

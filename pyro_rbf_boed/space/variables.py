@@ -58,6 +58,11 @@ class Choice(tuple[float, float]):
     def __getnewargs__(self) -> tuple[object, ...]:
         return (self.options,)
 
+    @property
+    def _is_indexed(self) -> bool:
+        """Whether a design tensor holds an option's index, as for names, and not the option itself, as for numbers."""
+        return self.options != self.levels
+
     def _narrowed(self, options: Sequence[object]) -> "Choice":
         """A choice among some of these ``options``, each of which keeps its level."""
         for option in options:
@@ -97,7 +102,7 @@ def with_rows(settings: Ranges, readout: Readout | None) -> Ranges:
 
 
 def split_rows(variables: Ranges) -> tuple[Ranges, Readout | None]:
-    """The inverse of ``with_rows``."""
+    """Split a design's ``variables`` into the simulator's settings and the readout that chooses rows, if any."""
     rows = [x for x in variables.values() if isinstance(x, Row)]
     return {name: x for name, x in variables.items() if not isinstance(x, Row)}, rows[0].readout if rows else None
 
@@ -148,8 +153,8 @@ def overridden(own: Bounds, given: Bounds) -> Ranges:
             check_choice("design variable", name, own)
         if isinstance(found.get(name), Row) and not isinstance(variable, Row):
             raise ValueError(f"{name} is a row of the readout. To limit it, give the Readout forbidden rows.")
-        if type(old := found.get(name)) is Choice and isinstance(variable, Choice) and old.options != old.levels:
-            variable = variable if variable.options == variable.levels else old._narrowed(variable.options)
+        if type(old := found.get(name)) is Choice and isinstance(variable, Choice) and old._is_indexed:
+            variable = old._narrowed(variable.options) if variable._is_indexed else variable
         found[name] = variable
     return found
 

@@ -1,4 +1,4 @@
-"""Four-fold cross-validation of an emulator."""
+"""Four-fold cross-validation of an RBF emulator: refits without some of its simulations, to estimate its error."""
 
 import math
 from typing import NamedTuple

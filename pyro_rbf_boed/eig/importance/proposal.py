@@ -49,7 +49,7 @@ class Proposals(NamedTuple):
         )
 
     def take(self, rows: Tensor | slice) -> "Proposals":
-        """Select the mixtures at ``rows``."""
+        """The proposal mixtures of the outer draws that ``rows`` indexes along the first dimension."""
         return Proposals(*(part[rows] for part in self))
 
     def join(self, other: "Proposals") -> "Proposals":

@@ -11,13 +11,21 @@ from .parts import TooLarge
 _MOST_OBJECTS, _DEEPEST = 2000, 24
 
 
+def _hash_shallowly(simulator: object, deepest: int) -> tuple[PartHasher, int] | None:
+    """Hash ``simulator`` to the greatest depth, up to ``deepest``, that visits few enough objects to be cheap.
+
+    Returns the finished hasher and that depth, or None if even the first level is too large.
+    """
+    for depth in range(deepest, 0, -1):
+        with suppress(TooLarge):
+            return PartHasher(_MOST_OBJECTS, depth, remembers=True).run("simulator", simulator), depth
+    return None
+
+
 def reached(simulator: object) -> list[object]:
     """The objects that ``simulator`` refers to, as deeply as a ``ChangeDetector`` would look."""
-    for depth in range(_DEEPEST, 0, -1):
-        with suppress(TooLarge):
-            seen = PartHasher(_MOST_OBJECTS, depth, remembers=True).run("simulator", simulator)
-            return [x for _, x in seen.memo.values()]
-    return []
+    found = _hash_shallowly(simulator, _DEEPEST)
+    return [] if found is None else [x for _, x in found[0].memo.values()]
 
 
 class ChangeDetector:
@@ -35,14 +43,13 @@ class ChangeDetector:
 
     def _shallow_parts(self) -> Parts:
         # This runs on every call of the simulator, so it hashes only as deeply as is cheap.
-        for depth in range(self.depth, 0, -1):
-            with suppress(TooLarge):
-                seen = PartHasher(_MOST_OBJECTS, depth, remembers=True).run("simulator", self.simulator)
-                if depth < self.depth:
-                    self.depth, self.last = depth, None
-                self.trainable = seen.trainable
-                return Fingerprint.of(seen).parts
-        return {}
+        if (found := _hash_shallowly(self.simulator, self.depth)) is None:
+            return {}
+        seen, depth = found
+        if depth < self.depth:
+            self.depth, self.last = depth, None
+        self.trainable = seen.trainable
+        return Fingerprint.of(seen).parts
 
     @contextmanager
     def running(self) -> Iterator[None]:

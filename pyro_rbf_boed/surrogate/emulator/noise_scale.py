@@ -23,10 +23,10 @@ class Conditions(NamedTuple):
     params: Params
     design: Tensor
     rows: Tensor | None = None
-    """With a readout, those ``[N, n]`` that the outputs are of; by default the design's."""
+    """With a readout, the indices ``[N, n]`` of the rows that the outputs come from; by default the design's."""
 
     def take(self, rows: Rows) -> "Conditions":
-        """The conditions of some ``rows``."""
+        """The noise parameters, designs and readout rows of those of the N simulations that ``rows`` indexes."""
         return Conditions(take(self.params, rows), self.design[rows], None if self.rows is None else self.rows[rows])
 
 
