@@ -49,7 +49,7 @@ from .rbf.local import LocalRBF as LocalRBF
 from .search.ascend import ascend_design as ascend_design
 from .search.optimize import optimize_design as optimize_design
 from .search.result import DesignResult as DesignResult
-from .space.design_space import LinearConstraint as LinearConstraint
+from .space.constraints import LinearConstraint as LinearConstraint, NonlinearConstraint as NonlinearConstraint
 from .space.variables import Choice as Choice, Integer as Integer
 from .surrogate.alignment import (
     Alignment as Alignment,

@@ -3,10 +3,15 @@
 import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+
+_Value = TypeVar("_Value")
 
 
 def by_label(value: object) -> dict[str, object] | None:
@@ -66,4 +71,51 @@ def numbered_runs(labels: Sequence[str]) -> list[tuple[str, list[int]]]:
     for stem, run in groupby(range(len(labels)), lambda i: match[1] if (match := matches[i]) else labels[i]):
         at = sorted(run, key=lambda i: int(match[2] or match[3]) if (match := matches[i]) else -1)
         found.append((stem if at[1:] else labels[at[0]], at))
+    return found
+
+
+def element_name(name: str, index: Sequence[int]) -> str:
+    """The name of one element of the array ``name``, such as ``T[2]``. Of ``T[2]`` itself, it is ``T[index,2]``."""
+    stem, inner = _split_index(name)
+    return f"{stem}[{','.join(map(str, (*index, *inner)))}]"
+
+
+def _split_index(name: str) -> tuple[str, tuple[int, ...]]:
+    match = re.fullmatch(r"(.+)\[(\d+(?:,\d+)*)\]", str(name))
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
+
+
+@lru_cache(maxsize=64)
+def arrays_among(names: tuple[str, ...]) -> dict[str, NDArray[np.int64]]:
+    """Group ``names`` such as ``T[0], T[1]`` into arrays, each given as the positions of its elements in ``names``.
+
+    Any other name stands for itself, with a position of no dimensions. So do elements that leave gaps in their array.
+
+    >>> arrays_among(("dose", "T[0]", "T[1]"))
+    {'dose': array(0), 'T': array([1, 2])}
+    """
+    stems: dict[str, dict[tuple[int, ...], int]] = {}
+    for position, (stem, index) in enumerate(map(_split_index, names)):
+        stems.setdefault(stem, {})[index] = position
+    found = {}
+    for stem, positions in stems.items():
+        shape = [max(axis) + 1 for axis in zip(*positions)]
+        if np.prod(shape) == len(positions) and sorted(positions) == list(np.ndindex(*shape)):
+            found[stem] = np.array([positions[index] for index in sorted(positions)]).reshape(shape)
+        else:
+            found |= {names[position]: np.array(position) for position in positions.values()}
+    return found
+
+
+def by_element(what: str, given: Mapping[str, _Value], names: Collection[str]) -> dict[str, _Value]:
+    """``given``, with each value for a whole array among ``names`` broadcast to the names of its elements."""
+    names, found = tuple(names), {}
+    for name, value in given.items():
+        if (positions := arrays_among(names).get(name)) is None or not positions.ndim:
+            found[name] = value
+            continue
+        values = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
+        if values.ndim and values.shape != positions.shape[-values.ndim :]:
+            raise ValueError(f"{what} of {name} must have the shape {[*positions.shape]}, not {[*values.shape]}.")
+        found |= {names[i]: x for i, x in zip(positions.flat, np.broadcast_to(values, positions.shape).flat)}
     return found

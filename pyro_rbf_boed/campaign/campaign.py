@@ -27,7 +27,7 @@ from ..models.joint import JointModel, Model
 from ..models.structure import Labels
 from ..plots import plot_campaign
 from ..simulation.context import extrapolation_allowed, run_context
-from ..space.design_space import LinearConstraint
+from ..space.constraints import Constraint, as_list
 from ..space.labels import name_design
 from ..space.variables import Bounds, Ranges
 from ..surrogate.options import SurrogateOptions
@@ -76,11 +76,11 @@ class Campaign:
         bounds: Bounds | None = None,
         fixed: Mapping[str, float | str] | None = None,
         log_scale: Sequence[str] = (),
-        constraints: Sequence[LinearConstraint] = (),
+        constraints: Sequence[Constraint] = (),
         candidates: Labelled | None = None,
     ) -> None:
         bounds, numbers = encode_candidates(experiment, bounds, candidates)
-        search = bounds, None if fixed is None else dict(fixed), log_scale, constraints, numbers
+        search = bounds, None if fixed is None else dict(fixed), log_scale, as_list(constraints), numbers
         self._start(
             experiment, Settings(seed, budget, num_particles, min_gain, target, observation_labels, *search), cost
         )
@@ -239,19 +239,35 @@ class Campaign:
         return plot_campaign([self._prior, *(step.summary for step in self._steps)], gains)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the campaign, without its model and its cost function, to an ``.npz`` file."""
+        """Write the campaign, without its model and its functions, to an ``.npz`` file."""
         counts = self._direct, self._paid
         state = files.State(self._settings, self._cost is not None, self._steps, self._asked, *counts)
         with self._transaction(0):
             files.save(path, state, self._particles, self._refinement)
 
     @classmethod
-    def load(cls, path: str | os.PathLike, experiment: Model, *, cost: Cost | None = None) -> "Campaign":
-        """Resume a campaign exactly where ``save`` left it. ``experiment`` and any ``cost`` must be as before."""
+    def load(
+        cls,
+        path: str | os.PathLike,
+        experiment: Model,
+        *,
+        cost: Cost | None = None,
+        constraints: Sequence[Constraint] = (),
+    ) -> "Campaign":
+        """Resume a campaign exactly where ``save`` left it.
+
+        ``experiment``, any ``cost`` and any ``constraints`` that are functions must be as before.
+        """
         saved, self = files.Saved(path), cls.__new__(cls)
         if saved.state.has_cost and cost is None:
             raise ValueError(f"The campaign in {path} has a cost, which a file cannot hold. Pass it as cost=.")
-        self._start(experiment, saved.state.settings, cost, saved)
+        settings = replace(saved.state.settings, constraints=[*saved.state.settings.constraints, *constraints])
+        if len(settings.functions) < saved.num_functions:
+            raise ValueError(
+                f"The campaign in {path} has constraints that are functions, which a file cannot hold. Pass all "
+                f"{saved.num_functions} as constraints=."
+            )
+        self._start(experiment, settings, cost, saved)
         with self._transaction(0):
             self._particles = saved.posterior(self._particles.joint, self._refinement)
         self._refinement.restore = None

@@ -65,6 +65,7 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
         arrays |= own
     header = state._asdict() | {
         "settings": state.settings.to_json(),
+        "num_functions": len(state.settings.functions),
         "model": _outline(posterior),
         "fixed": posterior.joint.experiment and posterior.joint.experiment._constants_and_labels(),
         "surrogates": copies,
@@ -85,6 +86,8 @@ class Saved:
             asked = header["asked"] and (as_float64(header["asked"][0]), float(header["asked"][1]))
             steps, counts = [Step(*x) for x in header["steps"]], (int(header["direct"]), int(header["paid"]))
             self.state = State(Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts)
+            self.num_functions = int(header.get("num_functions", 0))
+            """How many of the campaign's constraints are functions."""
             self.particles = [
                 Particles(
                     {name: self.arrays[f"particles/{i}/{j}"] for j, name in enumerate(shapes, 1)},

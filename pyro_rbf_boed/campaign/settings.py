@@ -1,13 +1,14 @@
 """A campaign's settings, and their JSON form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import torch
 
 from .._utils.tensors import Numbers, as_integers_or_float64, check_count
 from ..models.structure import Labels
-from ..space.design_space import LinearConstraint, own_dtype
+from ..space.box import own_dtype
+from ..space.constraints import Constraint, LinearConstraint
 from ..space.variables import Bounds, Choice, Integer, check_bounds
 
 
@@ -24,7 +25,7 @@ class Settings:
     bounds: Bounds | None
     fixed: Mapping[str, float | str] | None
     log_scale: Sequence[str]
-    constraints: Sequence[LinearConstraint]
+    constraints: Sequence[Constraint]
     candidates: Numbers | None
 
     def __post_init__(self) -> None:
@@ -34,11 +35,16 @@ class Settings:
         if not self.min_gain >= 0:
             raise ValueError(f"min_gain must be a number of nats, at least 0, not {self.min_gain!r}.")
 
+    @property
+    def functions(self) -> list[Constraint]:
+        """The constraints that are functions, which a file cannot hold."""
+        return [x for x in self.constraints if not isinstance(x, LinearConstraint)]
+
     def to_json(self) -> dict:
-        """The settings as a dict that JSON can hold."""
-        found = vars(self) | {
-            "constraints": [asdict(x) | {"coefficients": dict(x.coefficients)} for x in self.constraints]
-        }
+        """The settings as a dict that JSON can hold. It has only the linear constraints."""
+        linear = (x for x in self.constraints if isinstance(x, LinearConstraint))
+        found = vars(self) | {"constraints": [vars(x) | {"coefficients": _plain(x.coefficients)} for x in linear]}
+        found["fixed"] = self.fixed and _plain(self.fixed)
         found["bounds"] = {
             name: [type(x).__name__, list(x.options if isinstance(x, Choice) else x)]
             for name, x in check_bounds(self.bounds or {}).items()
@@ -58,3 +64,7 @@ class Settings:
             dtype, values = content["candidates"]
             found["candidates"] = values if dtype is None else torch.tensor(values, dtype=getattr(torch, dtype))
         return cls(**found)
+
+
+def _plain(values: Mapping[str, object]) -> dict[str, object]:
+    return {name: x.tolist() if hasattr(x, "tolist") else x for name, x in values.items()}

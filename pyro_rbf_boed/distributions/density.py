@@ -247,12 +247,19 @@ def _prefers_rsample(fn: Distribution) -> bool:
 
 
 def shared_factor(density: Density) -> Tensor | None:
-    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same."""
+    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same.
+
+    If an event holds several independent vectors, as the runs of a plan give, the factor has a block for each.
+    """
     fn = density.core
     if (
         density.is_plain
         and is_stock(fn, torch.distributions.MultivariateNormal, dist.MultivariateNormal)
-        and fn.loc.dim() == 2
+        and fn.loc.dim() == 1 + density.event_dim <= 3
     ):
-        return None if fn.scale_tril.stride(0) else fn.scale_tril[0].double()
+        return (
+            None
+            if fn.scale_tril.stride(0)
+            else torch.block_diag(*fn.scale_tril[0].double().reshape(-1, *fn.event_shape * 2))
+        )
     return None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.isolation import user_stream
-from .._utils.labels import check_labels
+from .._utils.labels import arrays_among, check_labels
 from .._utils.tensors import Params, finite_rows
 from ..outputs.layout import KnownOutputs
 from ..outputs.selection import Selection, columns_of
@@ -74,12 +74,10 @@ class NoiseModel:
             raise TypeError(
                 f"noise must be callable, such as GaussianNoise(0.1), or a dict of such by output, not {noise!r}."
             )
-        self.noise, self.outputs, self.variables, self.design_shape = (
-            noise,
-            outputs,
-            list(variables or ()),
-            design_shape,
-        )
+        self.noise, self.outputs, self.design_shape, names = noise, outputs, design_shape, tuple(variables or ())
+        self.size, self.variables = len(names), {name: [i] for i, name in enumerate(names)}
+        """``variables``: the positions in a design of each variable, and of each whole vector."""
+        self.variables |= {name: at.ravel().tolist() for name, at in arrays_among(names).items()}
         self.arguments = arguments_of(noise)
         choices = {name: vars(x) for name, x in (variables or {}).items() if hasattr(x, "options")}
         self.options = {name: x["options"] for name, x in choices.items() if x["options"] != x["levels"]}
@@ -92,7 +90,7 @@ class NoiseModel:
         ]
         if "params" in wanted and "params" not in example:
             reads, one = _RecordingDict(example), torch.ones(1, 1, dtype=torch.float64)
-            design = one.expand(1, max(len(self.variables), math.prod(self.design_shape or ())))
+            design = one.expand(1, max(self.size, math.prod(self.design_shape or ())))
             values = self._values(one, {name: example.get(name, one) for name in wanted}, design, one[0].long()) | {
                 "params": reads
             }
@@ -189,9 +187,7 @@ class NoiseModel:
                 flat = design.to(prediction).expand(*prediction.shape[:-1], -1)
                 shape = flat.shape[-1:] if self.design_shape is None else self.design_shape
                 is_whole = name == "design"
-                values[name] = (
-                    flat.reshape(flat.shape[:-1] + shape) if is_whole else flat[..., [self.variables.index(name)]]
-                )
+                values[name] = flat.reshape(flat.shape[:-1] + shape) if is_whole else flat[..., self.variables[name]]
         return values
 
 

@@ -54,7 +54,7 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
     if is_stock(fn, Normal, dist.Normal):
         loc, scale, log_volume = as_rows(fn.loc).double(), as_rows(fn.scale).double(), y.new_zeros(())
     elif (tril := shared_factor(density)) is not None:
-        y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, fn.loc.double()))
+        y, loc = (torch.linalg.solve_triangular(tril, x.T, upper=False).T for x in (y, as_rows(fn.loc).double()))
         scale, log_volume = loc.new_ones(()).expand_as(loc), tril.diagonal().log().sum()
     else:
         return None
@@ -102,13 +102,13 @@ def _as_gaussian(fn: Distribution, y: Tensor) -> tuple[Distribution, Tensor, Ten
         if exact.all() or not (fn.exact == exact).all() or y[:, exact].any():
             return None
         fn, y, kept = fn.base.core, y[:, ~exact], ~exact
-    elif is_stock(fn, dist.LogNormal) and len(fn.batch_shape) == y.dim() == 2:
-        kept = torch.ones(y.shape[1], dtype=torch.bool)
+    elif is_stock(fn, dist.LogNormal) and len(fn.batch_shape) == y.dim() >= 2:
+        y, kept = as_rows(y), torch.ones(y[0].numel(), dtype=torch.bool)
     else:
         return None
     if not ((y > 0).all() if (is_log := is_stock(fn, dist.LogNormal)) else is_stock(fn, dist.Normal)):
         return None
-    loc, scale = (vars(getattr(fn, "base_dist", fn))[name][:, kept] for name in ("loc", "scale"))
+    loc, scale = (as_rows(vars(getattr(fn, "base_dist", fn))[name])[:, kept] for name in ("loc", "scale"))
     normal, z = dist.Normal(loc, scale, validate_args=False).to_event(1), y.double().log() if is_log else y
     return normal, z, -z.sum(1) * is_log
 

@@ -1,6 +1,6 @@
 """The public experiment: a Pyro model that can be given a surrogate, or a new prior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol, Self, Unpack
 
 from .._utils.isolation import seeded
@@ -11,7 +11,8 @@ from ..models.experiment_model import ExperimentModel
 from ..models.joint import Model
 from ..models.rivals import Rival
 from ..space.design_space import DesignSpace
-from ..space.variables import Bounds
+from ..space.runs import Runs
+from ..space.variables import Bounds, split_rows
 from ..surrogate.nested import around_surrogate, may_call_surrogate, would_fit_surrogate
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
 from ..surrogate.surrogate import Surrogate
@@ -41,6 +42,7 @@ class Experiment(ExperimentModel):
             may name design variables, or parameters in the prior, which the simulator then never sees. Those come as
             ``[..., 1]`` (``[..., k]`` for vectors), and an argument ``design`` as ``[..., D]``.
         bounds: each of the D design variables by name: its ``(low, high)``, an ``Integer`` or a ``Choice``.
+            A vector of variables has a list of those, or ``(lows, highs)``.
         vectorized: False for a simulator of one run, in floats and NumPy arrays: ``run(params, design)``,
             or with an argument of its own for each parameter or for each design variable.
         design_shape: of one design, if that is not ``[D]``. Any ``bounds`` name its elements row by row.
@@ -75,10 +77,31 @@ class Experiment(ExperimentModel):
 
         ``num_simulations`` is the budget for each design, over all models together. The surrogate fits
         itself when it first meets a design. ``SurrogateOptions`` lists the other arguments, among them
-        ``seed``, ``tolerance``, ``workers``, ``executor``, ``timeout`` and ``store``.
+        ``seed``, ``tolerance``, ``workers``, ``executor``, ``timeout`` and ``store``. For a plan from ``joint``,
+        ``across_designs`` is on by default.
         """
+        run = self._one_run
+        if self._runs is not None and split_rows(run.bounds)[0]:
+            options.setdefault("across_designs", True)
         settings = SurrogateOptions(num_simulations, **options)
-        return self._on(Surrogate(self.rivals, self._noise, self.bounds, settings, self.design_shape))
+        return self._on(Surrogate(self.rivals, self._noise, run.bounds, settings, run.design_shape))
+
+    def joint(self, num_runs: int, shared: Sequence[str] = ()) -> Self:
+        """A plan: the experiment of ``num_runs`` runs that share the parameters, each with its own design and noise.
+
+        Its designs are ``[num_runs, D]``, and its predictions and observations ``[num_runs, T]``. By name, each
+        variable is a vector over the runs, as in ``{"dose": [10, 50]}``. The runs use one surrogate, of a single run.
+
+        Args:
+            shared: variables that a search keeps equal in all the runs, or ``"readout"`` for a readout's rows.
+
+        >>> from pyro_rbf_boed import problems
+        >>> list(problems.michaelis_menten().joint(2).bounds)
+        ['x[0]', 'x[1]']
+        """
+        if self._runs is not None:
+            raise ValueError("This is a plan already. Call joint on the experiment of one run.")
+        return self._as_plan(Runs.of(num_runs, self.bounds, self.design_shape, shared))
 
     def without_surrogate(self) -> Self:
         """The same experiment, on its true simulator."""
@@ -109,7 +132,8 @@ class Experiment(ExperimentModel):
             rival._replace(prior=Prior(priors[name]), probability=weight / sum(weights.values()))
             for rival, (name, weight) in zip(self.rivals, weights.items())
         ]
-        duplicate = Experiment.from_branches(rivals, self.noise, self.bounds, self.design_shape)
+        run = self._one_run
+        duplicate = Experiment.from_branches(rivals, self.noise, run.bounds, run.design_shape)._as_plan(self._runs)
         return duplicate if self.surrogate is None else duplicate.with_surrogate(**vars(self.surrogate.options))
 
 
@@ -126,7 +150,7 @@ def ensure_surrogate(model: Model, seed: int, space: DesignSpace) -> tuple[Model
     if not isinstance(model, Experiment):
         return model, 0
     with seeded(seed):
-        design = space.sample(1)[0]
+        design = model._run_designs(space.sample(1))[0]
     tried = {i: would_fit_surrogate(x, design) for i, x in enumerate(model.rivals) if may_call_surrogate(x)}
     if any(tried.values()):
         if model.surrogate is not None:

@@ -30,12 +30,12 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
     """Write the fits of an experiment from ``with_surrogate``, as they now stand, to an ``.npz`` file."""
     if experiment.surrogate is None or not experiment.surrogate.fits:
         raise ValueError("There is nothing to save: the experiment has no surrogate, or it has met no design yet.")
-    options = _portable(vars(experiment.surrogate.options))
+    options, run = _portable(vars(experiment.surrogate.options)), experiment._one_run
     if type(options["alignment"]) is Alignment:
         options["alignment"] = None
     records, arrays = pack(experiment.surrogate.fits.values())
     options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
-    header = {"experiment": _outline(experiment), "fixed": experiment._constants_and_labels(), "options": options}
+    header = {"experiment": _outline(run), "fixed": run._constants_and_labels(), "options": options}
     write_arrays(path, FORMAT, FORMAT_VERSION, header | {"fits": records}, arrays)
 
 
@@ -48,6 +48,7 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
     with reading_arrays(path, FORMAT, FORMAT_VERSION) as (header, arrays):
         outline, records = header["experiment"], header["fits"]
         SurrogateOptions(**(saved := _portable(header["options"])))  # refuses what it does not know
+    experiment, runs = experiment._one_run, experiment._runs  # a plan's surrogate is that of one run
     if outline != _outline(experiment):
         raise FormatError(f"{path} is for an experiment with {outline}, not {_outline(experiment)}.")
     if header.get("fixed", own := experiment._constants_and_labels()) != own:  # it is new in version 3
@@ -56,4 +57,4 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
     fast = experiment._without_known_outputs().with_surrogate(**saved)
     assert fast.surrogate is not None
     unpack(fast.surrogate, records, arrays, path)
-    return fast
+    return fast._as_plan(runs)

@@ -28,6 +28,8 @@ from .experiment import Experiment
 
 
 def _check_no_readout(experiment: Experiment) -> None:
+    if experiment._runs is not None:
+        raise NotApplicableError("Results from elsewhere are for one run. Read them first, and then call joint.")
     if experiment.readout is not None:
         raise NotApplicableError("Results from elsewhere cannot yet serve an experiment that has a readout.")
 

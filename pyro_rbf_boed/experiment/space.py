@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from .._utils.labels import by_label
 from .._utils.tensors import Labelled, Numbers, as_float64
 from ..models.joint import Model
-from ..space.design_space import DesignSpace, LinearConstraint
+from ..space.constraints import Constraint
+from ..space.design_space import DesignSpace
 from ..space.labels import encode_designs
 from ..space.variables import Bounds, overridden
 from .experiment import Experiment
@@ -16,16 +17,16 @@ def design_space(
     bounds: Bounds | None,
     fixed: Mapping[str, float | str] | None,
     log_scale: Sequence[str],
-    constraints: Sequence[LinearConstraint],
+    constraints: Sequence[Constraint],
     candidates: Labelled | None = None,
 ) -> DesignSpace:
     """Build the ``DesignSpace`` of a model from its own bounds, overridden by any that are in ``bounds``."""
-    (bounds, numbers), shape = encode_candidates(model, bounds, candidates), None
+    (bounds, numbers), shape, runs = encode_candidates(model, bounds, candidates), None, None
     if isinstance(model, Experiment):  # it says what shape its designs have, so candidates cannot
         size = None if numbers is None else as_float64(numbers).shape[1:].numel()
-        shape = model.design_shape or (size and [size])
+        shape, runs = model.design_shape or (size and [size]), model._runs
     variables = overridden(getattr(model, "bounds", None) or {}, bounds or {})
-    return DesignSpace(variables, fixed, log_scale, constraints, numbers, shape or None)
+    return DesignSpace(variables, fixed, log_scale, constraints, numbers, shape or None, runs)
 
 
 def encode_candidates(

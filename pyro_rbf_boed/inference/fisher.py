@@ -65,7 +65,7 @@ def _residuals(density: SiteDensity, value: Tensor) -> tuple[Tensor, Tensor] | N
     """
     fn = density.core
     if (factor := shared_factor(density)) is not None:
-        white = torch.linalg.solve_triangular(factor, (value - fn.loc).double().T, upper=False).T
+        white = torch.linalg.solve_triangular(factor, as_rows(value - fn.loc).double().T, upper=False).T
         return white * factor.diagonal(), factor.diagonal().expand_as(white)
     # A Cauchy distribution has no moments, and a log-normal one has its location on another scale.
     located = not isinstance(fn, torch.distributions.TransformedDistribution) and not fn.event_shape

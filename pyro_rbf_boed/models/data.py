@@ -87,7 +87,11 @@ def parse_data(joint: JointModel, designs: Tensor, observations: Observations, b
         if awaits_a_run(joint, observations, batched):
             joint.num_outputs(joint.prior_draws.of(joint.latents))
         count = len(designs) if batched else None
-        values = {OBSERVATION: read_observations(_of_sole_site(observations), joint.experiment._outputs, count)}
+        given, known, runs = _of_sole_site(observations), joint.experiment._outputs, joint.experiment._runs
+        y = read_observations(given, known, None if runs else count)
+        if runs and y.numel() % (len(designs) * runs.number):
+            raise ValueError(f"Each plan has {runs.number} runs to observe, but the readings are {list(y.shape)}.")
+        values = {OBSERVATION: y.reshape(len(designs), -1) if runs else y}
     counts = {len(y) for y in values.values()}
     designs = designs if batched else designs.expand(max(counts), *designs.shape[1:])
     if counts != {len(designs)} or not len(designs):

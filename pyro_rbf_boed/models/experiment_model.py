@@ -27,6 +27,7 @@ from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..simulation.failures import SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
 from ..space.labels import encode_designs, name_design
+from ..space.runs import Runs
 from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
 from .rivals import MODEL, ModelChoice, Rival, noise_values
 
@@ -63,6 +64,7 @@ class ExperimentModel:
         if self.readout is not None and (design_shape is not None or not isinstance(self.readout, Readout)):
             raise ValueError(f"readout must be a Readout, and goes without a design_shape; it is {readout!r}.")
         self.bounds = with_rows(settings, self.readout)
+        self._runs: Runs | None = None
         self._forget_outputs()
         self.design_shape = None if design_shape is None else tuple(design_shape)
         if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
@@ -148,7 +150,8 @@ class ExperimentModel:
 
     @noise.setter
     def noise(self, noise: Noise) -> None:
-        self._noise = NoiseModel(noise, self._outputs, self.bounds, self.design_shape, self._selection)
+        run = self._one_run
+        self._noise = NoiseModel(noise, self._outputs, run.bounds, run.design_shape, run._selection)
 
     @property
     def branches(self) -> list[Rival]:
@@ -190,6 +193,9 @@ class ExperimentModel:
 
     def _predict(self, params: Mapping[str, Numbers], design: Tensor) -> Tensor:
         rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, design)
+        if self._runs is not None:
+            rows = {name: x.repeat_interleave(self._runs.number, 0) for name, x in rows.items()}
+            designs, batch = self._run_designs(designs), torch.Size([*batch, self._runs.number])
         outputs = (self.surrogate or ModelChoice(self.rivals))(rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
@@ -205,12 +211,18 @@ class ExperimentModel:
 
         ``params`` and ``design`` are those that the prediction was made from. The noise may depend on either.
         """
-        is_needed = design is not None and (self._noise.arguments or self._selection)
+        is_needed = design is not None and (self._noise.arguments or self._noise.selection)
         own, design = {}, self.check_design(cast(Labelled, design)) if is_needed else None
         if self.rivals[0].noise_parameters:
-            rows, _, batch = self.prior.flatten({**params}, prediction)
-            own = {name: x.reshape(batch + x.shape[1:]) for name, x in noise_values(self.rivals, rows).items()}
-        return self._noise.likelihood(prediction, own, design)
+            rows, _, batch = self.prior.flatten({**params}, prediction.flatten(-2) if self._runs else prediction)
+            values = noise_values(self.rivals, rows)
+            if self._runs is not None:
+                values = {name: x.repeat_interleave(self._runs.number, 0) for name, x in values.items()}
+                batch = torch.Size([*batch, self._runs.number])
+            own = {name: x.reshape(batch + x.shape[1:]) for name, x in values.items()}
+        if self._runs is None:
+            return self._noise.likelihood(prediction, own, design)
+        return self._noise.likelihood(prediction, own, None if design is None else self._runs.split(design)).to_event(1)
 
     def named_outputs(self, y: Numbers) -> dict[str, Tensor]:
         """Split predictions or observations ``[..., T]`` into the simulator's named outputs, each ``[..., *shape]``."""
@@ -237,7 +249,9 @@ class ExperimentModel:
         Labels are matched to the names in the bounds, and a ``Choice`` may be given by its option.
         """
         is_single = str(getattr(design, "dtype", "")).endswith("float32")
-        design, shape = as_float64(encode_designs(design, self.bounds)), self.design_shape
+        is_by_run = self._runs is not None and by_label(design) is None
+        variables, shape = self._one_run.bounds if is_by_run else self.bounds, self.design_shape
+        design = as_float64(encode_designs(design, variables))
         design = design if design.dim() else design[None]
         if shape is not None and design.shape[design.dim() - len(shape) :] == shape and len(shape) > 1:
             design = design.flatten(-len(shape))
@@ -273,9 +287,32 @@ class ExperimentModel:
         duplicate.surrogate = surrogate
         return duplicate
 
+    def _as_plan(self, runs: Runs | None) -> Self:
+        """A shallow copy of this experiment of one run, as a plan of ``runs``; or with None, itself."""
+        if runs is None:
+            return self
+        plan = copy.copy(self)
+        plan._runs, plan.bounds, plan.design_shape = runs, runs.bounds, runs.shape
+        plan.readout = plan._selection = None  # each run has rows of its own
+        return plan
+
+    @property
+    def _one_run(self) -> Self:
+        """The experiment of which this is a plan of several runs, on the same surrogate; or else itself."""
+        if self._runs is None:
+            return self
+        run = copy.copy(self)
+        run._runs, run.bounds, run.design_shape = None, self._runs.variables, self._runs.design_shape
+        run.readout, run._selection = split_rows(run.bounds)[1], self._noise.selection
+        return run
+
+    def _run_designs(self, designs: Tensor) -> Tensor:
+        """The designs of single runs within flat ``designs`` [K, D]: those of a plan's runs in turn, or themselves."""
+        return designs if self._runs is None else self._runs.split(designs).flatten(0, 1)
+
     def _projected(self, design: Tensor) -> Self:
         """A copy with the same EIG at ``design`` [D] from far fewer outputs, if there is one; otherwise itself."""
-        if self.surrogate is None or (statistics := self.surrogate.projected(design)) is None:
+        if self.surrogate is None or self._runs or (statistics := self.surrogate.projected(design)) is None:
             return self
         duplicate = self._on(statistics)
         duplicate._noise = NoiseModel(GaussianNoise(1.0), KnownOutputs())

@@ -117,7 +117,7 @@ class JointModel(SiteRoles):
         found = []
         for rival in self.experiment.rivals:
             alone = ExperimentModel._of_rivals([rival._replace(name="")], self.experiment._noise)
-            found.append(JointModel(alone, self.designs[0]))
+            found.append(JointModel(alone._as_plan(self.experiment._runs), self.designs[0]))
             found[-1].name, found[-1].probability = rival.name, rival.probability
         return found
 

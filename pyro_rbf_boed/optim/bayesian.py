@@ -109,7 +109,7 @@ def _maximise(acquisition: AcquisitionFunction, space: DesignSpace, seen: Tensor
         exact = torch.tensor([space.candidates is not None or i in space.levels for i in range(len(space.names))])
         return (gaps > _SAME * ~exact[space.free]).any(2).all(1)
 
-    if space.candidates is None and not len(space.limit):
+    if space.candidates is None and not space.is_constrained:
         cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, space.dimension)
         if space.levels:
             ordered, unordered = _discrete_axes(space)

@@ -71,7 +71,7 @@ class EvolutionStrategy:
         end = stepped.where(torch.rand(count, 1) < 0.6, drifted.clamp(space.low, space.high))
         for index, levels in space.levels.items():
             end[:, index] = end[:, index].where(torch.rand(count) > 0.2, levels[torch.randint(len(levels), (count,))])
-        return _within(space, start, end)
+        return space.last_feasible(start, end)
 
 
 def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
@@ -81,12 +81,3 @@ def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
     while len(chosen) < count and len(far := (gaps[:, chosen].amin(1) > 0.03).nonzero()):
         chosen.append(int(far[0]))
     return ranked[chosen]
-
-
-def _within(space: DesignSpace, start: Tensor, end: Tensor) -> Tensor:
-    """Each of ``end`` [N, D], or the last feasible design on the way to it from ``start``."""
-    slack, growth = space.limit - start @ space.matrix.T, (end - start) @ space.matrix.T
-    shares = (slack / growth).where(growth > 0, 1.0).clamp(0, 1)
-    share = torch.nn.functional.pad(shares, (0, 1), value=1.0).amin(1, keepdim=True)
-    moved = space.snap(end.where(space.allows(end)[:, None], start.lerp(end, share)))
-    return moved.where(space.allows(moved)[:, None], start)

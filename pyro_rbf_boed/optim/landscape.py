@@ -82,7 +82,7 @@ def landscape(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Landsc
     if space.candidates is None:
         best = evaluated[predict(space, gp, evaluated)[0].argsort(descending=True)[:_NUM_BEST]]
         starts, ends = (x[torch.randint(len(x), (_NEAR,))] for x in (best, far))
-        blends = space.snap(starts.lerp(ends, torch.rand(_NEAR, 1, dtype=torch.float64) ** 2))  # the region is convex
+        blends = space.snap(starts.lerp(ends, torch.rand(_NEAR, 1, dtype=torch.float64) ** 2))
         near = torch.cat([evaluated, blends[space.allows(blends)]])
     designs = torch.cat([near, far])
     return Landscape(

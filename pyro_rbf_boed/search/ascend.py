@@ -11,7 +11,7 @@ from ..models.joint import Model
 from ..models.structure import Labels
 from ..optim.gradient import GradientAscent
 from ..simulation.context import run_context
-from ..space.design_space import LinearConstraint
+from ..space.constraints import Constraint
 from ..space.variables import Bounds
 from .optimize import conclude
 from .result import DesignResult
@@ -29,7 +29,7 @@ def ascend_design(
     bounds: Bounds | None = None,
     fixed: Mapping[str, float | str] | None = None,
     log_scale: Sequence[str] = (),
-    constraints: Sequence[LinearConstraint] = (),
+    constraints: Sequence[Constraint] = (),
     observation_labels: Labels = "y",
     target: Labels = None,
 ) -> DesignResult:

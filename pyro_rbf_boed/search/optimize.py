@@ -28,7 +28,8 @@ from ..optim.random_search import Multistart, RandomSearch
 from ..simulation.context import run_context
 from ..simulation.dispatch import Workers
 from ..simulation.log import SimulationLog
-from ..space.design_space import DesignSpace, LinearConstraint
+from ..space.constraints import Constraint
+from ..space.design_space import DesignSpace
 from ..space.labels import encode_designs
 from ..space.variables import Bounds
 from ..surrogate.options import SurrogateKeywords
@@ -55,7 +56,7 @@ def optimize_design(
     bounds: Bounds | None = None,
     fixed: Mapping[str, float | str] | None = None,
     log_scale: Sequence[str] = (),
-    constraints: Sequence[LinearConstraint] = (),
+    constraints: Sequence[Constraint] = (),
     candidates: Labelled | None = None,
     start: Labelled | None = None,
     proposals_per_round: int = 1,

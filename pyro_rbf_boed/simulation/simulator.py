@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -12,11 +13,14 @@ from torch import Tensor
 from .._compat import is_integer_expected
 from .._utils.diagnostics import warn
 from .._utils.isolation import user_stream
+from .._utils.labels import arrays_among
 from .._utils.memory import check_outputs
+from .._utils.signatures import signature_of
 from .._utils.tensors import Labelled, Params
 from ..errors import GradientWarning, SimulationError
 from ..outputs.layout import KnownOutputs
 from ..outputs.reading import Outputs, read_batch, read_run, stack
+from ..space.labels import name_design
 from ..space.variables import Ranges, is_whole, natural
 from .binding import Binding, may_be_misbound
 from .context import gradients_required
@@ -86,7 +90,9 @@ class Simulator(Keyed):
         if has_no_design and (bare := Binding.without_design(function, parameters, vectorized)):
             return cls(function, bare, vectorized, at_least_1d=True)
         if not vectorized:
-            binding = Binding.of_one_run(function, parameters, list(variables))
+            groups = list(arrays_among(tuple(variables)))  # a vector of variables is one argument, if it is named
+            is_grouped = set(groups) <= signature_of(function).parameters.keys()
+            binding = Binding.of_one_run(function, parameters, groups if is_grouped else list(variables))
             record: Shaped = OneAtATime(function, variables, design_shape)
             return cls(function, binding, False, variables, design_shape, key_record=record, at_least_1d=True)
         if isinstance(function, cls) or (design_shape is None and not any(map(is_whole, variables.values()))):
@@ -183,6 +189,8 @@ class Simulator(Keyed):
     def _design_values(self, binding: Binding, design: Tensor) -> list[object]:
         if not binding.unpacks_design:
             return [_plain(design)]
+        if binding.design_arguments == tuple(arrays_among(tuple(self.variables))) != tuple(self.variables):
+            return [np.array(x) if isinstance(x, list) else x for x in name_design(design, self.variables).values()]
         values = design.flatten().tolist()
         return list(map(natural, self.variables.values(), values)) if self.variables else values
 

@@ -1,9 +1,6 @@
-"""The feasible set of a design search, and its map to the unit cube."""
+"""The feasible set of a design search: to test, to project onto and to sample."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -11,176 +8,157 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from .._utils.formatting import format_resolving
-from .._utils.tensors import Numbers, as_float64, as_integers_or_float64, check_choice
+from .._utils.isolation import seeded
+from .._utils.tensors import Numbers, as_float64
+from .box import DesignBox
+from .constraints import Constraint, LinearConstraint, Margins, as_list, linear_system
 from .integer_program import nearest_feasible
-from .labels import decode_design, level
-from .variables import Bounds, Choice, Integer, Row, check_bounds, is_whole, spans_decades, split_rows
+from .runs import Runs
+from .variables import Bounds, Choice, Integer, Row
 
 _OVERSHOOT = 0.12  # of each range
+_NEWTON_STEPS, _BISECTIONS, _DIFFERENCE = 30, 10, 1e-7
+_SCREENED, _ANCHORS = 2048, 16
 
 
-@dataclass(frozen=True)
-class LinearConstraint:
-    """A linear constraint on a design, in its own units: ``lower ≤ Σ coefficients[name]·design[name] ≤ upper``."""
-
-    coefficients: Mapping[str, float]
-    lower: float = -math.inf
-    upper: float = math.inf
-
-
-def own_dtype(candidates: Numbers) -> torch.dtype | None:
-    """The dtype that ``candidates`` prescribe: that of tensors, or of integer or boolean arrays.
-
-    Returns None for lists of numbers and arrays of floats, which leave the choice to the model.
-    """
-    first = candidates[0] if isinstance(candidates, list | tuple) else candidates
-    if isinstance(first, Tensor):
-        return first.dtype
-    dtype = as_integers_or_float64(candidates).dtype
-    return dtype if hasattr(first, "dtype") and not dtype.is_floating_point else None
-
-
-class DesignSpace:
-    """The feasible designs: a box or a finite list of candidates, subject to fixed values and linear constraints.
-
-    A design is flat here, ``[D]``, and float64. Searches work in the *unit cube* of the free variables, in
-    which log-scaled ones are logarithmic, as is any whose positive range spans three decades.
-    """
+class DesignSpace(DesignBox):
+    """The feasible designs: those of a ``DesignBox`` that meet the constraints, and the rules of any readout."""
 
     def __init__(
         self,
         bounds: Bounds | None,
         fixed: Mapping[str, float | str] | None = None,
         log_scale: Sequence[str] = (),
-        constraints: Sequence[LinearConstraint] = (),
+        constraints: Sequence[Constraint] | Constraint = (),
         candidates: Numbers | None = None,
         shape: Sequence[int] | None = None,
+        runs: Runs | None = None,
     ) -> None:
-        self.candidates, self.dtype, self.is_named = None, None, bool(bounds)
-        """``is_named``: whether the variables' names are the user's, and not d0, d1, …."""
-        if candidates is not None:
-            given = as_integers_or_float64(candidates)
-            if not given.dim() or not given.numel() or not given.isfinite().all():
-                raise ValueError("candidates must be a non-empty list of finite designs, [K, ...].")
-            self.dtype = own_dtype(candidates)
-            self.candidates, shape = given.double().reshape(len(given), -1).unique(dim=0), shape or given.shape[1:]
-            bounds = bounds or {f"d{i}": (0, 1) for i in range(self.candidates.shape[1])}
-        if not bounds:
-            raise ValueError("The search needs bounds={name: (low, high)} or a list of candidates.")
-        self.variables, self.names = check_bounds(bounds), list(bounds)
-        settings, self.readout = split_rows(self.variables)
-        self.num_settings = len(settings)
-        """The number of variables before the rows of the ``readout``, if there is one."""
-        self.shape = torch.Size(shape or [len(self.names)])
-        if candidates is None and all(map(is_whole, self.variables.values())):
-            self.dtype = torch.int64
-        log_scale = [log_scale] if isinstance(log_scale, str) else log_scale
-        fixed = {} if fixed is None else dict(fixed)
-        for name in (*fixed, *log_scale, *(name for c in constraints for name in c.coefficients)):
-            check_choice("design variable", name, self.names)
-        self.low, self.high = as_float64([tuple(x) for x in self.variables.values()]).T.clone()
-        if self.shape.numel() != len(self.names):
-            raise ValueError(f"Each candidate must give {self.names}, not {self.shape.numel()} values.")
-        if self.candidates is not None:
-            self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
-        for name, value in fixed.items():
-            self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
-        self.free = self.low < self.high
-        ranges = zip(self.variables.items(), self.low.tolist(), self.high.tolist())
-        self.logged = torch.tensor(
-            [name in log_scale or (spans_decades(*ends) and not isinstance(x, Choice)) for (name, x), *ends in ranges]
-        )
-        if (self.low[self.logged] <= 0).any():
-            raise ValueError(f"A log-scaled variable needs positive bounds; check {list(log_scale)}.")
-
-        # Every constraint as matrix @ design ≤ limit.
-        rows = [
-            [sign * c.coefficients.get(name, 0.0) for name in self.names] + [sign * limit]
-            for c in constraints
-            for sign, limit in ((1, c.upper), (-1, c.lower))
-            if not math.isinf(limit)
-        ]
-        table = as_float64(rows).reshape(len(rows), len(self.names) + 1)
-        self.matrix, self.limit = table[:, :-1], table[:, -1]
+        super().__init__(bounds, fixed, log_scale, candidates, shape, runs)
+        constraints = as_list(constraints)
+        self.matrix, self.limit = linear_system(constraints, self)
+        self._margins = [Margins(x, self) for x in constraints if not isinstance(x, LinearConstraint)]
+        self._rules = next((x.readout for x in self.variables.values() if isinstance(x, Row)), None)
+        self._rows = self.is_row.nonzero().view(-1, self._rules.count if self._rules else 1)
+        """``[runs, count]``: the positions of each run's rows."""
+        self._anchors = self.no_designs
+        """Designs that are known to meet the constraints that are functions."""
         if self.candidates is not None:
             self.candidates = self.candidates[self.allows(self.candidates)]
             if not len(self.candidates):
                 raise ValueError("No candidate meets the fixed values and the constraints.")
-        elif self.readout is not None and (self.matrix[:, self.num_settings :].any() or fixed.keys() - settings.keys()):
+        elif self.matrix[:, self.is_row].any() or any(isinstance(self.variables[x], Row) for x in self.fixed):
             raise ValueError(
                 "Limit a readout's rows by its own min_gap, taken and forbidden, not by fixed or constraints."
             )
-        elif rows and self._nearest_on_grid(self.low) is None:
+        elif len(self.limit) and self._nearest_on_grid(self.low) is None:
             raise ValueError("No design within the bounds meets the constraints.")
-
-    def _level(self, name: str, value: float | str) -> float:
-        """Validate the fixed ``value`` of a variable, and return the number that encodes it in a design."""
-        variable = self.variables[name]
-        if isinstance(variable, Choice):
-            return level(name, variable, value)
-        if isinstance(value, str) or not math.isfinite(value) or (isinstance(variable, Integer) and value % 1):
-            raise ValueError(f"The fixed value of {name} must be finite, and whole for an Integer, not {value!r}.")
-        return value
-
-    def for_model(self, design: Tensor) -> Tensor | list:
-        """Convert a flat design ``[D]`` to the model's shape and dtype; to a list, if the model is to choose one."""
-        design = design.reshape(self.shape)
-        return design.tolist() if self.dtype is None else design.to(self.dtype)
-
-    def restore(self, design: Tensor) -> Tensor:
-        """Convert a flat design ``[D]`` to the user's shape and dtype. A vector of floats stays in float64."""
-        stays = self.dtype is None or (self.dtype.is_floating_point and len(self.shape) == 1)
-        return design.reshape(self.shape).to(design.dtype if stays else self.dtype)
-
-    def named(self, design: Tensor) -> dict[str, object]:
-        """A design's variables in the user's terms: floats, ints and options."""
-        return decode_design(design, self.variables)
-
-    def describe(self, design: Tensor) -> str:
-        """A design in words, such as ``dose = 2.5, probe = laser``."""
-        texts = [self.text(name, x) for name, x in self.named(design).items()]
-        parts = [f"{name} = {text}" for name, text in zip(self.names[: self.num_settings], texts)]
-        return ", ".join(parts + [f"readout at {', '.join(texts[self.num_settings :])}"] * (self.readout is not None))
-
-    def text(self, name: str, value: object) -> str:
-        """A ``value`` of one variable, with enough digits to place it within its range."""
-        width = float((self.high - self.low)[self.names.index(name)])
-        if isinstance(value, tuple) and self.names.index(name) >= self.num_settings:
-            return f"({', '.join(f'{x:.4g}' for x in value)})"
-        if not isinstance(value, float):
-            return str(value)
-        return format_resolving(value, width / 1000) if width else f"{value:.10g}"
-
-    @cached_property
-    def levels(self) -> dict[int, Tensor]:
-        """The values that each free integer or choice may take, by its index among all the variables."""
-        found = {}
-        for index, variable in enumerate(self.variables.values()):
-            if self.free[index] and self.candidates is None and isinstance(variable, Integer | Choice):
-                whole = torch.arange(variable[0], variable[1] + 1) if isinstance(variable, Integer) else variable.levels
-                found[index] = as_float64(whole).sort().values
-        return found
+        elif self._margins:
+            self._anchors = self._find_anchors()
 
     @property
-    def choices(self) -> list[int]:
-        """The axes of the unit cube that are categorical (``Choice``) variables."""
-        free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
-        return [axis for axis, x in enumerate(free) if isinstance(x, Choice) and not isinstance(x, Row)]
+    def is_constrained(self) -> bool:
+        """Whether there are constraints, linear or not."""
+        return bool(len(self.limit) or self._margins)
 
-    def snap(self, designs: Tensor) -> Tensor:
-        """Round each integer or categorical variable of ``designs`` [..., D] to its nearest allowed value."""
-        designs = designs.clone()
-        for index, levels in self.levels.items():
-            designs[..., index] = levels[
-                torch.bucketize(designs[..., index].contiguous(), (levels[1:] + levels[:-1]) / 2)
-            ]
-        return designs
+    def allows(self, designs: Tensor) -> Tensor:
+        """A mask ``[N]`` of the ``designs`` [N, D] that meet the bounds and, up to rounding, the constraints."""
+        allowed = self._meets_linear(designs)
+        if self._margins and allowed.any():
+            allowed[allowed.clone()] = (self.margins(designs[allowed]) >= 0).all(1)
+        return allowed
+
+    def _meets_linear(self, designs: Tensor) -> Tensor:
+        """``allows``, without the constraints that are functions."""
+        slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
+        inside = ((designs >= self.low) & (designs <= self.high) & (designs == designs[:, self.leaders])).all(1)
+        return inside & self._meets_rules(designs).all(1) & (designs @ self.matrix.T <= self.limit + slack).all(1)
+
+    def _meets_rules(self, designs: Tensor) -> Tensor:
+        """A mask ``[N, runs]`` of the runs in ``designs`` [N, D] whose rows meet the readout's rules."""
+        if self._rules is None:
+            return torch.ones(len(designs), 0, dtype=torch.bool)
+        rows = self._rules.rows(designs[:, self._rows], nearest=True)
+        return self._rules.allows(rows.flatten(0, 1)).view(rows.shape[:2])
+
+    def margins(self, designs: Tensor) -> Tensor:
+        """The margins ``[N, M]`` by which ``designs`` [N, D] meet the constraints that are functions."""
+        return torch.cat([designs[:, :0], *(margins(designs) for margins in self._margins)], 1)
 
     def with_sorted_rows(self, designs: Tensor) -> Tensor:
-        """``designs`` [N, D] with a readout's rows in rising order, since their order means nothing."""
-        settings, rows = designs.tensor_split([self.num_settings], 1)
-        return torch.cat([settings, rows.sort(1).values], 1)
+        """``designs`` [N, D] with a readout's rows, and a plan's runs, in rising order, which means nothing.
+
+        A design is left as it is if sorting would break a bound or a constraint.
+        """
+        ordered = designs.clone()
+        ordered[:, self._rows] = designs[:, self._rows].sort(2).values
+        if self.runs is not None and self.candidates is None and len(designs):
+            ordered = as_float64([sorted(plan) for plan in self.runs.split(ordered).tolist()]).flatten(1)
+        return ordered.where(self.allows(ordered)[:, None], designs) if self.runs or self._margins else ordered
+
+    # Projection
+
+    def project(self, design: Tensor) -> Tensor:
+        """A feasible design near ``design`` [D].
+
+        Under linear constraints it is the nearest. Those that are functions are met by Newton steps; or failing that,
+        by bisection toward a design that is known to be feasible.
+        """
+        design = self._project_linear(design)
+        if not self._margins or self.allows((design := self._newton(design))[None]):
+            return design
+        nearest = (self.to_unit(self._anchors) - self.to_unit(design)).norm(dim=1).argmin()
+        return self.last_feasible(self._anchors[nearest, None], design[None])[0]
+
+    def last_feasible(self, start: Tensor, end: Tensor) -> Tensor:
+        """Each of ``end`` [N, D] if it is feasible, or else a design at the edge on the way to it from ``start``."""
+        slack, growth = self.limit - start @ self.matrix.T, (end - start) @ self.matrix.T
+        shares = (slack / growth).where(growth > 0, 1.0).clamp(0, 1)
+        share = torch.nn.functional.pad(shares, (0, 1), value=1.0).amin(1, keepdim=True)
+        moved = self.snap(end.where(self._meets_linear(end)[:, None], start.lerp(end, share)))
+        rows = ~self.allows(moved)
+        inside, outside = start[rows], moved[rows]
+        for _ in range(_BISECTIONS if self._margins and rows.any() else 0):
+            allowed = self.allows(middle := self.snap((inside + outside) / 2))[:, None]
+            inside, outside = middle.where(allowed, inside), outside.where(allowed, middle)
+        return moved.index_put((rows,), inside)
+
+    def _newton(self, design: Tensor) -> Tensor:
+        """Take the shortest steps in the continuous variables that meet the linearised constraints, until all hold."""
+        axes = torch.tensor([index not in self.levels for index in self.free.nonzero()[:, 0].tolist()]).nonzero()[:, 0]
+        for _ in range(_NEWTON_STEPS if len(axes) else 0):
+            margins, unit = self.margins(design[None])[0], self.to_unit(design)
+            if not (broken := margins < 0).any() or margins.isinf().any():
+                break
+            steps = torch.where(unit[axes] < 0.5, _DIFFERENCE, -_DIFFERENCE).double()
+            moved = self.snap(self.from_unit(unit + steps[:, None] * torch.eye(len(unit))[axes]))
+            slopes = ((self.margins(moved) - margins)[:, broken] / steps[:, None]).T.nan_to_num(0, 0, 0)
+            uphill = slopes.sum(0)
+            slopes[:, ((unit[axes] <= 0) & (uphill < 0)) | ((unit[axes] >= 1) & (uphill > 0))] = 0
+            if not slopes.any():
+                break
+            norms = slopes.norm(dim=1).clamp_min(1e-300)
+            # Aim a hair inside, or the steps would near a convex edge from without for ever.
+            unit[axes] += torch.linalg.pinv(slopes / norms[:, None]) @ (1e-13 - margins[broken] / norms)
+            design = self._project_linear(self.from_unit(unit.clamp(0, 1)))
+        return design
+
+    def _find_anchors(self) -> Tensor:
+        """Some designs ``[n, D]`` that meet every constraint: random ones, or the ends of Newton steps."""
+        with seeded(0):
+            draws = self._draw(_SCREENED)
+        if not (allowed := self.allows(draws)).any():
+            worst = self.margins(draws).clamp_max(0).sum(1)
+            draws = torch.stack(
+                [self._newton(self._project_linear(x)) for x in draws[worst.topk(min(_ANCHORS, len(draws))).indices]]
+            )
+            allowed = self.allows(draws)
+        if not allowed.any():
+            raise ValueError(
+                f"No design was found that meets the constraints, among {_SCREENED:,} within the bounds or by Newton "
+                "steps from those. A bare function must be at least 0, or True, where a design is allowed."
+            )
+        return draws[allowed][: 4 * _ANCHORS]
 
     def _nearest_on_grid(self, design: Tensor) -> Tensor | None:
         """The feasible design nearest to ``design`` [D], by mixed-integer linear programming; None if there is none.
@@ -201,53 +179,24 @@ class DesignSpace:
         )
         return None if found is None else self.snap(origin + unit * as_float64(found)).clamp(self.low, self.high)
 
-    @property
-    def dimension(self) -> int:
-        """The number of free variables."""
-        return int(self.free.sum())
-
-    def allows(self, designs: Tensor) -> Tensor:
-        """A mask ``[N]`` of the ``designs`` [N, D] that meet the bounds and, up to rounding, the constraints."""
-        slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
-        inside = ((designs >= self.low) & (designs <= self.high)).all(1)
-        if self.readout is not None:
-            inside &= self.readout.allows(self.readout.rows(designs[:, self.num_settings :], nearest=True))
-        return inside & (designs @ self.matrix.T <= self.limit + slack).all(1)
-
-    def _warp(self, designs: Tensor) -> Tensor:
-        return designs.where(self.logged, 1.0).log().where(self.logged, designs)
-
-    def to_unit(self, designs: Tensor) -> Tensor:
-        """Normalise ``designs`` [..., D] to the unit cube of the free variables, ``[..., dimension]``."""
-        low, high = self._warp(self.low), self._warp(self.high)
-        return ((self._warp(designs) - low) / (high - low))[..., self.free]
-
-    def from_unit(self, unit: Tensor) -> Tensor:
-        """Map points ``[..., dimension]`` of the unit cube to designs ``[..., D]``, differentiably."""
-        full = unit @ torch.eye(len(self.names), dtype=unit.dtype)[self.free]
-        warped = torch.lerp(self._warp(self.low), self._warp(self.high), full)
-        designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped)
-        # Rounding must not cross a bound, nor the clamp hide a gradient that points back inside.
-        return designs.detach().clamp(self.low, self.high) + (designs - designs.detach())
-
     def unit_constraints(self) -> tuple[Tensor, Tensor]:
         """The constraints as ``a @ u ≤ b``, with unit-length rows, for u = (design − low)/(high − low)."""
         a, b = (self.matrix * (self.high - self.low))[:, self.free], self.limit - self.matrix @ self.low
         norm = a.norm(dim=1)
         return (a / norm[:, None])[norm > 0], (b / norm)[norm > 0]
 
-    def project(self, design: Tensor) -> Tensor:
-        """Project ``design`` [D] onto the feasible set.
+    def _project_linear(self, design: Tensor) -> Tensor:
+        """Project ``design`` [D] onto the designs that meet the linear constraints and the readout's rules.
 
         Discrete variables are rounded. If that breaks a constraint, the nearest feasible design is found in units of
         each variable's range: in the L1 norm if any free variable is discrete, and otherwise in the L2 norm, by SLSQP.
         """
         design = self.snap(design)
-        if self.readout is not None and not self.readout.allows(self.readout.rows(design[None, self.num_settings :])):
-            design[self.num_settings :] = self.readout.levels[self.readout.example]
-        if self.levels and not self.allows(design[None]):
+        if self._rules is not None:
+            design[self._rows[~self._meets_rules(design[None])[0]]] = self._rules.levels[self._rules.example]
+        if self.levels and not self._meets_linear(design[None]):
             design = cast(Tensor, self._nearest_on_grid(design))
-        if self.allows(design[None]):
+        if self._meets_linear(design[None]):
             return design
         a, b = (x.numpy() for x in self.unit_constraints())
         start = ((design - self.low) / (self.high - self.low))[self.free].numpy()
@@ -264,9 +213,11 @@ class DesignSpace:
             )
             result = self.low.clone()
             result[self.free] = torch.lerp(self.low[self.free], self.high[self.free], as_float64(nearest.x).clamp(0, 1))
-            if self.allows((result := self.snap(result))[None]):
+            if self._meets_linear((result := self.snap(result))[None]):
                 return result
         raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
+
+    # Sampling
 
     def sample(self, count: int) -> Tensor:
         """Up to ``count`` distinct feasible designs ``[N, D]``: scrambled Sobol points, or random candidates."""
@@ -274,25 +225,34 @@ class DesignSpace:
             return self.candidates[torch.randperm(len(self.candidates))[:count]]
         if not self.dimension:
             return self.low[None]
-        sobol = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=int(torch.randint(2**31, ())))
-        may_repeat = self.levels and self.readout is None
-        unit = sobol.draw(count * (64 if len(self.limit) or may_repeat else 1), dtype=torch.float64)
-        draws = self.from_unit(unit)
-        for index, levels in self.levels.items():
-            if not self.logged[index]:  # rounding would give the ends half their share
-                draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
-        draws = self.snap(draws)
-        if self.readout is not None:
-            rows = self.readout.levels[self.readout.sample(count)]
-            draws[:, self.num_settings :] = rows[torch.arange(len(draws)) % count]
-        feasible = _distinct(draws[self.allows(draws)])[:count]
-        if len(feasible) == count or not len(self.limit):
+        may_repeat = self.levels and self._rules is None
+        draws, feasible = self._draw(count * (64 if self.is_constrained or may_repeat else 1), count), self.no_designs
+        for part in draws.split(4 * count if self._margins else len(draws)):  # a function is called design by design
+            if len(feasible := _distinct(torch.cat([feasible, part[self.allows(part)]]))) >= count:
+                return feasible[:count]
+        if not self.is_constrained:
             return feasible
+        if self._margins:
+            return _distinct(torch.cat([feasible, torch.stack([*map(self.project, draws[: count - len(feasible)])])]))
         # The region is thin. It is also convex, so convex combinations of boundary points lie within it.
         edge = torch.stack([self.project(draw) for draw in draws[: 16 + 4 * self.dimension]])
         weights = torch.rand(count - len(feasible), len(edge), dtype=torch.float64) ** len(edge)
         blends = (weights / weights.sum(1, keepdim=True) @ edge).clamp(self.low, self.high)
         return _distinct(torch.cat([feasible, torch.stack([self.project(blend) for blend in blends])]))
+
+    def _draw(self, count: int, num_choices: int | None = None) -> Tensor:
+        """``count`` Sobol designs in the box, among which ``num_choices`` random choices of rows take turns."""
+        if not self.dimension:
+            return self.low[None]
+        sobol = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=int(torch.randint(2**31, ())))
+        draws = self.from_unit(unit := sobol.draw(count, dtype=torch.float64))
+        for index, levels in self.levels.items():
+            if not self.logged[index]:  # rounding would give the ends half their share
+                draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
+        if self._rules is not None:
+            rows = self._rules.levels[self._rules.sample(len(self._rows) * (num_choices or count))]
+            draws[:, self._rows] = rows.view(-1, *self._rows.shape)[torch.arange(count) % (num_choices or count)]
+        return self.snap(draws)
 
     def cover(self, count: int) -> Tensor:
         """A space-filling ``sample``, stretched so that some of its designs lie on the bounds, as optima often do."""
@@ -301,12 +261,8 @@ class DesignSpace:
             return designs
         moved = self.from_unit((self.to_unit(designs) * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clamp(0, 1))
         moved[:, list(self.levels)] = designs[:, list(self.levels)]
+        moved = moved[:, self.leaders]
         return moved.where(self.allows(moved)[:, None], designs)
-
-    @property
-    def no_designs(self) -> Tensor:
-        """An empty batch ``[0, D]``, for an optimiser to start from."""
-        return self.low[None][:0]
 
 
 def _distinct(designs: Tensor) -> Tensor:

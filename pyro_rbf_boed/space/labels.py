@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.labels import by_label, check_labels
+from .._utils.labels import arrays_among, by_label, check_labels
 from .._utils.tensors import Labelled, Numbers, as_float64
 from ..errors import DataWarning
 from .variables import READOUT, Choice, Ranges, Row, natural, split_rows
@@ -39,10 +39,12 @@ def decode_design(design: Tensor, variables: Ranges) -> dict[str, object]:
 
 
 def name_design(design: Tensor, variables: Ranges) -> dict[str, object]:
-    """One ``design`` [D] as a dict of floats, ints and options by name, with a readout's rows in one list."""
+    """One ``design`` [D] as a dict of floats, ints and options by name. A vector, or a readout's rows, is a list."""
     named, (settings, readout) = decode_design(design, variables), split_rows(variables)
     rows = [x for name, x in named.items() if name not in settings]
-    return {name: named[name] for name in settings} | ({} if readout is None else {READOUT: rows})
+    values = np.fromiter(named.values(), object)
+    found = {name: values[at, ...].tolist() for name, at in arrays_among(tuple(settings)).items()}
+    return found | ({} if readout is None else {READOUT: rows})
 
 
 def level(name: str, variable: tuple[float, float], value: object) -> float:
@@ -85,13 +87,39 @@ def _column(name: str, variable: tuple[float, float], values: object) -> Tensor:
     return as_float64([_column(name, variable, item) for item in items])
 
 
+def _with_elements(parts: Mapping[str, object], variables: Ranges) -> dict[str, object]:
+    """``parts``, with the values ``[..., *shape]`` of each vector under the names of its elements."""
+    names, found = tuple(variables), dict(parts)
+    vectors = {name: at for name, at in arrays_among(names).items() if at.ndim and name in parts}
+    given = {name: _as_array(found.pop(name)) for name in vectors}
+    for name, at in vectors.items():
+        values, variable = given[name], variables[names[at.flat[0]]]
+        place = variable.readout.at.dim() - 1 if isinstance(variable, Row) else 0
+        # Beside whole vectors, one value may stand for all of another's, as for a setting that runs share.
+        if not values.ndim and any(x.ndim for x in given.values()):
+            found |= {names[i]: values.item() for i in at.flat}
+            continue
+        if tuple(values.shape[: values.ndim - place][-at.ndim :]) != at.shape:
+            raise ValueError(f"The design's {name} must have the shape {[*at.shape]}, not {[*values.shape]}.")
+        for index in np.ndindex(at.shape):
+            part = values[(..., *index, *[slice(None)] * place)]
+            found[names[at[index]]] = part if isinstance(part, Tensor) else part.tolist()
+    return found
+
+
+def _as_array(values: object) -> Tensor | np.ndarray:
+    if isinstance(values, Tensor):
+        return values
+    return np.array(values.tolist() if hasattr(values, "tolist") else values, object)
+
+
 def _by_name(parts: Mapping[str, object], variables: Ranges) -> Tensor:
     if not variables:
         raise ValueError(
             f"The design has the labels {list(parts)}, but the model does not name its design variables. Name them in "
             "bounds, or give the values in order."
         )
-    settings, readout = split_rows(variables)
+    (settings, readout), parts = split_rows(variables), _with_elements(parts, variables)
     if readout is not None and not any(name in variables and name not in settings for name in parts):
         check_labels("The design", parts, [*settings, READOUT])
         rows = torch.atleast_1d(readout.levels[readout.find(parts[READOUT])])

@@ -1,15 +1,23 @@
 """The kinds of design variable: continuous, integer and categorical."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Self, TypeAlias
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.labels import arrays_among, element_name
 from .._utils.tensors import check_choice, check_count
 from ..outputs.readout import Readout
 
-Bounds: TypeAlias = Mapping[str, Sequence[float] | Sequence[str]]
-"""Each design variable's ``(low, high)``, ``Integer`` or ``Choice``, by name."""
+Range: TypeAlias = Sequence[float] | Sequence[str]
+Bounds: TypeAlias = Mapping[str, Range | Sequence[Range] | tuple[ArrayLike, ArrayLike]]
+"""Each design variable's ``(low, high)``, ``Integer`` or ``Choice``, by name.
+
+A vector has a list of those, or ``(lows, highs)``. Its elements are the variables ``name[0]``, ``name[1]`` and so on.
+"""
 Ranges: TypeAlias = dict[str, tuple[float, float]]
 
 _WIDE_RATIO = 1000
@@ -103,8 +111,10 @@ def with_rows(settings: Ranges, readout: Readout | None) -> Ranges:
 
 def split_rows(variables: Ranges) -> tuple[Ranges, Readout | None]:
     """Split a design's ``variables`` into the simulator's settings and the readout that chooses rows, if any."""
-    rows = [x for x in variables.values() if isinstance(x, Row)]
-    return {name: x for name, x in variables.items() if not isinstance(x, Row)}, rows[0].readout if rows else None
+    first = variables.get(f"{READOUT}_1")  # a plan of several runs has no such name, and no single readout
+    if not isinstance(first, Row):
+        return variables, None
+    return {name: x for name, x in variables.items() if not isinstance(x, Row)}, first.readout
 
 
 def is_whole(variable: tuple[float, float]) -> bool:
@@ -124,17 +134,43 @@ def natural(variable: tuple[float, float], value: float) -> object:
 def check_bounds(bounds: Bounds) -> Ranges:
     """Validate ``bounds`` as finite, increasing pairs.
 
-    A ``range`` becomes an ``Integer`` if its step is 1 and otherwise a ``Choice``, as does a list of strings.
+    A ``range`` becomes an ``Integer`` if its step is 1 and otherwise a ``Choice``, as does a list of strings. A vector
+    becomes its elements.
     """
-    return {name: _variable(name, given) for name, given in bounds.items()}
+    if not hasattr(bounds, "items"):
+        raise TypeError(f"bounds must name the variables, as in {{'x': [(0, 1)] * 8}}, not be {bounds!r}.")
+    found = [pair for name, given in bounds.items() for pair in _elements(name, given).items()]
+    if len(variables := {name: _variable(name, given) for name, given in found}) < len(found):
+        raise ValueError(f"The bounds {list(bounds)} give an element of a vector twice.")
+    return variables
 
 
-def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float, float]:
+def _elements(name: str, given: object) -> dict[str, object]:
+    """The bounds of each element of a vector, by its name; or just those ``given``, if they are a single variable's."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str | range) else []
+    if not any(isinstance(x, list | tuple | range) or getattr(x, "ndim", 0) for x in items):
+        return {name: given}
+    if len(items) != 2 or (isinstance(given, list) and all(isinstance(x, tuple | range) for x in items)):
+        return {element_name(name, [i]): x for i, x in enumerate(items)}
+    is_ends = isinstance(given, tuple) and not all(isinstance(x, tuple) for x in items)
+    if not is_ends and all(np.shape(x) == (2,) for x in items):
+        raise ValueError(
+            f"The bounds of {name!r} can be read in two ways. Give a list of tuples, [(low, high), (low, high)], "
+            "or a tuple of lists, ([low, low], [high, high])."
+        )
+    try:
+        low, high = np.broadcast_arrays(*(np.asarray(x, float) for x in items))
+    except ValueError:
+        raise ValueError(f"The lows and highs of {name!r} must be arrays of one shape, not {given!r}.") from None
+    return {element_name(name, index): (low[index], high[index]) for index in np.ndindex(low.shape)}
+
+
+def _variable(name: str, given: object) -> tuple[float, float]:
     if isinstance(given, Integer | Choice):
         return given
     if isinstance(given, range):
         return Integer(given.start, given.stop - 1) if given.step == 1 else Choice(given)
-    items: list = list(given) if hasattr(given, "__len__") and not isinstance(given, str) else []
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
     if items and all(isinstance(item, str) for item in items):
         return Choice(items)
     if len(items) != 2 or not -math.inf < float(items[0]) < float(items[1]) < math.inf:
@@ -148,9 +184,14 @@ def _variable(name: str, given: Sequence[float] | Sequence[str]) -> tuple[float,
 def overridden(own: Bounds, given: Bounds) -> Ranges:
     """A model's ``own`` variables, with those ``given`` in their place. An option keeps the number that encodes it."""
     found = check_bounds(own)
-    for name, variable in check_bounds(given).items():
+    names = tuple(found)
+    changes: Ranges = {}
+    for name, variable in check_bounds(given).items():  # one range may serve all the elements of a vector
+        whole = arrays_among(names).get(name)
+        changes |= dict.fromkeys([name] if whole is None else [names[i] for i in whole.flat], variable)
+    for name, variable in changes.items():
         if own:
-            check_choice("design variable", name, own)
+            check_choice("design variable", name, names)
         if isinstance(found.get(name), Row) and not isinstance(variable, Row):
             raise ValueError(f"{name} is a row of the readout. To limit it, give the Readout forbidden rows.")
         if type(old := found.get(name)) is Choice and isinstance(variable, Choice) and old._is_indexed:

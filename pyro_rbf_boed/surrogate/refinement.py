@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -179,7 +179,9 @@ class Refinement:
             params = [join(take(x.params, slice(_DRAWS)), rival.sample_prior(_DRAWS // 50)) for x, rival in pairs]
             weights = posterior.log_joint.softmax(0).clamp_min(_LEAST_WEIGHT).tolist()
         if isinstance(own := getattr(self.original, "surrogate", None), Surrogate):
-            return {own: Request(own.settings(designs), params, weights)}
+            return {
+                own: Request(own.settings(cast(ExperimentModel, self.original)._run_designs(designs)), params, weights)
+            }
         with self.tracing() as calls, joint.unvalidated():
             if posterior is None:  # a model that is only searched need not take different designs in one batch
                 for design in designs:

@@ -1,0 +1,134 @@
+"""Constraints on a design: linear ones, and any function of it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import optimize
+from torch import Tensor
+
+from .._utils.labels import arrays_among, by_element
+from .._utils.signatures import required_arguments
+from .._utils.tensors import as_float64, check_choice
+from .box import DesignBox
+from .labels import name_design
+
+_ROUNDING = 1e-9  # relative to a constraint's limit
+
+
+@dataclass(frozen=True)
+class LinearConstraint:
+    """A linear constraint on a design, in its own units: ``lower ≤ Σ coefficients[name]·design[name] ≤ upper``.
+
+    A vector of variables takes a coefficient for each element, or one for all.
+    """
+
+    coefficients: Mapping[str, ArrayLike]
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+@dataclass(frozen=True)
+class NonlinearConstraint:
+    """A constraint ``lower ≤ function(design) ≤ upper``, on each of the values that the function returns.
+
+    The function takes design variables by name, as in ``lambda dose, time: dose * time``, with a vector as an array. Or
+    it takes one whole design, as an array or as a dict. It must be cheap, and is called only within the bounds. A bare
+    function is a constraint too, which holds where it is at least 0, or True.
+    """
+
+    function: Callable[..., ArrayLike]
+    lower: ArrayLike = -math.inf
+    upper: ArrayLike = math.inf
+
+
+Constraint: TypeAlias = LinearConstraint | NonlinearConstraint | optimize.NonlinearConstraint | Callable[..., ArrayLike]
+
+
+def as_list(constraints: Iterable[Constraint] | Constraint) -> list[Constraint]:
+    """A list of the ``constraints``, of which there may be a single bare one."""
+    return list(constraints) if isinstance(constraints, Iterable) else [constraints]
+
+
+def linear_system(constraints: Sequence[Constraint], box: DesignBox) -> tuple[Tensor, Tensor]:
+    """The linear ones among ``constraints`` as ``matrix`` [M, D] @ design ≤ ``limit`` [M]."""
+    rows = []
+    for constraint in (x for x in constraints if isinstance(x, LinearConstraint)):
+        coefficients = by_element("The coefficients", constraint.coefficients, box.names)
+        for name in coefficients:
+            check_choice("design variable", name, box.names)
+        row = as_float64(np.array([coefficients.get(name, 0.0) for name in box.names], float))
+        row = torch.zeros_like(row).index_add(0, box.leaders, row)  # a shared setting moves with its first run's
+        ends = (1, constraint.upper), (-1, constraint.lower)
+        rows += [[*(sign * row).tolist(), sign * limit] for sign, limit in ends if not math.isinf(limit)]
+    table = as_float64(rows).reshape(len(rows), len(box.names) + 1)
+    return table[:, :-1], table[:, -1]
+
+
+class Margins:
+    """A constraint that is a function, as margins that are at least 0 wherever it holds."""
+
+    def __init__(self, constraint: Constraint, box: DesignBox) -> None:
+        if isinstance(constraint, optimize.NonlinearConstraint):
+            constraint = NonlinearConstraint(constraint.fun, constraint.lb, constraint.ub)
+        elif callable(constraint):
+            constraint = NonlinearConstraint(constraint, lower=0.0)
+        if not isinstance(constraint, NonlinearConstraint):
+            raise TypeError(
+                f"A constraint is a LinearConstraint, a NonlinearConstraint or a function, not {constraint!r}."
+            )
+        self.constraint, self.box, self.arguments = constraint, box, required_arguments(constraint.function)
+        known = name_design(box.low, box.variables)
+        self._call: Callable[[Tensor], ArrayLike]
+        if self.arguments and all(name in known for name in self.arguments):
+            self._call = self._by_name
+        elif len(self.arguments) > 1:
+            raise ValueError(f"A constraint takes {self.arguments}, but the design variables are {list(known)}.")
+        else:
+            self._call = self._whole_design_call()
+
+    def __call__(self, designs: Tensor) -> Tensor:
+        """The margins ``[N, M]`` of ``designs`` [N, D], with room for rounding. A NaN counts as −∞."""
+        values = np.stack([np.asarray(self._call(design)).ravel() for design in designs.detach()])
+        if values.dtype == bool:
+            if np.isfinite(self.constraint.upper).any():
+                raise ValueError("A constraint that returns True or False takes no upper limit.")
+            return as_float64(values * 2.0 - 1)
+        margins = []
+        for sign, limit in ((1, self.constraint.lower), (-1, self.constraint.upper)):
+            limits = np.broadcast_to(np.asarray(limit, float).ravel(), values.shape[1:])
+            margins.append((sign * (values - limits) + _ROUNDING * abs(limits))[:, np.isfinite(limits)])
+        return as_float64(np.concatenate(margins, 1)).nan_to_num(-math.inf, neginf=-math.inf)
+
+    def _by_name(self, design: Tensor) -> ArrayLike:
+        named = self._named(design)
+        return self.constraint.function(**{name: named[name] for name in self.arguments})
+
+    def _named(self, design: Tensor) -> dict[str, object]:
+        if not self.box.levels and self.box.candidates is None and self.box.free.all():  # a quick way, for many floats
+            return {name: design.numpy()[at].copy()[()] for name, at in arrays_among(tuple(self.box.names)).items()}
+        named = name_design(design, self.box.variables)
+        return {name: np.array(x) if isinstance(x, list) else x for name, x in named.items()}
+
+    def _whole_design_call(self) -> Callable[[Tensor], ArrayLike]:
+        """A call of the function on a flat design, in the first form that it accepts: array, dict or tensor."""
+        function, shape, errors = self.constraint.function, self.box.shape, []
+        calls: list[Callable[[Tensor], ArrayLike]] = [
+            lambda design: function(design.numpy().reshape(shape).copy()),
+            lambda design: function(self._named(design)),
+            lambda design: function(design.reshape(shape).clone()),
+        ]
+        for call in calls:
+            try:
+                call(self.box.snap((self.box.low + self.box.high) / 2))
+                return call
+            except (TypeError, IndexError, KeyError, AttributeError) as error:
+                errors.append(error)
+        raise ValueError(
+            f"A constraint takes the design as an array, a dict or a tensor, but it raised {errors[0]!r}, "
+            f"{errors[1]!r} and {errors[2]!r}. Its argument may also be named after a design variable."
+        ) from errors[0]
