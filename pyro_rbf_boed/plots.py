@@ -148,8 +148,10 @@ def plot_readout(
             ax.set_xticks(at[:, 0], list(map(_plain, readout.names)))
         ax.set(xlabel="row of the record (at)", ylabel="prediction")
     if len(closed := at[readout.is_forbidden]):
-        where = closed.T[:2] if at.shape[1] > 1 else (closed[:, 0], records.min().expand(len(closed)))
-        ax.plot(*where, "x", color="0.5", markersize=4, label="forbidden")
+        if at.shape[1] > 1:  # black with a white edge shows on every shade of the map
+            ax.plot(*closed.T[:2], "kX", markersize=11, markeredgecolor="w", markeredgewidth=0.8, label="forbidden")
+        else:
+            ax.plot(closed[:, 0], records.min().expand(len(closed)), "x", color="0.5", markersize=4, label="forbidden")
     right.plot(range(len(gains)), gains, "ko-", markersize=4, label="Fisher")
     right.plot(len(gains) - 1, eig, "*", markersize=16, color="w", markeredgecolor="k", label="Monte Carlo")
     right.set(xlabel="chosen rows read, most useful first", ylabel=_EIG)

@@ -9,10 +9,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given, strategies as st
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed.eig.readout_criterion import ReadoutFisher
 from pyro_rbf_boed.models.joint import JointModel
+from pyro_rbf_boed.plots import plot_readout
 
 TIMES = np.linspace(0.25, 3, 12)
 BASIS = np.stack([np.exp(-TIMES), TIMES / 3, np.sin(3 * TIMES)], 1)
@@ -144,6 +146,17 @@ def test_sensors_on_a_map():
     assert exact(best.design.long().tolist()) == pytest.approx(max(map(exact, choices)), abs=0.02)
     assert best.readout.shape == (3, 2) and len(best.plot().axes) == 3
     assert best.experiment.check_design(best.named_design).tolist() == best.design.tolist()
+
+
+def test_a_forbidden_place_shows_on_every_shade_of_the_map():
+    places = np.array(list(itertools.product(range(4), range(3))), float)
+    readout, records = boed.Readout(1, places, forbidden=places[1:]), torch.tensor([0.0, 1.0])[:, None, None]
+    figure = plot_readout(readout, torch.tensor([0]), records * torch.arange(12)[:, None], [], torch.zeros(2), 0.0)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    grey = np.asarray(canvas.buffer_rgba())[::-1, :, :3].mean(2) / 255
+    for x, y in figure.axes[0].transData.transform(places[1:]).round().astype(int):
+        square = grey[y - 5 : y + 6, x - 5 : x + 6]
+        assert square.max() - square.min() > 0.6
 
 
 def test_rows_may_be_species():
