@@ -71,6 +71,14 @@ def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: 
     return Terms(values, count, num_failed, upper=high, warnings=[message])
 
 
+def bank_size(predictive: PriorPredictive, outputs: int) -> int:
+    """How many prior draws a shared bank can afford, for a model with that many scalar ``outputs`` in an outcome."""
+    size, densities = min(_BANK, 2**21 // outputs), predictive.draws.densities
+    if predictive.downstream_sites or not all(is_gaussian(densities[site]) for site in predictive.joint.observations):
+        size = min(size, 2**15 // outputs)  # their log-likelihood matrix is no matrix product
+    return max(size, 512) if LogLikelihoodMatrix(predictive).broadcasts else _OWN_BANK
+
+
 def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
     """Control variates ``[N, F]`` for the choice of outer draws: their features, less the ``pool``'s means.
 
@@ -98,10 +106,7 @@ def _integrals(
 
     observed = joint.observations
     marginal = Integrand(joint, design, space, take(outer.of(observed), usable), observed, log_evidence)
-    size = min(_BANK, 2**21 // marginal.outputs)
-    if predictive.downstream_sites or not all(is_gaussian(predictive.draws.densities[site]) for site in observed):
-        size = min(size, 2**15 // marginal.outputs)  # their log-likelihood matrix is no matrix product
-    size = max(size, 512) if LogLikelihoodMatrix(predictive).broadcasts else _OWN_BANK
+    size = bank_size(predictive, marginal.outputs)
 
     def bank(scale: float) -> Bank:
         return marginal.shared_bank(PriorPredictive(joint, design, round(size * scale), check=False))
