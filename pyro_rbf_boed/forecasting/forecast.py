@@ -20,6 +20,7 @@ from ..models.structure import Labels
 from ..simulation.context import run_context
 from .moments import posterior_means
 from .quantities import Derived, Quantities
+from .surrogate_error import SurrogateCheck
 from .table import Forecast
 
 _IDENTIFIED = 0.9  # of the prior's standard deviation
@@ -42,6 +43,10 @@ def forecast(
     The forecast is the preposterior √E[Var(θ | y)], over the prior-predictive outcomes y, in the parameter's own units.
     The prior's standard deviation is given beside it. It takes some 10⁵ runs of the model, so give an expensive one a
     surrogate.
+
+    A surrogate's errors pass for information, and repeats magnify them. Unless they are plainly too small to matter,
+    the forecast for the most repeats is made again on the surrogate's cross-validation folds, which takes a few times
+    as long and no true simulations. A ``SurrogateWarning`` says so if a standard deviation moves by over 13%.
 
     Args:
         experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
@@ -75,6 +80,8 @@ def forecast(
             if not 0 < wanted < (1 if name == "model" else math.inf):
                 raise ValueError(f"The precision of {name} must be positive, and a chance under 1, not {wanted!r}.")
 
+        widest: dict[int, float] = {}
+
         @cache
         def after(count: int) -> dict[str, float]:
             """Each standard deviation, and the chance of picking the wrong model, after ``count`` repeats."""
@@ -88,6 +95,7 @@ def forecast(
                 for message in repeated.findings.warnings(likelihood_used=True):
                     warn(message, EstimateWarning)
                 shares, chance = quantities.variances(means), quantities.chance(means)
+                widest[count] = max(shares.nan_to_num(0).sqrt().tolist(), default=0.0)
             return dict(zip(rows, [*(quantities.prior_sd * shares.sqrt()).tolist(), 1 - (chance or 0.0)]))
 
         def error(name: str, count: int) -> float:
@@ -101,11 +109,17 @@ def forecast(
             ],
             pd.MultiIndex.from_product([rows, counts], names=["parameter", "repeats"]),
         )
+        needed: dict[str, float] = {}
         if precision:
             goals = {name: x if name in quantities.names else 1 - x for name, x in precision.items()}
             needed = {name: _repeats_for(partial(error, name), goal) for name, goal in goals.items()}
             table["repeats_needed"] = [needed.get(name, math.nan) for name, _ in table.index]
         log.warn_of_failures("The forecast is about the runs that succeed.")
+        check = SurrogateCheck(joint, pool, quantities, log, seed + 1)
+        furthest = max([*counts, *(int(count) for count in needed.values() if count in widest)])
+        for count in sorted({max(counts), furthest}):
+            if check.warn(count, widest[count]):
+                break
     return Forecast(table if np.ndim(repeats) else table.droplevel("repeats"))
 
 

@@ -1,0 +1,102 @@
+"""A model whose surrogates are moved by their cross-validation errors, to show what those do to any result."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import Params, as_rows
+from ..models.experiment_model import ExperimentModel
+from ..models.joint import Model
+from ..outputs.selection import WHOLE_RECORD
+from ..simulation.failures import Predictor
+from .active_learning import Fit
+from .cross_validation import Folds
+from .emulator.emulator import Emulator
+from .frozen import FrozenSurrogate
+from .nested import around_surrogate
+from .projection import Projection
+from .substitution import with_substitutes
+from .surrogate import Surrogate
+
+
+class Perturbations:
+    """Copies of a ``model`` in which every surrogate that it calls predicts ŷ + step·(ŷ₋ − ŷ).
+
+    Here ŷ₋ is the prediction of a cross-validation fold. A fit is split into folds when a copy first asks it for a
+    design, so any model will do, however it calls its surrogates. The model and its surrogates are unchanged.
+
+    Args:
+        quick: as for ``Folds.of``.
+    """
+
+    def __init__(self, model: Model, quick: bool = False) -> None:
+        if isinstance(model, ExperimentModel) and model.surrogate is None:  # a simulator may call a surrogate
+            model = model._on(None)
+            model.rivals = [around_surrogate(x) if x.simulator else x for x in model.rivals]
+        self.original, self._folds = model, cache(lambda learner: Folds.of(learner, quick))
+
+    def model(self, fold: int, step: float) -> Model:
+        """The model moved toward ``fold``, which a ``step`` of 1 reaches; or with a negative step, away from it."""
+
+        def predictor(surrogate: Surrogate, fit: Fit) -> FrozenSurrogate:
+            with surrogate.private():
+                folds = [self._folds(learner) for learner in fit]
+            moves = [(x.members[fold], step * x.leverage) for x in folds]
+            return _Moved([learner.emulator for learner in fit], moves)
+
+        return with_substitutes(self.original, lambda x: _View(x, predictor) if isinstance(x, Surrogate) else x)
+
+
+class _View(Surrogate):
+    """A ``surrogate`` that answers at each design from ``predictor(surrogate, fit)`` in place of the fit."""
+
+    def __init__(self, surrogate: Surrogate, predictor: Callable[[Surrogate, Fit], FrozenSurrogate]) -> None:
+        vars(self).update(vars(surrogate))
+        self.surrogate, self.predictor = surrogate, predictor
+
+    def _frozen(self, design: Tensor) -> FrozenSurrogate:
+        return self.predictor(self.surrogate, self.surrogate.fit(design.detach()))
+
+    def _check_state(self) -> None:
+        """Leave any change in the simulator for the surrogate itself to find."""
+
+
+class _Moved(FrozenSurrogate):
+    """Each of the ``emulators``, moved toward another by a share of their difference. ``moves`` pairs those two."""
+
+    def __init__(
+        self,
+        emulators: Sequence[Emulator],
+        moves: Sequence[tuple[Emulator, float]],
+        projection: Projection | None = None,
+    ) -> None:
+        super().__init__(emulators, projection=projection)
+        self.moves = moves
+
+    def _predictor(self, emulator: Emulator) -> Predictor:
+        other, step = self.moves[self.emulators.index(emulator)]
+        start, end = super()._predictor(emulator), super()._predictor(other)
+
+        def moved(params: Params, design: Tensor) -> Tensor:
+            own = start(params, design)
+            # Where only the fold predicts a failure nothing moves, so that both are about the same prior.
+            outputs = as_rows(own) + step * (as_rows(end(params, design)) - as_rows(own)).nan_to_num(0, 0, 0)
+            if emulator.limits is not None and self.projection is None:
+                outputs = outputs.clamp(*(x[_columns(emulator, design)] for x in emulator.limits))
+            return outputs.view_as(own)
+
+        return moved
+
+    def projected(self, design: Tensor) -> FrozenSurrogate | None:
+        whole = super().projected(design)
+        return None if whole is None else _Moved(self.emulators, self.moves, whole.projection)
+
+
+def _columns(emulator: Emulator, design: Tensor) -> Tensor:
+    """The indices ``[S]`` or ``[N, S]`` of the ``emulator``'s outputs that designs ``[N, D]`` read."""
+    selection = emulator.domain.rival.selection
+    if selection is None or design[0, -1] == WHOLE_RECORD:
+        return torch.arange(emulator.width)
+    return selection.columns(selection.rows(design), emulator.width)
