@@ -25,14 +25,17 @@ class Problem:
     def __init__(self, medians, spreads, curve, sd):
         self.centre, self.spreads, self.curve, self.sd = np.log(medians), np.array(spreads), curve, sd
 
+    @property
+    def prior(self):
+        return {f"p{i}": dist.LogNormal(*map(float, x)) for i, x in enumerate(zip(self.centre, self.spreads))}
+
     def experiment(self, readout, bounds=None):
-        prior = {f"p{i}": dist.LogNormal(*map(float, x)) for i, x in enumerate(zip(self.centre, self.spreads))}
         times = readout.at.numpy()
 
         def run(params, design):
             return self.curve(np.array([list(params.values())]), times, *np.atleast_1d(design))[0]
 
-        return boed.Experiment(prior, run, boed.GaussianNoise(self.sd), bounds, vectorized=False, readout=readout)
+        return boed.Experiment(self.prior, run, boed.GaussianNoise(self.sd), bounds, vectorized=False, readout=readout)
 
     def predict(self, z, *design):
         flat = self.curve(np.exp(self.centre + self.spreads * z.reshape(-1, z.shape[-1])), *design)

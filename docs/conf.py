@@ -25,7 +25,17 @@ PAGES = {
     "Tutorials": [f"tutorials/{x.stem}" for x in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))],
     "Manual": [
         f"docs/{x}"
-        for x in ("concepts", "inputs", "readouts", "campaigns", "models", "estimators", "mathematics", "clusters")
+        for x in (
+            "concepts",
+            "inputs",
+            "readouts",
+            "searches",
+            "campaigns",
+            "models",
+            "estimators",
+            "mathematics",
+            "clusters",
+        )
     ],
     "Bubbles": [f"docs/{x}" for x in ("bubble", "data", "cli", "paper")],
     "Reference": [f"docs/{x}" for x in ("api", "benchmarks", "architecture")],

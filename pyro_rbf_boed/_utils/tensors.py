@@ -142,3 +142,9 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if value not in list(choices):
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, choices))}.")
+
+
+def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
+    """An index ``[U]`` for each of the distinct rows of ``x`` [N, P], and which of those each row is, ``[N]``."""
+    distinct, group = x.unique(dim=0, return_inverse=True)
+    return group.new_empty(len(distinct)).scatter_(0, group, torch.arange(len(group))), group

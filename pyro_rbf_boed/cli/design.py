@@ -39,7 +39,7 @@ def design(
     simulations: common.Simulations = None,
     tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
     method: Annotated[str, Option(help="The EIG estimator.")] = "auto",
-    strategy: Annotated[str, Option(help="bayes, random, evolution or gradient.")] = "bayes",
+    strategy: Annotated[str, Option(help="bayes, random, evolution, gradient or exchange.")] = "bayes",
     target: common.Target = None,
     size_error: Annotated[float, Option(help="With --posterior, the share by which the laser misses its size.")] = 0.15,
     gas: common.Gas = None,

@@ -25,7 +25,7 @@ def by_output(layout: OutputLayout, fns: list[dist.TorchDistribution]) -> dist.T
         return _gaussian(layout, cores)
     if joint := [output.name for output, core in zip(layout.outputs, cores) if core.event_shape]:
         raise ValueError(f"The noise of {joint} is multivariate, so all the outputs' noise must be Gaussian.")
-    return _ByOutput(layout, cores).to_event(1)
+    return ByOutput(layout, cores).to_event(1)
 
 
 def _gaussian(layout: OutputLayout, cores: list[dist.TorchDistribution]) -> dist.TorchDistribution:
@@ -40,7 +40,7 @@ def _gaussian(layout: OutputLayout, cores: list[dist.TorchDistribution]) -> dist
     return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
 
 
-class _ByOutput(dist.TorchDistribution):
+class ByOutput(dist.TorchDistribution):
     """An elementwise distribution of batch shape ``[..., T]``, from one, ``[..., size]``, for each output."""
 
     arg_constraints: ClassVar[dict] = {}
@@ -51,8 +51,8 @@ class _ByOutput(dist.TorchDistribution):
         self.has_rsample = all(part.has_rsample for part in self.parts)
         super().__init__(torch.Size([*cores[0].batch_shape[:-1], layout.size]), validate_args=False)
 
-    def expand(self, batch_shape: Shape, _instance: object = None) -> "_ByOutput":
-        return _ByOutput(self.layout, [expanded(x.core, (*batch_shape[:-1], x.batch_shape[-1])) for x in self.parts])
+    def expand(self, batch_shape: Shape, _instance: object = None) -> "ByOutput":
+        return ByOutput(self.layout, [expanded(x.core, (*batch_shape[:-1], x.batch_shape[-1])) for x in self.parts])
 
     def _joined(self, function: Callable[[Density], Tensor]) -> Tensor:
         return self.layout.join([function(part).double() for part in self.parts])

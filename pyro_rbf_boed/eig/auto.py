@@ -7,6 +7,7 @@ from torch import Tensor
 from .._utils.tensors import check_count
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
+from ..simulation.context import simulations_are_cheap
 from ..simulation.log import log_simulations
 from .applicability import importance_applies
 from .result import Terms
@@ -28,7 +29,8 @@ def reuse_if_enough(joint: JointModel, design: Tensor, num_samples: int, num_nui
 
     @cache
     def can_hand_over() -> bool:
-        return not (joint.derived or log.direct) and importance_applies(PriorPredictive(joint, design, 512))
+        is_costly = log.direct and not simulations_are_cheap
+        return not (joint.derived or is_costly) and importance_applies(PriorPredictive(joint, design, 512))
 
     if (reuse.is_plainly_saturated() or reuse.is_saturated) and can_hand_over():  # before the rest is spent in vain
         return None
@@ -42,7 +44,7 @@ def reuse_if_enough(joint: JointModel, design: Tensor, num_samples: int, num_nui
     remedy = (
         "Use with_surrogate or RBFSurrogate, on which importance sampling takes over at no cost in simulations. If "
         "the simulator is cheap, ask for method='importance'."
-        if log.direct
+        if log.direct and not simulations_are_cheap
         else "Importance sampling does not apply to this model. Raise num_samples, or use method='posterior'."
     )
     capped = " and near its cap of log N" if reuse.is_saturated else ""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from .._utils.tensors import as_rows
+from ..distributions.by_output import ByOutput
 from ..distributions.density import Density, shared_factor
 from ..distributions.exact_zeros import ExactZeros
 from ..distributions.utils import is_stock
@@ -26,6 +27,8 @@ _NEGLIGIBLE = -80.0  # exp of anything lower adds nothing, and is slow where it 
 RANKING_LIMIT, REPORTING_LIMIT = 0.3, 0.2
 """The saturation past which sample reuse no longer ranks designs well, and that past which its value is some 0.2 nats
 too low."""
+FLAT_LIMIT = 0.7
+"""The saturation past which it has little slope left to climb, and ten times the draws would be saturated too."""
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
 """Pairs of a slice of the log-likelihood matrix's rows, and the entries ``[rows, M]`` of those rows."""
@@ -92,6 +95,22 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
     return block
 
 
+def _counts(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
+    """As ``_gaussian``, for Bernoulli or Poisson counts, whose log density is linear in ``y`` but for a term in it."""
+    fn, y = density.core, as_rows(y).double()
+    if not density.is_plain or not is_stock(fn, dist.Bernoulli, dist.Poisson) or not fn.support.check(y).all():
+        return None
+    if isinstance(fn, dist.Poisson):
+        natural, normaliser, base = fn.rate.double().log(), fn.rate.double(), -(y + 1).lgamma().sum(1, keepdim=True)
+    else:
+        natural, base = fn.logits.double(), y.new_zeros(len(y), 1)
+        normaliser = torch.logaddexp(natural, natural.new_zeros(()))
+    if not natural.isfinite().all():
+        return None
+    natural, normaliser = as_rows(natural).T, as_rows(normaliser).sum(1)
+    return lambda rows: torch.addmm(base[rows] - normaliser, y[rows], natural)
+
+
 def _as_gaussian(fn: Distribution, y: Tensor) -> tuple[Distribution, Tensor, Tensor] | None:
     """A normal distribution, outcomes ``[N, T]`` and a term ``[N]`` that together give the log density of ``y``.
 
@@ -120,7 +139,11 @@ def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], 
         normal, z, log_jacobian = simpler
         block, width = _site_rows(normal, z)
         return lambda rows: (found := block(rows)) + log_jacobian[rows, None].to(found), width
-    if (product := _gaussian(density, y)) is not None:
+    if density.is_plain and isinstance(core := density.core, ByOutput):  # each output may have a quick way
+        parts = zip(core.parts, core.layout.positions)
+        blocks, widths = zip(*(_site_rows(part.core.to_event(y.dim() - 1), y[..., at]) for part, at in parts))
+        return lambda rows: sum((block(rows) for block in blocks[1:]), blocks[0](rows)), max(widths)
+    if (product := _gaussian(density, y) or _counts(density, y)) is not None:
         return product, 1
     return lambda rows: density.log_prob(y[rows, None]).double(), y[0].numel()
 

@@ -10,13 +10,12 @@ from torch import Tensor
 from .._utils.tensors import as_float64
 from ..errors import NotApplicableError, SimulationError
 from ..models.joint import JointModel, Model
-from ..optim.criterion import NO_GRADIENT, Criterion, Scores
-from ..simulation.context import gradients_required
-from ..simulation.simulator import NotDifferentiableError
+from ..optim.criterion import Criterion, Scores
 from ..space.design_space import DesignSpace
-from .estimator import Estimator
+from .estimator import UNTRAINED, Estimator
+from .fisher_criterion import FisherCriterion
+from .gradient import EIGObjective
 from .result import EIGEstimate
-from .reuse import reuse_nmc
 
 _FEWEST_DRAWS = 32
 
@@ -67,7 +66,7 @@ class EIGCriterion(Criterion):
         self.callback, self.batch_size = callback, batch_size
         self.estimates: dict[Key, EIGEstimate | None] = {}
         self.errors: list[SimulationError] = []
-        self._differentiable: JointModel | None = None
+        self._objective: Callable[[Tensor], Tensor] | None = None
 
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
         keys = list(map(tuple, designs.tolist()))
@@ -86,22 +85,17 @@ class EIGCriterion(Criterion):
         return self._scores(keys)
 
     def objective(self, design: Tensor) -> Tensor:
-        """The contrastive lower bound of sample reuse (Foster et al., 2020). For ``auto`` and ``reuse_nmc``."""
-        if self.estimator.method not in ("auto", "reuse_nmc"):
+        """An ``EIGObjective`` for ``auto``, ``reuse_nmc`` and ``importance``; for ``fisher``, the Fisher EIG."""
+        if self.estimator.method not in UNTRAINED:
             raise NotApplicableError(f"{self.estimator.method} has no gradient in the design.")
-        if (joint := self._differentiable) is None:
-            joint = self.joint(design.detach())
-            densities = joint.draw(joint.design, 2).densities
-            if rigid := [label for label in joint.observations if not densities[label].has_rsample]:
-                raise NotApplicableError(f"The draws of {rigid} have no gradient. Use optimize_design.")
-            self._differentiable = joint
-        try:
-            with gradients_required():
-                return reuse_nmc(
-                    joint, design.reshape(joint.design.shape).to(joint.design), self.batch_size
-                ).values.mean()
-        except NotDifferentiableError:
-            raise NotApplicableError(NO_GRADIENT) from None
+        if self._objective is None:
+            joint, is_fisher = self.joint(design.detach()), self.estimator.method == "fisher"
+            self._objective = (
+                FisherCriterion(joint, self.estimator.count).objective
+                if is_fisher
+                else EIGObjective(joint, self.batch_size)
+            )
+        return self._objective(design)
 
     def joint(self, design: Tensor) -> JointModel:
         """The model as a ``JointModel`` at a flat ``design`` [D], with the estimator's observations and targets."""

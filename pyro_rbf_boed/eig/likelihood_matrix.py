@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._utils.tensors import Params, take
+from .._utils.tensors import Params, as_matrix, distinct_rows, take
 from ..models.predictive import PriorPredictive, differ
 from ..models.reader import Instructions
 from .contrastive import log_likelihood_blocks
@@ -27,6 +27,16 @@ class LogLikelihoodMatrix:
 
     def blocks(self, ys: Params) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices of the outcomes ``ys`` [N, *event] with their blocks ``[rows, M]``. Failed draws score −∞."""
+        predictive = self.predictive
+        if all(predictive.draws.support(label).is_discrete for label in self.labels):
+            distinct, index = distinct_rows(as_matrix(ys))
+            if 4 * len(distinct) <= len(index) and len(distinct) * predictive.count <= _RERUN_FLOATS:  # counts recur
+                matrix = torch.cat([block for _, block in self._blocks(take(ys, distinct))])
+                step = max(1, _RERUN_FLOATS // 8 // predictive.count)
+                return ((slice(i, i + step), matrix[index[i : i + step]]) for i in range(0, len(index), step))
+        return self._blocks(ys)
+
+    def _blocks(self, ys: Params) -> Iterator[tuple[slice, Tensor]]:
         predictive = self.predictive
         if not predictive.downstream_sites:
             fns = [predictive.draws.densities[label] for label in self.labels]

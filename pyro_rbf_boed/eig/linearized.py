@@ -66,7 +66,8 @@ class LinearizedEIG:
         """F ``[K, n, C, C]`` at the draws; or at the first m of them, moved by whitened ``shifts`` [m, C]."""
         latents = self.latents if shifts is None else self._on_stencil(shifts)
         floats = num_rows(latents) * (self.joint.num_outputs(latents) + 4 * self.size)
-        return torch.cat([self._fisher(latents, chunk) for chunk in designs.split(max(1, _FLOATS // floats))])
+        chunks = designs.split(max(1, _FLOATS // floats))
+        return torch.cat([fisher_information(self.jacobian(chunk, latents)) for chunk in chunks])
 
     @cached_property
     def latents(self) -> Params:
@@ -78,8 +79,9 @@ class LinearizedEIG:
         x[:, : self.size] += (axes @ shifts[..., None])[..., 0]
         return self.joint.embed(self.rival, self.coordinates.params(stencil(x, self.step * axes).flatten(0, 1))[0])
 
-    def _fisher(self, near: Params, designs: Tensor) -> Tensor:
-        joint, count = self.joint, self.size + 1
+    def jacobian(self, designs: Tensor, near: Params | None = None) -> Tensor:
+        """Factors J ``[K, n, C, T]`` of F = JJᵀ at ``designs``: on the stencils ``near``, by default ``latents``."""
+        joint, count, near = self.joint, self.size + 1, near or self.latents
         latents = {site: x.repeat(len(designs), *[1] * (x.dim() - 1)) for site, x in near.items()}
         rows, centres = designs.repeat_interleave(num_rows(near), 0), slice(None, None, count)
         with seeded(0):  # repeatable outcomes, which only noise without a closed-form Fisher information uses
@@ -91,7 +93,7 @@ class LinearizedEIG:
             for site, y in draws.outcomes().items():
                 y = y[centres].repeat_interleave(count, 0)
                 parts.append(whitened_jacobian(draws.densities[site], y, count, num_scores=max(4 * self.size, 32))[1])
-        return fisher_information(torch.cat(parts, 2) / self.step).unflatten(0, (len(designs), -1))
+        return (torch.cat(parts, 2) / self.step).unflatten(0, (len(designs), -1))
 
     @cached_property
     def target_axes(self) -> Tensor:

@@ -6,29 +6,25 @@ import torch
 from torch import Tensor
 
 from ..models.joint import JointModel
-from ..optim.criterion import Criterion, Scores
+from ..optim.criterion import Scores
 from ..simulation.context import extrapolation_allowed
 from ..simulation.failures import MAX_FAILED_SHARE
-from .fisher import linearize_rivals
-from .importance.outer import draw_pool
+from .fisher_criterion import FisherCriterion
 from .row_information import RowInformation
 
 _REMEMBERED = 4  # the number of distinct settings whose Fisher information is cached
 
 
-class ReadoutFisher(Criterion):
+class ReadoutFisher(FisherCriterion):
     """The linearised EIG, averaged over ``num_draws`` quasi-random prior draws, of an experiment that has a readout.
 
-    It costs C + 1 runs for each draw and each distinct setting, however many choices of rows are scored there. It is
-    no bound, and leaves out what is learned of a discrete parameter or of which rival model holds.
+    It costs C + 1 runs for each draw and each distinct setting, however many choices of rows are scored there.
     """
 
     def __init__(self, joint: JointModel, num_draws: int) -> None:
         assert joint.experiment is not None and joint.experiment._selection is not None
         self.selection = joint.experiment._selection
-        rivals = list(linearize_rivals(joint, draw_pool(joint, joint.designs[0], num_draws), num_draws))
-        self.linearized = [linearized for _, linearized in rivals]
-        self.weights = [len(draws) / num_draws for draws, _ in rivals]
+        super().__init__(joint, num_draws)
         self._recent: dict[tuple[float, ...], list[RowInformation]] = {}
 
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:

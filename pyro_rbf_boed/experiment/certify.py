@@ -43,7 +43,7 @@ def certify_eig(
     no cap, but the prior must have a density, as for ``method="importance"``.
 
     No outcome counts for less than −5 nats, however badly the surrogate misses it. If some simulations fail, the
-    bound is on the EIG over the rest of the prior.
+    bound is on the EIG over the rest of the prior. For a plan, each held-out simulation is one of all its runs.
     """
     check_count("num_simulations", num_simulations, 2)
     check_count("num_samples", num_samples)
@@ -52,7 +52,7 @@ def certify_eig(
         raise ValueError("certify_eig takes the result of with_surrogate, and one design of shape [D].")
     with run_context(seed, max(_REPEATS * num_simulations // 4, num_samples)) as log:
         held_out = experiment.prior.sample(num_simulations)
-        truth = experiment.surrogate.simulate(held_out, design.expand(num_simulations, -1))
+        truth = experiment._predict(held_out, design, experiment.surrogate.simulate)
         good = finite_rows(truth)
         num_failed = int((~good).sum())
         check_failed_share(max(num_failed - 1, 0), num_simulations)

@@ -29,7 +29,8 @@ def whitened_jacobian(
     """A site's log density on a stencil, and a factor J of its Fisher information JJᵀ along the stencil's steps.
 
     For Gaussian noise J is exact: the changes in the mean in units of the noise, and √2 times those in log σ.
-    For any other, its columns are changes in the log density of sampled outcomes, whose covariance is the information.
+    So it is for Bernoulli, binomial and Poisson counts, which have only the first of those. For any other noise, its
+    columns are changes in the log density of sampled outcomes, whose covariance is the information.
 
     Args:
         density: of batch shape ``[n·count]``. Each ``count`` consecutive rows are a point and the steps from it.
@@ -50,6 +51,10 @@ def whitened_jacobian(
     moments = _residuals(density, value)
     if moments is not None and (as_gaussian or is_gaussian(density)):
         return _least_squares(*moments, count)
+    if moments is not None and is_stock(density.core, dist.Bernoulli, dist.Binomial, dist.Poisson):
+        residual, spread = (x.unflatten(0, (-1, count)) for x in moments)
+        jacobian = differences(residual) / spread[:, :1].masked_fill(spread[:, :1] == 0, math.inf)
+        return density.log_prob(value).double().view(-1, count), jacobian
     jacobian = _sampled_scores(density, count, num_scores)
     if moments is not None:  # a flat density, such as the uniform, shows no width in its scores
         spare = _least_squares(*moments, count)[1]

@@ -19,12 +19,12 @@ from ..distributions.noise import GaussianNoise, Noise
 from ..distributions.noise_model import NoiseModel
 from ..distributions.priors import Prior, PriorEntry, Priors
 from ..distributions.rounding import describe_design_rounding
-from ..distributions.utils import expanded
+from ..distributions.utils import expanded, unexpanded
 from ..errors import BOEDWarning
 from ..outputs.layout import KnownOutputs
 from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
-from ..simulation.failures import SimulatorFunction
+from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
 from ..space.labels import encode_designs, name_design
 from ..space.runs import Runs
@@ -191,12 +191,13 @@ class ExperimentModel:
         flat[..., self._selection.num_settings :] = WHOLE_RECORD
         return self._predict(params, flat)
 
-    def _predict(self, params: Mapping[str, Numbers], design: Tensor) -> Tensor:
+    def _predict(self, params: Mapping[str, Numbers], design: Tensor, predictor: Predictor | None = None) -> Tensor:
+        """``predict`` at a checked ``design``, by the ``predictor`` of single runs if one is given."""
         rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, design)
         if self._runs is not None:
             rows = {name: x.repeat_interleave(self._runs.number, 0) for name, x in rows.items()}
             designs, batch = self._run_designs(designs), torch.Size([*batch, self._runs.number])
-        outputs = (self.surrogate or ModelChoice(self.rivals))(rows, designs)
+        outputs = (predictor or self.surrogate or ModelChoice(self.rivals))(rows, designs)
         return as_rows(outputs).reshape(*batch, -1)
 
     def likelihood(self, params: Mapping[str, Numbers], design: Labelled) -> dist.TorchDistribution:
@@ -261,7 +262,7 @@ class ExperimentModel:
             raise ValueError(
                 f"A design is {list(self.bounds) or 'an array'}, of shape [..., {wanted}], not {[*design.shape]}."
             )
-        if not design.isfinite().all():
+        if not unexpanded(design, 1).isfinite().all():
             raise ValueError("The design holds NaN or infinity.")
         if self._selection is not None and design.numel():
             self._selection.rows(design)  # raises for a row that the record lacks

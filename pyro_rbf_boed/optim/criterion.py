@@ -1,4 +1,4 @@
-"""The two interfaces that let any optimiser maximise any score."""
+"""The interfaces that let any optimiser maximise any score."""
 
 import math
 from abc import ABC, abstractmethod
@@ -43,6 +43,22 @@ class Criterion(ABC):
             NotApplicableError: if there is none.
         """
         raise NotApplicableError(f"{type(self).__name__} has no gradient in the design.")
+
+
+class CompositeCriterion(Criterion):
+    """A score that is a cheap, known function of costly matrices: the mean over n draws of a gain from each one's."""
+
+    @abstractmethod
+    def jacobians(self, designs: Tensor) -> Tensor:
+        """Jacobians J ``[K, n, C, T]`` of T readings in C parameters, in noise units; NaN where a run failed."""
+
+    @abstractmethod
+    def gains(self, jacobians: Tensor) -> Tensor:
+        """The gains ``[K, n]`` from ``jacobians`` [K, n, C, T], differentiably."""
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        values = self.gains(self.jacobians(designs)).nanmean(1)
+        return Scores(values, torch.zeros_like(values))
 
 
 class History(NamedTuple):

@@ -14,8 +14,9 @@ from .criterion import Criterion, History
 class CoordinateExchange:
     """Coordinate exchange (Meyer and Nachtsheim, 1995) from each design of ``start``.
 
-    Each variable in turn takes its best feasible value, until a pass over them all gains nothing. The history holds
-    the distinct end points, best first.
+    Each variable in turn takes its best feasible value, or changes places with the next if both have the same range,
+    as when a pulse moves along a profile. That ends once a pass over them all gains nothing. The history holds the end
+    points, best first.
     """
 
     num_passes: int = 8
@@ -23,49 +24,75 @@ class CoordinateExchange:
     num_levels: int | None = None
     """The most values of a readout's row to try at once, half of them near the present one. None tries all."""
     num_points: int = 6
-    """The values of any other variable to try at once. They close in on the present one from pass to pass."""
+    """The values of any other variable to try at once."""
+    shrink: float = 0.4
+    """The factor by which those close in on the present one from pass to pass."""
     fidelity: float = 1.0
     rows_only: bool = False
     """Leave a design's settings as they are, and exchange only its readout's rows."""
+    bounds_only: bool = False
+    """Exchange only the variables that start on a bound, where a gradient says nothing of the rest of their range."""
     tolerance: float = 1e-3
     """A pass that gains less than this is the last."""
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
-        ends = torch.stack([self._improve(criterion, space, design) for design in start])
-        return History.of(criterion, space.with_sorted_rows(ends).unique(dim=0), self.fidelity).ranked()
+        ends = torch.stack([self.improve(criterion, space, design) for design in start])
+        return History.of(criterion, space.with_sorted_rows(ends), self.fidelity).ranked()
 
-    def _improve(self, criterion: Criterion, space: DesignSpace, design: Tensor) -> Tensor:
+    def improve(self, criterion: Criterion, space: DesignSpace, design: Tensor) -> Tensor:
+        """The end point ``[D]`` of the exchange from one ``design``, with its rows and runs left unsorted."""
         best, order = -math.inf, space.free.nonzero()[:, 0].flip(0).tolist()  # rows first, since they cost least
-        order = [index for index in order if index >= space.num_settings or not self.rows_only]
-        has_continuous = any(index not in space.levels for index in order)
+        order = [index for index in order if space.is_row[index] or not self.rows_only]
+        if self.bounds_only:
+            order = [index for index in order if design[index] in (space.low[index], space.high[index])]
+        is_narrowing = self.shrink < 1 and any(index not in space.levels for index in order)
         for number in range(self.num_passes):
             before = best
             for index in order:
-                trials = self.trials(space, design, index, 0.4**number)
+                trials = torch.cat(
+                    [self.trials(space, design, index, self.shrink**number), _swapped(space, design, index)]
+                )
                 values = criterion(trials, self.fidelity).value.nan_to_num(-math.inf)
                 design, best = trials[values.argmax()], float(values.max())
-            if not best > before + self.tolerance and (number > 2 or not has_continuous):
+            if not best > before + self.tolerance and (number > 2 or not is_narrowing):
                 break
         return design
 
     def trials(self, space: DesignSpace, design: Tensor, index: int, reach: float = 1.0) -> Tensor:
         """``design`` [D], and then the feasible designs that differ from it in the variable at ``index``.
 
-        A variable with many values moves by up to ``reach`` times its range.
+        A variable with many values moves by up to ``reach`` times its range: to either end, to one random point in each
+        equal part between them, and to some points just above a lower bound of 0.
         """
         levels, axis = space.levels.get(index), int(space.free[:index].sum())
-        most = self.num_points if index < space.num_settings else self.num_levels
-        if levels is None or (
-            index < space.num_settings and len(levels) > 2 * self.num_points and axis not in space.choices
-        ):
-            unit = space.to_unit(design).repeat(self.num_points, 1)
-            low, high = (unit[0, axis] + reach * sign for sign in (-1, 1))
-            unit[:, axis] = torch.linspace(max(float(low), 0), min(float(high), 1), self.num_points)
+        if space.is_row[index]:
+            assert levels is not None
+            if (most := self.num_levels) is not None and len(levels) > most:
+                near = (levels - design[index]).abs().argsort()[1 : 1 + most // 2]
+                levels = levels[torch.cat([near, torch.randperm(len(levels))[: most // 2]])]
+        elif levels is None or (len(levels) > 2 * self.num_points and axis not in space.choices):
+            unit, count = space.to_unit(design), self.num_points - 2
+            shares = torch.cat([torch.arange(2), (torch.arange(count) + torch.rand(count)) / count]).double()
+            low, high = ((unit[axis] + reach * sign).clamp(0, 1) for sign in (-1, 1))
+            if space.starts_at_zero[axis] and low == 0:
+                shares = torch.cat([shares, 10 ** (-0.8 * (torch.arange(1, 4) + torch.rand(3) / 2)).double()])
+            unit = unit.repeat(len(shares), 1)
+            unit[:, axis] = low.lerp(high, shares)
             levels = space.snap(space.from_unit(unit))[:, index]
-        elif index >= space.num_settings and most is not None and len(levels) > most:
-            near = (levels - design[index]).abs().argsort()[1 : 1 + most // 2]
-            levels = levels[torch.cat([near, torch.randperm(len(levels))[: most // 2]])]
         levels = levels[levels != design[index]].unique()
         moved = design.repeat(len(levels), 1)
-        moved[:, index] = levels
-        return torch.cat([design[None], moved[space.allows(moved)]])
+        moved[:, space.shared_index == index] = levels[:, None]
+        if not space.is_row[index] and space.is_constrained:  # the best often lies on the edge
+            moved = space.move(design.expand_as(moved), moved).unique(dim=0)
+        return torch.cat([design[None], moved[space.allows(moved) & (moved != design).any(1)]])
+
+
+def _swapped(space: DesignSpace, design: Tensor, index: int) -> Tensor:
+    """``design`` with the setting at ``index`` and the next in each other's places, ``[1, D]``; or no designs."""
+    pair, variables = [index, index + 1], list(space.variables.values())
+    if index + 1 == len(design) or space.is_row[pair].any() or variables[index] != variables[index + 1]:
+        return space.no_designs
+    moved = design.clone()
+    moved[pair] = design[pair[::-1]]
+    moved = space.snap(moved)[None]
+    return moved[space.allows(moved) & (moved != design).any(1)]

@@ -10,8 +10,6 @@ from ..errors import NotApplicableError
 from ..space.design_space import DesignSpace
 from .criterion import NO_GRADIENT, Criterion, History
 
-_DIFFERENCE = 0.01  # of each range
-
 
 @dataclass(frozen=True)
 class GradientAscent:
@@ -45,7 +43,7 @@ class GradientAscent:
                 if (fidelity := self.difference_fidelity) is None:
                     raise
                 slope = None
-            unit.grad = _central_differences(criterion, space, unit.detach(), fidelity or 1) if slope is None else slope
+            unit.grad = central_differences(criterion, space, unit.detach(), fidelity or 1) if slope is None else slope
             adam.step()
             schedule.step()
             design = space.project(space.from_unit(unit.detach().clamp(0, 1)))
@@ -64,14 +62,25 @@ def _autograd(criterion: Criterion, space: DesignSpace, unit: Tensor) -> Tensor:
     return slope
 
 
-def _central_differences(criterion: Criterion, space: DesignSpace, unit: Tensor, fidelity: float) -> Tensor:
+def has_gradient(criterion: Criterion, space: DesignSpace, design: Tensor) -> bool:
+    """Whether all the free variables are continuous, and autograd gives the criterion a slope at ``design`` [D]."""
+    if space.levels or space.candidates is not None:
+        return False
+    try:
+        return bool(_autograd(criterion, space, space.to_unit(design).requires_grad_()).any())
+    except (NotApplicableError, ArithmeticError, RuntimeError):  # torch raises the last for a tensor that left it
+        return False
+
+
+def central_differences(
+    criterion: Criterion, space: DesignSpace, unit: Tensor, fidelity: float, step: float = 0.01
+) -> Tensor:
     """The criterion's slope at ``unit`` in the unit cube, from feasible designs on common random numbers.
 
-    An axis along which a neighbour has no score gets no slope.
+    The ``step`` is a share of each range. A discrete variable gets no slope, nor one whose neighbour has no score.
     """
-    steps = _DIFFERENCE * torch.eye(len(unit)).double()
-    designs = torch.stack(
-        [space.project(x) for x in space.from_unit(torch.cat([unit + steps, unit - steps]).clamp(0, 1))]
-    )
+    steps = step * torch.eye(len(unit)).double()[space.continuous]
+    designs = space.snap(space.from_unit(torch.cat([unit + steps, unit - steps]).clamp(0, 1)))
+    designs = torch.stack([x if ok else space.project(x) for x, ok in zip(designs, space.allows(designs))])
     (ahead, behind), (up, down) = space.to_unit(designs).chunk(2), criterion(designs, fidelity).value.chunk(2)
     return torch.linalg.pinv(ahead - behind, rtol=1e-6) @ (up - down).nan_to_num(0)

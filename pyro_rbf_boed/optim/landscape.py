@@ -16,7 +16,7 @@ from torch import Tensor
 from .._compat import botorch_retry_warnings_ignored
 from .._utils.isolation import num_threads
 from ..space.design_space import DesignSpace
-from .criterion import History
+from .criterion import Criterion, History, Scores
 
 _BROAD, _NEAR, _NUM_BEST = 512, 512, 4
 _NEAR_WEIGHT = 0.1
@@ -59,6 +59,18 @@ def predict(space: DesignSpace, gp: SingleTaskGP, designs: Tensor) -> tuple[Tens
         return posterior.mean[..., 0, 0], posterior.variance[..., 0, 0].sqrt()
 
 
+class GaussianProcessScore(Criterion):
+    """The Gaussian process of ``fit_gp``, as a criterion. A design nearest to one that had no score has none."""
+
+    def __init__(self, space: DesignSpace, history: History) -> None:
+        self.space, self.history, self.gp = space, history, fit_gp(space, history)
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        mean, sd = predict(self.space, self.gp, designs)
+        nearest = torch.cdist(self.space.to_unit(designs), self.space.to_unit(self.history.designs)).argmin(1)
+        return Scores(mean.where(self.history.value[nearest].isfinite(), torch.nan), sd)
+
+
 def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:
     """Which of ``designs`` [n, D] have no other between them and the one at ``index``, as in a Gabriel graph."""
     unit = space.to_unit(designs)
@@ -75,15 +87,20 @@ class Landscape(NamedTuple):
     weight: Tensor  # [K], less for the many that lie about the best
 
 
+def spread_about(space: DesignSpace, evaluated: Tensor, best: Tensor) -> tuple[Tensor, Tensor]:
+    """Two sets of feasible designs: those ``evaluated`` with many about the ``best`` [k, D], and some everywhere."""
+    far = space.cover(_BROAD)
+    if space.candidates is not None:
+        return evaluated, far
+    starts, ends = (x[torch.randint(len(x), (_NEAR,))] for x in (best, far))
+    blends = space.snap(starts.lerp(ends, torch.rand(_NEAR, 1, dtype=torch.float64) ** 2))
+    return torch.cat([evaluated, blends[space.allows(blends)]]), far
+
+
 def landscape(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Landscape:
     """Designs everywhere, and more about the best of those ``evaluated`` [n, D], in case its peak is narrow."""
-
-    near, far = evaluated, space.cover(_BROAD)
-    if space.candidates is None:
-        best = evaluated[predict(space, gp, evaluated)[0].argsort(descending=True)[:_NUM_BEST]]
-        starts, ends = (x[torch.randint(len(x), (_NEAR,))] for x in (best, far))
-        blends = space.snap(starts.lerp(ends, torch.rand(_NEAR, 1, dtype=torch.float64) ** 2))
-        near = torch.cat([evaluated, blends[space.allows(blends)]])
+    best = evaluated[predict(space, gp, evaluated)[0].argsort(descending=True)[:_NUM_BEST]]
+    near, far = spread_about(space, evaluated, best)
     designs = torch.cat([near, far])
     return Landscape(
         designs, *predict(space, gp, designs), torch.where(torch.arange(len(designs)) < len(near), _NEAR_WEIGHT, 1.0)

@@ -48,12 +48,14 @@ class Schedule:
 _SCHEDULE = Schedule()
 
 
-def spanning(budget: int, running: SurrogateKeywords) -> Callable[[SurrogateOptions], SurrogateOptions]:
-    """A function that turns a surrogate's options into those of one fit across designs, on ``budget`` simulations.
+def with_budget(
+    budget: int, running: SurrogateKeywords, across_designs: bool = True
+) -> Callable[[SurrogateOptions], SurrogateOptions]:
+    """A function that turns a surrogate's options into those of ``budget`` simulations for each fit.
 
     ``running`` holds the executor, store, workers and timeout that override the surrogate's own.
     """
-    changes: dict = {"num_simulations": budget, "tolerance": None, "across_designs": True}
+    changes: dict = {"num_simulations": budget, "tolerance": None, "across_designs": across_designs}
     if running.keys() & {"executor", "workers"}:
         changes |= {"executor": None, "workers": None}
     changes |= running
@@ -62,7 +64,7 @@ def spanning(budget: int, running: SurrogateKeywords) -> Callable[[SurrogateOpti
 
 def search_within_budget(
     criterion: SurrogateEIG, budget: int, optimizer: Callable[[int], Optimizer], num_evaluations: int, start: Tensor
-) -> DesignResult:
+) -> None:
     """In each round, refine the surrogate, and let ``optimizer(count)`` bring the evaluations up to ``count``.
 
     The designs ``start`` [n, D], of which there may be none, join those of the first round.
@@ -83,7 +85,6 @@ def search_within_budget(
             error = min(error, schedule.error_range[1])
             gp = fit_gp(space, history)
             designs = sample_maximizers(space, gp, history.designs, reach * error, schedule.num_focused)
-    return conclude_on_budget(criterion, budget)
 
 
 def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:

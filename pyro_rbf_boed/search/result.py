@@ -4,34 +4,45 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
-from botorch.models import SingleTaskGP
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
 from .._utils.labels import side_by_side
 from .._utils.tensors import Labelled, as_float64
 from ..eig.criterion import Evaluation, as_scores
+from ..eig.fisher_criterion import FisherCriterion
 from ..eig.readout_criterion import ReadoutFisher
 from ..eig.result import EIGEstimate, format_eig
+from ..errors import EstimateWarning
 from ..experiment.experiment import Experiment
-from ..optim.criterion import History
-from ..optim.exchange import CoordinateExchange
-from ..optim.landscape import fit_gp, landscape, predict
+from ..optim.criterion import Criterion, History
+from ..optim.landscape import GaussianProcessScore, predict
 from ..plots import plot_readout, plot_search
+from ..simulation.context import run_context
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
 from ..space.labels import encode_designs, name_design
 from ..space.variables import Choice, Row
+from ..surrogate.accuracy import TRUSTED_EIG_ERROR
+from .strategy import STRATEGIES
+from .ties import Ties, find_ties
 
 SHARED_ERROR = 0.25
 """The share of a standard error that is left in a difference between designs, under common random numbers."""
 _NINE_IN_TEN = 1.645  # standard errors
 _AT_BOUND = 0.005  # of a variable's range
+# As set on benchmarks/ties.py, with seeds that it does not report:
+_MISLEADING_SHARE = 0.5  # of the gap between the score that was climbed and the EIG, by which it may misrank designs
+_MISMATCH, _CLEAR_GAIN = 0.6, 0.15  # nats: that gap, and what an untried design may gain, in a search that converged
+_MOST_SPANS = 12
 
 
 def as_history(evaluations: Sequence[Evaluation]) -> History:
@@ -39,6 +50,19 @@ def as_history(evaluations: Sequence[Evaluation]) -> History:
     designs = torch.stack([design.double().flatten() for design, _ in evaluations])
     values, errors = as_scores([eig for _, eig in evaluations])
     return History(designs, values, SHARED_ERROR * errors)
+
+
+class ProxySearch(NamedTuple):
+    """What a search learned of a proxy criterion, such as the Fisher EIG, before its finalists were judged."""
+
+    score: Criterion | None
+    """That score, or a model of it; None if no design had one."""
+    fisher: FisherCriterion | None
+    """The prior-averaged Fisher EIG, by which a readout's rows were chosen."""
+    designs: Tensor
+    """``[n, D]``, the designs that it kept."""
+    doubt: str
+    """Why it may have missed the highest peak, or nothing."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,9 +80,14 @@ class DesignResult:
     surrogate_error: float | None = None
     """After a search with a budget, what the surrogate's part of ``error`` stays under in nine cases of ten."""
     experiment: Experiment | None = None
-    """After such a search of an ``Experiment``, that experiment on the search's surrogate, which simulates no more."""
-    fisher: ReadoutFisher | None = None
-    """After a search by exchange, the Fisher EIG that it climbed. ``ties``, ``landscape`` and the plot come from it."""
+    """After such a search of an ``Experiment``, that experiment on the search's surrogate, which simulates no more.
+
+    After a local search it has fits at the finalists only, and simulates to fit any other design.
+    """
+    strategy: str = "bayes"
+    """The search that was made, as the ``strategy`` of ``optimize_design`` names it."""
+    climb: ProxySearch | None = None
+    """If the search climbed a proxy criterion, and ``history`` holds only the finalists, what it saw on the way."""
 
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
@@ -74,11 +103,15 @@ class DesignResult:
 
     @property
     def readout(self) -> Tensor | list[str] | None:
-        """The chosen rows of the readout's ``at``: times ``[n]``, places ``[n, d]`` or names; None without one."""
-        if (readout := self.space.readout) is None:
+        """The chosen rows of the readout's ``at``: times ``[n]``, places ``[n, d]`` or names; None without one.
+
+        A plan has those of each run, along a first axis.
+        """
+        if (readout := self.space.rules) is None:
             return None
-        rows = readout.rows(self.design.double()[self.space.num_settings :])
-        return [readout.names[row] for row in rows] if readout.names else readout.at[rows]
+        levels = self._flat[self.space.is_row]
+        rows = readout.rows(self.space.runs.split(levels) if self.space.runs else levels)
+        return np.array(readout.names, object)[rows.numpy()].tolist() if readout.names else readout.at[rows]
 
     @property
     def error(self) -> float:
@@ -89,35 +122,64 @@ class DesignResult:
     def _resolution(self) -> float:
         return math.hypot(_NINE_IN_TEN * float(self.eig.stderr), self.surrogate_error or 0.0)
 
-    @cached_property
+    @property
     def ties(self) -> dict[str, tuple[object, ...]]:
-        """The designs that cannot be told from the best: each free variable's lowest and highest, or its options."""
-        best, known = self.design.double().reshape(1, -1), [x for x in self.history if x.eig is not None]
-        if self.fisher is None:
-            with seeded(0):
-                designs, mean, sd, _ = landscape(self.space, self._gp, torch.cat([best, as_history(known).designs]))
-            tied = designs[(mean + sd >= mean[0] - self._resolution) & self._is_viable(designs)].sort(0).values
-        else:
-            tied = self._tied_by_exchange(self.fisher, best[0], as_history(known)).sort(0).values
-        rows, found = [self.space.named(design) for design in tied], {}
+        """The designs that cannot be told from the best: each free variable's lowest and highest, or its options.
+
+        If the search has ``converged``, they hold the true best about nine times in ten.
+        """
+        rows, found = [self.space.named(design) for design in self._ties.designs.sort(0).values.unique(dim=0)], {}
         for name, is_free in zip(self.space.names, self.space.free):
             values = tuple(dict.fromkeys(row[name] for row in rows))
             if is_free:
                 found[name] = values if self._is_unordered(name) else (values[0], values[-1])
         return found
 
+    @property
+    def converged(self) -> bool:
+        """False if there is reason to think that a clearly better design was missed. ``remarks`` gives the reason."""
+        return not self._doubt
+
+    @cached_property
+    def _doubt(self) -> str:
+        tried, candidates = {tuple(x.double().flatten().tolist()) for x, _ in self.history}, self.space.candidates
+        if not self.space.dimension or (candidates is not None and tried.issuperset(map(tuple, candidates.tolist()))):
+            return ""
+        if self.climb is not None and (self.climb.doubt or self.strategy != "local"):
+            return self.climb.doubt
+        if self._mismatch > _MISMATCH:
+            return f"the score that it climbed is {self._mismatch:.1f} nats from the EIG, so it may have misled"
+        if (gain := self._ties.could_gain) > max(self._resolution, _CLEAR_GAIN):
+            return f"a design that it did not try may be {gain:.2g} nats better"
+        return ""
+
+    @cached_property
+    def _mismatch(self) -> float:
+        """How far, in nats, the score that was climbed lies from the EIG at the best design."""
+        if self.climb is None or self.climb.score is None:
+            return 0.0
+        with run_context(0):
+            return float((self.climb.score(self._flat[None]).value - float(self.eig)).abs().nan_to_num(0))
+
+    @cached_property
+    def _ties(self) -> Ties:
+        judged, tolerance = as_history(self.history), self._resolution + _MISLEADING_SHARE * self._mismatch
+        if not self.space.dimension:
+            return Ties(self._flat[None], 0.0)
+        seen = judged.designs if self.climb is None else torch.cat([judged.designs, self.climb.designs])
+        rows, is_model = self.climb and self.climb.fisher, self.climb is None or self.strategy == "local"
+        with run_context(0):
+            found = find_ties(self.space, self._score, rows or self._score, self._flat, seen, tolerance, is_model)
+        level = judged.designs[judged.value >= judged.value[judged.incumbent] - self._resolution]
+        return found._replace(designs=torch.cat([found.designs, self.space.with_sorted_rows(level)]))
+
+    @property
+    def _flat(self) -> Tensor:
+        return self.design.double().flatten()
+
     def _is_unordered(self, name: str) -> bool:
         variable = self.space.variables[name]
         return isinstance(variable, Choice) and (variable._is_indexed or not isinstance(variable, Row))
-
-    def _tied_by_exchange(self, fisher: ReadoutFisher, best: Tensor, finalists: History) -> Tensor:
-        """The finalists within the resolution of the ``best`` [D], and the designs one exchange from it that are."""
-        exchange = CoordinateExchange(num_points=17)
-        found = [finalists.designs[finalists.value >= finalists.value.max() - self._resolution]]
-        for index in self.space.free.nonzero()[:, 0].tolist():
-            values = fisher(trials := exchange.trials(self.space, best, index)).value
-            found.append(trials[values >= values[0] - self._resolution])
-        return self.space.with_sorted_rows(torch.cat([best[None], *found]))
 
     @property
     def on_bounds(self) -> dict[str, str]:
@@ -130,32 +192,37 @@ class DesignResult:
 
     @property
     def simulated(self) -> Tensor | None:
-        """The designs ``[N, D]`` of the true simulations behind ``experiment``."""
-        if self.experiment is None or self.experiment.surrogate is None:
+        """The designs ``[N, D]`` of the true simulations behind ``experiment``; None without one, and for a plan."""
+        if self.experiment is None or self.experiment.surrogate is None or self.space.runs is not None:
             return None
         return torch.cat([x.nodes.points.design for fit in self.experiment.surrogate.fits.values() for x in fit])
 
-    def _is_viable(self, designs: Tensor) -> Tensor:
-        """Whether the evaluation nearest to each of ``designs`` [N, D] has an EIG."""
-        seen, values, _ = as_history(self.history)
-        return values.isfinite()[torch.cdist(self.space.to_unit(designs), self.space.to_unit(seen)).argmin(1)]
-
     @cached_property
-    def _gp(self) -> SingleTaskGP:
+    def _score(self) -> Criterion:
+        """The proxy criterion that the search climbed, or else a Gaussian process through its evaluations."""
+        if self.climb is not None and self.climb.score is not None:
+            return self.climb.score
         with seeded(0):
-            return fit_gp(self.space, as_history(self.history))
+            return GaussianProcessScore(self.space, as_history(self.history))
 
     def landscape(self, designs: Labelled) -> Tensor:
         """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it.
 
-        After a search by exchange it is the Fisher EIG, shifted to agree with ``eig`` at the best design.
+        If the search climbed a proxy criterion, it is that, shifted to agree with ``eig`` at the best design. After a
+        local search it is only a model of that, and it warns where the model's standard error is over 0.1 nats.
         """
         designs, shape = as_float64(encode_designs(designs, self.space.variables)), self.space.shape
         designs = designs.flatten(-len(shape)) if designs.shape[-len(shape) :] == shape else designs
-        if self.fisher is not None:
-            values = self.fisher(torch.cat([self.design.double()[None], designs.reshape(-1, shape.numel())])).value
-            return (values[1:] - values[0] + float(self.eig)).view(designs.shape[:-1])
-        return predict(self.space, self._gp, designs)[0]
+        if isinstance(self._score, GaussianProcessScore):
+            return predict(self.space, self._score.gp, designs)[0]
+        with run_context(0):
+            values, errors = self._score(torch.cat([self._flat[None], designs.reshape(-1, shape.numel())]))
+        if self.strategy == "local" and (error := float(errors.nan_to_num(0).max())) > TRUSTED_EIG_ERROR:
+            message = (
+                f"The local search tried no design near some of these, so the landscape may be off by {error:.2g} nats"
+            )
+            warn(f"{message} or more there. Use estimate_eig.", EstimateWarning)
+        return (values[1:] - values[0] + float(self.eig)).view(designs.shape[:-1])
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each evaluation, in order. A column whose name a design variable has gets an underscore."""
@@ -173,25 +240,27 @@ class DesignResult:
     def plot(self, ax: Axes | None = None) -> Figure:
         """The landscape over one or two free variables, or else the progress. Returns the figure.
 
-        After a search by exchange, it shows the chosen rows on the prior's curves or on the map, and the EIG against
+        After a search for a readout, it shows the chosen rows on the prior's curves or on the map, and the EIG against
         how many of them are read.
         """
-        if self.fisher is None or ax is not None:
+        if not isinstance(fisher := self.climb and self.climb.fisher, ReadoutFisher) or ax is not None:
             return plot_search(self, ax)
-        design, selection = self.design.double(), self.fisher.selection
-        records = torch.cat([part.records for part in self.fisher.information(design)])
+        design, selection = self.design.double(), fisher.selection
+        records = torch.cat([part.records for part in fisher.information(design)])
         columns = selection.columns(torch.arange(selection.readout.size)[:, None], records.shape[1])
         layout = selection.record.named(records.shape[1])
         names = [x.name for x in layout.outputs for _ in range(x.size // len(columns))] if layout else []
-        gains = self.fisher.by_count(design)
+        gains = fisher.by_count(design)
         return plot_readout(
             selection.readout, selection.rows(design), records[:, columns], names, gains, float(self.eig)
         )
 
     def remarks(self) -> list[str]:
-        """Sentences on the designs that tie with the best, on the bounds that it touches, and on failed simulations."""
+        """Sentences on the designs that tie with the best, the bounds that it touches, failures and convergence."""
         spans, rows = [], []
-        for name, values in (self.ties if self.space.dimension else {}).items():
+        for name, values in (
+            self.ties if 0 < self.space.dimension <= _MOST_SPANS or self.space.readout else {}
+        ).items():
             link = " or " if self._is_unordered(name) else " to "
             span = link.join(dict.fromkeys(self.space.text(name, x) for x in values))
             if self.space.names.index(name) < self.space.num_settings:
@@ -202,12 +271,18 @@ class DesignResult:
         if any(" to " in span for span in rows):
             lines.append(f"One at a time, its rows can move at no clear loss within: {'; '.join(rows)}.")
         settings = self.space.names[: self.space.num_settings]
-        ends = (f"the {side} bound of {x if x in settings else 'the readout'}" for x, side in self.on_bounds.items())
+        at_zero = [x for x, value in zip(self.space.names, self._flat) if value == 0]  # a dose or a time goes no lower
+        sides = {x: side for x, side in self.on_bounds.items() if side == "upper" or x not in at_zero}
+        ends = (f"the {side} bound of {x if x in settings else 'the readout'}" for x, side in sides.items())
         if touched := list(dict.fromkeys(ends)):
+            touched = touched if len(touched) <= 3 else [f"bounds of {len(touched)} variables"]
             lines.append(f"It lies on {' and '.join(touched)}, so a wider range may hold a better one.")
         if self.eig.failed_share > MAX_FAILED_SHARE / 2:
             lines.append(f"The simulator fails on {self.eig.failed_share:.0%} of the prior there, near the limit.")
-        return lines
+        return lines + self._convergence()
+
+    def _convergence(self) -> list[str]:
+        return [f"The search has not converged: {self._doubt}."] if self._doubt else []
 
     def __repr__(self) -> str:
         eig, on_budget = self.eig, self.surrogate_error is not None
@@ -215,5 +290,6 @@ class DesignResult:
         value = format_eig(float(eig), error, float(eig.lower), float(eig.upper), not eig.warnings)
         note = ", with the surrogate's error" if on_budget and not eig.warnings else ""
         counts = f"({len(self.history)} design{'s' * (len(self.history) != 1)}, {self.num_simulations:,} simulations)"
+        counts += f", by {STRATEGIES[self.strategy]}"
         summary = f"{self.space.describe(self.design)}: EIG {value} nats{note} {counts}"
-        return "\n".join([summary, *self.remarks()]) if on_budget else summary
+        return "\n".join([summary, *(self.remarks() if on_budget else self._convergence())])

@@ -26,7 +26,8 @@ from ..simulation.failures import MAX_FAILED_SHARE
 from ..simulation.log import log_simulations
 from ..space.design_space import DesignSpace
 from ..surrogate.refined_error import cross_validated_error, leave_one_out_error
-from ..surrogate.refinement import Refinement
+from ..surrogate.refinement import Refinement, Request
+from ..surrogate.surrogate import Surrogate
 from .result import SHARED_ERROR
 
 
@@ -164,7 +165,7 @@ class SurrogateEIG(EIGCriterion):
             except ValueError:  # it has left the noise's domain
                 return math.inf
 
-        return cross_validated_error(self.refinement, estimate, float(eig), quick)
+        return cross_validated_error(self.refinement, self._requests(key), estimate, float(eig), quick)
 
     def final(self, key: Key) -> EIGEstimate:
         """The estimate to report at the chosen design. For ``"auto"`` it is by importance sampling."""
@@ -229,10 +230,12 @@ class SurrogateEIG(EIGCriterion):
         slope = sum(x * y for x, y in pairs) / (sum(x * x for x, _ in pairs) + self.settings.least_refinement**2)
         return slope * error if math.isfinite(error := self.output_errors[key]) else 0.0
 
+    def _requests(self, key: Key) -> dict[Surrogate, Request]:
+        return self.refinement.requests(self._traced, self._traced.shaped(as_float64([key])))
+
     def _evaluate(self, key: Key) -> None:
         before, old_error = self.estimates.get(key), self.output_errors.get(key, math.nan)
-        requests = self.refinement.requests(self._traced, self._traced.shaped(as_float64([key])))
-        self.output_errors[key] = leave_one_out_error(self.refinement, requests)
+        self.output_errors[key] = leave_one_out_error(self.refinement, self._requests(key))
         super()._evaluate(key)
         if (
             (after := self.estimates[key])

@@ -77,14 +77,14 @@ class DesignBox:
             self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
         for name, value in self.fixed.items():
             self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
-        self.leaders = runs.leaders if runs and runs.shared else torch.arange(len(self.names))
+        self.shared_index = runs.shared_index if runs and runs.shared else torch.arange(len(self.names))
         """``[D]``: the position of the variable that each must equal, which is its own unless runs share it."""
-        self.low = self.low.scatter_reduce(0, self.leaders, self.low, "amax")[self.leaders]
-        self.high = self.high.scatter_reduce(0, self.leaders, self.high, "amin")[self.leaders]
+        self.low = self.low.scatter_reduce(0, self.shared_index, self.low, "amax")[self.shared_index]
+        self.high = self.high.scatter_reduce(0, self.shared_index, self.high, "amin")[self.shared_index]
         if (self.low > self.high).any():
             name = self.names[int((self.low > self.high).nonzero()[0])]
             raise ValueError(f"The runs share {name}, but their bounds and fixed values leave it no common value.")
-        self.free = (self.low < self.high) & (self.leaders == torch.arange(len(self.names)))
+        self.free = (self.low < self.high) & (self.shared_index == torch.arange(len(self.names)))
         ranges = zip(self.variables.items(), self.low.tolist(), self.high.tolist())
         self.logged = torch.tensor(
             [name in logged or (spans_decades(*ends) and not isinstance(x, Choice)) for (name, x), *ends in ranges]
@@ -163,6 +163,17 @@ class DesignBox:
         free = (variable for variable, is_free in zip(self.variables.values(), self.free) if is_free)
         return [axis for axis, x in enumerate(free) if isinstance(x, Choice) and not isinstance(x, Row)]
 
+    @property
+    def continuous(self) -> list[int]:
+        """The axes of the unit cube that are neither integers nor choices."""
+        return [axis for axis, index in enumerate(self.free.nonzero()[:, 0].tolist()) if index not in self.levels]
+
+    @property
+    def starts_at_zero(self) -> Tensor:
+        """A mask of the unit cube's axes whose range runs up from 0. A time or a dose may matter most near there."""
+        ordered = torch.tensor([not isinstance(x, Choice) for x in self.variables.values()])
+        return ((self.low == 0) & ordered)[self.free]
+
     def snap(self, designs: Tensor) -> Tensor:
         """Round each integer or categorical variable of ``designs`` [..., D] to its nearest allowed value.
 
@@ -173,7 +184,7 @@ class DesignBox:
             designs[..., index] = levels[
                 torch.bucketize(designs[..., index].contiguous(), (levels[1:] + levels[:-1]) / 2)
             ]
-        return designs[..., self.leaders]
+        return designs[..., self.shared_index]
 
     def _warp(self, designs: Tensor) -> Tensor:
         return designs.where(self.logged, 1.0).log().where(self.logged, designs)
@@ -189,4 +200,4 @@ class DesignBox:
         warped = torch.lerp(self._warp(self.low), self._warp(self.high), full)
         designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped)
         # Rounding must not cross a bound, nor the clamp hide a gradient that points back inside.
-        return (designs.detach().clamp(self.low, self.high) + (designs - designs.detach()))[..., self.leaders]
+        return (designs.detach().clamp(self.low, self.high) + (designs - designs.detach()))[..., self.shared_index]

@@ -1,13 +1,14 @@
 """Constraints on a design: linear ones, and any function of it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import optimize
 from torch import Tensor
 
@@ -24,7 +25,8 @@ _ROUNDING = 1e-9  # relative to a constraint's limit
 class LinearConstraint:
     """A linear constraint on a design, in its own units: ``lower ≤ Σ coefficients[name]·design[name] ≤ upper``.
 
-    A vector of variables takes a coefficient for each element, or one for all.
+    A vector of variables takes a coefficient for each element, or one for all. In a plan, a constraint that would fit
+    one run holds in each. For a total over the runs, give a coefficient for each run.
     """
 
     coefficients: Mapping[str, ArrayLike]
@@ -37,8 +39,9 @@ class NonlinearConstraint:
     """A constraint ``lower ≤ function(design) ≤ upper``, on each of the values that the function returns.
 
     The function takes design variables by name, as in ``lambda dose, time: dose * time``, with a vector as an array. Or
-    it takes one whole design, as an array or as a dict. It must be cheap, and is called only within the bounds. A bare
-    function is a constraint too, which holds where it is at least 0, or True.
+    it takes one whole design, as an array or as a dict, in a sole argument of any other name. It must be cheap,
+    and is called only within the bounds. A bare function is a constraint too, which holds where it is at least 0, or
+    True.
     """
 
     function: Callable[..., ArrayLike]
@@ -58,15 +61,27 @@ def linear_system(constraints: Sequence[Constraint], box: DesignBox) -> tuple[Te
     """The linear ones among ``constraints`` as ``matrix`` [M, D] @ design ≤ ``limit`` [M]."""
     rows = []
     for constraint in (x for x in constraints if isinstance(x, LinearConstraint)):
-        coefficients = by_element("The coefficients", constraint.coefficients, box.names)
-        for name in coefficients:
-            check_choice("design variable", name, box.names)
-        row = as_float64(np.array([coefficients.get(name, 0.0) for name in box.names], float))
-        row = torch.zeros_like(row).index_add(0, box.leaders, row)  # a shared setting moves with its first run's
+        own = _rows(constraint.coefficients, box)
+        own = torch.zeros_like(own).index_add(1, box.shared_index, own)  # a shared setting moves with its first run's
         ends = (1, constraint.upper), (-1, constraint.lower)
-        rows += [[*(sign * row).tolist(), sign * limit] for sign, limit in ends if not math.isinf(limit)]
+        rows += [[*(sign * row).tolist(), sign * limit] for row in own for sign, limit in ends if not math.isinf(limit)]
     table = as_float64(rows).reshape(len(rows), len(box.names) + 1)
     return table[:, :-1], table[:, -1]
+
+
+def _rows(coefficients: Mapping[str, ArrayLike], box: DesignBox) -> Tensor:
+    """The ``coefficients`` as one row ``[1, D]``; or in a plan, if they fit one run, as a row for each run."""
+
+    def row(names: Collection[str]) -> Tensor:
+        for name in (given := by_element("The coefficients", coefficients, names)):
+            check_choice("design variable", name, names)
+        return as_float64(np.array([[given.get(name, 0.0) for name in names]], float))
+
+    if box.runs is not None:
+        with suppress(ValueError, TypeError):
+            if (one := row(box.runs.variables)).dim() == 2:
+                return torch.block_diag(*[one] * box.runs.number)
+    return row(box.names)
 
 
 class Margins:
@@ -90,19 +105,31 @@ class Margins:
             raise ValueError(f"A constraint takes {self.arguments}, but the design variables are {list(known)}.")
         else:
             self._call = self._whole_design_call()
+        self._limits = constraint.lower, constraint.upper
+        probes = (box.snap(box.low.lerp(box.high, share)) for share in (0.2, 0.5, 0.9))
+        self._scale = np.nan_to_num(np.median([abs(self._as_numbers(self._call(x))) for x in probes], 0), posinf=0)
+        """The typical size of each value, from which an equality at 0 takes its room for rounding."""
 
     def __call__(self, designs: Tensor) -> Tensor:
         """The margins ``[N, M]`` of ``designs`` [N, D], with room for rounding. A NaN counts as −∞."""
-        values = np.stack([np.asarray(self._call(design)).ravel() for design in designs.detach()])
-        if values.dtype == bool:
-            if np.isfinite(self.constraint.upper).any():
-                raise ValueError("A constraint that returns True or False takes no upper limit.")
-            return as_float64(values * 2.0 - 1)
-        margins = []
-        for sign, limit in ((1, self.constraint.lower), (-1, self.constraint.upper)):
-            limits = np.broadcast_to(np.asarray(limit, float).ravel(), values.shape[1:])
-            margins.append((sign * (values - limits) + _ROUNDING * abs(limits))[:, np.isfinite(limits)])
+        values, margins = np.stack([self._as_numbers(self._call(design)) for design in designs.detach()]), []
+        lower, upper = (np.broadcast_to(np.asarray(x, float).ravel(), values.shape[1:]) for x in self._limits)
+        for sign, limits in ((1, lower), (-1, upper)):
+            room = _ROUNDING * (np.maximum(abs(limits), self._scale * (lower == upper)))
+            margins.append((sign * (values - limits) + room)[:, np.isfinite(limits)])
         return as_float64(np.concatenate(margins, 1)).nan_to_num(-math.inf, neginf=-math.inf)
+
+    def _as_numbers(self, result: object) -> NDArray:
+        """The function's ``result`` as flat floats, with 1 for True and −1 for False."""
+        if result is None:
+            raise ValueError("A constraint returned None. It must return numbers, or True or False.")
+        if isinstance(result, list | tuple):
+            return np.concatenate(list(map(self._as_numbers, result)))
+        if (values := np.asarray(result).ravel()).dtype != bool:
+            return values.astype(float)
+        if np.isfinite(self.constraint.upper).any():
+            raise ValueError("A constraint that returns True or False takes no upper limit.")
+        return values * 2.0 - 1
 
     def _by_name(self, design: Tensor) -> ArrayLike:
         named = self._named(design)

@@ -5,20 +5,19 @@ from typing import cast
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from .._utils.isolation import seeded
 from .._utils.tensors import Numbers, as_float64
 from .box import DesignBox
 from .constraints import Constraint, LinearConstraint, Margins, as_list, linear_system
-from .integer_program import nearest_feasible
+from .nearest import nearest_feasible, nearest_in_cube
 from .runs import Runs
 from .variables import Bounds, Choice, Integer, Row
 
 _OVERSHOOT = 0.12  # of each range
 _NEWTON_STEPS, _BISECTIONS, _DIFFERENCE = 30, 10, 1e-7
-_SCREENED, _ANCHORS = 2048, 16
+_SCREENED, _ANCHORS, _PROJECTED = 2048, 16, 10
 
 
 class DesignSpace(DesignBox):
@@ -38,8 +37,9 @@ class DesignSpace(DesignBox):
         constraints = as_list(constraints)
         self.matrix, self.limit = linear_system(constraints, self)
         self._margins = [Margins(x, self) for x in constraints if not isinstance(x, LinearConstraint)]
-        self._rules = next((x.readout for x in self.variables.values() if isinstance(x, Row)), None)
-        self._rows = self.is_row.nonzero().view(-1, self._rules.count if self._rules else 1)
+        self.rules = next((x.readout for x in self.variables.values() if isinstance(x, Row)), None)
+        """The readout whose rules the rows must keep, in each run if this is a plan."""
+        self._rows = self.is_row.nonzero().view(-1, self.rules.count if self.rules else 1)
         """``[runs, count]``: the positions of each run's rows."""
         self._anchors = self.no_designs
         """Designs that are known to meet the constraints that are functions."""
@@ -68,18 +68,31 @@ class DesignSpace(DesignBox):
             allowed[allowed.clone()] = (self.margins(designs[allowed]) >= 0).all(1)
         return allowed
 
+    def describe_fault(self, design: Tensor) -> str:
+        """Why ``design`` [D] is not feasible, as the rest of a sentence about it; empty if it is."""
+        for index, (name, value) in enumerate(zip(self.names, design.tolist())):
+            if value != design[self.shared_index[index]]:
+                return f"has {name} = {value:g}, unlike {self.names[self.shared_index[index]]}, which the runs share"
+            if not self.low[index] <= value <= self.high[index]:
+                return f"has {name} = {value:g}, outside its bounds of {self.low[index]:g} to {self.high[index]:g}"
+            if index in self.levels and not self.levels[index].isclose(design[index]).any():
+                return f"has {name} = {value:g}, which is not among its values"
+        if not self._meets_rules(design[None]).all():
+            return "breaks the readout's rules"
+        return "" if self.allows(design[None]) else "breaks a constraint"
+
     def _meets_linear(self, designs: Tensor) -> Tensor:
         """``allows``, without the constraints that are functions."""
         slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
-        inside = ((designs >= self.low) & (designs <= self.high) & (designs == designs[:, self.leaders])).all(1)
+        inside = ((designs >= self.low) & (designs <= self.high) & (designs == designs[:, self.shared_index])).all(1)
         return inside & self._meets_rules(designs).all(1) & (designs @ self.matrix.T <= self.limit + slack).all(1)
 
     def _meets_rules(self, designs: Tensor) -> Tensor:
         """A mask ``[N, runs]`` of the runs in ``designs`` [N, D] whose rows meet the readout's rules."""
-        if self._rules is None:
+        if self.rules is None:
             return torch.ones(len(designs), 0, dtype=torch.bool)
-        rows = self._rules.rows(designs[:, self._rows], nearest=True)
-        return self._rules.allows(rows.flatten(0, 1)).view(rows.shape[:2])
+        rows = self.rules.rows(designs[:, self._rows], nearest=True)
+        return self.rules.allows(rows.flatten(0, 1)).view(rows.shape[:2])
 
     def margins(self, designs: Tensor) -> Tensor:
         """The margins ``[N, M]`` by which ``designs`` [N, D] meet the constraints that are functions."""
@@ -110,6 +123,18 @@ class DesignSpace(DesignBox):
         nearest = (self.to_unit(self._anchors) - self.to_unit(design)).norm(dim=1).argmin()
         return self.last_feasible(self._anchors[nearest, None], design[None])[0]
 
+    def move(self, start: Tensor, end: Tensor) -> Tensor:
+        """``last_feasible``, except that a few designs which could not leave their ``start`` are projected instead.
+
+        Otherwise no step could follow an equality, or a constraint that binds.
+        """
+        moved = self.last_feasible(start, end)
+        gone, wanted = ((self.to_unit(x) - self.to_unit(start)).norm(dim=1) for x in (moved, end))
+        most = 2 if self.levels else _PROJECTED  # an integer program is far slower
+        for row in (gone < wanted / 100).nonzero()[: most * self.is_constrained, 0]:
+            moved[row] = self.project(end[row])
+        return moved
+
     def last_feasible(self, start: Tensor, end: Tensor) -> Tensor:
         """Each of ``end`` [N, D] if it is feasible, or else a design at the edge on the way to it from ``start``."""
         slack, growth = self.limit - start @ self.matrix.T, (end - start) @ self.matrix.T
@@ -125,7 +150,7 @@ class DesignSpace(DesignBox):
 
     def _newton(self, design: Tensor) -> Tensor:
         """Take the shortest steps in the continuous variables that meet the linearised constraints, until all hold."""
-        axes = torch.tensor([index not in self.levels for index in self.free.nonzero()[:, 0].tolist()]).nonzero()[:, 0]
+        axes = torch.tensor(self.continuous, dtype=torch.long)
         for _ in range(_NEWTON_STEPS if len(axes) else 0):
             margins, unit = self.margins(design[None])[0], self.to_unit(design)
             if not (broken := margins < 0).any() or margins.isinf().any():
@@ -189,32 +214,31 @@ class DesignSpace(DesignBox):
         """Project ``design`` [D] onto the designs that meet the linear constraints and the readout's rules.
 
         Discrete variables are rounded. If that breaks a constraint, the nearest feasible design is found in units of
-        each variable's range: in the L1 norm if any free variable is discrete, and otherwise in the L2 norm, by SLSQP.
+        each variable's range: in the L1 norm if any free variable is discrete, and otherwise in the L2 norm.
         """
         design = self.snap(design)
-        if self._rules is not None:
-            design[self._rows[~self._meets_rules(design[None])[0]]] = self._rules.levels[self._rules.example]
+        if self.rules is not None:
+            design[self._rows[~self._meets_rules(design[None])[0]]] = self.rules.levels[self.rules.example]
         if self.levels and not self._meets_linear(design[None]):
             design = cast(Tensor, self._nearest_on_grid(design))
         if self._meets_linear(design[None]):
             return design
         a, b = (x.numpy() for x in self.unit_constraints())
         start = ((design - self.low) / (self.high - self.low))[self.free].numpy()
-        held = [index in self.levels for index in self.free.nonzero()[:, 0].tolist()]
-        for margin in (1e-9, 0.0):  # aim just inside, unless an equality leaves no inside
-            nearest = minimize(
-                lambda u: (((u - start) ** 2).sum() / 2, u - start),
-                start,
-                jac=True,
-                method="SLSQP",
-                bounds=[(u, u) if is_held else (0, 1) for u, is_held in zip(start, held)],
-                constraints={"type": "ineq", "fun": lambda u, m=margin: b - m - a @ u, "jac": lambda u: -a},
-                options={"ftol": 1e-14, "maxiter": 300},
-            )
-            result = self.low.clone()
-            result[self.free] = torch.lerp(self.low[self.free], self.high[self.free], as_float64(nearest.x).clamp(0, 1))
-            if self._meets_linear((result := self.snap(result))[None]):
-                return result
+        moving = np.isin(np.arange(len(start)), self.continuous)
+        a, b = a[:, moving], b - a[:, ~moving] @ start[~moving]
+        is_equality = ((np.abs(a[:, None] + a).sum(2) + np.abs(b[:, None] + b)) < 1e-9).any(1)
+        for margin in (1e-9, 0.0, -1e-13):  # aim just inside, unless that leaves no room
+            if (
+                nearest := nearest_in_cube(start[moving], a, b - np.where(is_equality, min(margin, 0), margin))
+            ) is not None:
+                unit, result = start.copy(), self.low.clone()
+                unit[moving] = nearest
+                result[self.free] = torch.lerp(self.low[self.free], self.high[self.free], as_float64(unit).clamp(0, 1))
+                if self._meets_linear((result := self.snap(result))[None]):
+                    return result
+        if (result_on_grid := self._nearest_on_grid(design)) is not None and self._meets_linear(result_on_grid[None]):
+            return result_on_grid
         raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
 
     # Sampling
@@ -225,7 +249,7 @@ class DesignSpace(DesignBox):
             return self.candidates[torch.randperm(len(self.candidates))[:count]]
         if not self.dimension:
             return self.low[None]
-        may_repeat = self.levels and self._rules is None
+        may_repeat = self.levels and self.rules is None
         draws, feasible = self._draw(count * (64 if self.is_constrained or may_repeat else 1), count), self.no_designs
         for part in draws.split(4 * count if self._margins else len(draws)):  # a function is called design by design
             if len(feasible := _distinct(torch.cat([feasible, part[self.allows(part)]]))) >= count:
@@ -249,8 +273,8 @@ class DesignSpace(DesignBox):
         for index, levels in self.levels.items():
             if not self.logged[index]:  # rounding would give the ends half their share
                 draws[:, index] = levels[(unit[:, self.free[:index].sum()] * len(levels)).long()]
-        if self._rules is not None:
-            rows = self._rules.levels[self._rules.sample(len(self._rows) * (num_choices or count))]
+        if self.rules is not None:
+            rows = self.rules.levels[self.rules.sample(len(self._rows) * (num_choices or count))]
             draws[:, self._rows] = rows.view(-1, *self._rows.shape)[torch.arange(count) % (num_choices or count)]
         return self.snap(draws)
 
@@ -261,7 +285,7 @@ class DesignSpace(DesignBox):
             return designs
         moved = self.from_unit((self.to_unit(designs) * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clamp(0, 1))
         moved[:, list(self.levels)] = designs[:, list(self.levels)]
-        moved = moved[:, self.leaders]
+        moved = moved[:, self.shared_index]
         return moved.where(self.allows(moved)[:, None], designs)
 
 

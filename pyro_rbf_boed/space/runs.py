@@ -50,7 +50,7 @@ class Runs(NamedTuple):
         return self.number, *(self.design_shape or [len(self.variables)])
 
     @property
-    def leaders(self) -> Tensor:
+    def shared_index(self) -> Tensor:
         """For each of the plan's variables, the position of the one that it must equal; its own, unless shared."""
         positions = torch.arange(self.number * len(self.variables)).view(self.number, -1)
         positions[:, list(self.shared)] = positions[:1, list(self.shared)].clone()

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 
 import torch
+from torch import Tensor
 
-from .._utils.tensors import take
+from .._utils.tensors import Params, take
 from ..models.experiment_model import StandIn
 from ..models.joint import Model
 from .accuracy import Baseline, eig_error
@@ -12,7 +13,7 @@ from .cross_validation import Folds
 from .emulator.coordinates import pair
 from .frozen import FrozenSurrogate
 from .refinement import Refinement, Request
-from .surrogate import ALL_DESIGNS, Surrogate
+from .surrogate import Surrogate
 
 _DRAWS = 256
 
@@ -21,28 +22,59 @@ def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Req
     """The median distance, in noise units, by which the copies may miss the outputs at the designs of ``requests``."""
     errors = []
     for surrogate, request in requests.items():
-        for learner in (fit := refinement.copies[surrogate].fits[ALL_DESIGNS]):
-            draws = take(learner.domain.pool.params, slice(_DRAWS // len(fit)))
-            errors.append(learner.emulator.errors(pair(draws, request.designs)))
+        for key, designs in _by_fit(working := refinement.copies[surrogate], request.designs).items():
+            for learner in (fit := working.fits[key]):
+                draws = take(learner.domain.pool.params, slice(_DRAWS // len(fit)))
+                errors.append(learner.emulator.errors(pair(draws, designs)))
     return float(torch.cat(errors).quantile(0.5))
 
 
 def cross_validated_error(
-    refinement: Refinement, estimate: Callable[[Model], float], eig: float, quick: bool = False
+    refinement: Refinement,
+    requests: Mapping[Surrogate, Request],
+    estimate: Callable[[Model], float],
+    eig: float,
+    quick: bool = False,
 ) -> float:
     """How far the copies may have moved an ``eig``, in nats, from how ``estimate`` changes on fewer of their nodes.
 
-    ``quick`` takes two folds and chooses no hyperparameters afresh. It is only good for deciding where to simulate.
+    ``requests`` are what the estimate asks of the surrogates. ``quick`` takes two folds and chooses no hyperparameters
+    afresh. It is only good for deciding where to simulate.
     """
-    members: dict[StandIn, list[FrozenSurrogate]] = {}
+    members: dict[StandIn, list[StandIn]] = {}
     missed, all_folds = 0.0, []
-    for surrogate, working in refinement.copies.items():
-        with working.private():
-            fit = working.fits[ALL_DESIGNS]
-            all_folds.append(folds := [Folds.of(learner, quick) for learner in fit])
-            emulators = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
-            baseline = Baseline(fit, [learner.target.take(slice(_DRAWS)) for learner in fit])
-            missed = max(missed, baseline.missed(baseline.gaps(emulators)))
-        members[surrogate] = [FrozenSurrogate(x, [learner.emulator for learner in fit]) for x in emulators]
+    for surrogate, request in requests.items():
+        working, frozen = refinement.copies[surrogate], {}
+        for key in _by_fit(working, request.designs):
+            with working.private():
+                fit = working.fits[key]
+                all_folds.append(folds := [Folds.of(learner, quick) for learner in fit])
+                emulators = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
+                baseline = Baseline(fit, [learner.target.take(slice(_DRAWS)) for learner in fit])
+                missed = max(missed, baseline.missed(baseline.gaps(emulators)))
+            frozen[key] = [FrozenSurrogate(x, [learner.emulator for learner in fit]) for x in emulators]
+        members[surrogate] = [
+            fold[0] if len(fold) == 1 else _ByDesign(working, dict(zip(frozen, fold))) for fold in zip(*frozen.values())
+        ]
     models = (refinement.with_emulators(dict(zip(members, fold))) for fold in zip(*members.values()))
     return eig_error(torch.tensor([estimate(model) - eig for model in models]), missed, eig, all_folds)
+
+
+def _by_fit(surrogate: Surrogate, designs: Tensor) -> dict[bytes, Tensor]:
+    """``designs`` [K, D], grouped by the key of the fit that serves them."""
+    if surrogate.options.across_designs:
+        return {surrogate.key(designs[0]): designs}
+    return {surrogate.key(design): design[None] for design in designs.unique(dim=0)}
+
+
+class _ByDesign:
+    """One fold of each of the fits that a ``surrogate`` has at several designs, by their keys."""
+
+    def __init__(self, surrogate: Surrogate, folds: Mapping[bytes, FrozenSurrogate]) -> None:
+        self.surrogate, self.folds = surrogate, folds
+
+    def __call__(self, params: Params, design: Tensor) -> Tensor:
+        return self.surrogate.by_design(lambda one: self.folds[self.surrogate.key(one)], params, design)
+
+    def projected(self, design: Tensor) -> None:
+        return None

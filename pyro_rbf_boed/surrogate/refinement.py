@@ -21,6 +21,7 @@ from ..simulation.context import extrapolation_allowed
 from ..simulation.log import SimulationLog, log_simulations, record_simulations
 from .active_learning import ActiveLearner, Fit
 from .budget import min_simulations
+from .direct import DirectRuns
 from .emulator.coordinates import Points, pair
 from .frozen import FrozenSurrogate
 from .options import SurrogateOptions
@@ -76,6 +77,8 @@ class Refinement:
         self._borrowed: dict[object, int] = {}
         self._examples: dict[Surrogate, Tensor] = {}
         self._calls: dict[Surrogate, list[Points]] | None = None
+        self._direct: dict[Surrogate, DirectRuns] = {}
+        self._is_direct = False
 
     @property
     def fits(self) -> list[Fit]:
@@ -86,6 +89,7 @@ class Refinement:
     def num_simulations(self) -> int:
         """The true simulations behind ``model``, with those of any surrogate that is used as it is."""
         own = sum(working.num_simulations for working in self.copies.values())
+        own += sum(len(runs.results) for runs in self._direct.values())
         return own + self.spent + sum(self.probes.values()) + sum(self._borrowed.values())
 
     def count_others(self, log: SimulationLog) -> None:
@@ -205,7 +209,16 @@ class Refinement:
         finally:
             self._calls = before
 
-    def with_emulators(self, frozen: Mapping[StandIn, FrozenSurrogate]) -> Model:
+    @contextmanager
+    def simulating(self) -> Iterator[None]:
+        """Have ``model`` run the true simulators in place of the working copies, which must each be of one model."""
+        before, self._is_direct = self._is_direct, True
+        try:
+            yield
+        finally:
+            self._is_direct = before
+
+    def with_emulators(self, frozen: Mapping[StandIn, StandIn]) -> Model:
         """The model on other emulators of each surrogate, such as those of a cross-validation fold."""
         return with_substitutes(self.original, lambda x: frozen.get(x) or self._substitute(x))
 
@@ -256,6 +269,8 @@ class Refinement:
             return _Unprojected(partial(self._borrow, surrogate))
         if self._calls is not None:
             return _Unprojected(partial(self._trace, surrogate, self._calls[surrogate]))
+        if self._is_direct:
+            return self._direct.setdefault(surrogate, DirectRuns(self._copy_of(surrogate)))
         return self._predictor(surrogate)
 
     def _predictor(self, surrogate: Surrogate) -> StandIn:

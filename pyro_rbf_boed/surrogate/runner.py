@@ -32,14 +32,18 @@ class NodeRunner:
     def simulate(self, params: Params, design: Tensor) -> Tensor:
         """Run the true simulators at ``params`` [N, *event] and ``design`` [N, D], and return outputs ``[N, ...]``."""
 
-        def run(rival: Rival, own: Params, designs: Tensor) -> Tensor:
-            if rival.simulator is None:
-                raise ValueError("There is no simulator to run.")
-            job = Job(rival.simulator, rival.arguments(own), rival.given(designs), known=rival.outputs)
-            return rival.read(self.runner.run([job])[0][0], designs)
+        def read(rival: Rival, own: Params, designs: Tensor) -> Tensor:
+            return rival.read(self.run(rival, own, designs), designs)
 
+        return by_rival(self.rivals, [partial(read, rival) for rival in self.rivals], params, design)
+
+    def run(self, rival: Rival, params: Params, design: Tensor, shape: torch.Size | None = None) -> Tensor:
+        """One ``rival`` model's whole outputs ``[N, *shape]`` at its own ``params``, before any readout."""
+        if rival.simulator is None:
+            raise ValueError("There is no simulator to run.")
+        job = Job(rival.simulator, rival.arguments(params), rival.given(design), shape, known=rival.outputs)
         with self.detector.running():
-            return by_rival(self.rivals, [partial(run, rival) for rival in self.rivals], params, design)
+            return self.runner.run([job])[0][0]
 
     def add_nodes(self, orders: Sequence[tuple[ActiveLearner, Points]]) -> None:
         """Simulate all the proposed points at once, and add them to their learners' training data.

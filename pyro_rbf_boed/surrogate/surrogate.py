@@ -1,7 +1,7 @@
 """The surrogate of an experiment: emulators of its rival models, at each design or across all designs."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -111,12 +111,16 @@ class Surrogate:
             return self._frozen(design[0])(params, design)
         if design.requires_grad and torch.is_grad_enabled():
             raise ValueError("This surrogate has no gradient in the design. Build it with across_designs=True.")
+        return self.by_design(self._frozen, params, design)
+
+    def by_design(self, frozen: Callable[[Tensor], FrozenSurrogate], params: Params, design: Tensor) -> Tensor:
+        """Predict each row of ``design`` [N, D] with the emulators that ``frozen`` gives for its settings."""
         if ((settings := self.settings(design)) == settings[:1]).all():
-            return self._frozen(design[0])(params, design)
+            return frozen(design[0])(params, design)
         groups = torch.as_tensor(np.unique(settings.detach().cpu().numpy(), axis=0, return_inverse=True)[1].reshape(-1))
         order, counts = groups.argsort(stable=True), groups.bincount().tolist()
         check_memory(f"Fitting {len(counts):,} designs one by one", len(counts) * self._pool_size * 50)
-        parts = [self._frozen(design[rows[0]])(take(params, rows), design[rows]) for rows in order.split(counts)]
+        parts = [frozen(design[rows[0]])(take(params, rows), design[rows]) for rows in order.split(counts)]
         return torch.cat(parts)[order.argsort()]
 
     @ordinary_tensors()

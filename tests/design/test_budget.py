@@ -10,7 +10,7 @@ import torch
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.estimator import Estimator
-from pyro_rbf_boed.search.budgeted import spanning
+from pyro_rbf_boed.search.budgeted import with_budget
 from pyro_rbf_boed.search.screening import SurrogateEIG
 from pyro_rbf_boed.space.design_space import DesignSpace
 from pyro_rbf_boed.surrogate.refinement import Refinement
@@ -63,7 +63,7 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
 
 def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak():
     model = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (0, 1)}, vectorized=False).with_surrogate()
-    refinement, everywhere = Refinement(model, spanning(60, {}), 60), torch.linspace(0, 1, 50).double()[:, None]
+    refinement, everywhere = Refinement(model, with_budget(60, {}), 60), torch.linspace(0, 1, 50).double()[:, None]
     criterion = SurrogateEIG(refinement, DesignSpace(model.bounds), Estimator(num_samples=1000), 0, None)
     criterion.refine(everywhere, 1.0, math.inf)
     criterion(torch.tensor([[0.3], [0.35], [0.4], [0.7], [1.0]], dtype=torch.float64))

@@ -61,6 +61,8 @@ def test_a_vector_may_be_fixed_logged_and_constrained_as_a_whole():
 DISCS = [
     lambda a, b: 1 - a**2 - b**2,
     lambda a, b: a**2 + b**2 <= 1,
+    lambda a, b: [a**2 + b**2 <= 1, 5 - b],
+    lambda a, b: a**2 + b**2 <= 1 and 5 - b,
     lambda x: 1 - np.sum(x**2),
     lambda x: 1 - torch.sum(x**2),
     lambda x: 1 - x["a"] ** 2 - x["b"] ** 2,
@@ -78,10 +80,10 @@ def test_every_form_of_a_constraint_means_the_same(disc):
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.floats(0.05, 3), st.floats(0.05, 3), st.floats(-6, 6))
-def test_a_projection_meets_an_equality_in_any_units(a, b, decade):
+@given(st.floats(0.05, 3), st.floats(0.05, 3), st.floats(-6, 6), st.sampled_from([0, 1]))
+def test_a_projection_meets_an_equality_in_any_units(a, b, decade, limit):
     unit = 10**decade
-    circle = boed.NonlinearConstraint(lambda x: np.hypot(*x), unit, unit)
+    circle = boed.NonlinearConstraint(lambda x: np.hypot(*x) - unit * (1 - limit), unit * limit, unit * limit)
     space = DesignSpace({"x": [(0, 3 * unit)] * 2}, constraints=[circle])
     found = space.project(unit * torch.tensor([a, b], dtype=torch.float64)) / unit
     assert found.tolist() == pytest.approx([a / np.hypot(a, b), b / np.hypot(a, b)], abs=1e-4)
@@ -106,3 +108,26 @@ def test_a_campaign_keeps_to_a_function_and_asks_for_it_again_on_loading(tmp_pat
         boed.Campaign.load(tmp_path / "c.npz", experiment)
     design = boed.Campaign.load(tmp_path / "c.npz", experiment, constraints=inside).ask()
     assert 0.4 < design.norm() <= 0.5
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(2, 8), st.integers(0, 2))
+def test_a_projection_onto_linear_constraints_is_as_near_as_scipys(seed, size, num_equalities):
+    rng = np.random.default_rng(seed)
+    matrix, inside, point = (
+        rng.integers(-2, 3, (4, size)) + np.eye(4, size) / 2,
+        rng.random(size).round(1),
+        rng.random(size),
+    )
+    upper = matrix @ inside + rng.random(4).round(1) * (np.arange(4) >= num_equalities)
+    lower = np.where(np.arange(4) < num_equalities, upper, -np.inf)
+    space = DesignSpace(
+        {"x": [(0, 1)] * size},
+        constraints=[boed.LinearConstraint({"x": a}, *ends) for a, *ends in zip(matrix, lower, upper)],
+    )
+    found = space.project(torch.tensor(point))
+    limits = [optimize.LinearConstraint(*x) for x in zip(matrix, lower, upper)]
+    theirs = optimize.minimize(
+        lambda x: np.sum((x - point) ** 2), inside, method="SLSQP", bounds=[(0, 1)] * size, constraints=limits
+    )
+    assert space.allows(found[None]) and np.sum((found.numpy() - point) ** 2) <= theirs.fun + 1e-5

@@ -23,11 +23,18 @@ MIXED = boed.Experiment({"x": dist.Normal(0.0, 1.0)}, reading, boed.GaussianNois
     ("constraints", "repeats"), [([], 9), ([boed.LinearConstraint({"repeats": 1, "angle": 1}, upper=5.5)], 5)]
 )
 def test_integers_and_choices_beside_a_continuous_variable(constraints, repeats):
-    result = boed.optimize_design(MIXED, constraints=constraints, num_samples=300)
+    result = boed.optimize_design(MIXED, strategy="bayes", constraints=constraints, num_samples=300)
     best, table = result.space.named(result.design), result.to_dataframe()
     assert (best["sensor"], best["repeats"]) == ("laser", repeats) and best["angle"] == pytest.approx(0.3, abs=0.3)
     assert set(table.sensor) == set(GAINS) and set(table.repeats) <= set(range(1, repeats + 1))
     assert "sensor = laser" in str(result) and result.plot().axes
+
+
+def test_exchange_takes_integers_and_choices_up_to_a_constraint():
+    limit = boed.LinearConstraint({"repeats": 1, "angle": 1}, upper=5.5)
+    result = boed.optimize_design(MIXED, constraints=[limit], num_samples=300)
+    assert result.named_design == {"sensor": "laser", "repeats": 5, "angle": pytest.approx(0.3, abs=0.02)}
+    assert result.strategy == "exchange" and result.ties["sensor"] == ("laser",)
 
 
 def test_a_choice_can_be_fixed_by_name():

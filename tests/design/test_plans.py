@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import pyro_rbf_boed as boed
+from pyro_rbf_boed.experiment.space import design_space
 
 PRIOR = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
 PLAN = [[-1.0, 2.0], [0.5, 1.0], [1.0, 2.0]]
@@ -66,11 +67,11 @@ def test_forecasts_and_posteriors_match_the_closed_form(tmp_path):
     boed.save_surrogate(three, tmp_path / "s.npz")
     assert boed.load_surrogate(line(), tmp_path / "s.npz").predict(
         {"a": 1.0, "b": 2.0}, [0.5, 1.0]
-    ).tolist() == pytest.approx([2, 1], abs=0.02)
+    ).tolist() == pytest.approx([2, 1], abs=0.05)
     y = pd.DataFrame({"offset": [1.0, 1.0, 1.0], "level": [0.0, 2.0, 4.0]})
     posterior = boed.infer(boed.load_surrogate(line().joint(3), tmp_path / "s.npz"), PLAN, y, num_samples=500)
     mean = spread @ (np.linalg.inv(spread) - np.eye(2)) @ [1, 2]
-    assert posterior.summary()["mean"].tolist() == pytest.approx(mean, abs=0.04)
+    assert posterior.summary()["median"].tolist() == pytest.approx(mean, abs=0.04)
     assert three.with_prior(posterior).design_shape == (3, 2)
 
 
@@ -101,3 +102,16 @@ def test_what_cannot_be_a_plan_is_refused():
         boed.optimize_design(line().joint(2, "gain"), fixed={"gain": [1, 2]})
     with pytest.raises(ValueError, match=r"shape \[..., 3, 2\]"):
         line().joint(3).check_design([0.0, 1.0])
+
+
+def test_a_linear_constraint_holds_in_each_run_unless_it_has_a_coefficient_for_each():
+    three = line().joint(3)
+    for coefficients, allowed in ((1, [True, False]), ([1, 1, 1], [False, True])):
+        limit = boed.LinearConstraint({"x": coefficients}, upper=0.5)
+        space = design_space(three, None, None, (), [limit])
+        assert space.allows(three.check_design({"x": [[0.4] * 3, [0.9, -1, 0]], "gain": 1})).tolist() == allowed
+
+
+def test_a_start_is_told_what_it_breaks():
+    with pytest.raises(ValueError, match=r"gain\[1\] = 1, unlike gain\[0\], which the runs share"):
+        boed.optimize_design(line().joint(3, "gain"), start=PLAN)

@@ -84,7 +84,7 @@ def test_noise_that_is_correlated_between_rows(noise):
     highest = max(exact(rows, CORRELATED) for rows in itertools.combinations(range(12), 3))
     assert exact(rows_of(best.readout), CORRELATED) == pytest.approx(highest, abs=0.02)
     assert float(best.eig) == pytest.approx(highest, abs=0.04)
-    assert best.fisher.by_count(best.design)[-2] == pytest.approx(
+    assert best.climb.fisher.by_count(best.design)[-2] == pytest.approx(
         max(exact(rows, CORRELATED) for rows in itertools.combinations(rows_of(best.readout), 2)), abs=0.01
     )
 

@@ -115,7 +115,7 @@ def test_a_search_is_never_worse_than_its_start(budget):
     best = boed.optimize_design(model, 6, budget=budget, start={"t": 0.123}, num_samples=500)
     (at_start,) = [eig for design, eig in best.history if design.item() == 0.123]
     assert float(best.eig) >= float(at_start) and (budget or best.design.item() == 0.123)
-    with pytest.raises(ValueError, match="breaks the bounds"):
+    with pytest.raises(ValueError, match="t = 2, outside its bounds"):
         boed.optimize_design(model, start=[2.0])
 
 

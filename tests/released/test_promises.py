@@ -15,11 +15,13 @@ NEW_DEFAULTS = {
     ("pyro_rbf_boed.optimize_design", "num_evaluations"),
     *((path, "num_pilot") for path in RELEASES["2001dc4"]),
 }
+# "auto" is still "bayes" for one or two variables with continuous outcomes, and whenever a budgetless call limits it.
+LATER_DEFAULTS = {("pyro_rbf_boed.optimize_design", "strategy")}
 
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_name_flag_and_argument_is_still_there(release):
-    new_defaults = NEW_DEFAULTS if release == "2001dc4" else set()
+    new_defaults = LATER_DEFAULTS | (NEW_DEFAULTS if release == "2001dc4" else set())
     current, broken = runpy.run_path(str(HERE / "surface.py"))["surface"](), []
     for path, before in RELEASES[release].items():
         if path not in current:

@@ -1,10 +1,28 @@
-"""The nearest point that meets linear constraints and has discrete coordinates, by mixed-integer linear programming."""
+"""The nearest point that meets linear constraints, with or without discrete coordinates."""
 
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, milp, nnls
+
+
+def nearest_in_cube(point: NDArray, matrix: NDArray, limit: NDArray) -> NDArray | None:
+    """The x ``[D]`` in the unit cube with ``matrix`` @ x ≤ ``limit`` that is nearest to ``point``; None if none is.
+
+    This is least distance programming, by non-negative least squares (Lawson and Hanson, 1974).
+    """
+    eye = np.eye(len(point))
+    rows, excess = np.r_[matrix, eye, -eye], np.r_[matrix @ point - limit, point - 1, -point]
+    system, target = np.r_[-rows.T, excess[None]], np.r_[np.zeros(len(point)), 1]
+    try:
+        residual = system @ nnls(system, target, maxiter=30 * len(rows))[0] - target
+    except RuntimeError:
+        return None
+    if residual[-1] > -1e-9:
+        return None
+    x = point - residual[:-1] / residual[-1]
+    return np.where(np.minimum(x, 1 - x) < 1e-14, x.round().clip(0, 1), x)
 
 
 def nearest_feasible(
@@ -19,6 +37,7 @@ def nearest_feasible(
 ) -> NDArray | None:
     """The x ``[D]`` nearest to ``point`` with ``low`` ≤ x ≤ ``high`` and ``matrix`` @ x ≤ ``limit``; None if none is.
 
+    It is found by mixed-integer linear programming.
     The distance is the L1 norm, with each coordinate in units of its range. The coordinates that ``is_integer`` [D]
     marks are whole numbers, and ``choices`` has the values that some others may take, by their index.
     """

@@ -1,0 +1,204 @@
+"""The search of many settings on a budget: true simulations at each design tried, and a surrogate at the finalists.
+
+A few hundred runs cannot fill a dozen dimensions with one surrogate. But the Fisher EIG at one prior draw costs only
+P + 1 runs a design, and has no noise.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.isolation import seeded
+from .._utils.tensors import as_matrix
+from ..eig.applicability import applies
+from ..eig.estimator import Estimator
+from ..eig.fisher_criterion import FewDrawFisher
+from ..models.joint import JointModel
+from ..models.predictive import PriorPredictive
+from ..optim.composite import CompositeOptimization
+from ..optim.criterion import Criterion, History, Scores
+from ..optim.exchange import CoordinateExchange
+from ..sampling.transforms import is_countable
+from ..space.design_space import DesignSpace
+from ..surrogate.refinement import Refinement
+from .multistart import Effort, describe_disagreement, fisher_of
+from .result import ProxySearch
+from .screening import SurrogateEIG
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """How a local search divides its budget, as set on ``benchmarks/settings.py``."""
+
+    judged_share: float = 0.2
+    """Of the budget, for the surrogates at the finalists."""
+    nodes: tuple[int, int, int] = (3, 15, 24)
+    """For each of those, in multiples of P + 1: the fewest runs, those wanted before a further finalist, the most."""
+    evaluations: tuple[int, int, int] = (40, 6, 100)
+    """Of the Bayesian optimisation, before the budget goes on anything else: the fewest, those for each setting, and
+    the most."""
+    exchange_share: float = 0.45
+    """The most of the other simulations that goes on coordinate exchange at one draw, to find the peaks."""
+    num_starts: int = 4
+    """The most starts of that exchange."""
+    draws: tuple[int, int] = (4, 16)
+    """The fewest draws that are better than the prior's median alone, and the most."""
+    distinct: float = 0.15
+    """Of a setting's range. Finalists differ by this much in some setting."""
+    margin: float = 0.4
+    """In nats. A design whose Fisher EIG is further below the best is no finalist."""
+
+
+_TUNING = _Tuning()
+_EXCHANGE = CoordinateExchange(num_passes=3, num_points=4, shrink=0.7, tolerance=0.02)
+_ROWS = CoordinateExchange(rows_only=True)
+
+
+class Allocation(NamedTuple):
+    """The division of a local search's budget."""
+
+    num_simulations: int
+    """For the climb."""
+    cost: int
+    """The most simulations that a design takes at one prior draw."""
+    num_finalists: int
+    num_nodes: int
+    """Of the surrogate at each finalist and at each of the user's starts; for a plan, at each of their runs."""
+
+
+def allocate(
+    budget: int, size: int, num_fits: int, dimension: int, num_starts: int, most: int | None
+) -> Allocation | None:
+    """Divide a ``budget``, or return None if it cannot pay for enough designs to learn how ``dimension`` settings act.
+
+    A design takes ``num_fits`` surrogates, which have ``size`` − 1 parameters on average. The user gave ``num_starts``
+    designs to judge, and allows ``most`` finalists.
+    """
+    least, wanted, enough = (multiple * size for multiple in _TUNING.nodes)
+    share = int(_TUNING.judged_share * budget) // num_fits
+    finalists = max(min(share // wanted - num_starts, most or 2), 1)
+    nodes = min(max(share // (finalists + num_starts), least), enough)
+    left, cost = budget - nodes * num_fits * (finalists + num_starts), size * num_fits
+    return (
+        Allocation(left, cost, finalists, nodes) if dimension and left // cost >= dimension + num_starts + 5 else None
+    )
+
+
+def measure_cost(refinement: Refinement, space: DesignSpace, estimator: Estimator, seed: int) -> tuple[int, int] | None:
+    """The ``size`` and the ``num_fits`` for ``allocate``, from a trace that costs one run of each simulator.
+
+    Returns None if the Fisher EIG does not apply to the model, or would miss a discrete latent.
+    """
+    with seeded(seed), refinement.tracing():
+        design = space.sample(1)
+        joint = JointModel(refinement.model, space.for_model(design[0]), estimator.observation_labels, estimator.target)
+        predictive = PriorPredictive(joint, joint.design, 128, check=False)
+        if any(map(is_countable, joint.supports.values())) or not applies("fisher", predictive):
+            return None
+        fisher = FewDrawFisher(joint, 1)
+        with refinement.tracing() as calls:
+            fisher.jacobians(design)
+    sizes = []
+    for surrogate, batches in calls.items():
+        for points in batches:
+            size = len(as_matrix(surrogate.rivals[0].simulated(points.params)).unique(dim=0))
+            sizes += [size] * math.ceil(points.size / (fisher.linearized.size + 1))
+    return (max(sizes), len(sizes)) if sizes and all(len(x.rivals) == 1 for x in calls) else None
+
+
+def search_locally(criterion: SurrogateEIG, allocation: Allocation, start: Tensor, batch_size: int) -> ProxySearch:
+    """Climb the Fisher EIG on the true simulator, and have ``criterion`` judge the finalists and ``start`` [n, D]."""
+    space, refinement = criterion.space, criterion.refinement
+    designs, before = start if len(start) else space.sample(1), refinement.num_simulations
+    with seeded(criterion.seed), refinement.tracing():
+        joint = criterion.joint(designs[0])
+        applies("fisher", PriorPredictive(joint, joint.design, 128, check=False))  # finds dependent observations
+
+    def affordable() -> int:
+        return (allocation.num_simulations + before - refinement.num_simulations) // allocation.cost
+
+    least, each, most = _TUNING.evaluations
+    wanted, total = min(max(each * int((space.free & ~space.is_row).sum()), least), most), affordable()
+    kept = max(wanted + len(designs) + _TUNING.num_starts, round((1 - _TUNING.exchange_share) * total))
+    with refinement.simulating():
+        peaks = _find_peaks(_Limited(FewDrawFisher(joint, 1), space, lambda: affordable() - kept), space, designs[:1])
+        designs = torch.cat([peaks.designs, start]) if len(peaks.designs) else designs
+        num_draws = min(affordable() // wanted, _TUNING.draws[1])
+        num_draws = num_draws if num_draws >= _TUNING.draws[0] else 1
+        count = min(affordable() // num_draws, 3 * wanted // 2)
+        history, model = _climb(FewDrawFisher(joint, num_draws), space, designs, count, batch_size)
+    finalists = _finalists(space, history, allocation.num_finalists)
+    judged = torch.cat([start, finalists])
+    criterion.refine(judged, 1.0, math.inf)
+    rows = fisher_of(criterion, Effort.num_draws, finalists[0]) if space.is_row.any() else None
+    if rows is not None:
+        judged = torch.cat([start, _ROWS(rows, space, finalists).designs])
+    criterion.may_switch &= len(judged.unique(dim=0)) > 1
+    criterion(judged)
+    steps = _EXCHANGE.num_passes * (_EXCHANGE.num_points + 2) * int((space.free & ~space.is_row).sum())
+    needed = round(2 * steps * allocation.cost / _TUNING.exchange_share + len(judged) * allocation.num_nodes, -2)
+    doubt = (
+        describe_disagreement(peaks)
+        if len(peaks.designs) > 1
+        else f"it may have missed a higher peak, as a second start needs a budget of about {needed:,.0f}"
+    )
+    return ProxySearch(model, rows, history.designs, doubt)
+
+
+class _Limited(Criterion):
+    """A ``criterion`` that raises ``_OutOfBudget`` in place of scoring more settings than it has ``room`` for."""
+
+    def __init__(self, criterion: Criterion, space: DesignSpace, room: Callable[[], int]) -> None:
+        self.criterion, self.is_row, self.room = criterion, space.is_row, room
+
+    def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
+        if len(designs[:, ~self.is_row].unique(dim=0)) > self.room():
+            raise _OutOfBudget
+        return self.criterion(designs)
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def _find_peaks(fisher: _Limited, space: DesignSpace, first: Tensor) -> History:
+    """The ranked end points of coordinate exchange from ``first`` [1, D] and from random designs, as many as finish.
+
+    A Gaussian process is too sure of itself to leave a peak that it has climbed, and too slow to start afresh.
+    """
+    peaks = History.of(fisher, space.no_designs)
+    if fisher.room() >= _EXCHANGE.num_passes * _EXCHANGE.num_points * (space.free & ~space.is_row).sum():
+        with suppress(_OutOfBudget):
+            for design in torch.cat([first, space.sample(_TUNING.num_starts - 1)]):
+                peaks = History(*map(torch.cat, zip(peaks, _EXCHANGE(fisher, space, design[None]))))
+    return peaks.ranked()
+
+
+def _climb(
+    fisher: FewDrawFisher, space: DesignSpace, designs: Tensor, count: int, batch_size: int
+) -> tuple[History, Criterion | None]:
+    """The ranked history of ``count`` designs that begin with ``designs`` [n, D], and the model of their scores.
+
+    With a readout it alternates between the settings and the rows, since each run serves any choice of rows.
+    """
+    for share in (0.3, 0.6, 1.0) if space.is_row.any() else (1.0,):
+        if space.is_row.any():
+            moved = _ROWS.improve(fisher, space, designs[0]).where(space.is_row, designs)
+            designs = moved.where(space.allows(moved)[:, None], designs)
+        optimizer = CompositeOptimization(max(round(share * count), len(designs)), count, batch_size)
+        designs = (history := optimizer(fisher, space, designs).ranked()).designs
+    return history, optimizer.model
+
+
+def _finalists(space: DesignSpace, ranked: History, count: int) -> Tensor:
+    """Up to ``count`` of the best designs of a ``ranked`` history, no two of which are alike."""
+    kept, unit = [0], space.to_unit(ranked.designs)
+    for index in (ranked.value >= ranked.value[0] - _TUNING.margin).nonzero()[:, 0].tolist():
+        if (unit[kept] - unit[index]).abs().amax(1).min() > _TUNING.distinct:
+            kept.append(index)
+    return space.with_sorted_rows(ranked.designs[kept[:count]])
