@@ -10,26 +10,23 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .._utils.diagnostics import warn
 from .._utils.isolation import isolated
 from .._utils.labels import by_label, check_labels
 from .._utils.tensors import Labelled, Numbers, Params, Shape, as_float64, as_rows, broadcast_shapes, take
-from ..distributions.foreign import AnyDistribution
 from ..distributions.noise import GaussianNoise, Noise
 from ..distributions.noise_model import NoiseModel
-from ..distributions.priors import Prior, PriorEntry, Priors
-from ..distributions.rounding import describe_design_rounding
-from ..distributions.utils import expanded, unexpanded
-from ..errors import BOEDWarning
+from ..distributions.priors import Prior, Priors
+from ..distributions.utils import expanded
 from ..outputs.layout import KnownOutputs
 from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.simulator import Simulator, UserFunction
-from ..space.labels import encode_designs, name_design
+from ..space.labels import name_design
 from ..space.runs import Runs
 from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
-from .rivals import MODEL, ModelChoice, Rival, noise_values
+from .designs import flatten_design
+from .rivals import ModelChoice, Rival, joint_prior, noise_values
 
 OBSERVATION = "y"
 
@@ -131,15 +128,7 @@ class ExperimentModel:
         self.rivals, self.prior = rivals, rivals[0].prior
         self.simulator: SimulatorFunction | None = rivals[0].simulator
         if rivals[0].name:
-            joint: dict[str, PriorEntry | Tensor] = {
-                MODEL: dist.Categorical(as_float64([x.probability for x in rivals]))
-            }
-            for rival in rivals:
-                for name, entry in rival.prior.items():
-                    plain = isinstance(entry, torch.distributions.Distribution)
-                    joint[rival.site(name)] = entry if plain else _Renamed(rival, name)
-                joint |= {rival.site(name): x for name, x in rival.prior.constants.items()}
-            self.prior, self.simulator = Prior(joint), ModelChoice(rivals)
+            self.prior, self.simulator = joint_prior(rivals), ModelChoice(rivals)
         if OBSERVATION in self.prior:
             raise ValueError(f"{OBSERVATION!r} names the observation, so no parameter can have that name.")
 
@@ -249,26 +238,11 @@ class ExperimentModel:
 
         Labels are matched to the names in the bounds, and a ``Choice`` may be given by its option.
         """
-        is_single = str(getattr(design, "dtype", "")).endswith("float32")
-        is_by_run = self._runs is not None and by_label(design) is None
-        variables, shape = self._one_run.bounds if is_by_run else self.bounds, self.design_shape
-        design = as_float64(encode_designs(design, variables))
-        design = design if design.dim() else design[None]
-        if shape is not None and design.shape[design.dim() - len(shape) :] == shape and len(shape) > 1:
-            design = design.flatten(-len(shape))
-        size = len(self.bounds) if shape is None else math.prod(shape)
-        if size and design.shape[-1] != size:
-            wanted = ", ".join(map(str, shape or [size]))
-            raise ValueError(
-                f"A design is {list(self.bounds) or 'an array'}, of shape [..., {wanted}], not {[*design.shape]}."
-            )
-        if not unexpanded(design, 1).isfinite().all():
-            raise ValueError("The design holds NaN or infinity.")
-        if self._selection is not None and design.numel():
-            self._selection.rows(design)  # raises for a row that the record lacks
-        if is_single and self.bounds and (message := describe_design_rounding(design, self.bounds)):
-            warn(message, BOEDWarning)
-        return design
+        by_run = None if self._runs is None else self._runs.variables
+        flat = flatten_design(design, self.bounds, self.design_shape, by_run)
+        if self._selection is not None and flat.numel():
+            self._selection.rows(flat)  # raises for a row that the record lacks
+        return flat
 
     def _constants_and_labels(self) -> dict[str, object]:
         """What a saved file must match on loading, since its simulations depend on it without recording it.
@@ -335,16 +309,3 @@ class ExperimentModel:
         experiment._simulated, experiment._selection = rivals[0].outputs or KnownOutputs(), noise.selection
         experiment._adopt(rivals)
         return experiment
-
-
-class _Renamed:
-    """A rival model's conditional prior, adapted to read the earlier parameters under the experiment's site names."""
-
-    def __init__(self, rival: Rival, name: str) -> None:
-        self.rival, self.name = rival, name
-
-    def __call__(self, earlier: Params) -> AnyDistribution:
-        sites = {name: self.rival.site(name) for name in self.rival.prior}
-        return self.rival.prior.given(
-            self.name, {name: earlier[site] for name, site in sites.items() if site in earlier}
-        )

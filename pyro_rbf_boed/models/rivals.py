@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .._utils.tensors import Params, as_rows
-from ..distributions.priors import Prior
+from .._utils.tensors import Params, as_float64, as_rows
+from ..distributions.foreign import AnyDistribution
+from ..distributions.priors import Prior, PriorEntry
 from ..errors import SimulationError
 from ..outputs.layout import KnownOutputs
 from ..outputs.selection import Selection
@@ -116,3 +118,27 @@ class ModelChoice:
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         return by_rival(self.rivals, [rival.run for rival in self.rivals], params, design)
+
+
+def joint_prior(rivals: list[Rival]) -> Prior:
+    """The prior of the site ``"model"`` and of all the ``rivals``' parameters, under the experiment's site names."""
+    joint: dict[str, PriorEntry | Tensor] = {MODEL: dist.Categorical(as_float64([x.probability for x in rivals]))}
+    for rival in rivals:
+        for name, entry in rival.prior.items():
+            plain = isinstance(entry, torch.distributions.Distribution)
+            joint[rival.site(name)] = entry if plain else _Renamed(rival, name)
+        joint |= {rival.site(name): x for name, x in rival.prior.constants.items()}
+    return Prior(joint)
+
+
+class _Renamed:
+    """A rival model's conditional prior, adapted to read the earlier parameters under the experiment's site names."""
+
+    def __init__(self, rival: Rival, name: str) -> None:
+        self.rival, self.name = rival, name
+
+    def __call__(self, earlier: Params) -> AnyDistribution:
+        sites = {name: self.rival.site(name) for name in self.rival.prior}
+        return self.rival.prior.given(
+            self.name, {name: earlier[site] for name, site in sites.items() if site in earlier}
+        )
