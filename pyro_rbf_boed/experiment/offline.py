@@ -24,6 +24,7 @@ from ..surrogate.alignment import Alignment
 from ..surrogate.emulator.coordinates import Points
 from ..surrogate.emulator.training_data import TrainingData
 from ..surrogate.options import SurrogateKeywords
+from ..surrogate.repeats import check_replicates
 from .experiment import Experiment
 
 
@@ -210,5 +211,6 @@ def surrogate_from_arrays(
             results, failures = assemble([piece], *points, None, rival.outputs)
             with surrogate.private():
                 learner.learn(TrainingData(points, results, tuple(failures)))
+                check_replicates(learner.emulator)
         surrogate.adopt(fit)
     return fast

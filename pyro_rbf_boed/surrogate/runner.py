@@ -52,20 +52,20 @@ class NodeRunner:
         """
         plans, jobs = [], []
         for learner, points in ((learner, points) for learner, points in orders if points.size):
-            repeats, known = plan_repeats(learner, points, self.runner), learner.nodes.results
-            plans.append((learner, points.take(slice(points.size - repeats.size))))
+            (repeats, originals), known = plan_repeats(learner, points, self.runner), learner.nodes.results
+            plans.append((learner, points.take(slice(points.size - repeats.size)), originals))
             job = learner.domain.job(plans[-1][1].join(repeats), known.shape[1:] if len(known) else None)
             jobs.append(job._replace(apart=repeats.size, check=learner.domain.check_outputs))
         with self.detector.running():
             outcomes = self.runner.run(jobs)
-        for (learner, points), job, (results, failures) in zip(plans, jobs, outcomes):
+        for (learner, points, originals), job, (results, failures) in zip(plans, jobs, outcomes):
             if (selection := learner.domain.rival.selection) and learner.domain.alignments[0].simulator is None:
                 selection.check_record(results.shape[1:])
             is_square = job.shape is None and not job.apart and points.size in results.shape[1:]
             probed = is_square and not getattr(job.simulator, "deterministic", False)
             learner.learn(TrainingData(points, results[: points.size], tuple(failures), job.apart + probed))
             if job.apart:
-                check_repeats(learner.emulator, results[points.size :])
+                check_repeats(learner.emulator, originals, results[points.size :])
             elif probed:  # as many outputs as nodes may be chance or a broadcasting slip, and one row tells which
                 ((alone, _),) = self.runner.run([learner.domain.job(points.take(slice(1)))])
                 check_broadcasting([Piece(torch.arange(len(x)), x) for x in (results, alone)])

@@ -124,6 +124,31 @@ def test_a_random_simulator_is_noticed_within_the_budget(budget):
     assert any("simulator is random" in str(x.message) for x in caught) and sum(rows) == (budget or 500)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_random_counts_are_noticed_although_most_of_them_saturate(seed):
+    rng, runs = np.random.default_rng(seed), []
+
+    def infected(rate, time):
+        runs.append(rate)
+        return (rng.exponential(1 / rate, 10) < time).mean()
+
+    experiment = boed.Experiment({"rate": stats.lognorm(1)}, infected, boed.GaussianNoise(0.01), vectorized=False)
+    with pytest.warns(boed.SurrogateWarning) as caught:
+        experiment.with_surrogate(60, seed=seed).predict({"rate": 1.0}, [4.0])
+    assert any("simulator is random" in str(x.message) for x in caught) and len(runs) == 60
+
+
+def test_replicates_from_elsewhere_are_named_only_if_they_differ(recwarn):
+    a, experiment = (
+        np.linspace(-3, 3, 12).repeat(2),
+        boed.Experiment({"a": stats.norm()}, None, boed.GaussianNoise(1.0)),
+    )
+    boed.surrogate_from_arrays(experiment, {"a": a}, [1.0], a[:, None])
+    assert not [x for x in recwarn if "random" in str(x.message)]
+    with pytest.warns(boed.SurrogateWarning, match="same inputs, it moved by 0.5 times the noise"):
+        boed.surrogate_from_arrays(experiment, {"a": a}, [1.0], a[:, None] + 0.5 * (np.arange(24) == 7)[:, None])
+
+
 @pytest.mark.parametrize("budget", [None, 20])
 def test_a_broadcasting_slip_is_named(budget):
     experiment = boed.Experiment({"k": stats.norm()}, lambda p, d: torch.exp(-p["k"] * d), NOISE)
