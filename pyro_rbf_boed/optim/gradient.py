@@ -10,12 +10,16 @@ from ..errors import NotApplicableError
 from ..space.design_space import DesignSpace
 from .criterion import NO_GRADIENT, Criterion, History
 
+_MOMENTUM, _MEMORY = 0.8, 20  # under constraints; the second is the steps over which the slope's size is averaged
+
 
 @dataclass(frozen=True)
 class GradientAscent:
     """Adam (Kingma and Ba, 2015) with a cosine decay, projected onto the constraints after each step.
 
-    It climbs from each design of ``start``, and the history holds the end points.
+    It climbs from each design of ``start``, and the history holds the end points. Under constraints all the variables
+    share one step size. With one each, the projection would come to rest where the slopes' signs balance, and not
+    their sizes.
     """
 
     num_steps: int = 200
@@ -34,7 +38,10 @@ class GradientAscent:
 
     def _climb(self, criterion: Criterion, space: DesignSpace, design: Tensor) -> Tensor:
         unit, fidelity = space.to_unit(design).requires_grad_(), None
-        adam = torch.optim.Adam([unit], self.learning_rate, maximize=True)
+        adam: torch.optim.Optimizer = torch.optim.Adam([unit], self.learning_rate, maximize=True)
+        if space.is_constrained:
+            adam = torch.optim.SGD([unit], self.learning_rate, momentum=_MOMENTUM, dampening=_MOMENTUM, maximize=True)
+        squares = torch.empty(0).double()
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.num_steps)
         for _ in tracked("Steps", range(self.num_steps if space.dimension else 0)):
             try:
@@ -44,6 +51,9 @@ class GradientAscent:
                     raise
                 slope = None
             unit.grad = central_differences(criterion, space, unit.detach(), fidelity or 1) if slope is None else slope
+            if space.is_constrained:
+                squares = torch.cat([squares, unit.grad.square().mean()[None]])[-_MEMORY:]
+                unit.grad = unit.grad / squares.mean().sqrt().clamp_min(1e-12)
             adam.step()
             schedule.step()
             design = space.project(space.from_unit(unit.detach().clamp(0, 1)))

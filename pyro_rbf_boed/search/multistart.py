@@ -26,7 +26,7 @@ from ..simulation.context import extrapolation_allowed
 from ..space.design_space import DesignSpace
 from .result import ProxySearch
 from .screening import ScreeningSettings, SurrogateEIG
-from .strategy import MOST_TO_EXCHANGE
+from .strategy import MOST_TO_EXCHANGE, has_discrete_outcomes
 
 
 @dataclass(frozen=True)
@@ -178,6 +178,8 @@ class MultistartSearch:
         if self.by_gradient:
             ends = [self._ascend(fisher, design[None]) for design in starts[: len(hints) + max(count // 3, 2)]]
             return History(*map(torch.cat, zip(*ends))).ranked()
+        if space.readout is None and space.dimension > 2 * MOST_TO_EXCHANGE:  # each slope would cost a pass
+            return replace(_EXCHANGE, num_passes=5)(fisher, space, starts[: len(hints) + 2])
         if space.readout is not None and (rows_only or not space.is_constrained):
             return (_ROWS if rows_only else _EXCHANGE)(fisher, space, starts)
         return SQP(num_steps=12, tolerance=2e-3)(fisher, space, _BROAD(fisher, space, starts).designs).ranked()
@@ -194,7 +196,7 @@ class MultistartSearch:
 
     def _finish(self, fisher: FisherCriterion, finalists: Tensor) -> History:
         """Climb again from the ``finalists``, now on more draws."""
-        if self.by_gradient:
+        if self.by_gradient or (self.space.readout is None and self.space.dimension > 2 * MOST_TO_EXCHANGE):
             return History.of(fisher, finalists).ranked()
         if self.space.readout is not None:
             return _ROWS(fisher, self.space, finalists)
@@ -211,9 +213,12 @@ class MultistartSearch:
             self.space.is_row.any() or not self.effort.is_batched or is_saturated(self._saturation(finalists[0]))
         ):
             return finalists
-        if self._has_gradient:  # an ascent of the bound itself is surer than the judge, whose noise could undo it
+        # Estimates on counts share few random numbers, so their noise could undo what the ascent has gained.
+        if self._has_gradient and has_discrete_outcomes(self.criterion):
             return self.space.with_sorted_rows(self._climb_criterion(finalists[:2]).designs)
-        return torch.cat([finalists[: count - 1], self._climb_criterion(finalists[:1]).designs])
+        return torch.cat(
+            [finalists[: count - 1], self.space.with_sorted_rows(self._climb_criterion(finalists[:1]).designs)]
+        )
 
     def _climb_criterion(self, starts: Tensor, is_rough: bool = False) -> History:
         if self._has_gradient or self.by_gradient:

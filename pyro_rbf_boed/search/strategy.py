@@ -60,7 +60,7 @@ def without_budget(criterion: EIGCriterion, is_limited: bool) -> str:
         return "bayes"
     if _FEW < space.dimension <= MOST_TO_EXCHANGE:
         return "exchange"
-    if space.dimension <= _FEW and (runs_singly(criterion.model) or not _has_discrete_outcomes(criterion)):
+    if space.dimension <= _FEW and (runs_singly(criterion.model) or not has_discrete_outcomes(criterion)):
         return "bayes"
     with seeded(criterion.seed):
         if not runs_singly(criterion.model) and has_gradient(criterion, space, space.sample(1)[0]):
@@ -91,7 +91,7 @@ def fits_each_design(criterion: EIGCriterion) -> bool:
     return False
 
 
-def _has_discrete_outcomes(criterion: EIGCriterion) -> bool:
+def has_discrete_outcomes(criterion: EIGCriterion) -> bool:
     """Whether some outcome is a count. Those share random numbers poorly, which leaves a Gaussian process in noise."""
     with seeded(criterion.seed):
         try:

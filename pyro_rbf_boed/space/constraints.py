@@ -97,6 +97,9 @@ class Margins:
                 f"A constraint is a LinearConstraint, a NonlinearConstraint or a function, not {constraint!r}."
             )
         self.constraint, self.box, self.arguments = constraint, box, required_arguments(constraint.function)
+        is_plain = all(type(x) is tuple for x in box.variables.values())
+        self._positions = arrays_among(tuple(box.names)) if is_plain else None
+        """If all the variables are floats, where each is in a design, which is far quicker than decoding it."""
         known = name_design(box.low, box.variables)
         self._call: Callable[[Tensor], ArrayLike]
         if self.arguments and all(name in known for name in self.arguments):
@@ -136,8 +139,8 @@ class Margins:
         return self.constraint.function(**{name: named[name] for name in self.arguments})
 
     def _named(self, design: Tensor) -> dict[str, object]:
-        if not self.box.levels and self.box.candidates is None and self.box.free.all():  # a quick way, for many floats
-            return {name: design.numpy()[at].copy()[()] for name, at in arrays_among(tuple(self.box.names)).items()}
+        if self._positions is not None:
+            return {name: design.numpy()[at].copy()[()] for name, at in self._positions.items()}
         named = name_design(design, self.box.variables)
         return {name: np.array(x) if isinstance(x, list) else x for name, x in named.items()}
 

@@ -117,3 +117,9 @@ def test_every_estimator_is_a_score(method):
 def test_a_local_strategy_refuses_a_surrogate_for_each_design():
     with pytest.raises(ValueError, match="budget"):
         boed.optimize_design(peaked().with_surrogate(10), strategy="evolution")
+
+
+def test_gradient_ascent_along_a_constraint_weighs_the_slopes_and_not_their_signs():
+    space = DesignSpace(BOX, constraints=[boed.LinearConstraint({"a": 1, "b": -1}, lower=0)])
+    end = GradientAscent(200, difference_fidelity=1.0)(Bowl([0.2, 0.9]), space, torch.tensor([[0.85, 0.8]]).double())
+    assert end.designs[0].tolist() == pytest.approx([0.55, 0.55], abs=0.01)
