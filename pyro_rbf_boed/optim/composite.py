@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.progress import tracked
+from ..rbf.feasibility import fails, find_plane
 from ..space.design_space import DesignSpace
 from .criterion import CompositeCriterion, History
 from .jacobian_gp import JacobianGP
@@ -37,6 +38,7 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
+_SCALE = math.sqrt(12)  # gives the unit cube a variance of 1 along each axis
 
 
 class CompositeOptimization:
@@ -97,17 +99,21 @@ def maximize_bound(model: JacobianGP, history: History, weight: float, pending: 
     """The designs with the highest prediction plus ``weight`` standard errors, best first, by an evolution strategy.
 
     They lie over ``gap`` from those of the ``history`` and those ``pending`` [q, D] along some warped axis, and not
-    nearest to a design that had no score.
+    where a design is expected to have no score.
     """
     space, best = model.space, history.designs[history.incumbent]
     parents, found = history.ranked().designs[:2], History.of(model, space.no_designs)
     with torch.no_grad():
-        seen, failed = model.warp(torch.cat([history.designs, pending])), history.value.isnan()
+        seen = model.warp(torch.cat([history.designs, pending]))
+        tried, has_score = seen[: len(history.designs)], history.value.isfinite()
+        plane = find_plane(_SCALE * tried, has_score)
         for _ in range(_TUNING.generations):
             start = parents[torch.randint(len(parents), (_TUNING.num_children,))]
             children = space.move(start, model.unwarp(_mutate(model.warp(start)), best))
-            gaps = torch.cdist(model.warp(children), seen, math.inf)
-            children = children[(gaps.amin(1) > gap) & ~failed[gaps[:, : len(failed)].argmin(1)]]
+            x = model.warp(children)
+            children = children[
+                (torch.cdist(x, seen, math.inf).amin(1) > gap) & ~fails(_SCALE * x, _SCALE * tried, has_score, plane)
+            ]
             if len(children):
                 value, stderr = model(children)
                 bounds = History(children, value + weight * stderr, stderr)

@@ -18,6 +18,7 @@ from .._utils.tensors import as_matrix
 from ..eig.applicability import applies
 from ..eig.estimator import Estimator
 from ..eig.fisher_criterion import FewDrawFisher
+from ..errors import SimulationError
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
 from ..optim.composite import CompositeOptimization
@@ -48,6 +49,8 @@ class _Tuning:
     """The most starts of that exchange."""
     draws: tuple[int, int] = (4, 16)
     """The fewest draws that are better than the prior's median alone, and the most."""
+    num_tries: int = 8
+    """The most random designs to try, for one at which the simulator works."""
     distinct: float = 0.15
     """Of a setting's range. Finalists differ by this much in some setting."""
     margin: float = 0.4
@@ -89,20 +92,40 @@ def allocate(
     )
 
 
-def measure_cost(refinement: Refinement, space: DesignSpace, estimator: Estimator, seed: int) -> tuple[int, int] | None:
-    """The ``size`` and the ``num_fits`` for ``allocate``, from a trace that costs one run of each simulator.
+def find_working_design(refinement: Refinement, space: DesignSpace, estimator: Estimator, start: Tensor) -> Tensor:
+    """The first design ``[D]``, of ``start`` [n, D] and then of some random ones, at which the model can be traced.
+
+    It takes one run of each simulator, and up to eight for each design at which they fail.
+    """
+    assert refinement.budget is not None
+    designs = torch.cat([start, space.sample(_TUNING.num_tries)])
+    for design in designs:
+        try:
+            with refinement.tracing():
+                joint = JointModel(refinement.model, space.for_model(design), estimator.observation_labels)
+                joint.draw(joint.design, 2)
+            break
+        except SimulationError:
+            if design.equal(designs[-1]) or 4 * refinement.num_simulations > refinement.budget:
+                raise
+    return design
+
+
+def measure_cost(
+    refinement: Refinement, space: DesignSpace, estimator: Estimator, design: Tensor
+) -> tuple[int, int] | None:
+    """The ``size`` and the ``num_fits`` for ``allocate``, from a trace of the model at ``design`` [D].
 
     Returns None if the Fisher EIG does not apply to the model, or would miss a discrete latent.
     """
-    with seeded(seed), refinement.tracing():
-        design = space.sample(1)
-        joint = JointModel(refinement.model, space.for_model(design[0]), estimator.observation_labels, estimator.target)
+    with seeded(0), refinement.tracing():
+        joint = JointModel(refinement.model, space.for_model(design), estimator.observation_labels, estimator.target)
         predictive = PriorPredictive(joint, joint.design, 128, check=False)
         if any(map(is_countable, joint.supports.values())) or not applies("fisher", predictive):
             return None
         fisher = FewDrawFisher(joint, 1)
         with refinement.tracing() as calls:
-            fisher.jacobians(design)
+            fisher.jacobians(design[None])
     sizes = []
     for surrogate, batches in calls.items():
         for points in batches:
@@ -111,10 +134,15 @@ def measure_cost(refinement: Refinement, space: DesignSpace, estimator: Estimato
     return (max(sizes), len(sizes)) if sizes and all(len(x.rivals) == 1 for x in calls) else None
 
 
-def search_locally(criterion: SurrogateEIG, allocation: Allocation, start: Tensor, batch_size: int) -> ProxySearch:
-    """Climb the Fisher EIG on the true simulator, and have ``criterion`` judge the finalists and ``start`` [n, D]."""
+def search_locally(
+    criterion: SurrogateEIG, allocation: Allocation, first: Tensor, start: Tensor, batch_size: int
+) -> ProxySearch:
+    """Climb the Fisher EIG on the true simulator, and have ``criterion`` judge the finalists and ``start`` [n, D].
+
+    The climb begins at ``first`` [D], where the simulator is known to work.
+    """
     space, refinement = criterion.space, criterion.refinement
-    designs, before = start if len(start) else space.sample(1), refinement.num_simulations
+    designs, before = torch.cat([first[None], start[(start != first).any(1)]]), refinement.num_simulations
     with seeded(criterion.seed), refinement.tracing():
         joint = criterion.joint(designs[0])
         applies("fisher", PriorPredictive(joint, joint.design, 128, check=False))  # finds dependent observations
@@ -131,7 +159,9 @@ def search_locally(criterion: SurrogateEIG, allocation: Allocation, start: Tenso
         num_draws = min(affordable() // wanted, _TUNING.draws[1])
         num_draws = num_draws if num_draws >= _TUNING.draws[0] else 1
         count = min(affordable() // num_draws, 3 * wanted // 2)
-        history, model = _climb(FewDrawFisher(joint, num_draws), space, designs, count, batch_size)
+        history, model = _climb(fisher := FewDrawFisher(joint, num_draws), space, designs, count, batch_size)
+        has_score = History.of(fisher, start).value.isfinite()
+    failed, start = start[~has_score], start[has_score]
     finalists = _finalists(space, history, allocation.num_finalists)
     judged = torch.cat([start, finalists])
     criterion.refine(judged, 1.0, math.inf)
@@ -140,6 +170,8 @@ def search_locally(criterion: SurrogateEIG, allocation: Allocation, start: Tenso
         judged = torch.cat([start, _ROWS(rows, space, finalists).designs])
     criterion.may_switch &= len(judged.unique(dim=0)) > 1
     criterion(judged)
+    criterion.estimates |= dict.fromkeys(map(tuple, failed.tolist()))
+    criterion.output_errors |= dict.fromkeys(map(tuple, failed.tolist()), math.nan)
     steps = _EXCHANGE.num_passes * (_EXCHANGE.num_points + 2) * int((space.free & ~space.is_row).sum())
     needed = round(2 * steps * allocation.cost / _TUNING.exchange_share + len(judged) * allocation.num_nodes, -2)
     doubt = (

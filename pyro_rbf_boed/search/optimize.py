@@ -38,7 +38,7 @@ from ..space.variables import Bounds
 from ..surrogate.options import SurrogateKeywords
 from ..surrogate.refinement import Refinement
 from .budgeted import conclude_on_budget, search_within_budget, with_budget
-from .local import allocate, measure_cost, search_locally
+from .local import allocate, find_working_design, measure_cost, search_locally
 from .multistart import ONE_AT_A_TIME, SCREENING, Effort, MultistartSearch
 from .result import DesignResult
 from .screening import SurrogateEIG
@@ -204,7 +204,8 @@ def _on_budget(
     (fast, spent), allocation, climb = ensure_surrogate(model, seed, space), None, None
     if strategy == "local" or (strategy == "auto" and wants_local_search(fast, space, budget)):
         trial = Refinement(fast, with_budget(budget, running), budget, spent)
-        cost, dimension = measure_cost(trial, space, estimator, seed), int((space.free & ~space.is_row).sum())
+        first = find_working_design(trial, space, estimator, start)
+        cost, dimension = measure_cost(trial, space, estimator, first), int((space.free & ~space.is_row).sum())
         spent = trial.num_simulations
         allocation = cost and allocate(budget - spent, *cost, dimension, len(start), most)
         if allocation is None and strategy == "local":
@@ -213,7 +214,7 @@ def _on_budget(
     if allocation is not None:
         refinement = Refinement(fast, with_budget(allocation.num_nodes, running, across_designs=False), None, spent)
         criterion, strategy = SurrogateEIG(refinement, space, estimator, seed, progress, SCREENING), "local"
-        climb = search_locally(criterion, allocation, start, batch_size)
+        climb = search_locally(criterion, allocation, first, start, batch_size)
     else:
         strategy = on_one_surrogate(space) if strategy == "auto" else strategy
         refinement = Refinement(fast, with_budget(budget, running), budget, spent)

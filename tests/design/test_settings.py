@@ -109,12 +109,14 @@ def test_a_start_that_no_search_could_find_is_kept():
 
 
 @pytest.mark.slow
-def test_a_local_search_keeps_out_of_where_the_simulator_fails():
+@pytest.mark.parametrize("start", [None, [0.9] * 5])
+def test_a_local_search_keeps_out_of_where_the_simulator_fails(start):
     def fragile(params, x):
         return gains(params, x).where(x[:, 1:2] < 0.6, math.nan)
 
     with pytest.warns(boed.SimulationWarning):
-        found = boed.optimize_design(peaked(0.05, fragile), budget=250)
+        found = boed.optimize_design(peaked(0.05, fragile), budget=250, start=start)
+    assert found.num_simulations <= 250 and found.to_dataframe().eig.isna().sum() == (start is not None)
     assert found.design[1] < 0.6 and exact(found.design, 0.05) > exact([0.2, 0.6, 0.5, 0.35, 0.7], 0.05) - 0.2
 
 

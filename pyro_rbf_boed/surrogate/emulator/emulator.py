@@ -10,13 +10,13 @@ from ..._utils.tensors import Params, finite_rows
 from ...distributions.noise import GaussianNoise
 from ...outputs.selection import take_columns
 from ...rbf.expansion import BasisExpansion
+from ...rbf.feasibility import fails
 from ...rbf.warp import warp
 from ..alignment import ClockDecoder
 from ..clock_kernel import TruncatedProduct
 from .columns import ColumnReconstruction, encode
 from .coordinates import Points
 from .domain import Domain
-from .feasibility import fails
 from .hyperparameters import Hyperparameters
 from .links import Linked
 from .training_data import TrainingData

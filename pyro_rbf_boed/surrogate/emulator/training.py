@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from ...errors import SimulationError
+from ...rbf.feasibility import find_plane
 from ...rbf.nodes import nearest
 from ...rbf.warp import identity_warp
 from ..alignment import Alignment, AmplitudePhase
@@ -12,7 +13,6 @@ from .columns import choose_columns
 from .coordinates import Points
 from .domain import Domain
 from .emulator import Emulator
-from .feasibility import find_plane
 from .selection import MAX_GLOBAL_NODES, select
 from .selection_data import SelectionData
 from .training_data import TrainingData

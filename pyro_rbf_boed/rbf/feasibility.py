@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...rbf.nodes import nearest
+from .nodes import nearest
 
 _LEAST = 4  # runs on either side
 _INVERSE_PENALTY = 30.0
