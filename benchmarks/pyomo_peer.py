@@ -1,4 +1,4 @@
-"""Pyomo.DoE on the reactor of settings.py. It needs pyomo, and ipopt on the PATH, and prints a line of JSON a seed."""
+"""Pyomo.DoE on the reactor of settings.py. It needs pyomo, and ipopt on the PATH. Usage: pyomo_peer.py SEED|guess."""
 
 import json
 import sys
@@ -62,7 +62,8 @@ def search(first):
 
 
 if __name__ == "__main__":
-    for seed in sys.argv[1:]:
-        rng = np.random.default_rng(None if seed == "guess" else int(seed))
-        first = [5, 500, *[300] * 7] if seed == "guess" else [rng.uniform(1, 5), *rng.uniform(300, 700, 8)]
-        print(json.dumps(search(first)), flush=True)
+    first = [5, 500, *[300] * 7]
+    if sys.argv[1] != "guess":
+        rng = np.random.default_rng(int(sys.argv[1]))
+        first = [rng.uniform(1, 5), *rng.uniform(300, 700, 8)]
+    print(json.dumps(search(first)))

@@ -172,8 +172,8 @@ def measure(case, seeds):
 
 def measure_pyomo(python, seeds):
     """Pyomo.DoE from its example's own guess, and from a random design for each seed."""
-    command = [python, Path(__file__).with_name("pyomo_peer.py"), "guess", *map(str, seeds)]
-    runs = list(map(json.loads, subprocess.run(command, capture_output=True, check=True).stdout.splitlines()))
+    commands = ([python, Path(__file__).with_name("pyomo_peer.py"), str(x)] for x in ("guess", *seeds))
+    runs = [json.loads(subprocess.run(x, capture_output=True, check=True).stdout) for x in commands]
     rows = [{"truth": f"{score_reactor(np.array(x.pop('design'))):.2f}"} | x for x in runs]
     show("Pyomo.DoE on the reactor", pd.DataFrame(rows, ["guess", *seeds]), index=True)
 

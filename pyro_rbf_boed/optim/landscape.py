@@ -60,15 +60,20 @@ def predict(space: DesignSpace, gp: SingleTaskGP, designs: Tensor) -> tuple[Tens
 
 
 class GaussianProcessScore(Criterion):
-    """The Gaussian process of ``fit_gp``, as a criterion. A design nearest to one that had no score has none."""
+    """The Gaussian process of ``fit_gp``, as a criterion. A design nearest to one that had no score has none.
 
-    def __init__(self, space: DesignSpace, history: History) -> None:
-        self.space, self.history, self.gp = space, history, fit_gp(space, history)
+    ``errors`` [n] are further standard errors of the ``history``, which its neighbours share and so cannot average out.
+    """
+
+    def __init__(self, space: DesignSpace, history: History, errors: Tensor) -> None:
+        self.space, self.history, self.errors, self.gp = space, history, errors, fit_gp(space, history)
 
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
         mean, sd = predict(self.space, self.gp, designs)
         nearest = torch.cdist(self.space.to_unit(designs), self.space.to_unit(self.history.designs)).argmin(1)
-        return Scores(mean.where(self.history.value[nearest].isfinite(), torch.nan), sd)
+        return Scores(
+            mean.where(self.history.value[nearest].isfinite(), torch.nan), sd.hypot(self.errors[nearest].to(sd))
+        )
 
 
 def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:

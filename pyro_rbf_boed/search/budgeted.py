@@ -108,4 +108,5 @@ def conclude_on_budget(criterion: SurrogateEIG, budget: int) -> DesignResult:
         experiment = model._on(refinement.copies[model.surrogate])
     design, spent = criterion.space.restore(as_float64(best)), refinement.num_simulations
     history = criterion.evaluations(best, float(eig))
-    return DesignResult(design, replace(eig, num_simulations=spent), history, spent, criterion.space, error, experiment)
+    found = design, replace(eig, num_simulations=spent), history, spent, criterion.space, error, experiment
+    return DesignResult(*found, output_errors=tuple(map(criterion.output_errors.__getitem__, criterion.estimates)))

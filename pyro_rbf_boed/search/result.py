@@ -42,6 +42,7 @@ _AT_BOUND = 0.005  # of a variable's range
 # As set on benchmarks/ties.py, with seeds that it does not report:
 _MISLEADING_SHARE = 0.5  # of the gap between the score that was climbed and the EIG, by which it may misrank designs
 _MISMATCH, _CLEAR_GAIN = 0.6, 0.15  # nats: that gap, and what an untried design may gain, in a search that converged
+_HIDDEN_SHARE = 0.5
 _MOST_SPANS = 12
 
 
@@ -88,6 +89,8 @@ class DesignResult:
     """The search that was made, as the ``strategy`` of ``optimize_design`` names it."""
     climb: ProxySearch | None = None
     """If the search climbed a proxy criterion, and ``history`` holds only the finalists, what it saw on the way."""
+    output_errors: tuple[float, ...] = ()
+    """After a search with a budget, the surrogate's leave-one-out error at each evaluation, in noise units."""
 
     @classmethod
     def best_of(cls, history: list[Evaluation], num_simulations: int, space: DesignSpace) -> "DesignResult":
@@ -203,7 +206,16 @@ class DesignResult:
         if self.climb is not None and self.climb.score is not None:
             return self.climb.score
         with seeded(0):
-            return GaussianProcessScore(self.space, as_history(self.history))
+            return GaussianProcessScore(self.space, as_history(self.history), self._further_errors)
+
+    @property
+    def _further_errors(self) -> Tensor:
+        """The standard error ``[n]`` in nats that each evaluation has because the surrogate is cruder there."""
+        if not self.output_errors:
+            return torch.zeros(len(self.history))
+        # A surrogate that misses e noise units of the signal can hide about ½ log(1 + e²) nats.
+        hidden = as_float64(self.output_errors).nan_to_num(0).square().log1p() / 2
+        return _HIDDEN_SHARE * (hidden - hidden[as_history(self.history).incumbent]).clamp_min(0)
 
     def landscape(self, designs: Labelled) -> Tensor:
         """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it.

@@ -29,9 +29,9 @@ def find_ties(
 ) -> Ties:
     """The designs whose ``score`` plus two standard errors is within ``tolerance`` nats of that of the ``best`` [D].
 
-    They are sought among the designs ``seen`` [n, D], and along each variable from the best. A readout's rows are
+    They are sought among the designs ``seen`` [n, D], and along each variable from the best few. A readout's rows are
     scored by ``rows``. If the score ``is_model`` of a criterion, and so costs nothing, they are also sought all over
-    the space, and along each variable from the most promising.
+    the space.
     """
     top = score(best[None]).value
 
@@ -43,7 +43,9 @@ def find_ties(
     if is_model:
         designs = torch.cat(spread_about(space, designs, designs[gains(designs).argsort(descending=True)[:4]]))
     found, tied = gains(designs), []
-    centres = torch.cat([best[None], designs[found.argsort(descending=True)[: _NUM_CENTRES * is_model]]])
+    centres = torch.cat([best[None], designs[found.argsort(descending=True)[:_NUM_CENTRES]]])
+    centres = centres[gains(centres) >= -tolerance].unique(dim=0)[: None if space.dimension <= _MANY_VARIABLES else 1]
+    centres = centres if len(centres) else best[None]
     for index in space.free.nonzero()[:, 0].tolist() if space.candidates is None else ():
         if space.is_row[index]:
             values = rows(line := _line(space, best, index)).value
