@@ -107,6 +107,11 @@ def arrays_among(names: tuple[str, ...]) -> dict[str, NDArray[np.int64]]:
     return found
 
 
+def as_object_array(value: object) -> NDArray:
+    """``value`` as an array of Python objects, so that numbers and the options of a choice both keep their types."""
+    return np.array(value.tolist() if hasattr(value, "tolist") else value, object)
+
+
 def by_element(what: str, given: Mapping[str, _Value], names: Collection[str]) -> dict[str, _Value]:
     """``given``, with each value for a whole array among ``names`` broadcast to the names of its elements."""
     names, found = tuple(names), {}
@@ -114,7 +119,7 @@ def by_element(what: str, given: Mapping[str, _Value], names: Collection[str]) -
         if (positions := arrays_among(names).get(name)) is None or not positions.ndim:
             found[name] = value
             continue
-        values = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
+        values = as_object_array(value)
         if values.ndim and values.shape != positions.shape[-values.ndim :]:
             raise ValueError(f"{what} of {name} must have the shape {[*positions.shape]}, not {[*values.shape]}.")
         found |= {names[i]: x for i, x in zip(positions.flat, np.broadcast_to(values, positions.shape).flat)}

@@ -7,6 +7,7 @@ from torch.distributions import biject_to, constraints
 
 from ..distributions.utils import has_moving_support
 from ..errors import NotApplicableError
+from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
 from ..sampling.transforms import is_countable
 
@@ -123,6 +124,14 @@ def obstacle(method: str, predictive: PriorPredictive, waived: tuple[Need, ...] 
 def applies(method: str, predictive: PriorPredictive) -> bool:
     """Whether the model of ``predictive`` meets all the requirements of ``method``."""
     return not obstacle(method, predictive)
+
+
+def fisher_applies(joint: JointModel) -> bool:
+    """Whether the Fisher EIG applies to a model, from 128 draws at its one design.
+
+    The test also records in ``joint.findings`` whether one observation depends on another.
+    """
+    return applies("fisher", PriorPredictive(joint, joint.design, 128, check=False))
 
 
 def importance_applies(predictive: PriorPredictive) -> bool:

@@ -1,6 +1,8 @@
 """The Fisher EIG as a criterion for an optimiser."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -18,6 +20,16 @@ from .importance.outer import draw_pool
 from .linearized import LinearizedEIG
 
 _STEP = 0.02  # of the prior's width. So few draws cannot average out the error of a loose ODE solver
+
+
+@contextmanager
+def design_gradient_required() -> Iterator[None]:
+    """In this block, a simulator that passes no gradient back to the design raises ``NotApplicableError``."""
+    try:
+        with gradients_required():
+            yield
+    except NotDifferentiableError:
+        raise NotApplicableError(NO_GRADIENT) from None
 
 
 class FisherCriterion(Criterion):
@@ -39,11 +51,8 @@ class FisherCriterion(Criterion):
 
     def objective(self, design: Tensor) -> Tensor:
         """The score of ``design`` [D], with its gradient. The draws are the same at every call."""
-        try:
-            with gradients_required():
-                return self._mean_gain(design[None])[0]
-        except NotDifferentiableError:
-            raise NotApplicableError(NO_GRADIENT) from None
+        with design_gradient_required():
+            return self._mean_gain(design[None])[0]
 
     def _mean_gain(self, designs: Tensor) -> Tensor:
         with extrapolation_allowed():

@@ -4,15 +4,11 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import as_matrix, distinct_rows, take
-from ..errors import NotApplicableError
 from ..models.joint import JointModel
-from ..models.predictive import PriorPredictive
-from ..optim.criterion import NO_GRADIENT
-from ..simulation.context import extrapolation_allowed, gradients_required
-from ..simulation.simulator import NotDifferentiableError
-from .applicability import applies
+from ..simulation.context import extrapolation_allowed
+from .applicability import fisher_applies
 from .contrastive import FLAT_LIMIT, is_saturated
-from .fisher_criterion import FisherCriterion
+from .fisher_criterion import FisherCriterion, design_gradient_required
 from .reuse import SampleReuse
 
 _FISHER_DRAWS, _NUISANCE_DRAWS = 64, 100
@@ -31,23 +27,18 @@ class EIGObjective:
         self.joint, self.batch_size, self._fisher_steps = joint, batch_size, 0
         self._fisher: FisherCriterion | None = None
         with torch.no_grad(), extrapolation_allowed():
-            self.has_fisher = applies("fisher", PriorPredictive(joint, joint.design, 128, check=False))
+            self.has_fisher = fisher_applies(joint)
 
     def __call__(self, design: Tensor) -> Tensor:
         if not self._fisher_steps:
-            try:
-                with gradients_required():
-                    reuse = SampleReuse(self.joint, self.joint.shaped(design[None])[0], self.batch_size)
-                    objective, saturation = _contrastive(reuse)
-            except NotDifferentiableError:
-                raise NotApplicableError(NO_GRADIENT) from None
+            with design_gradient_required():
+                reuse = SampleReuse(self.joint, self.joint.shaped(design[None])[0], self.batch_size)
+                objective, saturation = _contrastive(reuse)
             if not (self.has_fisher and is_saturated(saturation, FLAT_LIMIT)):
                 return objective
             self._fisher_steps = _RECHECK
-        self._fisher, self._fisher_steps = (
-            self._fisher or FisherCriterion(self.joint, _FISHER_DRAWS),
-            self._fisher_steps - 1,
-        )
+        self._fisher = self._fisher or FisherCriterion(self.joint, _FISHER_DRAWS)
+        self._fisher_steps -= 1
         return self._fisher.objective(design)
 
 

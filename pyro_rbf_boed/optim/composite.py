@@ -16,21 +16,22 @@ from .landscape import gp_context
 
 @dataclass(frozen=True)
 class _Tuning:
-    """As set on the problems of ``benchmarks/settings.py``, with seeds that it does not report."""
+    """The constants of ``CompositeOptimization``, as set on ``benchmarks/settings.py`` with seeds of their own."""
 
     exploration: float = 2.0
     """Standard errors in the upper confidence bound at first. They fall to 0 by the last evaluation."""
     first_fit: int = 30
+    """Adam steps on the Gaussian processes' marginal likelihood, when they are first fitted."""
     later_fit: int = 4
-    """Steps on the hyperparameters."""
+    """Further Adam steps at each refit, from the hyperparameters that the last one found."""
     refits: int = 40
-    """About the most times that they are taken."""
+    """About the most refits of the hyperparameters in one search. Between them, only the data are updated."""
     generations: int = 6
     num_parents: int = 6
     num_children: int = 64
-    """Of the evolution strategy that maximises the bound."""
+    """The offspring in each generation of the evolution strategy that maximises the upper confidence bound."""
     swap_share: float = 0.15
-    """Of the children, in which two neighbouring variables change places, as when a pulse moves along a profile."""
+    """The share of the offspring in which two neighbouring variables are swapped, to move a pulse along a profile."""
     least_gain: float = 0.01
     """If no bound is this far above the best score, the next design explores without regard to the model."""
     least_gap: float = 0.01
@@ -117,7 +118,7 @@ def maximize_bound(model: JacobianGP, history: History, weight: float, pending: 
             if len(children):
                 value, stderr = model(children)
                 bounds = History(children, value + weight * stderr, stderr)
-                found = History(*map(torch.cat, zip(found, bounds))).ranked()
+                found = History.concatenate([found, bounds]).ranked()
                 parents = torch.cat([found.designs[: _TUNING.num_parents], best[None]])
     return found
 

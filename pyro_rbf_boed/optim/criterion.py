@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import torch
@@ -72,6 +73,11 @@ class History(NamedTuple):
     def of(cls, criterion: Criterion, designs: Tensor, fidelity: float = 1.0) -> "History":
         """Score ``designs`` [n, D], which may be none."""
         return cls(designs, *(criterion(designs, fidelity) if len(designs) else torch.empty(2, 0).double()))
+
+    @classmethod
+    def concatenate(cls, histories: Iterable["History"]) -> "History":
+        """The designs of several ``histories`` in order, with the scores that they already have."""
+        return cls(*map(torch.cat, zip(*histories)))
 
     def extended(self, criterion: Criterion, designs: Tensor) -> "History":
         """A copy with ``designs`` [k, D] added. All are scored again, since a criterion may revise its scores."""

@@ -14,7 +14,7 @@ from ..optim.gradient import GradientAscent
 from ..simulation.context import run_context, simulations_are_cheap
 from ..space.constraints import Constraint
 from ..space.variables import Bounds
-from .multistart import AGREEMENT, Effort, LowFidelityEIG, fisher_of, jump
+from .multistart import AGREEMENT, Effort, LowFidelityEIG, exchange_from_peak, fisher_of
 from .optimize import conclude
 from .result import DesignResult
 
@@ -58,7 +58,10 @@ def ascend_design(
         adam, draft = GradientAscent(num_steps, learning_rate), LowFidelityEIG(criterion)
         ends, fisher = adam(draft, space, space.sample(num_starts)), fisher_of(criterion, Effort.few_draws)
         for design in ends.designs.split(1):
-            if fisher is not None and (moved := jump(fisher, space, design)).value > fisher(design).value + AGREEMENT:
+            if (
+                fisher is not None
+                and (moved := exchange_from_peak(fisher, space, design)).value > fisher(design).value + AGREEMENT
+            ):
                 design = adam(draft, space, moved.designs).extended(draft, design).ranked().designs[:1]
             criterion(design)
         return replace(conclude(criterion, estimator, log), strategy="gradient")

@@ -15,19 +15,18 @@ from torch import Tensor
 
 from .._utils.isolation import seeded
 from .._utils.tensors import as_matrix
-from ..eig.applicability import applies
+from ..eig.applicability import fisher_applies
 from ..eig.estimator import Estimator
 from ..eig.fisher_criterion import FewDrawFisher
 from ..errors import SimulationError
 from ..models.joint import JointModel
-from ..models.predictive import PriorPredictive
 from ..optim.composite import CompositeOptimization
 from ..optim.criterion import Criterion, History, Scores
 from ..optim.exchange import CoordinateExchange
 from ..sampling.transforms import is_countable
 from ..space.design_space import DesignSpace
 from ..surrogate.refinement import Refinement
-from .multistart import Effort, describe_disagreement, fisher_of
+from .multistart import ROW_EXCHANGE, Effort, describe_disagreement, fisher_of
 from .result import ProxySearch
 from .screening import SurrogateEIG
 
@@ -37,12 +36,11 @@ class _Tuning:
     """How a local search divides its budget, as set on ``benchmarks/settings.py``."""
 
     judged_share: float = 0.2
-    """Of the budget, for the surrogates at the finalists."""
+    """The share of the budget that goes on fitting surrogates at the finalists."""
     nodes: tuple[int, int, int] = (3, 15, 24)
-    """For each of those, in multiples of P + 1: the fewest runs, those wanted before a further finalist, the most."""
+    """A finalist's simulations, in multiples of P + 1: the fewest, those wanted before a further finalist, the most."""
     evaluations: tuple[int, int, int] = (40, 6, 100)
-    """Of the Bayesian optimisation, before the budget goes on anything else: the fewest, those for each setting, and
-    the most."""
+    """The designs reserved for Bayesian optimisation: the fewest, the number for each setting, and the most."""
     exchange_share: float = 0.45
     """The most of the other simulations that goes on coordinate exchange at one draw, to find the peaks."""
     num_starts: int = 4
@@ -52,26 +50,25 @@ class _Tuning:
     num_tries: int = 8
     """The most random designs to try, for one at which the simulator works."""
     distinct: float = 0.15
-    """Of a setting's range. Finalists differ by this much in some setting."""
+    """Two finalists must differ in some setting by this share of its range."""
     margin: float = 0.4
     """In nats. A design whose Fisher EIG is further below the best is no finalist."""
 
 
 _TUNING = _Tuning()
 _EXCHANGE = CoordinateExchange(num_passes=3, num_points=4, shrink=0.7, tolerance=0.02)
-_ROWS = CoordinateExchange(rows_only=True)
 
 
 class Allocation(NamedTuple):
     """The division of a local search's budget."""
 
     num_simulations: int
-    """For the climb."""
+    """The true simulations for maximising the Fisher EIG, after those for the finalists' surrogates are set aside."""
     cost: int
     """The most simulations that a design takes at one prior draw."""
     num_finalists: int
     num_nodes: int
-    """Of the surrogate at each finalist and at each of the user's starts; for a plan, at each of their runs."""
+    """The simulations of the surrogate at each finalist and each of the user's starts; in a plan, at each run."""
 
 
 def allocate(
@@ -120,8 +117,7 @@ def measure_cost(
     """
     with seeded(0), refinement.tracing():
         joint = JointModel(refinement.model, space.for_model(design), estimator.observation_labels, estimator.target)
-        predictive = PriorPredictive(joint, joint.design, 128, check=False)
-        if any(map(is_countable, joint.supports.values())) or not applies("fisher", predictive):
+        if any(map(is_countable, joint.supports.values())) or not fisher_applies(joint):
             return None
         fisher = FewDrawFisher(joint, 1)
         with refinement.tracing() as calls:
@@ -145,13 +141,13 @@ def search_locally(
     designs, before = torch.cat([first[None], start[(start != first).any(1)]]), refinement.num_simulations
     with seeded(criterion.seed), refinement.tracing():
         joint = criterion.joint(designs[0])
-        applies("fisher", PriorPredictive(joint, joint.design, 128, check=False))  # finds dependent observations
+        fisher_applies(joint)  # finds dependent observations
 
     def affordable() -> int:
         return (allocation.num_simulations + before - refinement.num_simulations) // allocation.cost
 
     least, each, most = _TUNING.evaluations
-    wanted, total = min(max(each * int((space.free & ~space.is_row).sum()), least), most), affordable()
+    wanted, total = min(max(each * space.num_free_settings, least), most), affordable()
     kept = max(wanted + len(designs) + _TUNING.num_starts, round((1 - _TUNING.exchange_share) * total))
     with refinement.simulating():
         peaks = _find_peaks(_Limited(FewDrawFisher(joint, 1), space, lambda: affordable() - kept), space, designs[:1])
@@ -167,12 +163,12 @@ def search_locally(
     criterion.refine(judged, 1.0, math.inf)
     rows = fisher_of(criterion, Effort.num_draws, finalists[0]) if space.is_row.any() else None
     if rows is not None:
-        judged = torch.cat([start, _ROWS(rows, space, finalists).designs])
+        judged = torch.cat([start, ROW_EXCHANGE(rows, space, finalists).designs])
     criterion.may_switch &= len(judged.unique(dim=0)) > 1
     criterion(judged)
     criterion.estimates |= dict.fromkeys(map(tuple, failed.tolist()))
     criterion.output_errors |= dict.fromkeys(map(tuple, failed.tolist()), math.nan)
-    steps = _EXCHANGE.num_passes * (_EXCHANGE.num_points + 2) * int((space.free & ~space.is_row).sum())
+    steps = _EXCHANGE.num_passes * (_EXCHANGE.num_points + 2) * space.num_free_settings
     needed = round(2 * steps * allocation.cost / _TUNING.exchange_share + len(judged) * allocation.num_nodes, -2)
     doubt = (
         describe_disagreement(peaks)
@@ -204,10 +200,10 @@ def _find_peaks(fisher: _Limited, space: DesignSpace, first: Tensor) -> History:
     A Gaussian process is too sure of itself to leave a peak that it has climbed, and too slow to start afresh.
     """
     peaks = History.of(fisher, space.no_designs)
-    if fisher.room() >= _EXCHANGE.num_passes * _EXCHANGE.num_points * (space.free & ~space.is_row).sum():
+    if fisher.room() >= _EXCHANGE.num_passes * _EXCHANGE.num_points * space.num_free_settings:
         with suppress(_OutOfBudget):
             for design in torch.cat([first, space.sample(_TUNING.num_starts - 1)]):
-                peaks = History(*map(torch.cat, zip(peaks, _EXCHANGE(fisher, space, design[None]))))
+                peaks = History.concatenate([peaks, _EXCHANGE(fisher, space, design[None])])
     return peaks.ranked()
 
 
@@ -220,7 +216,7 @@ def _climb(
     """
     for share in (0.3, 0.6, 1.0) if space.is_row.any() else (1.0,):
         if space.is_row.any():
-            moved = _ROWS.improve(fisher, space, designs[0]).where(space.is_row, designs)
+            moved = ROW_EXCHANGE.improve(fisher, space, designs[0]).where(space.is_row, designs)
             designs = moved.where(space.allows(moved)[:, None], designs)
         optimizer = CompositeOptimization(max(round(share * count), len(designs)), count, batch_size)
         designs = (history := optimizer(fisher, space, designs).ranked()).designs

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.isolation import seeded
-from ..eig.applicability import applies, importance_applies
+from ..eig.applicability import fisher_applies, importance_applies
 from ..eig.contrastive import FLAT_LIMIT, is_saturated
 from ..eig.criterion import EIGCriterion
 from ..eig.fisher_criterion import FisherCriterion
@@ -48,16 +48,16 @@ class Effort:
 
 
 ONE_AT_A_TIME = Effort(num_draws=64, few_draws=8, num_starts=3, num_finalists=2, is_batched=False)
-"""For a true simulator of one run. It makes about as many runs in all as a Bayesian search does."""
+"""The effort for a simulator that is not vectorised: about as many runs in all as Bayesian optimisation makes."""
 SCREENING = ScreeningSettings(num_outcomes=256, num_final_outcomes=512, linearized_error=True)
-"""How the finalists are judged on a budget."""
+"""The sample sizes of the finalists' Monte Carlo estimates, in a search on a budget."""
 
 _ROUNDS = 0.5, 0.75, 1.0  # the share of a budget that is spent after each
 AGREEMENT = 0.03  # nats, within which two starts have reached the same height
 _JITTER = 0.08  # of each setting's range: how far from the best designs the later simulations lie
 _MANY_PARAMETERS = 10
 _EXCHANGE = CoordinateExchange()
-_ROWS = CoordinateExchange(rows_only=True)
+ROW_EXCHANGE = CoordinateExchange(rows_only=True)
 _BROAD = CoordinateExchange(num_passes=3, num_points=8, shrink=1.0, tolerance=0.02, num_levels=48)
 _MONTE_CARLO = CoordinateExchange(num_passes=3, num_levels=12, fidelity=0.25, tolerance=0.01)
 _ADAM, _MOST_ASCENTS = GradientAscent(300, 0.04, difference_fidelity=1.0), 4
@@ -72,13 +72,9 @@ class MultistartSearch:
     """
 
     def __init__(self, criterion: EIGCriterion, by_gradient: bool = False, effort: Effort | None = None) -> None:
-        self.criterion, self.space, self.by_gradient, self.effort = (
-            criterion,
-            criterion.space,
-            by_gradient,
-            effort or Effort(),
-        )
-        self.has_settings = bool((self.space.free & ~self.space.is_row).any())
+        self.criterion, self.space = criterion, criterion.space
+        self.by_gradient, self.effort = by_gradient, effort or Effort()
+        self.has_settings = self.space.num_free_settings > 0
 
     def spend(self, start: Tensor) -> Tensor:
         """Spend a budget in rounds, ever nearer the best settings. Returns ``start`` [n, D] and the best found."""
@@ -177,18 +173,18 @@ class MultistartSearch:
         starts = torch.cat([hints, starts])
         if self.by_gradient:
             ends = [self._ascend(fisher, design[None]) for design in starts[: len(hints) + max(count // 3, 2)]]
-            return History(*map(torch.cat, zip(*ends))).ranked()
+            return History.concatenate(ends).ranked()
         if space.readout is None and space.dimension > 2 * MOST_TO_EXCHANGE:  # each slope would cost a pass
             return replace(_EXCHANGE, num_passes=5)(fisher, space, starts[: len(hints) + 2])
         if space.readout is not None and (rows_only or not space.is_constrained):
-            return (_ROWS if rows_only else _EXCHANGE)(fisher, space, starts)
+            return (ROW_EXCHANGE if rows_only else _EXCHANGE)(fisher, space, starts)
         return SQP(num_steps=12, tolerance=2e-3)(fisher, space, _BROAD(fisher, space, starts).designs).ranked()
 
     def _ascend(self, fisher: FisherCriterion, start: Tensor) -> History:
         """Climb from ``start`` [1, D] by Adam, and again whenever an exchange finds a higher peak."""
         end = _ADAM(fisher, self.space, start)
         for _ in range(_MOST_ASCENTS - 1):
-            if not (freed := jump(fisher, self.space, end.designs)).value > end.value + AGREEMENT:
+            if not (freed := exchange_from_peak(fisher, self.space, end.designs)).value > end.value + AGREEMENT:
                 break
             again = replace(_ADAM, learning_rate=_ADAM.learning_rate / 2)(fisher, self.space, freed.designs)
             end = again if again.value > freed.value else freed
@@ -199,7 +195,7 @@ class MultistartSearch:
         if self.by_gradient or (self.space.readout is None and self.space.dimension > 2 * MOST_TO_EXCHANGE):
             return History.of(fisher, finalists).ranked()
         if self.space.readout is not None:
-            return _ROWS(fisher, self.space, finalists)
+            return ROW_EXCHANGE(fisher, self.space, finalists)
         if self.space.levels:
             finalists = replace(_EXCHANGE, num_passes=4, num_levels=16)(fisher, self.space, finalists).designs
         ends = SQP(num_steps=10, tolerance=1e-3)(fisher, self.space, finalists).designs
@@ -263,7 +259,7 @@ class LowFidelityEIG(Criterion):
         return self.criterion.objective(design)
 
 
-def jump(fisher: FisherCriterion, space: DesignSpace, peak: Tensor) -> History:
+def exchange_from_peak(fisher: FisherCriterion, space: DesignSpace, peak: Tensor) -> History:
     """The best design that exchange finds from a ``peak`` [1, D] of gradient ascent, which cannot cross a valley."""
     is_large = space.dimension > MOST_TO_EXCHANGE
     return replace(_BROAD, num_passes=1 if is_large else 2, bounds_only=is_large)(fisher, space, peak)
@@ -283,7 +279,7 @@ def fisher_of(criterion: EIGCriterion, num_draws: int, design: Tensor | None = N
     """
     with seeded(criterion.seed), extrapolation_allowed():
         joint = criterion.joint(design := criterion.space.sample(1)[0] if design is None else design)
-        if not applies("fisher", PriorPredictive(joint, joint.design, 128, check=False)):
+        if not fisher_applies(joint):
             return None
         if criterion.space.readout is None:
             return fisher if (fisher := FisherCriterion(joint, num_draws)).linearized else None

@@ -205,7 +205,7 @@ def _on_budget(
     if strategy == "local" or (strategy == "auto" and wants_local_search(fast, space, budget)):
         trial = Refinement(fast, with_budget(budget, running), budget, spent)
         first = find_working_design(trial, space, estimator, start)
-        cost, dimension = measure_cost(trial, space, estimator, first), int((space.free & ~space.is_row).sum())
+        cost, dimension = measure_cost(trial, space, estimator, first), space.num_free_settings
         spent = trial.num_simulations
         allocation = cost and allocate(budget - spent, *cost, dimension, len(start), most)
         if allocation is None and strategy == "local":

@@ -1,4 +1,4 @@
-"""Which search suits a problem."""
+"""The rules by which ``optimize_design(strategy="auto")`` picks an optimiser, from the model and the design space."""
 
 import torch
 
@@ -24,7 +24,7 @@ STRATEGIES = {
 
 _FEW = 2  # variables, up to which a Gaussian process needs only a dozen or two designs
 MOST_TO_EXCHANGE = 30
-"""Variables. With more, a pass of coordinate exchange costs more than gradient ascent does."""
+"""The most variables for coordinate exchange. With more, a pass costs more than gradient ascent does."""
 _RUNS_PER_DIMENSION = 100  # of parameters and settings, at which one surrogate spans a third setting well
 
 

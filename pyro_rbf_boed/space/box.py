@@ -103,8 +103,13 @@ class DesignBox:
 
     @property
     def dimension(self) -> int:
-        """The number of free variables."""
+        """The dimension of the unit cube: the number of variables that are neither fixed nor copies of a shared one."""
         return int(self.free.sum())
+
+    @property
+    def num_free_settings(self) -> int:
+        """The number of the unit cube's axes that change a simulation, which a readout's rows do not."""
+        return int((self.free & ~self.is_row).sum())
 
     @property
     def no_designs(self) -> Tensor:

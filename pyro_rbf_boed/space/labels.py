@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.labels import arrays_among, by_label, check_labels
+from .._utils.labels import arrays_among, as_object_array, by_label, check_labels
 from .._utils.tensors import Labelled, Numbers, as_float64
 from ..errors import DataWarning
 from .variables import READOUT, Choice, Ranges, Row, natural, split_rows
@@ -91,7 +91,7 @@ def _with_elements(parts: Mapping[str, object], variables: Ranges) -> dict[str, 
     """``parts``, with the values ``[..., *shape]`` of each vector under the names of its elements."""
     names, found = tuple(variables), dict(parts)
     vectors = {name: at for name, at in arrays_among(names).items() if at.ndim and name in parts}
-    given = {name: _as_array(found.pop(name)) for name in vectors}
+    given = {name: x if isinstance(x := found.pop(name), Tensor) else as_object_array(x) for name in vectors}
     for name, at in vectors.items():
         values, variable = given[name], variables[names[at.flat[0]]]
         place = variable.readout.at.dim() - 1 if isinstance(variable, Row) else 0
@@ -105,12 +105,6 @@ def _with_elements(parts: Mapping[str, object], variables: Ranges) -> dict[str, 
             part = values[(..., *index, *[slice(None)] * place)]
             found[names[at[index]]] = part if isinstance(part, Tensor) else part.tolist()
     return found
-
-
-def _as_array(values: object) -> Tensor | np.ndarray:
-    if isinstance(values, Tensor):
-        return values
-    return np.array(values.tolist() if hasattr(values, "tolist") else values, object)
 
 
 def _by_name(parts: Mapping[str, object], variables: Ranges) -> Tensor:
