@@ -163,8 +163,10 @@ class Estimator:
         found = []
         for design in tracked("Designs", joint.designs.detach()):
             with private_parameters(spared), seeded(seed):
-                own = joint.projected(design) if self.method in UNTRAINED else joint
+                own = joint if self.options.keys() & {"guide", "cond_guide"} else joint.reduced(design)
+                left_out = own.describe_scatter(design)
+                own = own.projected(design) if self.method in UNTRAINED else own
                 if (terms := METHODS[self.method].run(own, design, num_samples=self.count, **self.options)) is None:
                     return None
-            found.append(terms)
+            found.append(terms._replace(warnings=[*terms.warnings, *left_out]))
         return found

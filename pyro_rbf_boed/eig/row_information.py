@@ -53,6 +53,10 @@ class RowInformation:
         varying = (rows != rows[0]).any(0)
         if self.factors is not None and varying.sum() == 1:
             return self._swaps(rows[0, ~varying], rows[:, varying][:, 0])
+        if self._by_readings(rows.shape[1]):
+            assert self.factors is not None
+            parts = rows.split(max(_FLOATS // (self.factors[:, 0].numel() * rows.shape[1]), 1))
+            return torch.cat([_half_log_det(self.factors[:, part].flatten(2, 3)).mean(0) for part in parts])
         step = max(_FLOATS // (self.slopes[..., 0].numel() * max(rows.shape[1], self.slopes.shape[1])), 1)
         return torch.cat([self._gain(self._fisher(part)) for part in rows.split(step)])
 
@@ -66,6 +70,12 @@ class RowInformation:
             kept = subsets[found.argmax()].tolist()
             gains.append(found.max())
         return torch.stack(gains[::-1])
+
+    def _by_readings(self, count: int) -> bool:
+        """Whether so many rows have far fewer readings than there are parameters, and the EIG is about all of those."""
+        return (
+            self.factors is not None and self.axes is None and 3 * count * self.factors.shape[2] < self.slopes.shape[1]
+        )
 
     def _noise_of(self, rows: Tensor) -> torch.distributions.Distribution:
         """The base distribution of the noise on choices of ``rows`` [B, n], at the first draw."""
@@ -119,8 +129,15 @@ class RowInformation:
     def _swaps(self, others: Tensor, candidates: Tensor) -> Tensor:
         """The EIG ``[B]`` of the rows ``others`` together with each of the ``candidates`` [B]."""
         assert self.factors is not None
-        posterior = Linearization.from_fisher(self._fisher(others[None])[0])
         factors = self.factors[:, candidates]
+        if self._by_readings(len(others) + 1):  # the same, by the Schur complement of the others' readings
+            known = self.factors[:, others].flatten(1, 2)
+            root = torch.linalg.cholesky(known @ known.mT + torch.eye(known.shape[1]))
+            shared = factors.flatten(1, 2) @ torch.linalg.solve_triangular(root, known, upper=False).mT
+            shared, own = shared.unflatten(1, factors.shape[1:3]), torch.einsum("nbic,nbjc->nbij", factors, factors)
+            rest = (torch.eye(own.shape[2]) + own - shared @ shared.mT).logdet().nan_to_num(0) / 2
+            return (root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True) + rest).mean(0)
+        posterior = Linearization.from_fisher(self._fisher(others[None])[0])
         white = (factors.flatten(1, 2) @ posterior.root).view(factors.shape)
         gains = posterior.information_gain(self.axes)[:, None] + _half_log_det(white)
         if self.axes is not None:  # less what the row would teach if the target were known

@@ -17,9 +17,11 @@ from ..errors import EstimateWarning, NotApplicableError
 from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
 from ..models.structure import Labels
+from ..sampling.transforms import is_countable
 from ..simulation.context import run_context
 from .moments import posterior_means
 from .quantities import Derived, Quantities
+from .reduced import lifted_means
 from .surrogate_error import SurrogateCheck
 from .table import Forecast
 
@@ -81,6 +83,8 @@ def forecast(
                 raise ValueError(f"The precision of {name} must be positive, and a chance under 1, not {wanted!r}.")
 
         widest: dict[int, float] = {}
+        is_reduced = joint.reduced(one) is not joint and len(joint.rivals) == 1
+        is_reduced = is_reduced and not any(map(is_countable, joint.supports.values()))
 
         @cache
         def after(count: int) -> dict[str, float]:
@@ -90,8 +94,12 @@ def forecast(
                 with seeded(seed + 1):
                     if count > 1 and PriorPredictive(joint, one, 128).downstream_sites:
                         raise NotApplicableError("Repeats need observations that do not depend on each other.")
-                    repeated = JointModel(experiment, one, observation_labels, repeats=count).projected(one)
-                    means = posterior_means(repeated, pool, quantities.features, num_samples)
+                    repeated = JointModel(experiment, one, observation_labels, repeats=count)
+                    if is_reduced:
+                        means = lifted_means(joint, repeated.reduced(one), pool, quantities.features, num_samples)
+                    else:
+                        repeated = repeated.projected(one)
+                        means = posterior_means(repeated, pool, quantities.features, num_samples)
                 for message in repeated.findings.warnings(likelihood_used=True):
                     warn(message, EstimateWarning)
                 shares, chance = quantities.variances(means), quantities.chance(means)
@@ -117,7 +125,7 @@ def forecast(
         log.warn_of_failures("The forecast is about the runs that succeed.")
         check = SurrogateCheck(joint, pool, quantities, log, seed + 1)
         furthest = max([*counts, *(int(count) for count in needed.values() if count in widest)])
-        for count in sorted({max(counts), furthest}):
+        for count in () if is_reduced else sorted({max(counts), furthest}):  # a regression's error is in the forecast
             if check.warn(count, widest[count]):
                 break
     return Forecast(table if np.ndim(repeats) else table.droplevel("repeats"))

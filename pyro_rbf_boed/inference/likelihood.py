@@ -15,6 +15,7 @@ from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive, differ
 from ..sampling.transforms import Unconstrain, is_countable
+from .scatter import scatter_terms, takes_scatter
 
 _FLOATS = 2**22
 _FEW = 256  # draws
@@ -73,12 +74,31 @@ def _of_plain_model(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 
 def _of_experiment(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    density, y = _observed_density(joint, latents, data)
-    return density.log_prob_observed(y).double()
+    density, y, prediction = _observed_density(joint, latents, data)
+    return sum(_scatter_terms(joint, latents, data, density, prediction), density.log_prob_observed(y).double())
 
 
-def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[Density, Tensor]:
-    """An ``Experiment``'s likelihood ``[K, N]``, run once at each distinct design, and the data ``[K, 1, ...]``."""
+def _scatter_terms(
+    joint: JointModel, latents: Params, data: Data, density: Density, prediction: Tensor
+) -> tuple[Tensor, ...]:
+    """The ``scatter_terms`` of an ``Experiment`` on a surrogate of many parameters; otherwise nothing."""
+    experiment, factors = joint.experiment, []
+    if experiment is None or experiment._runs is not None or not takes_scatter(density):
+        return ()
+    for design, outputs in zip(data.designs, prediction):
+        emulators = experiment._regressions(design)
+        if emulators is None or (factor := emulators.scatter(latents, design, outputs)) is None:
+            return ()
+        factors.append(factor)
+    group = data.designs.unique(dim=0, return_inverse=True)[1]
+    return scatter_terms(density, data.values[OBSERVATION][:, None], group, torch.stack(factors))
+
+
+def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[Density, Tensor, Tensor]:
+    """An ``Experiment``'s likelihood ``[K, N]``, the data ``[K, 1, ...]``, and the predictions ``[K, N, ...]``.
+
+    It is run once at each distinct design.
+    """
     assert joint.experiment is not None
     designs, group = data.designs.unique(dim=0, return_inverse=True)
     if len(designs) == len(group):
@@ -91,13 +111,13 @@ def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[D
         hint = " A complex output counts as two." * any(x.is_complex for layout in known for x in layout.outputs)
         hint += " The readout's taken rows come first." * (readout is not None and len(readout.taken) > 0)
         raise ValueError(f"An observation has {density.event_shape.numel()} values, not {y.shape[1]}.{hint}")
-    return density, y.reshape(len(y), 1, *density.event_shape)
+    return density, y.reshape(len(y), 1, *density.event_shape), prediction
 
 
 def describe_impossible(joint: JointModel, latents: Params, data: Data) -> str:
     """A sentence that names a reading of an ``Experiment`` which none of ``latents`` could give; or else empty."""
     for row in range(len(data.designs) if joint.experiment is not None else 0):
-        density, y = _observed_density(joint, take(latents, slice(_FEW)), data.take(slice(row, row + 1)))
+        density, y, _ = _observed_density(joint, take(latents, slice(_FEW)), data.take(slice(row, row + 1)))
         if joint.experiment is None or density.core.batch_shape[2:] != y.shape[2:] or y.dim() != 3:
             break
         impossible = (Density(density.core).log_prob(y) == -math.inf).all(1)[0].nonzero()[:, 0].tolist()
@@ -117,4 +137,8 @@ def replicated_log_likelihood(joint: JointModel, latents: Params, data: Data) ->
             density, missing = draws.densities[site], chunk.values[site].isnan().view(len(y), 1, *y.shape[2:])
             scores = density.log_prob_observed(y.where(~missing, math.nan)) if missing.any() else density.log_prob(y)
             total = total + scores.double().sum(0)
+        if joint.experiment is not None and joint.experiment._regressions(chunk.designs[0]) is not None:
+            density, _, prediction = _observed_density(joint, latents, chunk)
+            # With scatter the squared residuals have the same distribution, and only the determinant differs.
+            total = total + sum(x.sum(0) for x in _scatter_terms(joint, latents, chunk, density, prediction)[1:])
     return total

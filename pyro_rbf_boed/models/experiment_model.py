@@ -26,6 +26,7 @@ from ..space.labels import name_design
 from ..space.runs import Runs
 from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
 from .designs import flatten_design
+from .reduced import MANY_PARAMETERS, Fitted, Regressions
 from .rivals import ModelChoice, Rival, joint_prior, noise_values
 
 OBSERVATION = "y"
@@ -291,6 +292,31 @@ class ExperimentModel:
             return self
         duplicate = self._on(statistics)
         duplicate._noise = NoiseModel(GaussianNoise(1.0), KnownOutputs())
+        return duplicate
+
+    def _regressions(self, design: Tensor) -> Regressions | None:
+        """The emulators at one run's ``design`` [D], if the parameters are so many that they may be regressions."""
+        sizes = (sum(shape.numel() for shape in rival.prior.event_shapes.values()) for rival in self.rivals)
+        if min(sizes) < MANY_PARAMETERS or not isinstance(self.surrogate, Fitted):
+            return None
+        return self.surrogate.emulators_at(design)
+
+    def _reduced(self, design: Tensor, whole_record: bool = False, repeats: int = 1) -> "ExperimentModel | None":
+        """A model with the same EIG at ``design`` [D] from far fewer latents, or None.
+
+        With ``whole_record`` it serves every choice of a readout's rows at those settings. A plan has one only if its
+        runs share their settings.
+        """
+        runs = self._run_designs(design[None])
+        settings = self.rivals[0].settings(runs)
+        if (settings != settings[0]).any() or (emulators := self._regressions(runs[0])) is None:
+            return None
+        if (
+            reduced := emulators.reduced(runs if len(runs) > 1 else runs[0], whole_record, repeats * len(runs))
+        ) is None:
+            return None
+        duplicate = self._on(reduced)
+        duplicate._adopt([part.rival for part in reduced.parts])
         return duplicate
 
     def _without_known_outputs(self) -> Self:

@@ -34,6 +34,7 @@ Model: TypeAlias = Callable[[Tensor], object]
 """An ``Experiment``, or any Pyro model ``model(design)`` whose sites carry the design's batch dimensions."""
 
 _LEAST_FOR_DUPLICATES = 100
+_HARMLESS_SCATTER = 0.05  # nats
 _Result = TypeVar("_Result")
 
 
@@ -106,6 +107,31 @@ class JointModel(SiteRoles):
         if self.experiment is None or self.repeats > 1 or (model := self.experiment._projected(design)) is self.model:
             return self
         return JointModel(model, design, self.observations, self.targets)
+
+    def reduced(self, design: Tensor, whole_record: bool = False) -> "JointModel":
+        """A joint model with the same EIG at ``design`` from far fewer latents, if there is one; otherwise itself.
+
+        There is one on a surrogate of many parameters, unless a target names some of them.
+        """
+        kept = [MODEL, *(x.site(name) for x in getattr(self.experiment, "rivals", ()) for name in x.noise_parameters)]
+        if self.experiment is None or (self.nuisances and not set(self.targets) <= set(kept)):
+            return self
+        if (model := self.experiment._reduced(design, whole_record, self.repeats)) is None:
+            return self
+        return JointModel(model, design, self.observations, self.targets if self.nuisances else None, self.repeats)
+
+    def describe_scatter(self, design: Tensor) -> list[str]:
+        """A warning, if an estimate on this model leaves out scatter that matters at ``design``; or else nothing."""
+        if self.experiment is None:
+            return []
+        runs = self.experiment._run_designs(design[None])
+        found = [(x, run) for run in runs if (x := self.experiment._regressions(run)) is not None]
+        if (nats := sum(emulators.left_out(run) for emulators, run in found)) < _HARMLESS_SCATTER:
+            return []
+        return [
+            f"What the surrogate's regression leaves out is worth about {nats:.2g} nats, and this estimate cannot "
+            "count it, so it may be off by that much or more. Raise the budget, or use the simulator itself."
+        ]
 
     # Rival models
 

@@ -17,6 +17,7 @@ from ..eig.reuse import SampleReuse
 from ..errors import NotApplicableError, SimulationError
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
+from ..models.reduced import MANY_PARAMETERS
 from ..optim.criterion import Criterion, History, Scores
 from ..optim.exchange import CoordinateExchange
 from ..optim.gradient import GradientAscent, has_gradient
@@ -55,7 +56,7 @@ SCREENING = ScreeningSettings(num_outcomes=256, num_final_outcomes=512, lineariz
 _ROUNDS = 0.5, 0.75, 1.0  # the share of a budget that is spent after each
 AGREEMENT = 0.03  # nats, within which two starts have reached the same height
 _JITTER = 0.08  # of each setting's range: how far from the best designs the later simulations lie
-_MANY_PARAMETERS = 10
+_MOST_TO_SAMPLE = 10  # parameters, past which importance sampling is given less to do
 _EXCHANGE = CoordinateExchange()
 ROW_EXCHANGE = CoordinateExchange(rows_only=True)
 _BROAD = CoordinateExchange(num_passes=3, num_points=8, shrink=1.0, tolerance=0.02, num_levels=48)
@@ -81,7 +82,8 @@ class MultistartSearch:
         space, criterion = self.space, self.criterion
         assert isinstance(criterion, SurrogateEIG)
         designs, found = space.cover(256), start
-        for stage in _ROUNDS:
+        # A regression's nodes are prior draws, so an early fit would say nothing of where to simulate.
+        for stage in _ROUNDS if self.has_settings or criterion.num_parameters < MANY_PARAMETERS else _ROUNDS[-1:]:
             criterion.refine(designs, stage, math.inf)
             if stage < 1 and self.has_settings:
                 fisher = fisher_of(criterion, self.effort.few_draws)
@@ -127,7 +129,7 @@ class MultistartSearch:
         Returns the ``finalists`` that are worth judging.
         """
         criterion, estimator = self.criterion, self.criterion.estimator
-        is_large = self._joint.latent_size > _MANY_PARAMETERS
+        is_large = self._joint.reduced(finalists[0]).latent_size > _MOST_TO_SAMPLE
         if estimator.method != "auto" or (self.effort.is_batched and not is_large) or self._has_discrete_latents:
             return finalists
         if not is_saturated(self._saturation(finalists[0]), FLAT_LIMIT):
@@ -279,6 +281,8 @@ def fisher_of(criterion: EIGCriterion, num_draws: int, design: Tensor | None = N
     """
     with seeded(criterion.seed), extrapolation_allowed():
         joint = criterion.joint(design := criterion.space.sample(1)[0] if design is None else design)
+        if criterion.space.readout is not None and not criterion.space.num_free_settings:
+            joint = joint.reduced(design, whole_record=True)
         if not fisher_applies(joint):
             return None
         if criterion.space.readout is None:

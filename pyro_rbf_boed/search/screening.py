@@ -17,6 +17,7 @@ from ..eig.criterion import Callback, EIGCriterion, Evaluation, Key, as_scores
 from ..eig.estimator import Estimator
 from ..eig.result import EIGEstimate
 from ..errors import NotApplicableError, SimulationError
+from ..experiment.experiment import Experiment
 from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
 from ..optim.criterion import History, Scores
@@ -27,6 +28,7 @@ from ..simulation.log import log_simulations
 from ..space.design_space import DesignSpace
 from ..surrogate.refined_error import cross_validated_error, leave_one_out_error
 from ..surrogate.refinement import Refinement, Request
+from ..surrogate.regression_accuracy import is_regression, regression_error
 from ..surrogate.surrogate import Surrogate
 from .result import SHARED_ERROR
 
@@ -102,6 +104,11 @@ class SurrogateEIG(EIGCriterion):
         """The design with the highest score."""
         return list(self.estimates)[self.history.incumbent]
 
+    @property
+    def num_parameters(self) -> int:
+        """The number of scalars in the model's latents."""
+        return self._traced.latent_size
+
     def refine(self, designs: Tensor, stage: float, error: float, reselect: bool = True) -> None:
         """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
@@ -148,6 +155,8 @@ class SurrogateEIG(EIGCriterion):
         """
         eig, estimator, design = self.estimates[key], self.estimator, self.space.for_model(as_float64(key))
         assert eig is not None
+        if (error := self._regression_error(key)) is not None:
+            return error
         if quick and estimator.method == "reuse_nmc" and estimator.count > 3 * self.settings.few_draws:
             estimator = replace(estimator, num_samples=self.settings.few_draws)
             eig = self._estimate(key, estimator) or eig
@@ -166,6 +175,19 @@ class SurrogateEIG(EIGCriterion):
                 return math.inf
 
         return cross_validated_error(self.refinement, self._requests(key), estimate, float(eig), quick)
+
+    def _regression_error(self, key: Key) -> float | None:
+        """The EIG error at ``key`` in nats, if all the fits behind it are regressions of many parameters."""
+        if not all(map(is_regression, self.refinement.fits)):
+            return None
+        errors, model = [], self.refinement.original
+        for surrogate, request in self._requests(key).items():
+            working, is_own = self.refinement.copies[surrogate], getattr(model, "surrogate", None) is surrogate
+            designs = (
+                model._run_designs(as_float64([key])) if is_own and isinstance(model, Experiment) else request.designs
+            )
+            errors += [regression_error(working.fits[working.key(x)], x, is_own) for x in designs.unique(dim=0)]
+        return sum(errors)
 
     def final(self, key: Key) -> EIGEstimate:
         """The estimate to report at the chosen design. For ``"auto"`` it is by importance sampling."""

@@ -32,7 +32,7 @@ from .log import record_simulations
 UserFunction: TypeAlias = Callable[..., Labelled]
 """A simulator in any of the forms that ``Experiment`` and ``RBFSurrogate`` take."""
 
-_FORWARDED = ("alignment", "coordinates", "deterministic", "is_surrogate")
+_FORWARDED = ("alignment", "coordinates", "deterministic", "is_surrogate", "jacobian")
 
 
 class NotDifferentiableError(SimulationError):
@@ -44,7 +44,8 @@ class Simulator(Keyed):
     """An adapter that gives a user's ``function`` the batched signature ``(params, design) -> outputs``.
 
     It takes parameters ``[N, *event]`` and flat designs ``[N, D]``, and returns float64 outputs ``[N, ...]``. The
-    function's attributes ``alignment``, ``coordinates``, ``deterministic`` and ``is_surrogate`` are forwarded.
+    function's attributes ``alignment``, ``coordinates``, ``deterministic``, ``is_surrogate`` and ``jacobian`` are
+    forwarded.
     """
 
     function: UserFunction

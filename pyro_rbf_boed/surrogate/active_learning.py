@@ -56,10 +56,10 @@ class ActiveLearner:
     def propose(self, count: int) -> Points:
         """Choose ``count`` new nodes among the draws of ``target``.
 
-        They fill the largest gaps between the nodes, weighted toward large errors. In the paper's scheme they are
-        random draws.
+        They fill the largest gaps between the nodes, weighted toward large errors. In the paper's scheme, and for
+        a regression, they are random draws.
         """
-        if not self.domain.options.spreads:
+        if not self.domain.spreads:
             rows = torch.arange(count) + self.nodes.cost * (self.target is self.domain.pool)
             return self.target.take(rows[rows < self.target.size])
         if self._emulator is None:
@@ -86,7 +86,11 @@ class ActiveLearner:
             torch.cdist(x / spread, target[:1000] / spread).quantile(0.05, 1).argsort()[: self.capacity].sort().values
         )
         return replace(
-            nodes, points=nodes.points.take(rows), results=nodes.results[rows], repeats=nodes.repeats + surplus
+            nodes,
+            points=nodes.points.take(rows),
+            results=nodes.results[rows],
+            repeats=nodes.repeats + surplus,
+            jacobians=None,
         )
 
 

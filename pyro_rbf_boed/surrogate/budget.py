@@ -29,7 +29,7 @@ def rounds(fit: Fit) -> list[int]:
         while totals[-1] < budget:
             totals.append(min(budget, math.ceil(1.4 * totals[-1])))
         return totals
-    if not options.spreads:
+    if not any(learner.domain.spreads for learner in fit):
         return [budget]
     return [total for total in (budget // 2, 3 * budget // 4) if total >= 2 * needed] + [budget]
 

@@ -30,6 +30,7 @@ def _arrays(emulator: Emulator) -> dict[str, torch.Tensor]:
     arrays, pool = {"results": emulator.nodes.results, "coefficients": emulator.coefficients}, emulator.domain.pool
     for prefix, points in (("nodes", emulator.nodes.points), ("pool", pool)):
         arrays |= {f"{prefix}.{i}": x for i, x in enumerate([points.design, *points.params.values()])}
+    arrays |= {} if emulator.nodes.jacobians is None else {"jacobians": emulator.nodes.jacobians}
     return arrays | {"check": emulator(*pool.take(slice(_CHECKS)), limited=False)}
 
 
@@ -73,7 +74,11 @@ def unpack(
                 rival.outputs.shapes.add(tuple(arrays[f"{at}/results"].shape[1:]))
             # Version 1 has no repeats, and no more than the first three hyperparameters.
             nodes = TrainingData(
-                points, arrays[f"{at}/results"], tuple(Failure(**x) for x in failures), record.get("repeats", 0)
+                points,
+                arrays[f"{at}/results"],
+                tuple(Failure(**x) for x in failures),
+                record.get("repeats", 0),
+                arrays.get(f"{at}/jacobians"),
             )
             emulator = Emulator(domain, nodes, Hyperparameters(*record["setting"]), arrays[f"{at}/coefficients"])
             torch.testing.assert_close(

@@ -1,20 +1,23 @@
 """A surrogate with fixed emulators, which predicts and never simulates."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._utils.memory import check_outputs
-from .._utils.tensors import Params
+from .._utils.tensors import Params, as_rows
 from ..distributions.noise import WIDE
-from ..models.rivals import by_rival
+from ..models.reduced import Reduced
+from ..models.rivals import MODEL, by_rival
 from ..outputs.selection import WHOLE_RECORD
-from ..simulation.failures import Predictor
+from ..simulation.failures import Predictor, check_failed_share
 from ..simulation.log import record_simulations
 from .emulator.emulator import Emulator
 from .projection import Projection
+from .reduction import Reduction
+from .scatter import Scatter
 
 
 class FrozenSurrogate:
@@ -63,3 +66,38 @@ class FrozenSurrogate:
         if self.projection is not None or first.width <= WIDE or first.fixed_noise is None:
             return None
         return FrozenSurrogate(self.emulators, self.reference, Projection(self.reference))
+
+    def emulators_at(self, design: Tensor) -> "FrozenSurrogate":
+        """Itself, whatever the ``design``."""
+        return self
+
+    @cached_property
+    def _scatters(self) -> list[Scatter]:
+        """The scatter of each emulator; empty unless they are all regressions."""
+        is_regression = self.projection is None and all(x.hyperparameters.subspace for x in self.emulators)
+        return [Scatter.of(x) for x in self.emulators] if is_regression else []
+
+    def reduced(self, design: Tensor, whole_record: bool = False, repeats: int = 1) -> Reduced | None:
+        """The rival models in terms of few latents; None unless they are regressions that allow it.
+
+        They serve ``design``: one ``[D]``, or several ``[K, D]`` that differ only in a readout's rows. With
+        ``whole_record`` they serve all such designs.
+        """
+        parts = []
+        for scatter in self._scatters:
+            nodes, rival = scatter.emulator.nodes, scatter.emulator.domain.rival
+            check_failed_share(max(int((~nodes.good).sum()) - 1, 0), nodes.points.size)
+            columns = torch.arange(scatter.emulator.width) if whole_record else scatter.columns(design)
+            parts.append(Reduction(scatter, rival.settings(torch.atleast_2d(design)[0]), columns, repeats))
+        return Reduced(parts) if parts and all(x.holds for x in parts) else None
+
+    def scatter(self, params: Params, design: Tensor, outputs: Tensor) -> Tensor | None:
+        """``Scatter.factor`` of ``outputs`` [N, S] at ``design`` [D], by each row's rival model; or None."""
+        if not self._scatters:
+            return None
+        factors = [x.factor(as_rows(outputs), design) for x in self._scatters]
+        return torch.stack(factors)[params[MODEL].long(), torch.arange(len(outputs))] if factors[1:] else factors[0]
+
+    def left_out(self, design: Tensor) -> float:
+        """The nats that the scatter would add to the EIG at ``design`` [D]."""
+        return sum(x.emulator.domain.rival.probability * x.effect(design)[0] for x in self._scatters)

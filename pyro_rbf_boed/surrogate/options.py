@@ -2,16 +2,18 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, TypeAlias, TypedDict
 
-from .._utils.tensors import check_choice, check_count
+from .._utils.tensors import Numbers, check_choice, check_count
 from ..simulation.dispatch import DaskClient, Workers
 from ..simulation.failures import SimulatorFunction
 from .alignment import Alignment
 
 Coordinates: TypeAlias = SimulatorFunction | Literal["auto"] | None
+JacobianOption: TypeAlias = Callable[..., Numbers] | Literal["auto", "autograd"] | None
 
 
 class SurrogateKeywords(TypedDict, total=False):
@@ -33,6 +35,7 @@ class SurrogateKeywords(TypedDict, total=False):
     batch_size: int | None
     workers: int | None
     timeout: float | None
+    jacobian: JacobianOption
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,10 @@ class SurrogateOptions:
     """Simulate in this many processes, which take closures, lambdas and a notebook's functions too."""
     timeout: float | None = None
     """Seconds after which a run counts as failed."""
+    jacobian: JacobianOption = "auto"
+    """For 16 or more parameters: ``"autograd"``, None, or a function with the simulator's arguments that returns
+    ∂y/∂θ, ``[N, T, P]`` (``[T, P]`` for one run). Each Jacobian counts as a simulation. ``"auto"`` takes the
+    simulator's ``jacobian`` attribute, or else tries autograd if the runs are hardly more than the parameters."""
 
     def __post_init__(self) -> None:
         check_count("num_simulations", self.budget)
@@ -100,6 +107,8 @@ class SurrogateOptions:
             raise ValueError(f"tolerance must be a positive number of nats, not {self.tolerance!r}.")
         if not (self.coordinates in ("auto", None) or callable(self.coordinates)):
             raise ValueError(f"coordinates must be 'auto', None or a function, not {self.coordinates!r}.")
+        if not (self.jacobian in ("auto", "autograd", None) or callable(self.jacobian)):
+            raise ValueError(f"jacobian must be 'auto', 'autograd', None or a function, not {self.jacobian!r}.")
         if not (self.alignment in ("auto", None) or isinstance(self.alignment, Alignment)):
             raise ValueError(f"alignment must be 'auto', None or an Alignment, not {self.alignment!r}.")
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.tensors import Params, finite_rows, join, num_rows, take
+from ..distributions.noise import GaussianNoise, LogNormalNoise
 from ..errors import SimulationError, SurrogateWarning
 from ..inference.particles import ParticlePosterior
 from ..models.experiment_model import ExperimentModel, StandIn
@@ -223,12 +224,18 @@ class Refinement:
         return with_substitutes(self.original, lambda x: frozen.get(x) or self._substitute(x))
 
     def warn_if_coarse(self, weights: Tensor, remedy: str) -> None:
-        """Warn if a copy's error exceeds the noise, in a rival model whose weight in ``weights`` [H] is not tiny."""
+        """Warn if a copy's error exceeds the noise, in a rival model whose weight in ``weights`` [H] is not tiny.
+
+        A regression's error is exempt where the likelihood allows for it, which leaves the posterior wider.
+        """
+        model = self.original
+        is_counted = isinstance(model, ExperimentModel) and model.surrogate is not None and model._runs is None
+        is_counted &= type(getattr(model, "noise", None)) in (GaussianNoise, LogNormalNoise)
         errors = [
             float(learner.errors.median())
             for fit in self.fits
             for learner, weight in zip(fit, weights if len(fit) == len(weights) > 1 else [1.0] * len(fit))
-            if weight > _LEAST_WEIGHT
+            if weight > _LEAST_WEIGHT and not (is_counted and learner.emulator.hyperparameters.subspace)
         ]
         if errors and max(errors) > 1:
             message = f"Near the posterior the surrogate is off by about {max(errors):.2g} noise units. Raise {remedy}."

@@ -1,6 +1,7 @@
 """Run the true simulator for a surrogate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -13,7 +14,9 @@ from ..simulation.keys.changes import ChangeDetector
 from ..simulation.runner import Job, Runner
 from .active_learning import ActiveLearner
 from .emulator.coordinates import Points
+from .emulator.domain import Domain
 from .emulator.training_data import TrainingData
+from .jacobians import plan_jacobians, run_jacobians
 from .options import SurrogateOptions
 from .repeats import check_repeats, plan_repeats
 
@@ -48,10 +51,15 @@ class NodeRunner:
     def add_nodes(self, orders: Sequence[tuple[ActiveLearner, Points]]) -> None:
         """Simulate all the proposed points at once, and add them to their learners' training data.
 
-        A few points may be replaced by repeats, which check that the simulator is deterministic.
+        A few points may be replaced by repeats, which check that the simulator is deterministic, or by Jacobians.
         """
-        plans, jobs = [], []
+        plans, jobs, spare = [], [], {}
         for learner, points in ((learner, points) for learner, points in orders if points.size):
+            count = 0 if learner.nodes.cost else plan_jacobians(learner.domain, points.size)
+            points, spare[learner] = (
+                points.take(slice(points.size - count)),
+                points.take(slice(points.size - count, None)),
+            )
             (repeats, originals), known = plan_repeats(learner, points, self.runner), learner.nodes.results
             plans.append((learner, points.take(slice(points.size - repeats.size)), originals))
             job = learner.domain.job(plans[-1][1].join(repeats), known.shape[1:] if len(known) else None)
@@ -63,9 +71,23 @@ class NodeRunner:
                 selection.check_record(results.shape[1:])
             is_square = job.shape is None and not job.apart and points.size in results.shape[1:]
             probed = is_square and not getattr(job.simulator, "deterministic", False)
-            learner.learn(TrainingData(points, results[: points.size], tuple(failures), job.apart + probed))
+            nodes = TrainingData(points, results[: points.size], tuple(failures), job.apart + probed)
+            learner.learn(self._with_jacobians(learner.domain, nodes, spare[learner]))
             if job.apart:
                 check_repeats(learner.emulator, originals, results[points.size :])
             elif probed:  # as many outputs as nodes may be chance or a broadcasting slip, and one row tells which
                 ((alone, _),) = self.runner.run([learner.domain.job(points.take(slice(1)))])
                 check_broadcasting([Piece(torch.arange(len(x)), x) for x in (results, alone)])
+
+    def _with_jacobians(self, domain: Domain, nodes: TrainingData, spare: Points) -> TrainingData:
+        """``nodes`` with the Jacobians that the ``spare`` points were held back for. Those left over are simulated."""
+        if not spare.size or not nodes.good.any():
+            return nodes
+        points, results = nodes.succeeded
+        with self.detector.running():
+            jacobians, spent = run_jacobians(domain, points.take(slice(spare.size)), results.shape[1], self.runner)
+            nodes = replace(nodes, repeats=nodes.repeats + spent, jacobians=jacobians)
+            if not (rest := spare.take(slice(spent, None))).size:
+                return nodes
+            ((results, failures),) = self.runner.run([domain.job(rest, nodes.results.shape[1:])])
+        return nodes.join(TrainingData(rest, results, tuple(failures)))

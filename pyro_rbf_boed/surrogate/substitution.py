@@ -15,6 +15,7 @@ from torch import Tensor
 from .._utils.tensors import Params
 from ..models.experiment_model import ExperimentModel, StandIn
 from ..models.joint import Model
+from ..models.reduced import Fitted, Regressions
 from ..simulation.failures import SimulatorFunction
 from ..simulation.simulator import Simulator
 
@@ -89,3 +90,7 @@ class _Deferred:
 
     def projected(self, design: Tensor) -> StandIn | None:
         return self.substitute(self.surrogate).projected(design)
+
+    def emulators_at(self, design: Tensor) -> Regressions | None:
+        own = self.substitute(self.surrogate)
+        return own.emulators_at(design) if isinstance(own, Fitted) else None

@@ -28,6 +28,7 @@ from .emulator.domain import Domain
 from .frozen import FrozenSurrogate
 from .keys import find_key
 from .options import SurrogateOptions
+from .regression_accuracy import RegressionValidator, is_regression
 from .report import SurrogateReport
 from .runner import NodeRunner
 from .stored import stored_nodes
@@ -56,6 +57,7 @@ class Surrogate:
         fits: one ``Fit`` for each design met so far, under ``key(design)``; or a single one across designs, under
             ``ALL_DESIGNS``.
         discarded: true simulations behind fits that were dropped because the simulator changed.
+        keeps_scatter: whether an EIG on it counts a regression's scatter. One in a plain Pyro model cannot.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Surrogate:
         self.design_shape, self.node_runner = design_shape, NodeRunner(rivals, options)
         self.fits: dict[bytes, Fit] = {}
         self.validators: dict[ActiveLearner, CrossValidator] = {}
-        self.discarded = 0
+        self.discarded, self.keeps_scatter = 0, True
         self._check_size()
 
     def working_copy(self, options: SurrogateOptions | None = None) -> "Surrogate":
@@ -128,10 +130,15 @@ class Surrogate:
         """At ``design`` [D], a predictor of a few sufficient statistics whose noise is N(0, I); None if it has none."""
         if self.noise is None or not self.noise.may_be_fixed_gaussian:
             return None
+        return self.emulators_at(design).projected(design)
+
+    @ordinary_tensors()
+    def emulators_at(self, design: Tensor) -> FrozenSurrogate:
+        """The emulators that serve ``design`` [D], which is fitted first if it is new."""
         self._check_state()
         if self.options.across_designs:
             self._check_inside(design)
-        return self._frozen(design).projected(design)
+        return self._frozen(design)
 
     def _frozen(self, design: Tensor) -> FrozenSurrogate:
         """The emulators that serve ``design`` [D]. Their cost is recorded in the current ``SimulationLog``."""
@@ -255,7 +262,9 @@ class Surrogate:
 
     def _validator(self, fit: Fit) -> CrossValidator:
         if fit[0] not in self.validators or self.validators[fit[0]].cost != cost(fit):
-            self.validators[fit[0]] = CrossValidator(fit)
+            self.validators[fit[0]] = (
+                RegressionValidator(fit, self.keeps_scatter) if is_regression(fit) else CrossValidator(fit)
+            )
         return self.validators[fit[0]]
 
     def _check_state(self) -> None:

@@ -169,11 +169,12 @@ class RBFSurrogate:
                 "it in place. After such a change, make a new surrogate.",
                 StoreWarning,
             )
-        hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment")}
+        hints: dict = {name: getattr(call.function, name, "auto") for name in ("coordinates", "alignment", "jacobian")}
         hints = {k: v for k, v in hints.items() if self.options.improved and getattr(self.options, k) == "auto"}
         rivals = [Rival("", call, self.prior, noise_parameters=self.unseen, outputs=(known := KnownOutputs()))]
         noise = None if self.noise is None else NoiseModel(self.noise, known, self.bounds, call.design_shape)
         surrogate = Surrogate(rivals, noise, self.bounds, replace(self.options, **hints))
+        surrogate.keeps_scatter = False
         return self._surrogates.setdefault(key, (call, surrogate))[1]
 
 

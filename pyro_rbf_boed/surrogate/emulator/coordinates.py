@@ -106,6 +106,11 @@ class InputCoordinates:
             x = torch.cat([x, points.design], 1)
         return x.where(self.logged, 1.0).log().where(self.logged, x) if self.logged.any() else x
 
+    def stretch(self, points: Points) -> Tensor:
+        """The derivative ``[N, P]`` of each parameter in its own coordinate, if there is no ``function``."""
+        x = as_matrix(self.rival.simulated(points.params))
+        return x.where(self.logged[: x.shape[1]], 1.0) * self.scale[: x.shape[1]]
+
     def moves_a_constant(self, points: Points) -> Tensor:
         """Which ``points`` [N] differ in a coordinate that is left out for being constant over the pool."""
         if self.varies.all():

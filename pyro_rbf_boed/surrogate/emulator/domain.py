@@ -1,6 +1,7 @@
 """The setting that all the emulators of one rival model share, whatever their nodes."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,15 +9,18 @@ from torch import Tensor
 from ..._utils.memory import check_draws, planned
 from ..._utils.tensors import as_rows
 from ...distributions.noise_model import NoiseModel
+from ...models.reduced import MANY_PARAMETERS
 from ...models.rivals import Rival
 from ...simulation.runner import Job
 from ..alignment import Alignment, AmplitudePhase
 from ..options import SurrogateOptions
 from .coordinates import InputCoordinates, Points
 from .extrapolation import ExtrapolationCheck
+from .moments import prior_moments
 from .noise_scale import Conditions, NoiseScale
 
 _LEAST_ROWS = 400  # at which its accuracy is assessed
+_LEAST_FOR_REGRESSION = 24
 
 
 class Domain:
@@ -33,13 +37,29 @@ class Domain:
         self.alignments = [Alignment(), AmplitudePhase()] if isinstance(chosen, str) else [chosen or Alignment()]
         self.space = InputCoordinates(rival, pool, options)
         self.extrapolation = ExtrapolationCheck(self.space, pool)
+        is_automatic = options.improved and options.learns and options.degree is None and options.neighbors is None
+        self.has_many_parameters = (
+            self.space.of_parameters >= MANY_PARAMETERS and is_automatic and type(self.alignments[0]) is Alignment
+        )
+        self.jacobian = getattr(rival.simulator, "jacobian", "auto") if options.jacobian == "auto" else options.jacobian
+
+    @property
+    def spreads(self) -> bool:
+        """Whether nodes are spread out. A regression's are prior draws, so that its residuals are typical ones."""
+        return self.options.spreads and not self.has_many_parameters
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean ``[P]`` and the covariance ``[P, P]`` of the parameters' coordinates under the prior."""
+        return prior_moments(self.space, self.pool)
 
     @property
     def least_size(self) -> int:
         """The fewest nodes with which an emulator can be cross-validated."""
         degree = self.options.degree
         degree = (1 if self.options.improved else 2) if degree is None else degree
-        return math.comb(self.space.dimension + degree, degree) + 2
+        least = math.comb(self.space.dimension + degree, degree) + 2
+        return min(least, _LEAST_FOR_REGRESSION) if self.has_many_parameters else least
 
     def job(self, points: Points, shape: torch.Size | None = None) -> Job:
         """The job that simulates ``points``, each with a result of the given ``shape`` if that is known."""

@@ -46,7 +46,8 @@ class Emulator:
     """Immutable RBF emulator of one simulator, with fixed ``hyperparameters`` and warp ``coefficients`` [P + 1, P].
 
     It interpolates the encoded results of the successful ``nodes`` in warped coordinates, and decodes the interpolant
-    to outputs. A point where the simulator is predicted to fail comes back as NaN.
+    to outputs. With many parameters, a ``SubspaceRegression`` takes the place of the warp and the interpolant. A
+    point where the simulator is predicted to fail comes back as NaN.
     """
 
     def __init__(
@@ -82,7 +83,10 @@ class Emulator:
 
     def coordinates(self, points: Points) -> Tensor:
         """Standardised and warped coordinates ``[N, P]`` of ``points``, in which the interpolant is built."""
-        return warp(self.domain.space(points), self.coefficients)
+        return self._warp(self.domain.space(points))
+
+    def _warp(self, x: Tensor) -> Tensor:
+        return x if self.hyperparameters.subspace else warp(x, self.coefficients)
 
     def _chunks(self, points: Points) -> tuple[Iterator[tuple[Tensor, Tensor]], Tensor]:
         """Split ``points`` into chunks of (warped coordinates, designs), and mask ``[N, 1]`` the unpredictable ones."""
@@ -93,7 +97,7 @@ class Emulator:
             undefined = undefined | fails(
                 x, self.domain.space(self.nodes.points), self.nodes.good, self.hyperparameters.plane
             )
-        return zip(warp(x, self.coefficients).split(_CHUNK), points.design.split(_CHUNK)), undefined[:, None]
+        return zip(self._warp(x).split(_CHUNK), points.design.split(_CHUNK)), undefined[:, None]
 
     def interpolate(self, params: Params, design: Tensor) -> Tensor:
         """Predict the interpolated outputs ``[N, S]``, unclamped: the column subset if there is one, or else all."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...rbf import LocalRBF
 from ...rbf.jumps import SteppedRBF
 from ...rbf.parts import Interpolant, Part, PartedRBF
+from ...rbf.subspace import Subspace, SubspaceRegression
 from ..alignment import Alignment
 from .links import Linked
 
@@ -25,9 +26,12 @@ class Hyperparameters(NamedTuple):
     plane: Sequence[float] = ()  # between the runs that fail and the others
     parts: Sequence[Part] = ()
     columns: Sequence[int] = ()  # the only outputs that are interpolated, if there are many
+    subspace: Subspace | Sequence[object] = ()  # if the parameters are many, and the emulator is a regression
 
     def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
         """Build the interpolant of ``features`` [B, F] at warped nodes ``x`` [B, P], with splines of that ``order``."""
+        if self.subspace:
+            return SubspaceRegression(x, features, Subspace._make(self.subspace))
         make: Callable[[Tensor, Tensor], Interpolant]
         make = partial(LocalRBF, degree=self.degree, order=order, neighbors=self.neighbors, rescale=False)
         if self.parts:

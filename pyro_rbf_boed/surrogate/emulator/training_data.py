@@ -20,7 +20,9 @@ class TrainingData:
     """The simulator's results ``[B, ...]``, NaN where a run failed."""
     failures: tuple[Failure, ...] = ()
     repeats: int = 0
-    """The number of simulations that are not nodes: checks of the simulator, or nodes dropped for capacity."""
+    """How many simulations are not nodes: checks of the simulator, Jacobians, or nodes dropped for capacity."""
+    jacobians: Tensor | None = None
+    """The derivatives ``[n, P, T]`` of the first n successful runs' outputs, in the emulator's coordinates."""
 
     @property
     def cost(self) -> int:
@@ -40,11 +42,11 @@ class TrainingData:
     def join(self, new: "TrainingData") -> "TrainingData":
         """These training data followed by the ``new`` ones."""
         results = torch.cat([self.results, new.results]) if self.points.size else new.results
-        return TrainingData(
-            self.points.join(new.points), results, self.failures + new.failures, self.repeats + new.repeats
-        )
+        failures, jacobians = self.failures + new.failures, self.jacobians if self.points.size else new.jacobians
+        return TrainingData(self.points.join(new.points), results, failures, self.repeats + new.repeats, jacobians)
 
     def without(self, dropped: Tensor) -> "TrainingData":
         """The training data without the runs in ``dropped``, a mask over the successful runs."""
         rows = ~self.good.masked_scatter(self.good, dropped)
-        return replace(self, points=self.points.take(rows), results=self.results[rows])
+        jacobians = None if self.jacobians is None else self.jacobians[~dropped[: len(self.jacobians)]]
+        return replace(self, points=self.points.take(rows), results=self.results[rows], jacobians=jacobians)

@@ -1,0 +1,37 @@
+"""Monotone maps that give each column of a sample a standard normal distribution."""
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+
+class NormalScores:
+    """The map u = Φ⁻¹(F(x)) for each column of ``sample`` [N, P], whose distribution function is F, and its inverse.
+
+    It is linear between ``count`` quantiles, and beyond the outermost ones. Values that are tied, as counts are, all
+    get the score of their middle rank.
+    """
+
+    def __init__(self, sample: Tensor, count: int = 33) -> None:
+        reach = -float(ndtri(torch.tensor(min(8 / len(sample), 0.2))))
+        self.levels = torch.linspace(-reach, reach, count, dtype=torch.float64)
+        ordered = sample.T.sort(1).values.contiguous()
+        self.knots = ordered[:, (ndtr(self.levels) * len(sample)).long()].contiguous()
+        ranks = sum(torch.searchsorted(ordered, self.knots, side=side) for side in ("left", "right"))
+        self.scores = ndtri(ranks.double() / (2 * len(sample)))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The scores ``[..., P]`` of values ``[..., P]``."""
+        return _interpolate(x, self.knots, self.scores)
+
+    def inverse(self, u: Tensor) -> Tensor:
+        """The values ``[..., P]`` that have the scores ``u`` [..., P]."""
+        return _interpolate(u, self.scores, self.knots)
+
+
+def _interpolate(x: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
+    """Map each column of ``x`` [..., P] through its row of ``inputs`` and ``outputs`` [P, K], piecewise linearly."""
+    flat = x.reshape(x.shape[:-1].numel(), x.shape[-1]).T.contiguous()
+    upper = torch.searchsorted(inputs, flat).clamp(1, inputs.shape[1] - 1)
+    low, high, start, end = (y.gather(1, i) for y in (inputs, outputs) for i in (upper - 1, upper))
+    return (start + (flat - low) * ((end - start) / (high - low)).nan_to_num(0, 0, 0)).T.reshape(x.shape)

@@ -1,0 +1,53 @@
+"""The accuracy report of a surrogate of many parameters, from its leave-one-out residuals."""
+
+import math
+
+from torch import Tensor
+
+from .accuracy import CrossValidator
+from .active_learning import Fit
+from .report import SurrogateReport
+from .scatter import Scatter
+
+
+def is_regression(fit: Fit) -> bool:
+    """Whether all the emulators of ``fit`` are regressions."""
+    return all(learner.emulator.hyperparameters.subspace for learner in fit)
+
+
+def regression_error(fit: Fit, design: Tensor, keeps_scatter: bool) -> float:
+    """The EIG error of ``fit`` at ``design`` [D] in nats, at about the 90% level.
+
+    Unless the estimate ``keeps_scatter``, all that the scatter would add to it is error too.
+    """
+    effects = ((x.domain.rival.probability, *Scatter.of(x.emulator).effect(design)) for x in fit)
+    return sum(weight * (error if keeps_scatter else error + added) for weight, added, error in effects)
+
+
+class RegressionValidator(CrossValidator):
+    """Assesses a ``fit`` of regressions, whose nodes are prior draws and so need no folds."""
+
+    def __init__(self, fit: Fit, keeps_scatter: bool) -> None:
+        super().__init__(fit)
+        self.keeps_scatter = keeps_scatter
+
+    def _assess(self, design: Tensor) -> SurrogateReport:
+        square = divergence = failed = 0.0
+        for learner in self.fit:
+            emulator, domain, weight = learner.emulator, learner.domain, learner.domain.rival.probability
+            points, results = emulator.nodes.succeeded
+            predicted = emulator.alignment.decode(emulator.rbf.leave_one_out(), points.design)
+            squares = ((predicted - results) / domain.noise_scale(results, points)).square().mean(0)
+            square += weight * float(squares.mean())
+            divergence += weight * float(squares[Scatter.of(emulator).columns(design)].sum()) / 2
+            failed += weight * (1 - points.size / emulator.nodes.points.size)
+        is_known = self.noise is not None
+        return SurrogateReport(
+            simulations={x.domain.rival.name: x.nodes.cost for x in self.fit},
+            noise_error=math.sqrt(square),
+            extrapolation=1.0,  # in so many dimensions, next to no draw lies within the hull of the others
+            kl_bound=divergence if is_known else math.nan,
+            eig_error=regression_error(self.fit, design, self.keeps_scatter) if is_known else math.nan,
+            failed_share=failed,
+            failures=[failure for x in self.fit for failure in x.nodes.failures],
+        )

@@ -1,0 +1,88 @@
+"""What a regression of many parameters leaves out of the outputs, and what that does to the EIG."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..rbf.subspace import Subspace, SubspaceRegression
+from .emulator.coordinates import Points
+from .emulator.emulator import Emulator
+from .emulator.links import Linked
+
+_RANK = 24
+_NINE_IN_TEN = 1.645  # standard errors
+
+
+class Scatter:
+    """The leave-one-out residuals of an ``emulator`` that is a regression, as Gaussian scatter about its features.
+
+    The residual is a function of the parameters. So it is signal to an EIG about all of them, which needs only the
+    outputs' distribution; and it is noise to a posterior, which cannot tell what function it is.
+
+    Attributes:
+        units: ``[T]``, factors that put the features in noise units.
+    """
+
+    def __init__(self, emulator: Emulator) -> None:
+        assert isinstance(emulator.rbf, SubspaceRegression) and isinstance(emulator.alignment, Linked)
+        self.emulator, self.regression, self.links = emulator, emulator.rbf, emulator.alignment
+        self.residuals = emulator.rbf.residuals
+        self.units = self.residuals.new_tensor(Subspace._make(emulator.hyperparameters.subspace).units)
+
+    @staticmethod
+    def of(emulator: Emulator) -> "Scatter":
+        """The scatter of ``emulator``, which is kept with it."""
+        if "scatter" not in vars(emulator):
+            vars(emulator)["scatter"] = Scatter(emulator)
+        return vars(emulator)["scatter"]
+
+    def columns(self, design: Tensor) -> Tensor:
+        """The indices ``[S]`` or ``[N, S]`` of the outputs that ``design`` [..., D] reads."""
+        selection, width = self.emulator.domain.rival.selection, self.emulator.width
+        return torch.arange(width) if selection is None else selection.columns(selection.rows(design), width)
+
+    def covariance(self, columns: Tensor) -> Tensor:
+        """The scatter's covariance ``[S, S]`` in the features at ``columns`` [S]."""
+        own = self.residuals[:, columns]
+        return own.T @ own / len(own)
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        scaled = self.residuals * self.units / math.sqrt(len(self.residuals))
+        sizes, axes = torch.linalg.svd(scaled, full_matrices=False)[1:]
+        leading = torch.nn.functional.pad((axes[:_RANK] * sizes[:_RANK, None]).T, (0, _RANK - len(sizes[:_RANK])))
+        rest = (scaled.square().sum(0) - leading.square().sum(1)).clamp_min(0).sqrt()
+        return torch.cat([leading, rest[:, None]], 1) / self.units[:, None]
+
+    def factor(self, outputs: Tensor, design: Tensor) -> Tensor:
+        """The scatter about predicted ``outputs`` [N, S] at ``design`` [D], to first order, as ``[N, S, R + 1]``.
+
+        The covariance is FFᵀ + diag(d²), where F is the first R columns and d the last.
+        """
+        columns = self.columns(design)
+        return (
+            self.links.slopes(self.links.encode_columns(outputs, columns), columns)[..., None] * self._factor[columns]
+        )
+
+    def effect(self, design: Tensor) -> tuple[float, float]:
+        """What the scatter adds to the EIG at ``design`` [D], and the error of the EIG with it, both in nats.
+
+        Both are for Gaussian features of covariance C, whose EIG is ½ log det(I + C). The nodes are draws from the
+        prior, and each one moves that by half its squared Mahalanobis distance. So the difference between a node's
+        own distance and its prediction's tests the fit's C, with a standard error.
+        """
+        domain, columns = self.emulator.domain, self.columns(design)
+        pool = Points(domain.pool.params, domain.rival.settings(design).expand(domain.pool.size, -1))
+        fitted, units = self.regression(domain.space(pool))[:, columns], self.units[columns]
+        predicted = (self.regression.leave_one_out()[:, columns] - fitted.mean(0)) * units
+        residuals, eye = self.residuals[:, columns] * units, torch.eye(len(columns)).to(fitted)
+        without = eye + torch.atleast_2d((fitted * units).T.cov())
+        root = torch.linalg.cholesky(without + residuals.T @ residuals / len(residuals))
+        added = float(root.diagonal().log().sum() - without.logdet() / 2)
+        predicted, residuals = (torch.linalg.solve_triangular(root, x.T, upper=False).T for x in (predicted, residuals))
+        cross = (predicted * residuals).sum(1)
+        noise = _NINE_IN_TEN * (cross + residuals.square().sum(1) / 2).std() / math.sqrt(len(cross))
+        # Of all scatter with that covariance the Gaussian has the most entropy. The truth adds between none and all.
+        return added, math.hypot(float(cross.mean()), float(noise), added * (1 + math.tanh(added)) / 2)
