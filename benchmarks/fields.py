@@ -97,6 +97,8 @@ def errors():
         experiment = boed.Experiment({"z": prior}, lambda p, _, f=response: f(p["z"]), boed.GaussianNoise(noise))
         bounds = boed.estimate_eig(experiment, [0.0], "reuse_nmc", 40_000)
         truth = float(bounds.lower + bounds.upper) / 2
+        if bounds.upper - bounds.lower > 0.1:  # a long tail, in which nested Monte Carlo has too few draws
+            truth = darcy.reference_eig(response(experiment.prior.sample(100_000)["z"]), noise)
         for budget in (80, 200, 600):
             for seed in SEEDS[:2]:
                 fast = experiment.with_surrogate(budget, seed=seed)

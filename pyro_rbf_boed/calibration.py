@@ -5,6 +5,8 @@ from functools import partial
 from ._utils.isolation import seeded
 from ._utils.tensors import Labelled, check_count
 from .errors import UnexplainedDataError
+from .experiment.experiment import with_paths
+from .implicit.ratios import check_within_paths
 from .inference.checks import check_explained
 from .inference.likelihood import check_inferable, check_shared_latents
 from .inference.particles import ParticlePosterior
@@ -41,12 +43,17 @@ def infer(
     rest where the posterior turns out to be. Raises ``UnexplainedDataError`` if no model can account for
     the data.
 
+    A random simulator's likelihood is estimated from its bank of paths, which serves every later call too. The
+    ``log_evidence`` is then relative to the prior predictive density, so it compares only the experiment's own models.
+
     >>> from pyro_rbf_boed import problems
     >>> posterior = infer(problems.linear_gaussian(), [-1.0, 1.0], [0.0, 2.0])
     >>> round(posterior.samples["theta1"].mean().item(), 1)  # exactly 8/9
     0.9
     """
     check_count("num_samples", num_samples, 100)
+    if getattr(experiment, "random", None) is True:
+        return _from_paths(with_paths(experiment, seed), designs, observations, num_samples, seed)
     refinement = Refinement(experiment, lambda options: None if options.across_designs else options)
     with run_context(seed, num_samples) as log, extrapolation_allowed():
         with refinement.tracing():
@@ -74,3 +81,16 @@ def infer(
         log.warn_of_failures("The posterior counts such parameters as impossible.")
     refinement.count_others(log)
     return posterior.to_posterior(log.direct + refinement.num_simulations)
+
+
+def _from_paths(model: Model, designs: Labelled, observations: Observations, num_samples: int, seed: int) -> Posterior:
+    """``infer`` for a random ``Experiment`` that has a bank of paths."""
+    with run_context(seed, num_samples) as log:
+        joint = JointModel(model, designs)
+        check_inferable(joint)
+        check_same_rows(designs, observations)
+        data = parse_data(joint, joint.designs, observations, bool(joint.batch_shape))
+        check_within_paths(joint, data)
+        posterior = ParticlePosterior.prior(joint, num_samples).updated(data)
+        log.warn_of_failures("The posterior is that of a run which succeeds.")
+    return posterior.to_posterior(log.total)

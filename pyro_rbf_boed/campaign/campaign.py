@@ -17,16 +17,19 @@ from .._utils.isolation import isolated, seeded
 from .._utils.memory import check_draws
 from .._utils.tensors import Labelled, check_count
 from ..errors import BOEDWarning
-from ..experiment.experiment import ensure_surrogate
+from ..experiment.experiment import Experiment, ensure_surrogate
 from ..experiment.space import design_space, encode_candidates
 from ..inference.likelihood import check_inferable, check_shared_latents
 from ..inference.particles import ParticlePosterior
 from ..inference.posterior import Posterior
-from ..models.data import Observations, awaits_a_run, check_same_rows, parse_data, parse_designs
+from ..models.data import Data, Observations, awaits_a_run, check_same_rows, parse_data, parse_designs
 from ..models.joint import JointModel, Model
+from ..models.paths import LEAST_PATHS
 from ..models.structure import Labels
 from ..plots import plot_campaign
+from ..search.paths import with_bank
 from ..simulation.context import extrapolation_allowed, run_context
+from ..simulation.log import SimulationLog
 from ..space.constraints import Constraint, as_list
 from ..space.labels import name_design
 from ..space.variables import Bounds, Ranges
@@ -36,6 +39,7 @@ from . import files
 from .choosing import choose_batch
 from .history import Step, summarise, tabulate
 from .one_step import Cost
+from .paths import PathStep
 from .settings import Settings
 from .stepping import Stepper
 
@@ -48,6 +52,7 @@ class Campaign:
             ``num_simulations`` is the budget of each step, and one surrogate follows the posterior across the designs.
         seed: the same seed and data give the same designs.
         budget: true simulations for each step, in place of a surrogate's own. A bare ``Experiment`` gets a surrogate.
+            A random one runs that many new paths at each step, by default 2000.
         target: the latent or derived sites to learn about; by default every latent.
         cost: a function of one design. ``ask`` then maximises the gain for each unit of cost.
         min_gain: under this many nats, ``ask`` warns that more data would add little.
@@ -93,7 +98,17 @@ class Campaign:
         self._space = design_space(
             model, settings.bounds, settings.fixed, settings.log_scale, settings.constraints, settings.candidates
         )
-        model, spent = (model, 0) if settings.budget is None else ensure_surrogate(model, settings.seed, self._space)
+        self._random = model if isinstance(model, Experiment) and model.random else None
+        self._step: PathStep | None = None
+        self._counted: dict[object, int] = {}
+        if self._random is not None:
+            with_bank(self._random, settings.budget or 10 * LEAST_PATHS, settings.seed, {})  # refuses what cannot run
+            model = self._random.without_surrogate()
+        model, spent = (
+            (model, 0)
+            if settings.budget is None or self._random
+            else ensure_surrogate(model, settings.seed, self._space)
+        )
         self._refinement = Refinement(model, adapt, settings.budget, spent)
         self._refinement.restore = saved.restore if saved else None
         self._steps: list[Step] = []
@@ -107,12 +122,14 @@ class Campaign:
             check_inferable(joint)
             check_shared_latents(joint, joint.shaped(designs))
             self._particles = ParticlePosterior.prior(joint, settings.num_particles)
+        self._prior = summarise(self._particles)
+        if self._random is not None:
+            return
         if settings.budget is not None:
             self._refinement.require_active()
         if not self._refinement.is_active and getattr(getattr(model, "simulator", None), "batch_size", 0) == 1:
             message = "Each step will run the simulator some 100,000 times, one at a time. Give the campaign a budget."
             warn(message, BOEDWarning)
-        self._prior = summarise(self._particles)
 
     @property
     def posterior(self) -> Posterior:
@@ -143,13 +160,21 @@ class Campaign:
 
     @isolated()
     def ask(self, count: int | None = None) -> Tensor:
-        """Propose the next design ``[D]`` by its one-step EIG; or ``count`` to measure together, ``[count, D]``."""
+        """Propose the next design ``[D]`` by its one-step EIG; or ``count`` to measure together, ``[count, D]``.
+
+        For a random simulator those are replicates of one design, and ``expected_gain`` is that of the first.
+        """
         check_count("count", size := 1 if count is None else count)
         check_draws(size * self._settings.num_particles, name="particles, over the batch,")
         with self._transaction(1):
-            self._particles = self._stepper.prepare(self._particles, self._cost, size)
-            with seeded(self._seed(2)):
-                designs, gain, _ = choose_batch(self._particles, self._space, self._cost, size)
+            if self._random is not None:
+                self._step = self._new_step(self._particles, len(self._steps))
+                design, gain = self._step.choose(self._space, self._cost)
+                designs = design.repeat(size, 1)
+            else:
+                self._particles = self._stepper.prepare(self._particles, self._cost, size)
+                with seeded(self._seed(2)):
+                    designs, gain, _ = choose_batch(self._particles, self._space, self._cost, size)
         self._asked = (designs := self._space.with_sorted_rows(designs)), max(gain, 0.0)
         if self.finished:
             message = f"More data would add little: the best next step gains about {max(gain, 0.0):.2g} nats."
@@ -175,11 +200,26 @@ class Campaign:
             self._earlier = self._particles
             before = self._stepper.visit(self._particles, designs)
             new = early or parse_data(joint, designs, y, batched)
-            self._particles, surprising = self._stepper.absorb(before, new)
+            self._particles, surprising = self._absorb(before, new)
             proposed = self._asked is not None and torch.equal(joint.shaped(self._asked[0]), new.designs)
             gain = self._asked[1] if self._asked and proposed else math.nan
             step = Step(len(new.designs), gain, surprising, self._particles.log_evidence, summarise(self._particles))
-        self._steps, self._asked, self._paid = [*self._steps, step], None, self._paid + 1
+        self._steps, self._asked, self._step, self._paid = [*self._steps, step], None, None, self._paid + 1
+
+    def _absorb(self, before: ParticlePosterior, new: Data) -> tuple[ParticlePosterior, bool]:
+        """The posterior given the ``new`` data too, and whether those were surprising."""
+        if self._random is None:
+            return self._stepper.absorb(before, new)
+        if (step := self._step) is None:
+            step = self._new_step(before, len(self._steps))
+            if self._asked is not None:  # a file holds no paths, so those of the last ask are made again
+                step.choose(self._space, self._cost)
+        return step.absorb(new)
+
+    def _new_step(self, before: ParticlePosterior, number: int) -> PathStep:
+        assert self._random is not None
+        seed = int(np.random.SeedSequence([self._settings.seed, number]).generate_state(1)[0]) // 2
+        return PathStep(self._random, before, self._settings.budget, seed)
 
     @isolated()
     def undo(self) -> None:
@@ -190,10 +230,15 @@ class Campaign:
         with self._transaction(4):
             if self._earlier is not None:
                 self._particles = self._earlier.reweighted() if self._refinement.fits else self._earlier
+            elif self._random is not None:
+                self._particles, start = ParticlePosterior.prior(joint, self._particles.size), 0
+                for number, step in enumerate(self._steps[:-1]):
+                    new, start = data.take(slice(start, start + step.size)), start + step.size
+                    self._particles = self._new_step(self._particles, number).absorb(new)[0]
             else:
                 prior = ParticlePosterior.prior(joint, self._particles.size)
                 self._particles = prior.updated(data.take(kept)) if kept.stop else prior
-        self._steps, self._asked, self._earlier = self._steps[:-1], None, None
+        self._steps, self._asked, self._earlier, self._step = self._steps[:-1], None, None, None
 
     @property
     def _variables(self) -> Ranges:
@@ -223,8 +268,15 @@ class Campaign:
             vars(self).update(state)
             restore()
             raise
-        self._direct += log.direct
+        self._direct += log.direct + self._count_paths(log)
         self._refinement.count_others(log)
+
+    def _count_paths(self, log: SimulationLog) -> int:
+        """How many runs in ``log`` are paths that no earlier call has counted."""
+        banks = {key: count for key, count in log.sources.items() if key is not None and self._random is not None}
+        new = sum(count - self._counted.get(key, 0) for key, count in banks.items())
+        self._counted = banks or self._counted
+        return new
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each observation: its step, design and values, and the posterior after that step.

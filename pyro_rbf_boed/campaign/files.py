@@ -123,7 +123,7 @@ class Saved:
         for i, (rival, particles) in enumerate(zip(joint.rivals, self.particles)):
             few = take(particles.params, _CHECKS)
             pairs = [("prior", rival.log_prior(few), self.priors[i])]
-            if data is not None and particles.log_evidence > -math.inf:
+            if data is not None and particles.log_evidence > -math.inf and not joint.is_random:
                 scores = log_likelihood(joint, joint.embed(i, few), data).sum(0)
                 pairs.append(("simulator or noise", scores, particles.log_likelihood[_CHECKS]))
             for what, now, before in pairs:

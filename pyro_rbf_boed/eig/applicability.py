@@ -23,6 +23,14 @@ def _likelihood(predictive: PriorPredictive) -> str | None:
     return predictive.likelihood_obstacle
 
 
+def _fresh_runs(predictive: PriorPredictive) -> str | None:
+    return (
+        "needs many runs at each value of the parameters, which a bank of paths lacks"
+        if predictive.joint.paths
+        else None
+    )
+
+
 def _all_latents(predictive: PriorPredictive) -> str | None:
     reason = "gives the information about all the latents together, so it would ignore the target {}"
     return _unless(predictive.joint.targets if predictive.joint.nuisances else (), reason)
@@ -105,7 +113,8 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "marginal_likelihood": (_unscaled, _pure_outcomes, _outcome_guide),
     "vnmc": (_all_latents, _unscaled, _likelihood, _latent_densities, _target_guide),
     "donsker_varadhan": (_unscaled, _target_guide),
-    "lfire": (_unscaled, _target_guide),
+    "regression": (_unscaled,),
+    "lfire": (_fresh_runs, _unscaled, _target_guide),
     "fisher": (_continuous_target, _latent_densities, _unscaled, _likelihood, _open_supports, _fixed_supports),
     "laplace": (_continuous_latents, _latent_densities, _free_targets, _unscaled, _likelihood, _fixed_supports),
 }
@@ -141,7 +150,8 @@ def importance_applies(predictive: PriorPredictive) -> bool:
 
 def refusal(method: str, predictive: PriorPredictive, reason: str) -> NotApplicableError:
     """Build the error that says why ``method`` does not apply, and names methods that do."""
-    others = [other for other in ("reuse_nmc", "nmc", "posterior") if other != method and applies(other, predictive)]
+    known = ("regression", "posterior") if predictive.joint.is_random else ("reuse_nmc", "nmc", "posterior")
+    others = [other for other in known if other != method and applies(other, predictive)]
     remedy = f"Use {' or '.join(others)}." if others else "No other method applies, so restate that part of the model."
     return NotApplicableError(f"{method} {reason}. {remedy}")
 

@@ -26,6 +26,7 @@ from .estimate import estimate_eig
 from .estimator import Estimator, EstimatorOptions
 
 DEFAULT_METHODS = ("reuse_nmc", "nmc", "posterior", "marginal", "vnmc")
+LIKELIHOOD_FREE_METHODS = ("regression", "posterior", "marginal_likelihood")
 _FORMATS = {"estimate": "{:.3f}", "stderr": "{:.3f}", "simulations": "{:,}", "seconds": "{:.1f}"}
 
 
@@ -116,11 +117,16 @@ def compare_estimators(
     """Run each method at each of ``designs`` [..., D]. The other arguments are those of ``estimate_eig``.
 
     ``methods`` is a list of names, or ``{label: options}``, where the options may name the ``method`` if
-    the label does not. By default it is ``DEFAULT_METHODS``. One that does not apply is warned of and left out.
-    The time to fit a surrogate is charged to every method. ``callback`` is given each row as it is finished.
+    the label does not. By default it is ``DEFAULT_METHODS``, or for a random simulator
+    ``LIKELIHOOD_FREE_METHODS``. One that does not apply is warned of and left out. The time to fit a surrogate is
+    charged to every method. ``callback`` is given each row as it is finished.
     """
     target = Estimator.of(target=target, target_labels=target_labels).target
-    chosen = [methods] if isinstance(methods, str) else methods or DEFAULT_METHODS
+    chosen = (
+        [methods]
+        if isinstance(methods, str)
+        else methods or (LIKELIHOOD_FREE_METHODS if getattr(model, "random", None) is True else DEFAULT_METHODS)
+    )
     plans: dict[str, EstimatorOptions] = {}
     for label in chosen:
         own: EstimatorOptions = chosen[label] if isinstance(chosen, Mapping) else {}

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.structure import Labels
+from ..simulation.context import scoring
 from ..simulation.failures import check_failed_share
 from .crosscheck import crosschecked
 from .guides import Critic
@@ -57,7 +58,7 @@ def donsker_varadhan(
             failed += int((~trace.nodes["_RETURN"]["value"].usable).sum())
         return critic(designs, trace, *labels)
 
-    with torch.no_grad():
+    with torch.no_grad(), scoring():
         for _ in range(_BATCHES):
             batches.append(oed.donsker_varadhan_eig(joint, design, *trained.labels, size, 0, counting, None))
     check_failed_share(failed, _BATCHES * size)

@@ -36,7 +36,8 @@ def estimate_eig(
             surrogate, ``"importance"``. ``"nmc"``, ``"posterior"``, ``"marginal"``, ``"marginal_likelihood"``,
             ``"vnmc"``, ``"donsker_varadhan"``, ``"lfire"`` and ``"laplace"`` call Pyro's function of that
             name. ``"flow"`` is ``"posterior"`` with a normalising flow. ``"fisher"`` linearises the model about each
-            prior draw, which is quick but no bound.
+            prior draw, which is quick but no bound. ``"regression"`` needs no likelihood, and is the default for a
+            random simulator.
         num_samples: prior draws in the final average. Each method has its own default.
         target: the latent or derived sites to learn about, the rest being nuisances; by default every latent.
         seed: every design gets the same random numbers. None uses, and advances, the global stream.

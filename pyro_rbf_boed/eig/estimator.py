@@ -24,6 +24,7 @@ from .fisher import fisher
 from .importance.estimator import importance
 from .laplace import laplace
 from .nested import nmc
+from .regression import regression
 from .result import EIGEstimate, Terms
 from .reuse import reuse_nmc
 from .trained import ROWS, GuideLike
@@ -68,6 +69,7 @@ METHODS = {
     "auto": Method(reuse_if_enough, 5000, "lower"),
     "reuse_nmc": Method(reuse_nmc, 5000, "lower"),
     "importance": Method(importance, 1024, "lower", "lower"),
+    "regression": Method(regression, 2000, "lower", "lower"),
     "nmc": Method(nmc, 10_000, "upper"),
     "posterior": Method(variational.posterior, 20_000, "lower", "lower"),
     "flow": Method(partial(variational.posterior, guide="flow"), 20_000, "lower", "lower"),
@@ -147,6 +149,8 @@ class Estimator:
             joint, estimator = JointModel(model, design, self.observation_labels, self.target), self
             if not len(joint.designs):
                 raise ValueError("There is no design to estimate the EIG of.")
+            if joint.is_random and self.method == "auto":
+                estimator = replace(self, method="regression", options={})
             while (found := estimator._terms(joint, seed, spared)) is None:
                 estimator = estimator.as_importance()
         name = "reuse_nmc" if estimator.method == "auto" else estimator.method
@@ -166,7 +170,9 @@ class Estimator:
                 own = joint if self.options.keys() & {"guide", "cond_guide"} else joint.reduced(design)
                 left_out = own.describe_scatter(design)
                 own = own.projected(design) if self.method in UNTRAINED else own
-                if (terms := METHODS[self.method].run(own, design, num_samples=self.count, **self.options)) is None:
+                is_replayed = joint.paths is not None and self.method != "regression"
+                count = min(self.count, joint.paths.num_held_out(design)) if joint.paths and is_replayed else self.count
+                if (terms := METHODS[self.method].run(own, design, num_samples=count, **self.options)) is None:
                     return None
             found.append(terms._replace(warnings=[*terms.warnings, *left_out]))
         return found

@@ -1,12 +1,14 @@
 """The Fisher EIG of designs that have a readout, as a criterion for an optimiser."""
 
 import math
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
 from ..models.joint import JointModel
-from ..optim.criterion import Scores
+from ..optim.criterion import Criterion, Scores
+from ..outputs.selection import Selection
 from ..simulation.context import extrapolation_allowed
 from ..simulation.failures import MAX_FAILED_SHARE
 from .fisher_criterion import FisherCriterion
@@ -15,7 +17,21 @@ from .row_information import RowInformation
 _REMEMBERED = 4  # the number of distinct settings whose Fisher information is cached
 
 
-class ReadoutFisher(FisherCriterion):
+class ReadoutCriterion(Criterion):
+    """A score of a readout's rows, which can also say what a picture of the choice needs."""
+
+    selection: Selection
+
+    @abstractmethod
+    def records(self, design: Tensor) -> Tensor:
+        """Some whole records ``[n, T]`` from the prior, at the settings of ``design`` [D]."""
+
+    @abstractmethod
+    def by_count(self, design: Tensor) -> Tensor:
+        """The EIG ``[count + 1]`` in nats of the most useful 0, 1, … of the rows that ``design`` [D] chooses."""
+
+
+class ReadoutFisher(FisherCriterion, ReadoutCriterion):
     """The linearised EIG, averaged over ``num_draws`` quasi-random prior draws, of an experiment that has a readout.
 
     It costs C + 1 runs for each draw and each distinct setting, however many choices of rows are scored there.
@@ -38,8 +54,10 @@ class ReadoutFisher(FisherCriterion):
                 values[group == index] = sum(weight * part(rows) for weight, part in parts if len(part.records))
         return Scores(values, torch.zeros_like(values))
 
+    def records(self, design: Tensor) -> Tensor:
+        return torch.cat([part.records for part in self.information(design)])
+
     def by_count(self, design: Tensor) -> Tensor:
-        """The EIG ``[count + 1]`` in nats of the most useful 0, 1, … of the rows that ``design`` [D] chooses."""
         rows = self.selection.rows(design)
         parts = zip(self.weights, self.information(design))
         return torch.stack([weight * part.by_count(rows) for weight, part in parts if len(part.records)]).sum(0)

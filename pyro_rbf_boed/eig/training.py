@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..models.draws import Draws
 from ..models.joint import JointModel
+from ..simulation.context import scoring
 from ..simulation.failures import check_failed_share
 from .result import Terms
 
@@ -82,7 +83,7 @@ def collect_terms(
             runs.append(joint(designs))
             return runs[-1]
 
-        with torch.no_grad():
+        with torch.no_grad(), scoring():
             part = estimator(model, lexpand(design, len(rows))).double()
             part = part if adjust is None else adjust(part, runs[0])
         good = runs[0].usable.reshape(len(rows))

@@ -13,11 +13,13 @@ from ..eig.contrastive import is_saturated
 from ..eig.importance.critic import adaptive_log_ratios
 from ..eig.likelihood_matrix import LogLikelihoodMatrix
 from ..eig.result import EIGEstimate, Terms
+from ..errors import NotApplicableError
 from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
 from ..simulation.context import run_context
 from ..simulation.failures import check_failed_share
+from ..surrogate.surrogate import Surrogate
 from .experiment import Experiment
 
 _REPEATS = 32  # noise is free, so each true simulation is observed this many times
@@ -48,7 +50,9 @@ def certify_eig(
     check_count("num_simulations", num_simulations, 2)
     check_count("num_samples", num_samples)
     design = experiment.check_design(design)
-    if experiment.surrogate is None or design.dim() != 1:
+    if experiment.random:
+        raise NotApplicableError("For a random simulator, estimate_eig already gives a bound on the true EIG.")
+    if not isinstance(experiment.surrogate, Surrogate) or design.dim() != 1:
         raise ValueError("certify_eig takes the result of with_surrogate, and one design of shape [D].")
     with run_context(seed, max(_REPEATS * num_simulations // 4, num_samples)) as log:
         held_out = experiment.prior.sample(num_simulations)

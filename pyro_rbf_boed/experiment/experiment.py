@@ -7,6 +7,7 @@ from .._utils.isolation import seeded
 from .._utils.tensors import Shape
 from ..distributions.noise import Noise
 from ..distributions.priors import Prior, Priors
+from ..errors import NotApplicableError
 from ..models.experiment_model import ExperimentModel
 from ..models.joint import Model
 from ..models.rivals import Rival
@@ -15,6 +16,7 @@ from ..space.runs import Runs
 from ..space.variables import Bounds, split_rows
 from ..surrogate.nested import around_surrogate, may_call_surrogate, would_fit_surrogate
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
+from ..surrogate.paths import PathBank
 from ..surrogate.surrogate import Surrogate
 
 
@@ -40,13 +42,16 @@ class Experiment(ExperimentModel):
         noise: ``GaussianNoise``, ``LogNormalNoise``, ``CensoredNoise``, ``GaussianMixtureNoise``, or any function from
             predictions ``[..., T]`` to a distribution; or a dict of those, by output. A function's further arguments
             may name design variables, or parameters in the prior, which the simulator then never sees. Those come as
-            ``[..., 1]`` (``[..., k]`` for vectors), and an argument ``design`` as ``[..., D]``.
+            ``[..., 1]`` (``[..., k]`` for vectors), and an argument ``design`` as ``[..., D]``. None, if
+            the simulator is ``random`` and its outputs are observed as they are.
         bounds: each of the D design variables by name: its ``(low, high)``, an ``Integer`` or a ``Choice``.
             A vector of variables has a list of those, or ``(lows, highs)``.
         vectorized: False for a simulator of one run, in floats and NumPy arrays: ``run(params, design)``,
             or with an argument of its own for each parameter or for each design variable.
         design_shape: of one design, if that is not ``[D]``. Any ``bounds`` name its elements row by row.
         readout: a ``Readout``, if the design also chooses which rows of the simulator's outputs to measure.
+        random: whether the simulator draws random numbers. Each run then gets a seed of its own: as a
+            ``numpy.random.Generator`` if it has an argument ``rng``, and otherwise in the global streams.
 
     >>> import pyro.distributions as dist, torch
     >>> from pyro_rbf_boed import GaussianNoise
@@ -60,15 +65,17 @@ class Experiment(ExperimentModel):
     torch.Size([5, 1])
     """
 
-    surrogate: Surrogate | None
+    surrogate: Surrogate | PathBank | None
     """The surrogate that replaces the simulator after ``with_surrogate``, or None."""
 
     @staticmethod
     def from_branches(
-        branches: list[Rival], noise: Noise, bounds: Bounds | None = None, design_shape: Shape | None = None
+        branches: list[Rival], noise: Noise | None, bounds: Bounds | None = None, design_shape: Shape | None = None
     ) -> "Experiment":
         """Build an experiment from rival models: another's ``rivals``, with priors or simulators replaced."""
-        experiment = Experiment(branches[0].prior, None, noise, bounds, design_shape=design_shape)
+        experiment = Experiment(
+            branches[0].prior, None, noise, bounds, design_shape=design_shape, random=branches[0].is_random
+        )
         experiment._adopt(branches)
         return experiment
 
@@ -79,7 +86,11 @@ class Experiment(ExperimentModel):
         itself when it first meets a design. ``SurrogateOptions`` lists the other arguments, among them
         ``seed``, ``tolerance``, ``workers``, ``executor``, ``timeout`` and ``store``. For a plan from ``joint``,
         ``across_designs`` is on by default.
+
+        The surrogate of a ``random`` simulator is a bank of that many of its runs, by default 2000.
         """
+        if self.random:
+            return self._on(PathBank(self, SurrogateOptions(num_simulations, **options)))
         run = self._one_run
         if self._runs is not None and split_rows(run.bounds)[0]:
             options.setdefault("across_designs", True)
@@ -99,6 +110,10 @@ class Experiment(ExperimentModel):
         >>> list(problems.michaelis_menten().joint(2).bounds)
         ['x[0]', 'x[1]']
         """
+        if self.random:
+            raise NotApplicableError(
+                "A plan needs a likelihood, which a random simulator lacks. Have the simulator make all the runs."
+            )
         if self._runs is not None:
             raise ValueError("This is a plan already. Call joint on the experiment of one run.")
         return self._as_plan(Runs.of(num_runs, self.bounds, self.design_shape, shared))
@@ -163,3 +178,9 @@ def ensure_surrogate(model: Model, seed: int, space: DesignSpace) -> tuple[Model
     if model.surrogate is None and not any(rival.is_surrogate for rival in model.rivals):
         model = model.with_surrogate(seed=seed)
     return model, len(tried) - sum(tried.values())
+
+
+def with_paths(model: Model, seed: int) -> Model:
+    """A random ``Experiment`` that has no surrogate, on a bank of the default size; and any other model as it is."""
+    is_bare = isinstance(model, Experiment) and model.random and model.surrogate is None
+    return model.with_surrogate(seed=seed) if isinstance(model, Experiment) and is_bare else model

@@ -7,8 +7,9 @@ from typing import Unpack
 from ..errors import FormatError
 from ..io.files import reading_arrays, write_arrays
 from ..surrogate.alignment import Alignment
-from ..surrogate.files import pack, unpack
+from ..surrogate.files import pack, pack_paths, unpack, unpack_paths
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
+from ..surrogate.paths import PathBank
 from .experiment import Experiment
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 3
@@ -18,7 +19,7 @@ _OF_THE_MACHINE = "executor", "store", "workers", "timeout"
 def _outline(experiment: Experiment) -> dict[str, object]:
     """The parameters' shapes and the design variables' names, which must match on loading."""
     shapes = {name: list(shape) for name, shape in experiment.prior.event_shapes.items()}
-    return {"parameters": shapes, "design": list(experiment.bounds)}
+    return {"parameters": shapes, "design": list(experiment.bounds)} | ({"random": True} if experiment.random else {})
 
 
 def _portable(options: Mapping[str, object]) -> dict:
@@ -33,7 +34,8 @@ def save_surrogate(experiment: Experiment, path: str | os.PathLike) -> None:
     options, run = _portable(vars(experiment.surrogate.options)), experiment._one_run
     if type(options["alignment"]) is Alignment:
         options["alignment"] = None
-    records, arrays = pack(experiment.surrogate.fits.values())
+    surrogate = experiment.surrogate
+    records, arrays = pack_paths(surrogate) if isinstance(surrogate, PathBank) else pack(surrogate.fits.values())
     options = {name: x for name, x in options.items() if isinstance(x, int | float | str | None)}
     header = {"experiment": _outline(run), "fixed": run._constants_and_labels(), "options": options}
     write_arrays(path, FORMAT, FORMAT_VERSION, header | {"fits": records}, arrays)
@@ -56,5 +58,8 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
     saved.update(options)
     fast = experiment._without_known_outputs().with_surrogate(**saved)
     assert fast.surrogate is not None
-    unpack(fast.surrogate, records, arrays, path)
+    if isinstance(fast.surrogate, PathBank):
+        unpack_paths(fast.surrogate, records, arrays, path)
+    else:
+        unpack(fast.surrogate, records, arrays, path)
     return fast._as_plan(runs)

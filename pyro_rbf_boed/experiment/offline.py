@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Unpack
 
 import numpy as np
@@ -12,27 +13,48 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.labels import numbered_runs
-from .._utils.tensors import Labelled, Numbers, as_float64, as_rows, take
+from .._utils.tensors import Labelled, Numbers, Params, as_float64, as_rows, take
 from ..errors import FormatError, NotApplicableError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
 from ..io.tables import Table, read_tables
+from ..models.designs import flatten_design
+from ..models.paths import LEAST_PATHS
 from ..models.rivals import MODEL
 from ..outputs.reading import read_batch
 from ..simulation.failures import Piece, assemble
+from ..simulation.seeds import SEED
+from ..space.variables import split_rows
 from ..surrogate import budget
 from ..surrogate.alignment import Alignment
 from ..surrogate.emulator.coordinates import Points
 from ..surrogate.emulator.training_data import TrainingData
 from ..surrogate.options import SurrogateKeywords
+from ..surrogate.paths import PathBank, Paths
 from ..surrogate.repeats import check_replicates
+from ..surrogate.surrogate import Surrogate
 from .experiment import Experiment
 
+_SEED = "seed"
 
-def _check_no_readout(experiment: Experiment) -> None:
+
+def _check_one_run(experiment: Experiment) -> None:
     if experiment._runs is not None:
         raise NotApplicableError("Results from elsewhere are for one run. Read them first, and then call joint.")
-    if experiment.readout is not None:
-        raise NotApplicableError("Results from elsewhere cannot yet serve an experiment that has a readout.")
+
+
+def _settings(experiment: Experiment, designs: Labelled | None) -> Tensor:
+    """The part ``[..., D]`` of ``designs`` that is simulated. With a readout they may leave out the rows."""
+    if (selection := experiment._selection) is None:
+        if designs is None:
+            raise ValueError("Give the design of the runs.")
+        return experiment.check_design(designs)
+    if not (variables := split_rows(experiment.bounds)[0]):
+        return torch.zeros(1).double()
+    if designs is None:
+        raise ValueError(f"Give the settings {list(variables)} of the runs.")
+    with suppress(ValueError):
+        return flatten_design(designs, variables, None, None)
+    return selection.settings(experiment.check_design(designs))
 
 
 def _shapes(experiment: Experiment) -> dict[str, torch.Size]:
@@ -41,11 +63,12 @@ def _shapes(experiment: Experiment) -> dict[str, torch.Size]:
 
 def _columns(experiment: Experiment) -> dict[str, list[str]]:
     """The table's columns for each site; a vector ``w`` becomes ``w_1``, ``w_2``, …"""
-    _check_no_readout(experiment)
+    _check_one_run(experiment)
     of_noise = {rival.site(name) for rival in experiment.rivals for name in rival.noise_parameters}
     shapes = {name: shape for name, shape in _shapes(experiment).items() if name not in of_noise}
     columns = {n: [f"{n}_{i + 1}" for i in range(shape.numel())] if shape else [n] for n, shape in shapes.items()}
-    names = ["id", "format_version", *experiment.bounds, *(name for group in columns.values() for name in group)]
+    names = ["id", "format_version", *split_rows(experiment.bounds)[0], *[_SEED] * experiment.random]
+    names += [name for group in columns.values() for name in group]
     if not experiment.bounds or len({name.lower() for name in names}) < len(names):
         raise ValueError(f"A plan needs the experiment's bounds, and distinct names for its columns: {names}.")
     return columns
@@ -62,23 +85,35 @@ def write_plan(
 
     There is a row for each simulation: its ``id``, parameters and design. ``designs`` is ``[..., D]``,
     with ``num_simulations`` for each, or None to spread that many over the whole design box.
+
+    With a readout the rows hold only the settings, and each run must return the whole record. A random simulator's
+    rows also have a ``seed`` each, and it needs some thousands of them.
     """
-    options["across_designs"] = designs is None
+    variables, columns, parts = split_rows(experiment.bounds)[0], _columns(experiment), []
+    options["across_designs"] = is_spread = designs is None and bool(variables)
     surrogate = experiment.with_surrogate(num_simulations, **options).surrogate
     assert surrogate is not None
-    columns, size, parts = _columns(experiment), len(experiment.bounds), []
-    for design in [None] if designs is None else experiment.check_design(designs).reshape(-1, 1, size):
-        fit = surrogate.new_fit(design)
-        for index, (learner, (params, where)) in enumerate(budget.plan(fit, budget.rounds(fit)[-1])):
-            rival, part = learner.domain.rival, {MODEL: [index] * len(where)} if experiment.model_names else {}
+    for design in [None] if is_spread else torch.atleast_2d(_settings(experiment, designs)).flatten(0, -2).split(1):
+        for index, (params, where) in enumerate(_planned(surrogate, design)):
+            rival, part = experiment.rivals[index], {MODEL: [index] * len(where)} if experiment.model_names else {}
             for name, value in rival.arguments(params).items():
-                part |= dict(zip(columns[rival.site(name)], as_rows(value).T.tolist()))
-            parts.append(pd.DataFrame(part | dict(zip(experiment.bounds, where.T.tolist()))))
+                part |= dict(zip([_SEED] if name == SEED else columns[rival.site(name)], as_rows(value).T.tolist()))
+            parts.append(pd.DataFrame(part | dict(zip(variables, where.T.tolist()))))
     plan = pd.concat(parts, ignore_index=True)
-    plan = plan[[*(name for group in columns.values() for name in group), *experiment.bounds]]
+    plan = plan[[*(name for group in columns.values() for name in group), *variables, *[_SEED] * experiment.random]]
     plan.insert(0, "id", range(1, len(plan) + 1))
     write_table(plan, path)
     return plan
+
+
+def _planned(surrogate: Surrogate | PathBank, design: Tensor | None) -> list[Points]:
+    """For each rival model, the runs that ``surrogate`` needs at the settings ``design`` [1, D], or across all."""
+    if isinstance(surrogate, Surrogate):
+        fit = surrogate.new_fit(design)
+        return [points for _, points in budget.plan(fit, budget.rounds(fit)[-1])]
+    draws, where = surrogate.plan(None if design is None else design[0])
+    which = draws[MODEL] if surrogate.model.model_names else torch.zeros(len(where))
+    return [Points(x.own(draws) | {SEED: draws[SEED]}, where).take(which == i) for i, x in enumerate(surrogate.rivals)]
 
 
 def _column(table: Table, name: str, path: str | os.PathLike) -> Tensor:
@@ -155,7 +190,8 @@ def read_results(
 
     params = {n: gather(names).reshape(-1, *_shapes(experiment)[n]) for n, names in columns.items()}
     named = _by_header([found.names[i] for i in kept], as_float64(outputs[[first[row] for row in order]]))
-    return surrogate_from_arrays(experiment, params, gather(experiment.bounds), named, **options)
+    variables = split_rows(experiment.bounds)[0]
+    return surrogate_from_arrays(experiment, params, gather(variables) if variables else None, named, **options)
 
 
 def _by_header(header: list[str], outputs: Tensor) -> Tensor | dict[str, Tensor]:
@@ -169,7 +205,7 @@ def _by_header(header: list[str], outputs: Tensor) -> Tensor | dict[str, Tensor]
 def surrogate_from_arrays(
     experiment: Experiment,
     params: Mapping[str, Numbers],
-    design: Labelled,
+    design: Labelled | None,
     outputs: Labelled,
     **options: Unpack[SurrogateKeywords],
 ) -> Experiment:
@@ -177,26 +213,33 @@ def surrogate_from_arrays(
 
     Args:
         params: each ``[N, *event]``.
-        design: ``[D]`` or ``[N, D]``. If most rows have a design of their own, one surrogate spans them.
-        outputs: ``[N, T]``, with NaN for failed runs; or by name, as a dict or a DataFrame.
+        design: ``[D]`` or ``[N, D]``. If most rows have a design of their own, one surrogate spans them. With a
+            readout it is the settings alone, or None if there are none.
+        outputs: ``[N, T]``, with NaN for failed runs; or by name, as a dict or a DataFrame. With a readout they
+            are whole records.
         options: see ``SurrogateOptions``. The experiment's simulator, if it has one, serves new designs.
     """
-    _check_no_readout(experiment)
+    _check_one_run(experiment)
     rows, designs, batch = experiment.prior.flatten(
-        {**experiment.idle_parameters, **params}, experiment.check_design(design)
+        {**experiment.idle_parameters, **params}, _settings(experiment, design)
     )
     values, layout = read_batch(outputs, len(designs))
+    if experiment.readout is not None and layout is None and values.dim() == 2:
+        size = experiment.readout.size  # a table holds a record row after row
+        values = values.unflatten(1, (size, -1)) if values.shape[1] > size and not values.shape[1] % size else values
     if len(batch) != 1 or values.shape[:1] != batch:
         raise ValueError(
             f"The inputs have batch shape {list(batch)} and the outputs {list(values.shape)}, not [N] and [N, T]."
         )
+    if experiment.random:
+        return _with_bank(experiment, rows, designs, Piece(torch.arange(len(designs)), values, layout=layout), options)
     distinct, group = designs.unique(dim=0, return_inverse=True)
     defaults: SurrogateKeywords = {"across_designs": len(distinct) > len(designs) / 2}
     if any(hasattr(rival.simulator, "alignment") for rival in experiment.rivals):
         defaults["alignment"] = Alignment()  # these are outputs, not what the simulator's alignment would run
     fast = experiment._without_known_outputs().with_surrogate(**defaults | options)
     surrogate = fast.surrogate
-    assert surrogate is not None
+    assert isinstance(surrogate, Surrogate)
     for index in [None] if surrogate.options.across_designs else range(len(distinct)):
         fit = surrogate.new_fit(None if index is None else distinct[index, None])
         for choice, learner in enumerate(fit):
@@ -207,10 +250,40 @@ def surrogate_from_arrays(
             if points.size < least:
                 what = f"{rival.name or 'The surrogate'} needs at least {least} simulations"
                 raise ValueError(f"{what} at the design {distinct[index or 0].tolist()}, and has {points.size}.")
-            piece = Piece(torch.arange(points.size), as_rows(values[chosen]), layout=layout)
+            piece = Piece(
+                torch.arange(points.size), values[chosen] if rival.selection else as_rows(values[chosen]), layout=layout
+            )
             results, failures = assemble([piece], *points, None, rival.outputs)
+            if rival.selection is not None:
+                rival.selection.check_record(results.shape[1:])
             with surrogate.private():
                 learner.learn(TrainingData(points, results, tuple(failures)))
                 check_replicates(learner.emulator)
         surrogate.adopt(fit)
+    return fast
+
+
+def _with_bank(
+    experiment: Experiment, params: Params, designs: Tensor, runs: Piece, options: SurrogateKeywords
+) -> Experiment:
+    """A random ``experiment`` on a bank of ``runs``, at ``params`` [N, *event] and settings ``designs`` [N, D]."""
+    fast = experiment._without_known_outputs().with_surrogate(**options)
+    bank = fast.surrogate
+    assert isinstance(bank, PathBank)
+    records, failures = assemble([runs], params, designs, None, fast._simulated)
+    if fast._selection is not None:
+        fast._selection.check_record(records.shape[1:])
+    fresh = bank.draw(len(designs))  # for the noise's parameters, and for those of rival models that were not run
+    latents = {
+        site: fresh[site] if site in fast.idle_parameters else x.where(~x.isnan(), fresh[site]).to(fresh[site])
+        for site, x in params.items()
+    }
+    bank.check_drawn_from_prior(latents, designs)
+    group = designs.unique(dim=0, return_inverse=True)[1]
+    across = bool(options.get("across_designs") or group.bincount().min() < LEAST_PATHS) and bool(group.any())
+    # In the order that they came, the runs might be sorted or grouped, and so would the folds.
+    order = torch.randperm(len(designs), generator=torch.Generator().manual_seed(0))
+    for index in range(1 if across else int(group.max()) + 1):
+        rows = order if across else order[group[order] == index]
+        bank.add(Paths(take(latents, rows), designs[rows], records[rows], tuple(failures)), across)
     return fast

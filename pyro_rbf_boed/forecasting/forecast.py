@@ -10,16 +10,18 @@ import torch
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Labelled, check_choice, check_count
+from .._utils.tensors import Labelled, as_float64, check_choice, check_count
 from ..distributions.repeats import TooManyRepeats
 from ..eig.importance.outer import draw_pool
 from ..errors import EstimateWarning, NotApplicableError
+from ..experiment.experiment import with_paths
 from ..models.joint import JointModel, Model
 from ..models.predictive import PriorPredictive
 from ..models.structure import Labels
 from ..sampling.transforms import is_countable
 from ..simulation.context import run_context
 from .moments import posterior_means
+from .paths import path_means
 from .quantities import Derived, Quantities
 from .reduced import lifted_means
 from .surrogate_error import SurrogateCheck
@@ -50,6 +52,8 @@ def forecast(
     the forecast for the most repeats is made again on the surrogate's cross-validation folds, which takes a few times
     as long and no true simulations. A ``SurrogateWarning`` says so if a standard deviation moves by over 13%.
 
+    For a random simulator the posteriors are those fitted to its bank of paths, and Laplace's for repeats.
+
     Args:
         experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
         repeats: how many times the design is measured, with the same parameters and fresh noise; or several counts.
@@ -68,6 +72,7 @@ def forecast(
         check_count("repeats", count)
     check_count("num_samples", num_samples, 16)
     functions, sites = (derived, None) if isinstance(derived, Mapping) else ({}, derived)
+    experiment = with_paths(experiment, seed)
     with run_context(seed, 16 * num_samples) as log:
         with seeded(seed):
             joint = JointModel(experiment, design, observation_labels, sites or None)
@@ -95,7 +100,9 @@ def forecast(
                     if count > 1 and PriorPredictive(joint, one, 128).downstream_sites:
                         raise NotApplicableError("Repeats need observations that do not depend on each other.")
                     repeated = JointModel(experiment, one, observation_labels, repeats=count)
-                    if is_reduced:
+                    if joint.is_random:
+                        means = path_means(repeated, quantities.features, count, num_samples)
+                    elif is_reduced:
                         means = lifted_means(joint, repeated.reduced(one), pool, quantities.features, num_samples)
                     else:
                         repeated = repeated.projected(one)
@@ -103,6 +110,8 @@ def forecast(
                 for message in repeated.findings.warnings(likelihood_used=True):
                     warn(message, EstimateWarning)
                 shares, chance = quantities.variances(means), quantities.chance(means)
+                if joint.is_random and count > 1:  # Laplace's approximation is poor while the posterior is broad
+                    shares = shares.minimum((as_float64(list(after(1).values())) / quantities.prior_sd).square())
                 widest[count] = max(shares.nan_to_num(0).sqrt().tolist(), default=0.0)
             return dict(zip(rows, [*(quantities.prior_sd * shares.sqrt()).tolist(), 1 - (chance or 0.0)]))
 

@@ -10,6 +10,7 @@ from .._utils.isolation import seeded
 from .._utils.tensors import Params, num_rows, take
 from ..distributions.density import Density
 from ..errors import EstimateWarning, NotApplicableError
+from ..implicit.ratios import log_likelihood_ratios
 from ..models.data import Data
 from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
@@ -29,7 +30,9 @@ def check_inferable(joint: JointModel) -> None:
             if reason := predictive.likelihood_obstacle:
                 raise NotApplicableError(f"Inference {reason}. Restate that part of the model.")
         if joint.findings.is_random:
-            raise NotApplicableError("The simulator is random. Put its scatter in the noise, or in a pyro.sample site.")
+            raise NotApplicableError(
+                "The simulator is random. Put its scatter in a pyro.sample site, or use an Experiment with random=True."
+            )
     for rival in joint.rivals:
         continuous = [site for site, support in rival.supports.items() if not is_countable(support)]
         Unconstrain(rival.prior_draws.of(rival.latents), rival.supports)  # raises if a support has no coordinates
@@ -58,7 +61,12 @@ def check_shared_latents(joint: JointModel, designs: Tensor) -> None:
 
 
 def log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """log p(yₖ | θₙ, designₖ), ``[K, N]``, for K observations and ``latents`` [N, *event]; −∞ where a run fails."""
+    """log p(yₖ | θₙ, designₖ), ``[K, N]``, for K observations and ``latents`` [N, *event]; −∞ where a run fails.
+
+    For a random simulator it is an estimate of log p(yₖ | θₙ, designₖ) − log p(yₖ | designₖ).
+    """
+    if joint.is_random:
+        return log_likelihood_ratios(joint, latents, data)
     width = sum(y.shape[1] for y in data.values.values())
     step = max(1, _FLOATS // (num_rows(latents) * (width + 8)))
     score = _of_plain_model if joint.experiment is None else _of_experiment

@@ -218,7 +218,7 @@ class ParticlePosterior:
         again = self.log_likelihood(index, take(params, slice(8)), self.data).sum(0)
         if (again - scores[:8]).abs().median() > 0.2:
             warn(
-                "The simulator is random, so the posterior favours lucky runs. Put its scatter in the noise.",
+                "The simulator is random, so the posterior favours lucky runs. Give the Experiment random=True.",
                 EstimateWarning,
             )
         for name, support in self.joint.rivals[index].supports.items():

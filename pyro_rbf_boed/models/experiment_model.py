@@ -21,6 +21,7 @@ from ..outputs.layout import KnownOutputs
 from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..simulation.failures import Predictor, SimulatorFunction
+from ..simulation.seeds import RandomSimulator
 from ..simulation.simulator import Simulator, UserFunction
 from ..space.labels import name_design
 from ..space.runs import Runs
@@ -42,6 +43,11 @@ class StandIn(Protocol):
         """A predictor of a few sufficient statistics at ``design`` [D], with noise N(0, I); None if there is none."""
 
 
+def _exactly(prediction: Tensor) -> dist.TorchDistribution:
+    """No noise: a random simulator's outputs are observed as they are."""
+    return dist.Delta(prediction, event_dim=1, validate_args=False)
+
+
 class ExperimentModel:
     """The base of ``Experiment``: the Pyro model that estimators and surrogates use. See there for the arguments."""
 
@@ -49,13 +55,16 @@ class ExperimentModel:
         self,
         prior: Priors,
         simulator: UserFunction | None,
-        noise: Noise,
+        noise: Noise | None,
         bounds: Bounds | None = None,
         *,
         vectorized: bool = True,
         design_shape: Shape | None = None,
         readout: Readout | None = None,
+        random: bool = False,
     ) -> None:
+        if noise is None and not random:
+            raise TypeError("noise must be callable, such as GaussianNoise(0.1). It may be None only with random=True.")
         settings, inherited = split_rows(check_bounds(bounds or {}))
         self.readout = readout or inherited
         """Which rows of the simulated record a design reads, or None if it reads all the outputs."""
@@ -70,19 +79,20 @@ class ExperimentModel:
         self.noise = noise
         self.surrogate: StandIn | None = None
         """The surrogate that predicts in place of the simulator, or None."""
-        self._adopt([self._rival("", prior, simulator, 1.0, vectorized)])
+        self._adopt([self._rival("", prior, simulator, 1.0, vectorized, random)])
 
     @classmethod
     def from_models(
         cls,
         models: Mapping[str, tuple[Priors, UserFunction | None]],
-        noise: Noise,
+        noise: Noise | None,
         bounds: Bounds | None = None,
         probabilities: Sequence[float] | Mapping[str, float] | None = None,
         *,
         vectorized: bool = True,
         design_shape: Shape | None = None,
         readout: Readout | None = None,
+        random: bool = False,
     ) -> Self:
         """An experiment with rival ``{name: (prior, simulator)}`` models, equally likely by default.
 
@@ -95,14 +105,28 @@ class ExperimentModel:
         if not models or weights.shape != (len(models),) or not (weights > 0).all():
             raise ValueError("Give at least one model, and a positive probability for each.")
         experiment = cls(
-            next(iter(models.values()))[0], None, noise, bounds, design_shape=design_shape, readout=readout
+            next(iter(models.values()))[0],
+            None,
+            noise,
+            bounds,
+            design_shape=design_shape,
+            readout=readout,
+            random=random,
         )
         shares = zip(models.items(), (weights / weights.sum()).tolist())
-        experiment._adopt([experiment._rival(name, *model, share, vectorized) for (name, model), share in shares])
+        experiment._adopt(
+            [experiment._rival(name, *model, share, vectorized, random) for (name, model), share in shares]
+        )
         return experiment
 
     def _rival(
-        self, name: str, priors: Priors, function: UserFunction | None, probability: float, vectorized: bool
+        self,
+        name: str,
+        priors: Priors,
+        function: UserFunction | None,
+        probability: float,
+        vectorized: bool,
+        random: bool,
     ) -> Rival:
         if function is not None and not callable(function):
             raise TypeError(f"simulator must be a function of (params, design), not {function!r}.")
@@ -111,10 +135,10 @@ class ExperimentModel:
         if function is not None:
             settings = split_rows(self.bounds)[0]
             is_bare = self.readout is not None and not settings
-            function = Simulator.adapt(
+            function = (RandomSimulator.wrap if random else Simulator.adapt)(
                 function, prior.without(unseen), settings, self.design_shape, vectorized, is_bare
             )
-        return Rival(name, function, prior, probability, unseen)
+        return Rival(name, function, prior, probability, unseen, is_random=bool(random))
 
     def _forget_outputs(self) -> None:
         """Start afresh with the layouts of the simulator's outputs, and with those of what is observed."""
@@ -134,14 +158,21 @@ class ExperimentModel:
             raise ValueError(f"{OBSERVATION!r} names the observation, so no parameter can have that name.")
 
     @property
-    def noise(self) -> Noise:
+    def random(self) -> bool:
+        """Whether the simulator was declared to be random."""
+        return self.rivals[0].is_random
+
+    @property
+    def noise(self) -> Noise | None:
         """The noise, as it was given."""
-        return self._noise.noise
+        return None if self._noise.noise is _exactly else self._noise.noise
 
     @noise.setter
-    def noise(self, noise: Noise) -> None:
+    def noise(self, noise: Noise | None) -> None:
         run = self._one_run
-        self._noise = NoiseModel(noise, self._outputs, run.bounds, run.design_shape, run._selection)
+        self._noise = NoiseModel(
+            _exactly if noise is None else noise, self._outputs, run.bounds, run.design_shape, run._selection
+        )
 
     @property
     def branches(self) -> list[Rival]:

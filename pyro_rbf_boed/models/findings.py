@@ -40,8 +40,8 @@ class Findings:
         if self.is_random and likelihood_used:
             found.append(
                 "The simulator is random: the same parameters and design gave different outputs, and the estimate "
-                "counts that scatter as information. Put it in the noise or in a pyro.sample site, or use "
-                "method='posterior', which needs no likelihood."
+                "counts that scatter as information. Give the Experiment random=True; or in a Pyro model, put the "
+                "scatter in a pyro.sample site, or use method='regression', which needs no likelihood."
             )
         if self.scaled:
             found.append(

@@ -25,6 +25,7 @@ from .draws import Draws
 from .experiment_model import OBSERVATION, ExperimentModel
 from .findings import Findings
 from .layout import Layout, SiteTrace
+from .paths import PathSource
 from .probe import probe
 from .reader import Finished, Instructions, Reader, Replicate, SiteDensity
 from .rivals import MODEL
@@ -91,6 +92,17 @@ class JointModel(SiteRoles):
         """The number of scalars in ``sites`` for one run. An experiment's outputs are counted when it simulates."""
         shapes = {} if self.experiment is None else self.experiment.prior.event_shapes
         return sum((shapes.get(x) or self.layouts[x].event_shape or torch.Size()).numel() for x in sites)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the model is an ``Experiment`` whose simulator was declared to be random."""
+        return self.experiment is not None and self.experiment.random
+
+    @property
+    def paths(self) -> PathSource | None:
+        """The bank of runs that stands in for a random simulator, if there is one."""
+        surrogate = self.experiment and self.experiment.surrogate
+        return surrogate if isinstance(surrogate, PathSource) else None
 
     @property
     def designs(self) -> Tensor:
@@ -210,8 +222,12 @@ class JointModel(SiteRoles):
             self._conditioned.restart()
         return self._conditioned if self._conditioned is not None and self._conditioned.is_informative else None
 
-    def _conditioned_draws(self, designs: Tensor) -> Params | None:
+    def _preset_draws(self, designs: Tensor, with_outcomes: bool = True) -> Params | None:
+        """Latents to use in place of prior draws: those of a bank's runs, or draws given the model's earlier data."""
         batch = designs.shape[: designs.dim() - self.design_dims]
+        if self.paths is not None and with_outcomes:
+            latents = self.paths.replay(designs[(0,) * len(batch)], batch.numel())
+            return {site: x.reshape(batch + x.shape[1:]) for site, x in latents.items()}
         if (conditioned := self.conditioned(designs[(0,) * len(batch)])) is None:
             return None
         return {site: x.reshape(batch + x.shape[1:]) for site, x in conditioned.draw(batch.numel()).items()}
@@ -220,7 +236,7 @@ class JointModel(SiteRoles):
 
     def __call__(self, designs: Tensor) -> Draws:
         """Run as a Pyro model at ``designs`` [..., *design_shape]. The model's own Pyro parameters stay hidden."""
-        return self._read(designs, Instructions(self._conditioned_draws(designs)))
+        return self._read(designs, Instructions(self._preset_draws(designs)))
 
     def draw(self, design: Tensor, count: int, check: bool = True) -> Draws:
         """``count`` joint draws of all the sites at one design.
@@ -229,10 +245,10 @@ class JointModel(SiteRoles):
         in a way that the model's sites do not show, which goes into ``findings``.
         """
         designs, duplicates = lexpand(design, count), 0
-        if check and count >= _LEAST_FOR_DUPLICATES and not self._is_known_deterministic:
+        if check and count >= _LEAST_FOR_DUPLICATES and not self._needs_no_repeats:
             duplicates = min(max(count // 1000, 1), 8)
         with poutine.block():
-            how = Instructions(self._conditioned_draws(designs), duplicates)
+            how = Instructions(self._preset_draws(designs), duplicates)
             draws = self._retry_unvalidated(lambda: self._read(designs, how), lambda x: not x.usable.all())
         self.findings.update(draws, duplicates)
         return draws
@@ -244,7 +260,7 @@ class JointModel(SiteRoles):
         """
         designs = lexpand(design, count)
         with poutine.block():
-            how = Instructions(self._conditioned_draws(designs), until=self.last_known)
+            how = Instructions(self._preset_draws(designs, False), until=self.last_known)
             with handler or nullcontext():
                 return self._read(designs, how)
 
@@ -359,8 +375,10 @@ class JointModel(SiteRoles):
             raise
 
     @property
-    def _is_known_deterministic(self) -> bool:
+    def _needs_no_repeats(self) -> bool:
         if self.experiment is None:  # draws that were made outside Pyro cannot be repeated, so there is no test
             return self.layouts[self.latents[0]].kind == "derived"
+        if self.is_random:  # as the user has said, so a test would only cost runs
+            return True
         simulators = (rival.simulator for rival in self.experiment.rivals)
         return self.experiment.surrogate is not None or all(getattr(x, "deterministic", False) for x in simulators)

@@ -77,6 +77,8 @@ class PriorPredictive:
     def likelihood_obstacle(self) -> str | None:
         """Why log p(y | θ) cannot be evaluated, as the rest of a sentence about a method; None if it can."""
         observations = self.joint.observations
+        if self.joint.is_random:
+            return "needs a likelihood, which a random simulator lacks"
         if implicit := list(filter(self.draws.is_implicit, observations)):
             return f"needs a likelihood, and {implicit} has no density"
         if fed_back := [site for site in self.downstream_sites if site not in observations]:

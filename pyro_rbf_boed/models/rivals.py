@@ -33,6 +33,8 @@ class Rival(NamedTuple):
     """The names and shapes of the outputs, as far as runs have shown them. An experiment's rival models share these."""
     selection: Selection | None = None
     """With a readout, the map from a design to the simulator's settings and to the output rows that it reads."""
+    is_random: bool = False
+    """Whether the simulator draws random numbers, so that the model has no likelihood."""
 
     @property
     def is_surrogate(self) -> bool:

@@ -25,10 +25,10 @@ class RidgeRegression:
 
     def __init__(self, features: Tensor, values: Tensor) -> None:
         count, self.centre, self.mean = len(values), features.mean(0), values.mean(0)
-        self._left, self._sizes, self._right = _thin_svd(features - self.centre)
+        self._count, (left, self._sizes, self._right) = count, _thin_svd(features - self.centre)
         squares, y = self._sizes.square()[:, None], values - self.mean
-        scores = self._left.T @ y
-        rest = (y - self._left @ scores).square().sum(0)
+        scores = left.T @ y
+        rest = (y - left @ scores).square().sum(0)
         penalties = _PENALTIES * (squares.max() if len(squares) else 1.0)
         misfit = ((penalties / (squares + penalties)).T @ scores.square() + rest).clamp_min(1e-300)
         evidence = -((count - 1) * misfit.log() + (squares / penalties).log1p().sum(0)[:, None]) / 2
@@ -37,9 +37,9 @@ class RidgeRegression:
         self._kept = squares / (squares + self.penalty)
         self.weights = self._right @ (self._kept * scores / self._sizes[:, None])
         # Both factors are sums of what the fit leaves, which stay accurate as it comes to interpolate.
-        left_over, directions = self.penalty / (squares + self.penalty), self._left.square()
+        left_over, directions = self.penalty / (squares + self.penalty), left.square()
         outside = (1 - 1 / count - directions.sum(1, keepdim=True)).clamp_min(0) * (len(squares) < count - 1)
-        errors = (y - self._left @ scores) * (len(squares) < count - 1) + self._left @ (left_over * scores)
+        errors = (y - left @ scores) * (len(squares) < count - 1) + left @ (left_over * scores)
         self.residuals = errors / (outside + directions @ left_over).clamp_min(1e-300)
 
     def __call__(self, features: Tensor) -> Tensor:
@@ -51,10 +51,13 @@ class RidgeRegression:
         """The share ``[M, K]`` of each weight's prior variance that the data remove: MacKay's γ."""
         return self._right.square() @ self._kept
 
-    def equivalent_weights(self, features: Tensor) -> Tensor:
-        """Weights ``[N, B]`` on the rows, which give the predictions of the first column at ``features`` [N, M]."""
-        scores = (features - self.centre) @ self._right * (self._kept[:, 0] / self._sizes)
-        return scores @ self._left.T + 1 / len(self._left)
+    def standard_errors(self, features: Tensor) -> Tensor:
+        """The posterior standard deviations ``[N, K]`` of the predictions from ``features`` [N, M]."""
+        centred = features - self.centre
+        seen = (centred @ self._right).square()
+        unseen = (centred.square().sum(1) - seen.sum(1)).clamp_min(0)[:, None] / self.penalty
+        shares = seen @ (1 / (self._sizes.square()[:, None] + self.penalty)) + unseen + 1 / self._count
+        return (self.variance * shares).sqrt()
 
 
 def _thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,7 +80,7 @@ class GaussianFeatures:
     """
 
     def __init__(self, points: Tensor, count: int, length: float) -> None:
-        self.length, self.centres = length, points[spread(points[:1000], count, torch.empty(0))]
+        self.length, self.centres = length, points[spread(points[:500], count, torch.empty(0))]
         sizes, axes = torch.linalg.eigh(self._kernel(self.centres))
         kept = sizes > 1e-8 * sizes[-1]
         self.whitening = axes[:, kept] / sizes[kept].sqrt()

@@ -11,6 +11,7 @@ from .nodes import nearest
 from .regression import GaussianFeatures, RidgeRegression
 
 _CENTRES, _SETTING_CENTRES = 24, 6  # for each curved coordinate; and of the functions that the slopes vary by
+_STEP = 1e-4
 _AMPLITUDES = 0.3, 3.0, 30.0  # of the curved part, beside a linear part of unit size
 
 
@@ -111,6 +112,14 @@ class SubspaceRegression:
         factors = self._modulation(settings[None])[0]
         weights = self._weights[-len(factors) * self.size :].unflatten(0, (len(factors), self.size))
         return self._slopes + self._relevance[:, None] * torch.tensordot(factors, weights, 1)
+
+    def jacobian(self, points: Tensor, columns: Tensor) -> Tensor:
+        """The derivatives ``[N, P, len(columns)]`` in θ, at ``points`` [N, P + S] that share their settings."""
+        active, found = self.active(points), self.slopes(points[0, self.size :])[:, columns].expand(len(points), -1, -1)
+        for direction, step in zip(self.directions, _STEP * torch.eye(active.shape[1]).to(active)):
+            change = self.curved(active + step, columns) - self.curved(active, columns)
+            found = found + direction[:, None] * change[:, None] / _STEP
+        return found
 
     def leave_one_out(self) -> Tensor:
         """Each node's values ``[B, F]`` as predicted from the other nodes."""

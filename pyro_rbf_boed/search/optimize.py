@@ -20,7 +20,7 @@ from ..eig.criterion import Callback, EIGCriterion, Evaluation
 from ..eig.estimate import report
 from ..eig.estimator import Estimator, EstimatorOptions
 from ..errors import EstimateWarning, NotApplicableError
-from ..experiment.experiment import ensure_surrogate
+from ..experiment.experiment import Experiment, ensure_surrogate
 from ..experiment.space import design_space
 from ..models.joint import Model
 from ..optim.bayesian import BayesianOptimization
@@ -40,6 +40,7 @@ from ..surrogate.refinement import Refinement
 from .budgeted import conclude_on_budget, search_within_budget, with_budget
 from .local import allocate, find_working_design, measure_cost, search_locally
 from .multistart import ONE_AT_A_TIME, SCREENING, Effort, MultistartSearch
+from .paths import PathSearch, with_bank
 from .result import DesignResult
 from .screening import SurrogateEIG
 from .strategy import STRATEGIES, fits_each_design, on_one_surrogate, runs_singly, wants_local_search, without_budget
@@ -48,6 +49,7 @@ _LOCAL: dict[str, Optimizer] = {
     "evolution": EvolutionStrategy(halving=((1 / 8, 32), (1 / 4, 12), (1 / 2, 6))),  # Multistart scores the finalists
     "gradient": GradientAscent(num_steps=60, difference_fidelity=0.25),
 }
+_ON_PATHS = "auto", "regression"
 _MIN_IMPROVEMENT = 0.002  # nats, which is under the error of a difference between two designs
 
 
@@ -80,7 +82,8 @@ def optimize_design(
             most 14 for one free variable, 22 for two, and so on up to 100, and fewer once no design promises to be
             better. For a strategy that judges only finalists, it is the most of those, by default 3.
         budget: the most true simulations in all. A plain model must call an ``RBFSurrogate`` or ``RBFLikelihood``. Any
-            surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``.
+            surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``. A random simulator is
+            always searched on a budget, by default 2000.
         strategy: ``"auto"`` picks one from the problem, and the result's ``strategy`` says which. ``"bayes"`` follows
             BoTorch's log expected improvement, for one or two variables. ``"exchange"`` and ``"gradient"`` climb the
             Fisher EIG of a cheap model from several starts, and ``method`` judges the finalists. ``"local"`` does so
@@ -138,6 +141,8 @@ def optimize_design(
                 with torch.enable_grad(), user_stream():
                     callback(evaluation)
 
+        if isinstance(model, Experiment) and model.random and (budget or request.estimator.method in _ON_PATHS):
+            return _on_paths(model, request, strategy, progress, log, SurrogateKeywords(**given))
         if budget is None:
             return _without_budget(model, request, strategy, progress, log)
         return _on_budget(model, request, strategy, progress, log, SurrogateKeywords(**given))
@@ -230,6 +235,26 @@ def _on_budget(
             )
     result = replace(conclude_on_budget(criterion, budget), strategy=strategy, climb=climb)
     report(result.eig, log, criterion.describe_failed_designs())
+    return result
+
+
+def _on_paths(
+    model: Experiment,
+    request: _Request,
+    strategy: str,
+    progress: Callback,
+    log: SimulationLog,
+    running: SurrogateKeywords,
+) -> DesignResult:
+    if request.estimator.method not in _ON_PATHS or strategy not in ("auto", "exchange"):
+        raise NotApplicableError(
+            "A random simulator's runs are searched by method='regression' and strategy='exchange'. Leave those out, "
+            "and give the result to compare_estimators."
+        )
+    experiment = with_bank(model, request.budget, request.seed, running)
+    search = PathSearch(experiment, request.space, request.estimator, request.seed)
+    result = search(request.start, request.num_evaluations, progress)
+    report(result.eig, log)
     return result
 
 

@@ -18,8 +18,7 @@ from .._utils.isolation import seeded
 from .._utils.labels import side_by_side
 from .._utils.tensors import Labelled, as_float64
 from ..eig.criterion import Evaluation, as_scores
-from ..eig.fisher_criterion import FisherCriterion
-from ..eig.readout_criterion import ReadoutFisher
+from ..eig.readout_criterion import ReadoutCriterion
 from ..eig.result import EIGEstimate, format_eig
 from ..errors import EstimateWarning
 from ..experiment.experiment import Experiment
@@ -58,12 +57,14 @@ class ProxySearch(NamedTuple):
 
     score: Criterion | None
     """That score, or a model of it; None if no design had one."""
-    fisher: FisherCriterion | None
-    """The prior-averaged Fisher EIG, by which a readout's rows were chosen."""
+    fisher: Criterion | None
+    """The score by which a readout's rows were chosen: the prior-averaged Fisher EIG, or a bound on a bank of paths."""
     designs: Tensor
     """``[n, D]``, the designs that it kept."""
     doubt: str
     """Why it may have missed the highest peak, or nothing."""
+    is_model: bool = False
+    """Whether ``score`` is a regression on the designs, which costs nothing and has standard errors."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -170,7 +171,10 @@ class DesignResult:
         if not self.space.dimension:
             return Ties(self._flat[None], 0.0)
         seen = judged.designs if self.climb is None else torch.cat([judged.designs, self.climb.designs])
-        rows, is_model = self.climb and self.climb.fisher, self.climb is None or self.strategy == "local"
+        rows, is_model = (
+            self.climb and self.climb.fisher,
+            self.climb is None or self.climb.is_model or self.strategy == "local",
+        )
         with run_context(0):
             found = find_ties(self.space, self._score, rows or self._score, self._flat, seen, tolerance, is_model)
         level = judged.designs[judged.value >= judged.value[judged.incumbent] - self._resolution]
@@ -198,7 +202,7 @@ class DesignResult:
         """The designs ``[N, D]`` of the true simulations behind ``experiment``; None without one, and for a plan."""
         if self.experiment is None or self.experiment.surrogate is None or self.space.runs is not None:
             return None
-        return torch.cat([x.nodes.points.design for fit in self.experiment.surrogate.fits.values() for x in fit])
+        return self.experiment.surrogate.simulated
 
     @cached_property
     def _score(self) -> Criterion:
@@ -258,10 +262,10 @@ class DesignResult:
         After a search for a readout, it shows the chosen rows on the prior's curves or on the map, and the EIG against
         how many of them are read.
         """
-        if not isinstance(fisher := self.climb and self.climb.fisher, ReadoutFisher) or ax is not None:
+        if not isinstance(fisher := self.climb and self.climb.fisher, ReadoutCriterion) or ax is not None:
             return plot_search(self, ax)
         design, selection = self.design.double(), fisher.selection
-        records = torch.cat([part.records for part in fisher.information(design)])
+        records = fisher.records(design)
         columns = selection.columns(torch.arange(selection.readout.size)[:, None], records.shape[1])
         layout = selection.record.named(records.shape[1])
         names = [x.name for x in layout.outputs for _ in range(x.size // len(columns))] if layout else []

@@ -70,5 +70,7 @@ extrapolation_allowed = Mode("extrapolation_allowed")
 """While on, a surrogate does not warn of parameters outside its prior, such as a sampler's proposals."""
 gradients_required = Mode("gradients_required")
 """While on, a simulator that drops the gradient of its inputs raises ``NotDifferentiableError``, not a warning."""
+scoring = Mode("scoring")
+"""While on, a trained guide is being scored, so a bank of paths replays those that training did not see."""
 simulations_are_cheap = Mode("simulations_are_cheap")
 """While on, ``method="auto"`` hands over to importance sampling even if that runs the true simulator."""

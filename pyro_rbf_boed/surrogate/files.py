@@ -17,7 +17,8 @@ from .emulator.domain import Domain
 from .emulator.emulator import Emulator
 from .emulator.hyperparameters import Hyperparameters
 from .emulator.training_data import TrainingData
-from .surrogate import Surrogate
+from .paths import PathBank, Paths
+from .surrogate import ALL_DESIGNS, Surrogate
 
 _CHECKS = 8
 
@@ -45,7 +46,8 @@ def pack(fits: Iterable[Fit], prefix: str = "") -> tuple[list[dict], Params]:
     return records, {f"{prefix}{i}/{name}": x for i, one in enumerate(emulators) for name, x in _arrays(one).items()}
 
 
-def _adopt_layout(rival: Rival, layout: OutputLayout, path: str | os.PathLike) -> None:
+def adopt_layout(rival: Rival, layout: OutputLayout, path: str | os.PathLike) -> None:
+    """Record the ``layout`` of the outputs in a file, or raise ``FormatError`` if the model's is another."""
     known = layout if rival.outputs is None else rival.outputs.adopt(layout)
     numbered = torch.arange(layout.size)[None]
     if (arranged := known.arrange(numbered, layout)) is None or not arranged.equal(numbered):
@@ -64,7 +66,7 @@ def unpack(
         rival, at = surrogate.rivals[i % len(surrogate.rivals)], f"{prefix}{i}"
         try:
             if record.get("outputs") is not None:  # before version 3 the outputs had no names
-                _adopt_layout(rival, OutputLayout.from_json(record["outputs"]), path)
+                adopt_layout(rival, OutputLayout.from_json(record["outputs"]), path)
             points, pool = (
                 Points({n: arrays[f"{at}/{part}.{j + 1}"] for j, n in enumerate(rival.prior)}, arrays[f"{at}/{part}.0"])
                 for part in ("nodes", "pool")
@@ -92,3 +94,32 @@ def unpack(
         fit.append(ActiveLearner(domain, emulator))
         if len(fit) == len(surrogate.rivals):
             surrogate.fits[surrogate.key(points.design[0])], fit = fit, []
+
+
+def pack_paths(bank: PathBank) -> tuple[list[dict], Params]:
+    """Serialise a ``bank`` as a JSON record for each set of runs, and arrays."""
+    records, arrays = [], {}
+    for i, (key, paths) in enumerate(bank.fits.items()):
+        layout = bank.model._simulated.layouts.get(paths.records[0].numel())
+        records.append({"across": key == ALL_DESIGNS, "failures": list(map(asdict, paths.failures)), "outputs": layout})
+        arrays |= {f"{i}/{j}": x for j, x in enumerate([paths.settings, paths.records, *paths.latents.values()])}
+    return records, arrays
+
+
+def unpack_paths(bank: PathBank, records: list[dict], arrays: Params, path: str | os.PathLike) -> None:
+    """Add the runs that ``pack_paths`` serialised to ``bank``. Raises ``FormatError`` if they are not of its prior."""
+    for i, record in enumerate(records):
+        try:
+            if record["outputs"] is not None:
+                adopt_layout(bank.rivals[0], OutputLayout.from_json(record["outputs"]), path)
+            latents = {site: arrays[f"{i}/{j}"] for j, site in enumerate(bank.model.prior, 2)}
+            paths = Paths(latents, arrays[f"{i}/0"], arrays[f"{i}/1"], tuple(Failure(**x) for x in record["failures"]))
+            if len({len(x) for x in (paths.settings, paths.records, *latents.values())}) > 1:
+                raise ValueError("Its arrays differ in length.")
+            bank.check_drawn_from_prior(latents, paths.settings)
+            bank.model._simulated.shapes.add(tuple(paths.records.shape[1:]))
+            bank.add(paths, bool(record["across"]))
+        except FormatError:
+            raise
+        except (LookupError, RuntimeError, TypeError, ValueError) as error:
+            raise FormatError(f"The runs in {path} are damaged, or are not of this experiment. {error}") from error

@@ -72,8 +72,8 @@ def check_repeats(emulator: Emulator, rows: Tensor, results: Tensor) -> None:
         warn(
             f"The simulator is random, or its rows affect each other: run again at the same inputs, it moved by "
             f"{gap:.2g} times {'the noise' if known else 'the spread of its outputs'}. A surrogate would take that "
-            "scatter for signal, and so it would if the simulator were seeded. Return the mean and put the scatter in "
-            "the noise, or use method='posterior' without a surrogate.",
+            "scatter for signal, and so it would if the simulator were seeded. If it is random, use an Experiment with "
+            "random=True.",
             SurrogateWarning,
         )
 

@@ -1,5 +1,6 @@
 """The report of a surrogate's cross-validated accuracy."""
 
+import math
 from dataclasses import dataclass
 
 from ..simulation.log import Failure
@@ -34,6 +35,9 @@ class SurrogateReport:
         return sum(self.simulations.values())
 
     def __str__(self) -> str:
+        if math.isnan(self.extrapolation):  # a bank of paths, which interpolates nothing
+            counts = f"{self.num_simulations} simulations ({self.failed_share:.1%} failed)"
+            return f"{counts}\nestimated EIG error    {self.eig_error:.3g} nats"
         return (
             f"{self.num_simulations} simulations ({len(self.failures)} failed, {self.failed_share:.1%} of the prior)\n"
             f"cross-validated error  {self.noise_error:.3g} noise units\n"

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..rbf.subspace import Subspace, SubspaceRegression
-from .emulator.coordinates import Points
 from .emulator.emulator import Emulator
 from .emulator.links import Linked
 
-_RANK = 24
+_RANK, _DRAWS = 24, 32
 _NINE_IN_TEN = 1.645  # standard errors
 
 
@@ -74,13 +73,16 @@ class Scatter:
         own distance and its prediction's tests the fit's C, with a standard error.
         """
         domain, columns = self.emulator.domain, self.columns(design)
-        pool = Points(domain.pool.params, domain.rival.settings(design).expand(domain.pool.size, -1))
-        fitted, units = self.regression(domain.space(pool))[:, columns], self.units[columns]
+        x, units = domain.space(domain.pool.at(domain.rival.settings(design))), self.units[columns]
+        fitted = self.regression(x)[:, columns]
         predicted = (self.regression.leave_one_out()[:, columns] - fitted.mean(0)) * units
         residuals, eye = self.residuals[:, columns] * units, torch.eye(len(columns)).to(fitted)
-        without = eye + torch.atleast_2d((fitted * units).T.cov())
-        root = torch.linalg.cholesky(without + residuals.T @ residuals / len(residuals))
-        added = float(root.diagonal().log().sum() - without.logdet() / 2)
+        scatter = residuals.T @ residuals / len(residuals)
+        root = torch.linalg.cholesky(eye + torch.atleast_2d((fitted * units).T.cov()) + scatter)
+        # Curved outputs lie on a thin sheet, which scatter thickens by more than their covariance shows.
+        slopes = self.regression.jacobian(x[: _DRAWS if len(self.regression.directions) else 1], columns) * units
+        without = eye + slopes.mT @ domain.moments[1] @ slopes
+        added = float(((without + scatter).logdet() - without.logdet()).mean() / 2)
         predicted, residuals = (torch.linalg.solve_triangular(root, x.T, upper=False).T for x in (predicted, residuals))
         cross = (predicted * residuals).sum(1)
         noise = _NINE_IN_TEN * (cross + residuals.square().sum(1) / 2).std() / math.sqrt(len(cross))

@@ -102,6 +102,11 @@ class Surrogate:
         """The number of true simulations that this surrogate has run."""
         return self.discarded + sum(map(cost, self.fits.values()))
 
+    @property
+    def simulated(self) -> Tensor:
+        """The settings ``[N, D]`` of all the nodes."""
+        return torch.cat([learner.nodes.points.design for fit in self.fits.values() for learner in fit])
+
     @ordinary_tensors()
     def __call__(self, params: Params, design: Tensor) -> Tensor:
         """Outputs ``[N, ...]`` for parameters ``[N, *event]`` and designs ``[N, D]``. A new design is fitted first."""

@@ -1,0 +1,57 @@
+"""The likelihood-free estimator of the EIG: a posterior that is regressed on joint draws, and scored on others."""
+
+import torch
+from torch import Tensor
+
+from .._utils.isolation import seeded
+from .._utils.tensors import as_matrix, take
+from ..implicit.bound import HeldOut, Smoother, held_out_terms
+from ..implicit.posterior import remembered, target_scores
+from ..models.joint import JointModel
+from ..models.paths import PathSample
+from ..models.predictive import PriorPredictive
+from .applicability import require
+from .result import Terms
+
+LOOSE_GAP = 0.1
+"""Nats. The estimate warns if the posterior scores its own training paths this much higher than others."""
+
+
+def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
+    """The Barber–Agakov lower bound E[log q(θ | y) − log p(θ)], with q a ``PosteriorRegression``, by cross-fitting.
+
+    It takes all the runs of a bank of paths, or else ``num_samples`` runs of the model, and needs no likelihood. It is
+    no bound if the bank spans many settings and is smoothed over them, or if the targets' prior density is fitted.
+    """
+    sample, at = paths_at(joint, design, num_samples)
+    terms, gap = held_out(joint, sample)
+    if sample.settings.shape[1]:
+        (value,), (error,) = Smoother(terms, sample.settings)(at[None])
+        terms = value + (terms - terms.mean()) * (error * len(terms) ** 0.5 / terms.std())
+    message = (
+        f"{len(terms):,} runs are too few to fit the posterior well, so the EIG may be some {gap:.2g} nats above this "
+        "bound. Raise the budget."
+    )
+    is_bound = target_scores(joint).is_exact and not sample.settings.shape[1]
+    count, warnings = len(terms) + sample.num_failed, [message] * (gap > LOOSE_GAP)
+    return Terms(terms, count, sample.num_failed, is_bound=is_bound, warnings=warnings)
+
+
+def held_out(joint: JointModel, sample: PathSample) -> HeldOut:
+    """The ``held_out_terms`` of the targets of ``joint``. A bank of paths computes them once."""
+
+    def fit() -> HeldOut:
+        with seeded(0):
+            return held_out_terms(target_scores(joint), sample)
+
+    return remembered(joint, ("terms", sample.key), fit)
+
+
+def paths_at(joint: JointModel, design: Tensor, count: int) -> tuple[PathSample, Tensor]:
+    """The runs that serve ``design``, from the model's bank or else ``count`` new ones; and its settings among them."""
+    if joint.paths is not None:
+        return joint.paths.sample(design)
+    predictive = require("regression", PriorPredictive(joint, design, count))
+    draws, usable = predictive.draws, predictive.usable
+    y = as_matrix(draws.of(joint.observations))[usable]
+    return PathSample(take(draws.of(joint.targets), usable), y, y[:, :0], predictive.num_failed), torch.empty(0)

@@ -1,0 +1,90 @@
+"""The Barber–Agakov bound on the EIG, scored on paths that its posterior was not fitted to."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models.paths import PathSample
+from ..rbf.regression import GaussianFeatures, RidgeRegression
+from .conditional import fit_scale
+from .posterior import check_enough, cross_fitted
+from .scores import Scored, TargetScores
+from .summaries import rough_features
+
+_LENGTHS = 0.4, 0.8, 1.6, 3.2
+
+
+class HeldOut(NamedTuple):
+    """Each path's held-out log q(θ | y) − log p(θ), less a control variate. Their mean is the bound, in nats."""
+
+    terms: Tensor
+    """``[N]``."""
+    gap: float
+    """How much higher the posteriors score their own training paths. Having only so many paths costs about half that.
+    """
+
+
+def held_out_terms(targets: TargetScores, sample: PathSample) -> HeldOut:
+    """The terms of the bound of Barber and Agakov (2003), by cross-fitting. It holds however poor the posterior is."""
+    terms, seen = sample.y.new_zeros(len(sample.y)), sample.y.new_zeros(len(sample.y))
+    folds = list(cross_fitted(targets, sample))
+    scored = [targets(sample.take(rows).latents, jitter=True) for rows, _ in folds]
+    for index, (rows, _) in enumerate(folds):
+        for found, (_, posterior) in ((terms, folds[index]), (seen, folds[index - 1])):
+            found[rows] = posterior.log_ratio(scored[index], sample.y[rows], sample.settings[rows])
+    # Mixing in a little of the prior keeps the bound, and spares it the rare path that a fit's tails miss entirely.
+    terms, seen = (torch.logaddexp(x + math.log1p(-1 / len(x)), x.new_tensor(-math.log(len(x)))) for x in (terms, seen))
+    return HeldOut(_controlled(terms, targets, targets(sample.latents)), max(float((seen - terms).mean()), 0.0))
+
+
+def rough_terms(targets: TargetScores, sample: PathSample) -> Tensor:
+    """Terms ``[N]`` of a looser bound that is a hundred times quicker, for ranking designs.
+
+    The posterior is Gaussian, on fewer features, and is scored by the closed form of leave-one-out.
+    """
+    check_enough(sample)
+    features, scored = rough_features(sample), targets(sample.latents, jitter=True)
+    terms = sample.y.new_zeros(len(features))
+    if len(targets.classes) > 1:
+        indicators = torch.nn.functional.one_hot(scored.labels, len(targets.classes)).double()
+        shares = (indicators - RidgeRegression(features, indicators).residuals).clamp_min(0.02)
+        terms = (shares.log().log_softmax(1) - targets.log_shares).gather(1, scored.labels[:, None])[:, 0]
+    for scores, rows, u in zip(targets.classes, scored.rows, scored.u):
+        if scores is None or len(rows) < 30:
+            continue
+        for j in range(u.shape[1]):
+            given = torch.cat([features[rows], 2 * u[:, :j], u[:, :j].square() / 3], 1)
+            residuals = RidgeRegression(given, u[:, j, None]).residuals
+            log_variance = fit_scale(given, residuals, 2)[1]
+            squares = (residuals.square() / log_variance.exp()).clamp_max(25)
+            terms[rows] -= (squares + log_variance + math.log(2 * math.pi))[:, 0] / 2
+        terms[rows] -= scores.log_prior(u)
+    return _controlled(terms, targets, scored)
+
+
+def _controlled(terms: Tensor, targets: TargetScores, scored: Scored) -> Tensor:
+    """The ``terms`` [N] less their regression on functions of the targets, which takes out the luck of their draw."""
+    controls = targets.controls(scored)
+    return terms - controls @ RidgeRegression(controls, terms[:, None]).weights[:, 0]
+
+
+class Smoother:
+    """The mean of ``terms`` [N] as a function of the paths' ``settings`` [N, E], by an approximate Gaussian process.
+
+    Its length scale maximises the marginal likelihood. Without settings it is the plain mean.
+    """
+
+    def __init__(self, terms: Tensor, settings: Tensor) -> None:
+        self.terms, self.fit, size = terms, None, settings.shape[1]
+        if size:
+            bases = [GaussianFeatures(settings, min(16 * size, 96), x * math.sqrt(size)) for x in _LENGTHS]
+            fits = [(RidgeRegression(basis(settings), terms[:, None]), basis) for basis in bases]
+            self.fit, self.basis = max(fits, key=lambda pair: float(pair[0].log_evidence))
+
+    def __call__(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and its standard error, each ``[K]``, at the settings ``at`` [K, E]."""
+        if self.fit is None:
+            return self.terms.mean().expand(len(at)), (self.terms.std() / math.sqrt(len(self.terms))).expand(len(at))
+        return self.fit(features := self.basis(at))[:, 0], self.fit.standard_errors(features)[:, 0]

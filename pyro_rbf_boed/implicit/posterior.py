@@ -1,0 +1,102 @@
+"""An amortised posterior q(θ | y), regressed on joint draws, and its ratio to the prior."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from ..errors import SimulationError
+from ..models.joint import JointModel
+from ..models.paths import LEAST_PATHS, PathSample
+from .conditional import Autoregression, Classifier
+from .scores import Scored, TargetScores
+from .summaries import Features
+
+_LEAST_IN_CLASS = 30  # paths, under which a class keeps its prior
+_STEP = 1e-3
+_Fitted = TypeVar("_Fitted")
+
+
+def remembered(joint: JointModel, key: Hashable, make: Callable[[], _Fitted]) -> _Fitted:
+    """``make()``, kept under ``key`` and the model's targets with its bank of paths, if it has one."""
+    if joint.paths is None:
+        return make()
+    if (key := (key, *joint.targets)) not in joint.paths.fitted:
+        joint.paths.fitted[key] = make()
+    return cast(_Fitted, joint.paths.fitted[key])
+
+
+def target_scores(joint: JointModel) -> TargetScores:
+    """The ``TargetScores`` of ``joint``."""
+    return remembered(joint, "scores", lambda: TargetScores(joint))
+
+
+class PosteriorRegression:
+    """The posterior of the ``targets`` given any readings and settings, fitted to the paths of ``sample``."""
+
+    def __init__(self, targets: TargetScores, sample: PathSample) -> None:
+        self.targets, self.features = targets, Features(sample)
+        features, scored = self.features(sample.y, sample.settings), targets(sample.latents, jitter=True)
+        count = len(targets.classes)
+        self.classifier = Classifier(features, scored.labels, count) if count > 1 else None
+        self.densities = [
+            Autoregression(features[rows], sample.settings[rows], u)
+            if u.shape[1] and len(u) >= _LEAST_IN_CLASS
+            else None
+            for rows, u in zip(scored.rows, scored.u)
+        ]
+
+    def log_ratio(self, scored: Scored, y: Tensor, settings: Tensor) -> Tensor:
+        """log q(θ | y) − log p(θ), ``[N]``, which estimates log p(y | θ) − log p(y).
+
+        ``y`` [N, S] and ``settings`` [N, E] go with the N ``scored`` values of θ; or one row of each serves them all.
+        """
+        count, features = len(scored.labels), self.features(y, settings)
+        total = y.new_zeros(count)
+        if self.classifier is not None:
+            ratios = (self.classifier.log_probs(features) - self.targets.log_shares).expand(count, -1)
+            total = ratios.gather(1, scored.labels[:, None])[:, 0]
+        features, settings = features.expand(count, -1), settings.expand(count, -1)
+        for density, scores, rows, u in zip(self.densities, self.targets.classes, scored.rows, scored.u):
+            if density is not None and scores is not None and len(rows):
+                total[rows] += density.log_prob(features[rows], settings[rows], u) - scores.log_prior(u)
+        return total
+
+    def gradients(self, scored: Scored, y: Tensor, settings: Tensor) -> list[Tensor]:
+        """For each class, the gradient ``[n, P]`` of ``log_ratio`` in the scores: an estimate of Fisher's score."""
+        found, centre = [torch.zeros_like(u) for u in scored.u], self.log_ratio(scored, y, settings)
+        for j in range(max(u.shape[1] for u in scored.u)):
+            moved = [u + _STEP * (torch.arange(u.shape[1]) == j) for u in scored.u]
+            slopes = (self.log_ratio(scored._replace(u=moved), y, settings) - centre) / _STEP
+            for own, rows in zip(found, scored.rows):
+                own[:, j : j + 1] = slopes[rows, None]
+        return found
+
+    def sample(self, y: Tensor, settings: Tensor, count: int) -> Scored:
+        """``count`` draws from the posterior for each row of ``y`` [N, S] and ``settings`` [N, E], in turn."""
+        features, settings = (x.repeat_interleave(count, 0) for x in (self.features(y, settings), settings))
+        labels = torch.zeros(len(features)).long()
+        if self.classifier is not None:
+            labels = self.classifier.log_probs(features).exp().multinomial(1)[:, 0]
+        rows, u = [(labels == index).nonzero()[:, 0] for index in range(len(self.densities))], []
+        for density, scores, own in zip(self.densities, self.targets.classes, rows):
+            prior = torch.randn(len(own), scores.size if scores else 0).double()
+            u.append(density.sample(features[own], settings[own]) if density and len(own) else prior)
+        return Scored(labels, rows, u)
+
+
+def check_enough(sample: PathSample) -> None:
+    """Raise ``SimulationError`` if too few paths succeeded for a posterior to be fitted and scored."""
+    if len(sample.y) < 0.8 * LEAST_PATHS:
+        raise SimulationError(f"Only {len(sample.y)} runs serve this design. A posterior needs at least {LEAST_PATHS}.")
+
+
+def cross_fitted(targets: TargetScores, sample: PathSample) -> Iterator[tuple[Tensor, PosteriorRegression]]:
+    """Yield the indices of each fold of the paths, with a posterior that was fitted to the others."""
+    check_enough(sample)
+    size = sum(x.size for x in targets.classes if x)
+    count = 10 if size * len(sample.y) <= 8000 else 5
+    fold = torch.arange(len(sample.y)) % count
+    for index in range(count):
+        yield (fold == index).nonzero()[:, 0], PosteriorRegression(targets, sample.take(fold != index))
