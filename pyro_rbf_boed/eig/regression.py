@@ -14,7 +14,7 @@ from .applicability import require
 from .result import Terms
 
 LOOSE_GAP = 0.1
-"""Nats. The estimate warns if the posterior scores its own training paths this much higher than others."""
+"""Nats. The estimate warns if the EIG may be this far above it."""
 
 
 def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
@@ -29,8 +29,8 @@ def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
         (value,), (error,) = Smoother(terms, sample.settings)(at[None])
         terms = value + (terms - terms.mean()) * (error * len(terms) ** 0.5 / terms.std())
     message = (
-        f"{len(terms):,} runs are too few to fit the posterior well, so the EIG may be some {gap:.2g} nats above this "
-        "bound. Raise the budget."
+        f"The posterior that was fitted to {len(terms):,} runs is rough, so the EIG may be some {gap:.2g} nats above "
+        "this bound. Raise the budget; or for a posterior with several peaks, try method='flow'."
     )
     is_bound = target_scores(joint).is_exact and not sample.settings.shape[1]
     count, warnings = len(terms) + sample.num_failed, [message] * (gap > LOOSE_GAP)

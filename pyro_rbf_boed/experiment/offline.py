@@ -29,6 +29,7 @@ from ..surrogate.alignment import Alignment
 from ..surrogate.emulator.coordinates import Points
 from ..surrogate.emulator.training_data import TrainingData
 from ..surrogate.options import SurrogateKeywords
+from ..surrogate.path_checks import check_drawn_from_prior
 from ..surrogate.paths import PathBank, Paths
 from ..surrogate.repeats import check_replicates
 from ..surrogate.surrogate import Surrogate
@@ -278,7 +279,7 @@ def _with_bank(
         site: fresh[site] if site in fast.idle_parameters else x.where(~x.isnan(), fresh[site]).to(fresh[site])
         for site, x in params.items()
     }
-    bank.check_drawn_from_prior(latents, designs)
+    check_drawn_from_prior(fast.prior, latents, designs)
     group = designs.unique(dim=0, return_inverse=True)[1]
     across = bool(options.get("across_designs") or group.bincount().min() < LEAST_PATHS) and bool(group.any())
     # In the order that they came, the runs might be sorted or grouped, and so would the folds.

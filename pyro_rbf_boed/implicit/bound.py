@@ -9,6 +9,7 @@ from torch import Tensor
 from ..models.paths import PathSample
 from ..rbf.regression import GaussianFeatures, RidgeRegression
 from .conditional import fit_scale
+from .neighbours import mutual_information
 from .posterior import check_enough, cross_fitted
 from .scores import Scored, TargetScores
 from .summaries import rough_features
@@ -22,7 +23,10 @@ class HeldOut(NamedTuple):
     terms: Tensor
     """``[N]``."""
     gap: float
-    """How much higher the posteriors score their own training paths. Having only so many paths costs about half that.
+    """How far the EIG may lie above the bound, in nats.
+
+    It is how much higher the posteriors score their own training paths, which is about twice what having only so many
+    costs. If a nearest-neighbour estimate shows that they miss more, as when they cannot take its shape, it is that.
     """
 
 
@@ -36,7 +40,11 @@ def held_out_terms(targets: TargetScores, sample: PathSample) -> HeldOut:
             found[rows] = posterior.log_ratio(scored[index], sample.y[rows], sample.settings[rows])
     # Mixing in a little of the prior keeps the bound, and spares it the rare path that a fit's tails miss entirely.
     terms, seen = (torch.logaddexp(x + math.log1p(-1 / len(x)), x.new_tensor(-math.log(len(x)))) for x in (terms, seen))
-    return HeldOut(_controlled(terms, targets, targets(sample.latents)), max(float((seen - terms).mean()), 0.0))
+    gap, whole = max(float((seen - terms).mean()), 0.0), targets(sample.latents, jitter=True)
+    if len(whole.u) == 1 and whole.u[0].shape[1] and not sample.settings.shape[1]:
+        surplus = mutual_information(whole.u[0], sample.y) - float(terms.mean())
+        gap = max(gap, surplus) if surplus > 3 / math.sqrt(min(len(terms), 4000)) else gap
+    return HeldOut(_controlled(terms, targets, whole), gap)
 
 
 def rough_terms(targets: TargetScores, sample: PathSample) -> Tensor:

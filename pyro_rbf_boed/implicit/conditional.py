@@ -96,7 +96,7 @@ class Autoregression:
 
     def __init__(self, features: Tensor, settings: Tensor, u: Tensor) -> None:
         self.summaries = RidgeRegression(features, u) if features.shape[1] else None
-        self.scale = self.summaries(features).std(0).clamp_min(0.1) if self.summaries else None
+        self.scale = self.summaries(features).std(0).clamp_min(0.1) if self.summaries else torch.ones(())
         statistics = self._statistics(features, settings)
         self.columns: Sequence[ConditionalDensity] = [
             ConditionalDensity(features, torch.cat([statistics, u[:, :j]], 1), u[:, j, None]) for j in range(u.shape[1])

@@ -44,7 +44,8 @@ class LikelihoodRatio:
         return total
 
     def _fit_bias(self) -> list[tuple[GaussianFeatures, Tensor] | None]:
-        scored, found = self.posterior.targets(self.sample.latents), []
+        found: list[tuple[GaussianFeatures, Tensor] | None] = []
+        scored = self.posterior.targets(self.sample.latents)
         for u, gradients in zip(scored.u, self.posterior.gradients(scored, self.sample.y, self.sample.settings)):
             if not gradients.any():
                 found.append(None)

@@ -20,7 +20,7 @@ def with_increments(y: Tensor, stride: int) -> Tensor:
 
 
 def rough_features(sample: PathSample) -> Tensor:
-    """A few of the ``Features`` ``[N, M]`` of the ``sample``'s own paths, which are many times quicker to make and fit."""
+    """A few of the ``Features`` ``[N, M]`` of the ``sample``'s own paths, which are far quicker to make and fit."""
     if sample.y.shape[1] > _MOST_JOINT or sample.settings.shape[1]:
         return Features(sample, 32)(sample.y, sample.settings)
     scores = NormalScores(sample.y)(sample.y).clamp(-4, 4)

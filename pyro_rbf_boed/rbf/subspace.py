@@ -12,6 +12,7 @@ from .regression import GaussianFeatures, RidgeRegression
 
 _CENTRES, _SETTING_CENTRES = 24, 6  # for each curved coordinate; and of the functions that the slopes vary by
 _STEP = 1e-4
+_NODES_PER_AXIS = 20
 _AMPLITUDES = 0.3, 3.0, 30.0  # of the curved part, beside a linear part of unit size
 
 
@@ -36,15 +37,13 @@ class SubspaceRegression:
     """The fit f(θ, s) = Bᵀθ + g(Aθ, s) + Σⱼ ψⱼ(s)·Cⱼᵀθ of ``values`` [B, F] at ``nodes`` [B, P + S].
 
     The first P coordinates θ are the many parameters, and any others s are a design's settings. A holds the
-    ``subspace``'s directions, and g and ψ are sums of Gaussian basis functions. Each principal component of the values
+    ``subspace``'s directions, and g and ψ are sums of Gaussian basis functions. Each of some combinations of the values
     is a ridge regression of its own, which takes as much of the curved terms as its marginal likelihood favours.
 
     It does not interpolate. What it leaves out is described by ``residuals``.
 
     Attributes:
         residuals: ``[B, F]``, each node's values less their prediction from the other nodes.
-        log_evidence: ``[K]``, for each principal component.
-        sizes: ``[K]``, the standard deviations of those, in noise units.
     """
 
     def __init__(self, nodes: Tensor, values: Tensor, subspace: Subspace) -> None:
@@ -60,11 +59,13 @@ class SubspaceRegression:
 
         known = nodes.new_tensor(subspace.slopes) if subspace.slopes else values.new_zeros(self.size, len(units))
         rest = (values - nodes[:, : self.size] @ known) * units
-        self.sizes, axes = principal_components((values - values.mean(0)) * units, rest)
+        sizes, axes = principal_components((values - values.mean(0)) * units, rest)
         scores, linear, curved = rest @ axes.T, nodes[:, : self.size] * self._relevance, self._curved_features(nodes)
+        read, write = _canonical_axes(linear, scores, sizes)
+        scores, axes = scores @ read, write @ axes
         amplitudes = nodes.new_tensor([0.0, *_AMPLITUDES] if curved.shape[1] else [0.0])
         fits = [RidgeRegression(torch.cat([linear, x * curved], 1) if x else linear, scores) for x in amplitudes]
-        self.log_evidence, best = torch.stack([fit.log_evidence for fit in fits]).max(0)
+        best = torch.stack([fit.log_evidence for fit in fits]).argmax(0)
         weights, residuals = scores.new_zeros(self.size + curved.shape[1], len(axes)), torch.zeros_like(scores)
         for index, (fit, amplitude) in enumerate(zip(fits, amplitudes)):
             own = best == index
@@ -131,6 +132,20 @@ class SubspaceRegression:
         _, axes = principal_components(known := (self._values - self._values.mean(0)) / scale, known)
         similar = nearest(fit / scale @ axes[:4].T, self._values / scale @ axes[:4].T)
         return torch.stack([fit, fit - self.residuals[similar]])
+
+
+def _canonical_axes(linear: Tensor, scores: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """A map ``[K, K]`` of principal ``scores`` [B, K] of those ``sizes`` to canonical variates, and its inverse.
+
+    The variates are ordered by how well the features ``linear`` explain them, so that an output which is exactly linear
+    shares no regression with one that is rough. Only a few leading scores are turned, or chance would set the order.
+    """
+    count, scale = len(scores) // _NODES_PER_AXIS, (sizes.square() + 1).sqrt()
+    leading, turn = (scores / scale)[:, :count], torch.eye(len(sizes)).to(scores)
+    for _ in range(2 * (leading.shape[1] > 1)):
+        residuals = RidgeRegression(linear, leading @ turn[:count, :count]).residuals
+        turn[:count, :count] = turn[:count, :count] @ torch.linalg.eigh(residuals.T @ residuals)[1]
+    return turn / scale[:, None], turn.T * scale
 
 
 def principal_components(values: Tensor, spanned: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ class NormalScores:
         self.levels = torch.linspace(-reach, reach, count, dtype=torch.float64)
         ordered = sample.T.sort(1).values.contiguous()
         self.knots = ordered[:, (ndtr(self.levels) * len(sample)).long()].contiguous()
-        ranks = sum(torch.searchsorted(ordered, self.knots, side=side) for side in ("left", "right"))
+        ranks = torch.searchsorted(ordered, self.knots) + torch.searchsorted(ordered, self.knots, right=True)
         self.scores = ndtri(ranks.double() / (2 * len(sample)))
 
     def __call__(self, x: Tensor) -> Tensor:

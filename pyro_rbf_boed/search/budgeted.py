@@ -16,6 +16,7 @@ from ..optim.criterion import History, Optimizer
 from ..optim.landscape import fit_gp, sample_maximizers
 from ..surrogate.accuracy import TRUSTED_EIG_ERROR
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
+from ..surrogate.surrogate import Surrogate
 from .result import DesignResult
 from .screening import SurrogateEIG
 
@@ -104,7 +105,7 @@ def conclude_on_budget(criterion: SurrogateEIG, budget: int) -> DesignResult:
     if (error := criterion.surrogate_error(best)) > TRUSTED_EIG_ERROR:
         message = f"The budget of {budget} simulations ran out: the best design's EIG may be off by {error:.2g}"
         warn(f"{message} nats, more than {TRUSTED_EIG_ERROR:g}. Raise budget.", SurrogateWarning)
-    if isinstance(model := refinement.original, Experiment) and model.surrogate is not None:
+    if isinstance(model := refinement.original, Experiment) and isinstance(model.surrogate, Surrogate):
         experiment = model._on(refinement.copies[model.surrogate])
     design, spent = criterion.space.restore(as_float64(best)), refinement.num_simulations
     history = criterion.evaluations(best, float(eig))

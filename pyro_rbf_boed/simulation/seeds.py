@@ -71,8 +71,9 @@ class RandomSimulator(Simulator):
             raise ValueError(f"{_GENERATOR_ARGUMENT!r} names a random simulator's generator, so rename that variable.")
         shown = partial(function, **{_GENERATOR_ARGUMENT: None}) if _takes_generator(function) else function
         plain = Simulator.of(Simulator.adapt(shown, parameters, variables, design_shape, vectorized, has_no_design))
-        own = {"function": function, "key_record": RandomRuns(function, variables, design_shape, vectorized)}
-        simulator = cls(**{x.name: getattr(plain, x.name) for x in fields(plain)} | own)
+        own: dict = {"function": function, "key_record": RandomRuns(function, variables, design_shape, vectorized)}
+        own = {x.name: getattr(plain, x.name) for x in fields(plain)} | own
+        simulator = cls(**own)
         simulator.has_generator = shown is not function
         return simulator
 

@@ -17,6 +17,7 @@ from .emulator.domain import Domain
 from .emulator.emulator import Emulator
 from .emulator.hyperparameters import Hyperparameters
 from .emulator.training_data import TrainingData
+from .path_checks import check_drawn_from_prior
 from .paths import PathBank, Paths
 from .surrogate import ALL_DESIGNS, Surrogate
 
@@ -98,7 +99,8 @@ def unpack(
 
 def pack_paths(bank: PathBank) -> tuple[list[dict], Params]:
     """Serialise a ``bank`` as a JSON record for each set of runs, and arrays."""
-    records, arrays = [], {}
+    arrays: Params = {}
+    records = []
     for i, (key, paths) in enumerate(bank.fits.items()):
         layout = bank.model._simulated.layouts.get(paths.records[0].numel())
         records.append({"across": key == ALL_DESIGNS, "failures": list(map(asdict, paths.failures)), "outputs": layout})
@@ -116,7 +118,7 @@ def unpack_paths(bank: PathBank, records: list[dict], arrays: Params, path: str 
             paths = Paths(latents, arrays[f"{i}/0"], arrays[f"{i}/1"], tuple(Failure(**x) for x in record["failures"]))
             if len({len(x) for x in (paths.settings, paths.records, *latents.values())}) > 1:
                 raise ValueError("Its arrays differ in length.")
-            bank.check_drawn_from_prior(latents, paths.settings)
+            check_drawn_from_prior(bank.model.prior, latents, paths.settings)
             bank.model._simulated.shapes.add(tuple(paths.records.shape[1:]))
             bank.add(paths, bool(record["across"]))
         except FormatError:

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Hashable
 from dataclasses import fields, replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from pyro import poutine
-from scipy.stats import ks_2samp
 from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import isolated, seeded
 from .._utils.memory import check_memory
-from .._utils.tensors import Labelled, Params, as_matrix, as_rows, element_names, finite_rows, join, num_rows, take
+from .._utils.tensors import Labelled, Params, as_matrix, as_rows, finite_rows, join, num_rows, take
 from ..distributions.density import Density
 from ..eig.regression import held_out
 from ..errors import NotApplicableError, SurrogateWarning
@@ -32,13 +32,13 @@ from ..space.variables import Choice, split_rows
 from .emulator.coordinates import draw_designs
 from .keys import find_key
 from .options import SurrogateOptions
+from .path_checks import REPEATS, check_seeds_matter
 from .report import SurrogateReport
 from .runner import NodeRunner
 from .surrogate import ALL_DESIGNS
 
 DEFAULT_PATHS = 2000
 _BLOCK = 250  # draws from one seed, so that a larger budget begins with the runs of a smaller one
-_REPEATS, _VARIED = 12, 20
 _NEAR = 60  # runs, whose failures stand for those of a design between them
 _HELD_OUT = 4  # one path in so many
 _MOST_FITTED = 64
@@ -108,7 +108,7 @@ class PathBank(PathSource):
                 blocks.append(self.model.prior.sample(_BLOCK) | {SEED: draw_seeds(_BLOCK)})
         draws = {name: torch.cat([block[name] for block in blocks])[:count] for name in blocks[0]}
         for name in self.model.prior:  # a few runs share their parameters, which shows whether their seeds matter
-            draws[name][1 : 2 * _REPEATS : 2] = draws[name][: 2 * _REPEATS - 1 : 2][: min(count // 2, _REPEATS)]
+            draws[name][1 : 2 * REPEATS : 2] = draws[name][: 2 * REPEATS - 1 : 2][: min(count // 2, REPEATS)]
         return draws
 
     def plan(self, settings: Tensor | None) -> tuple[Params, Tensor]:
@@ -119,29 +119,11 @@ class PathBank(PathSource):
                 count, -1
             )
 
-    def check_drawn_from_prior(self, latents: Params, settings: Tensor) -> None:
-        """Raise unless the ``latents`` [N, *event] of runs from elsewhere can be draws from the prior.
-
-        Nothing is interpolated, so runs on a grid or from another distribution would give another prior's EIG. Runs
-        that share their parameters and ``settings`` [N, D] are few draws, however many they are, and get a warning.
-        """
-        x, prior = as_matrix(latents), as_matrix({site: x for site, x in self.draw(4000, 3).items() if site != SEED})
-        distinct = x.unique(dim=0) if any(y.is_floating_point() for y in latents.values()) else x
-        names = [name for site, y in latents.items() for name in element_names(site, y)]
-        for name, own, usual in zip(names, distinct.T, prior.T):
-            if ks_2samp(own, usual, method="asymp").pvalue < 1e-4 / len(names):
-                raise ValueError(
-                    f"The runs of a random simulator must be at draws from the prior, and the values of {name} are "
-                    "not. Use write_plan, or give the prior that they were drawn from."
-                )
-        if len(distinct) < len(x) / 2 and len(torch.cat([x, settings], 1).unique(dim=0)) < len(x) / 2:
-            message = f"The {len(x):,} runs are at only {len(distinct):,} values of the parameters, so the EIG's error"
-            warn(f"{message} is larger than stated. One run at each draw from the prior is best.", SurrogateWarning)
-
     @isolated()
     def simulate(self, draws: Params, settings: Tensor) -> Paths:
         """Run the simulator at some ``draws`` and ``settings`` [N, D], through the workers and the store."""
-        which, order, parts = draws.get(MODEL) if self.model.model_names else None, [], []
+        parts: list[Tensor] = []
+        which, order = draws.get(MODEL) if self.model.model_names else None, []
         with poutine.block(), torch.no_grad(), log_simulations() as log:
             for index, rival in enumerate(self.rivals):
                 if len(rows := torch.arange(len(settings)) if which is None else (which == index).nonzero()[:, 0]):
@@ -153,7 +135,7 @@ class PathBank(PathSource):
         records = torch.cat(parts)[torch.cat(order).argsort()]
         if (selection := self.model._selection) is not None:
             selection.check_record(records.shape[1:])
-        _check_seeds_matter(as_rows(records), settings)
+        check_seeds_matter(as_rows(records), settings)
         return Paths({name: draws[name] for name in self.model.prior}, settings, records, tuple(log.examples))
 
     def add(self, paths: Paths, across: bool) -> None:
@@ -203,7 +185,7 @@ class PathBank(PathSource):
             return designs[:, :0]
         settings = self.rivals[0].settings(designs)
         columns, seen = [settings[:, :0]], self.fits[ALL_DESIGNS].settings
-        for x, known, variable in zip(settings.T, seen.T, [*self.variables.values()] or [None] * settings.shape[1]):
+        for x, known, variable in zip_longest(settings.T, seen.T, self.variables.values()):
             low, high = known.aminmax()
             if isinstance(variable, Choice) and variable._is_indexed:
                 columns.append(2 * (x[:, None] == known.unique()).double())
@@ -241,7 +223,7 @@ class PathBank(PathSource):
                 "This method needs runs at the design itself, and the bank's span many. Use method='regression'."
             )
         rows = torch.arange(len(paths.records))
-        is_held = (rows % _HELD_OUT == 0) & (rows >= 2 * _REPEATS)
+        is_held = (rows % _HELD_OUT == 0) & (rows >= 2 * REPEATS)
         return paths, rows[~is_held], rows[is_held]
 
     def num_held_out(self, design: Tensor) -> int:
@@ -297,17 +279,3 @@ class PathBank(PathSource):
         simulations = dict(zip((rival.name for rival in self.rivals), counts))
         share = sample.num_failed / len(paths.records)
         return SurrogateReport(simulations, math.nan, math.nan, math.nan, error, share, list(paths.failures))
-
-
-def _check_seeds_matter(records: Tensor, settings: Tensor) -> None:
-    """Warn if the runs that share their inputs all agree, though the outputs ``records`` [N, T] take many values."""
-    first, second = (slice(start, 2 * _REPEATS, 2) for start in range(2))
-    if len(records) < LEAST_PATHS or not settings[first].equal(settings[second]):
-        return
-    if records[first].equal(records[second]) and len(records[finite_rows(records)].unique(dim=0)) >= _VARIED:
-        warn(
-            f"The simulator was declared random, but {_REPEATS} pairs of runs with the same inputs and different seeds "
-            "all agreed. If it sets a seed of its own, the EIG is too high: draw from its argument rng instead. If it "
-            "is deterministic, leave out random=True.",
-            SurrogateWarning,
-        )

@@ -33,7 +33,8 @@ def prior_moments(space: InputCoordinates, pool: Points) -> tuple[Tensor, Tensor
 
 def _stated_moments(space: InputCoordinates) -> tuple[Tensor, Tensor] | None:
     """The moments from the prior's own formulas; None unless its sites are independent and all have them."""
-    prior, means, blocks = space.rival.prior, [], []
+    means: list[Tensor] = []
+    prior, blocks = space.rival.prior, []
     for name in space.rival.simulated(prior.example):
         start, size = sum(map(len, means)), prior.event_shapes[name].numel()
         if not isinstance(fn := prior[name], Distribution):
