@@ -21,8 +21,9 @@ autodoc_inherit_docstrings, autodoc_preserve_defaults, add_module_names = False,
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", project, False, "mathml"
 html_static_path, html_css_files = ["style"], ["site.css"]
 
+NOTEBOOKS = (Path(__file__).parents[1] / "tutorials").glob("*.ipynb")
 PAGES = {
-    "Tutorials": [f"tutorials/{x.stem}" for x in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))],
+    "Tutorials": [f"tutorials/{x.stem}" for x in sorted(NOTEBOOKS, key=lambda x: int(x.stem.partition("_")[0]))],
     "Manual": [
         f"docs/{x}"
         for x in (
@@ -30,6 +31,8 @@ PAGES = {
             "inputs",
             "readouts",
             "searches",
+            "fields",
+            "random",
             "campaigns",
             "models",
             "estimators",
