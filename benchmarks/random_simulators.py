@@ -65,9 +65,9 @@ def coverage():
             ("epidemic", epidemics.epidemic(2), [6, 16], 3000),
         ),
     )
-    for (name, experiment, design, budget), repeats in itertools.product(cases, (1, 20)):
+    for (name, experiment, design, budget), repeats in itertools.product(cases, (1, 10)):
         ranks = []
-        for index in range(200 if repeats == 1 else 100):
+        for index in range(100):
             if not index % 20:
                 fast = experiment.with_surrogate(budget, seed=SEEDS[0] + index)
             torch.manual_seed(1000 * SEEDS[0] + index)

@@ -112,12 +112,19 @@ def plot_search(result: _Search, ax: Axes | None = None) -> Figure:
 
 
 def plot_readout(
-    readout: Readout, rows: Tensor, records: Tensor, names: Sequence[str], gains: Tensor, eig: float
+    readout: Readout,
+    rows: Tensor,
+    records: Tensor,
+    names: Sequence[str],
+    gains: Tensor,
+    eig: float,
+    label: str = "Fisher",
 ) -> Figure:
     """Plot the ``rows`` [n] that a design reads on the prior's ``records`` [N, K, m], and the EIG by their number.
 
     Places are shown on a map of the first output's standard deviation. ``names`` are those of the m outputs, if they
-    have any. ``gains`` [count + 1] are Fisher EIGs, and ``eig`` is the Monte Carlo estimate for all the rows, in nats.
+    have any. ``gains`` [count + 1] are EIGs by the score that ``label`` names, and ``eig`` is the Monte Carlo
+    estimate for all the rows, in nats.
     """
     figure = new_figure(10, 4)
     ax, right = figure.subplots(1, 2, width_ratios=(3, 2))
@@ -152,7 +159,7 @@ def plot_readout(
             ax.plot(*closed.T[:2], "kX", markersize=11, markeredgecolor="w", markeredgewidth=0.8, label="forbidden")
         else:
             ax.plot(closed[:, 0], records.min().expand(len(closed)), "x", color="0.5", markersize=4, label="forbidden")
-    right.plot(range(len(gains)), gains, "ko-", markersize=4, label="Fisher")
+    right.plot(range(len(gains)), gains, "ko-", markersize=4, label=label)
     right.plot(len(gains) - 1, eig, "*", markersize=16, color="w", markeredgecolor="k", label="Monte Carlo")
     right.set(xlabel="chosen rows read, most useful first", ylabel=_EIG)
     right.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -52,6 +52,8 @@ class PathEIG(Criterion):
 class ReadoutPathEIG(PathEIG, ReadoutCriterion):
     """The quick ``PathEIG`` of an experiment that has a readout."""
 
+    label = "Gaussian posterior"
+
     def __init__(self, joint: JointModel) -> None:
         super().__init__(joint, False)
         assert joint.experiment is not None and joint.experiment._selection is not None

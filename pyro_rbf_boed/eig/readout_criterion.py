@@ -21,6 +21,8 @@ class ReadoutCriterion(Criterion):
     """A score of a readout's rows, which can also say what a picture of the choice needs."""
 
     selection: Selection
+    label = "Fisher"
+    """What a picture calls the score."""
 
     @abstractmethod
     def records(self, design: Tensor) -> Tensor:

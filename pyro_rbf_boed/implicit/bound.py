@@ -15,6 +15,7 @@ from .scores import Scored, TargetScores
 from .summaries import rough_features
 
 _LENGTHS = 0.4, 0.8, 1.6, 3.2
+_SHAPE_LOSS = 0.012  # nats for each parameter: what the bound lacked on ample paths of the epidemic in benchmarks/
 
 
 class HeldOut(NamedTuple):
@@ -26,7 +27,8 @@ class HeldOut(NamedTuple):
     """How far the EIG may lie above the bound, in nats.
 
     It is how much higher the posteriors score their own training paths, which is about twice what having only so many
-    costs. If a nearest-neighbour estimate shows that they miss more, as when they cannot take its shape, it is that.
+    costs; and a little for each parameter, since they cannot take every shape. If a nearest-neighbour estimate shows
+    that they miss more, it is that.
     """
 
 
@@ -37,10 +39,12 @@ def held_out_terms(targets: TargetScores, sample: PathSample) -> HeldOut:
     scored = [targets(sample.take(rows).latents, jitter=True) for rows, _ in folds]
     for index, (rows, _) in enumerate(folds):
         for found, (_, posterior) in ((terms, folds[index]), (seen, folds[index - 1])):
-            found[rows] = posterior.log_ratio(scored[index], sample.y[rows], sample.settings[rows])
+            features = posterior.features(sample.y[rows], sample.settings[rows])
+            found[rows] = posterior.log_ratio(scored[index], features, sample.settings[rows])
     # Mixing in a little of the prior keeps the bound, and spares it the rare path that a fit's tails miss entirely.
     terms, seen = (torch.logaddexp(x + math.log1p(-1 / len(x)), x.new_tensor(-math.log(len(x)))) for x in (terms, seen))
     gap, whole = max(float((seen - terms).mean()), 0.0), targets(sample.latents, jitter=True)
+    gap += _SHAPE_LOSS * max(u.shape[1] for u in whole.u)
     if len(whole.u) == 1 and whole.u[0].shape[1] and not sample.settings.shape[1]:
         surplus = mutual_information(whole.u[0], sample.y) - float(terms.mean())
         gap = max(gap, surplus) if surplus > 3 / math.sqrt(min(len(terms), 4000)) else gap

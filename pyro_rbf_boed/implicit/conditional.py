@@ -106,10 +106,11 @@ class Autoregression:
         return torch.cat([self.summaries(features) / self.scale, settings], 1) if self.summaries else settings
 
     def log_prob(self, features: Tensor, settings: Tensor, u: Tensor) -> Tensor:
-        """The log density ``[N]`` of ``u`` [N, P]."""
+        """The log density ``[N]`` of ``u`` [N, P]. One row of ``features`` and of ``settings`` may serve them all."""
         given, total = self._statistics(features, settings), u.new_zeros(len(u))
         for j, column in enumerate(self.columns):
-            total = total + column.log_prob(features, torch.cat([given, u[:, :j]], 1), u[:, j, None])
+            total = total + column.log_prob(features, given, u[:, j, None])
+            features, given = features.expand(len(u), -1), torch.cat([given.expand(len(u), -1), u[:, j, None]], 1)
         return total
 
     def sample(self, features: Tensor, settings: Tensor) -> Tensor:

@@ -47,28 +47,29 @@ class PosteriorRegression:
             for rows, u in zip(scored.rows, scored.u)
         ]
 
-    def log_ratio(self, scored: Scored, y: Tensor, settings: Tensor) -> Tensor:
+    def log_ratio(self, scored: Scored, features: Tensor, settings: Tensor) -> Tensor:
         """log q(θ | y) − log p(θ), ``[N]``, which estimates log p(y | θ) − log p(y).
 
-        ``y`` [N, S] and ``settings`` [N, E] go with the N ``scored`` values of θ; or one row of each serves them all.
+        The ``features`` [N, M] of y and the ``settings`` [N, E] go with the N ``scored`` values of θ; or one row
+        of each serves them all.
         """
-        count, features = len(scored.labels), self.features(y, settings)
-        total = y.new_zeros(count)
+        total = features.new_zeros(count := len(scored.labels))
         if self.classifier is not None:
             ratios = (self.classifier.log_probs(features) - self.targets.log_shares).expand(count, -1)
             total = ratios.gather(1, scored.labels[:, None])[:, 0]
-        features, settings = features.expand(count, -1), settings.expand(count, -1)
         for density, scores, rows, u in zip(self.densities, self.targets.classes, scored.rows, scored.u):
             if density is not None and scores is not None and len(rows):
-                total[rows] += density.log_prob(features[rows], settings[rows], u) - scores.log_prior(u)
+                given = (x if len(x) == 1 else x[rows] for x in (features, settings))
+                total[rows] += density.log_prob(next(given), next(given), u) - scores.log_prior(u)
         return total
 
     def gradients(self, scored: Scored, y: Tensor, settings: Tensor) -> list[Tensor]:
         """For each class, the gradient ``[n, P]`` of ``log_ratio`` in the scores: an estimate of Fisher's score."""
-        found, centre = [torch.zeros_like(u) for u in scored.u], self.log_ratio(scored, y, settings)
+        found, features = [torch.zeros_like(u) for u in scored.u], self.features(y, settings)
+        centre = self.log_ratio(scored, features, settings)
         for j in range(max(u.shape[1] for u in scored.u)):
             moved = [u + _STEP * (torch.arange(u.shape[1]) == j) for u in scored.u]
-            slopes = (self.log_ratio(scored._replace(u=moved), y, settings) - centre) / _STEP
+            slopes = (self.log_ratio(scored._replace(u=moved), features, settings) - centre) / _STEP
             for own, rows in zip(found, scored.rows):
                 own[:, j : j + 1] = slopes[rows, None]
         return found

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Params
+from .._utils.tensors import Params, distinct_rows
 from ..errors import DataWarning, NotApplicableError, UnexplainedDataError
 from ..models.data import Data
 from ..models.experiment_model import OBSERVATION
@@ -96,24 +96,26 @@ def log_likelihood_ratios(joint: JointModel, latents: Params, data: Data) -> Ten
     """
     if joint.paths is None:
         raise NotApplicableError("A random simulator has no likelihood. Use with_surrogate, which estimates one.")
-    scored, count, found, known = target_scores(joint)(latents), len(data.designs), [], {}
-    for design, y in zip(data.designs, data.values[OBSERVATION]):
-        if (key := (design.numpy().tobytes(), y.numpy().tobytes())) not in known:
-            known[key] = _log_ratio(joint, scored, design, y, count)
-        found.append(known[key])
-    return torch.stack(found)
+    scored, y = target_scores(joint)(latents), data.values[OBSERVATION]
+    examples, group = distinct_rows(torch.cat([data.designs, y.isnan()], 1))
+    found = y.new_zeros(len(y), len(scored.labels))
+    for index, example in enumerate(examples):
+        if (seen := ~y[example].isnan()).any():
+            rows = group == index
+            found[rows] = _log_ratios(joint, scored, data.designs[example], y[rows][:, seen], seen, len(y))
+    return found
 
 
-def _log_ratio(joint: JointModel, scored: Scored, design: Tensor, y: Tensor, count: int) -> Tensor:
+def _log_ratios(joint: JointModel, scored: Scored, design: Tensor, y: Tensor, seen: Tensor, count: int) -> Tensor:
+    """The ratios ``[k, N]`` of those readings ``y`` [k, S] that were ``seen`` at ``design``, of ``count`` in all."""
     assert joint.paths is not None
-    (sample, at), seen = joint.paths.sample(design), ~y.isnan()
-    if not seen.any():
-        return torch.zeros(len(scored.labels)).double()
+    sample, at = joint.paths.sample(design)
 
     def fit() -> LikelihoodRatio:
         with seeded(0):
             return LikelihoodRatio(joint, sample if seen.all() else sample._replace(y=sample.y[:, seen], stride=1))
 
-    ratio = remembered(joint, ("ratio", sample.key, *seen.tolist()), fit)
-    found = ratio.posterior.log_ratio(scored, y[None, seen], at[None])
+    ratio, (distinct, which) = remembered(joint, ("ratio", sample.key, *seen.tolist()), fit), distinct_rows(y)
+    features = ratio.posterior.features(y[distinct], at.expand(len(distinct), -1))
+    found = torch.stack([ratio.posterior.log_ratio(scored, x[None], at[None]) for x in features])[which]
     return found if count == 1 else (found - ratio.bias(scored)) / (1 + _LOCAL_TERMS * count / len(sample.y))

@@ -12,6 +12,7 @@ from .._utils.tensors import Params, as_matrix, num_rows, take
 from ..distributions.atoms import OneOf
 from ..models.draws import Draws
 from ..models.joint import JointModel
+from ..models.reader import Instructions
 from ..models.rivals import MODEL
 from ..sampling.mixture import log_standard_density
 from ..sampling.normal_scores import NormalScores
@@ -88,8 +89,9 @@ class TargetScores:
     def __init__(self, joint: JointModel) -> None:
         self.joint = joint
         with seeded(0):
-            draws = joint.draw(joint.designs[0], _DRAWS, False) if joint.derived else None
-            draws = draws or joint.draw_latents(joint.designs[0], _DRAWS)
+            draws = joint.draw_latents(design := joint.designs[0], _DRAWS)
+            if joint.derived:
+                draws = joint.evaluate(design, [_DRAWS], draws.of(joint.latents), Instructions(until=joint.targets[-1]))
             values = {site: x for site, x in draws.of(joint.targets).items() if (x != x[0]).any()}
             self.example = take(draws.of(joint.targets), slice(1))
             discrete = [site for site in values if draws.support(site).is_discrete]

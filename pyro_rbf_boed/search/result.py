@@ -271,7 +271,7 @@ class DesignResult:
         names = [x.name for x in layout.outputs for _ in range(x.size // len(columns))] if layout else []
         gains = fisher.by_count(design)
         return plot_readout(
-            selection.readout, selection.rows(design), records[:, columns], names, gains, float(self.eig)
+            selection.readout, selection.rows(design), records[:, columns], names, gains, float(self.eig), fisher.label
         )
 
     def remarks(self) -> list[str]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from .._utils.diagnostics import warn
 from ..errors import SimulationWarning
 
-_MOST_EXAMPLES = 3
+_MOST_EXAMPLES, _MOST_SHOWN = 3, 12
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,9 @@ class Failure:
 
 
 def _brief(value: float | list) -> str:
-    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.4g}"
+    if not isinstance(value, list):
+        return str(value) if isinstance(value, int) else f"{value:.4g}"  # a seed is only of use in full
+    return f"[{', '.join([*map(_brief, value[:_MOST_SHOWN]), *['…'] * (len(value) > _MOST_SHOWN)])}]"
 
 
 class SimulationLog:

@@ -89,6 +89,7 @@ class PathBank(PathSource):
         self.fits: dict[bytes, Paths] = {}
         self.fitted: dict[Hashable, object] = {}
         self.discarded = 0
+        self._last: tuple[Hashable, tuple[PathSample, Tensor]] | None = None
 
     @property
     def num_simulations(self) -> int:
@@ -153,7 +154,7 @@ class PathBank(PathSource):
     def paths(self, design: Tensor, across: bool = False) -> tuple[bytes, Paths]:
         """The runs that serve ``design`` [D], and their key. They are simulated first if there are none."""
         if (changes := self.node_runner.detector.changes()) and self.fits:
-            self.discarded, self.fits, self.fitted = self.num_simulations, {}, {}
+            self.discarded, self.fits, self.fitted, self._last = self.num_simulations, {}, {}, None
             warn(f"The simulator has changed since it was run ({changes[0]}), so it is run afresh.", SurrogateWarning)
         settings = self.rivals[0].settings(design).detach()
         if (key := find_key(settings, self.fits)) not in self.fits and ALL_DESIGNS not in self.fits:
@@ -195,7 +196,14 @@ class PathBank(PathSource):
         return torch.cat(columns, 1)
 
     def sample(self, design: Tensor, across: bool = False) -> tuple[PathSample, Tensor]:
-        (key, paths), selection = self.paths(design, across), self.model._selection
+        key, paths = self.paths(design, across)
+        name = key, len(paths.records), across, *design.tolist()
+        if self._last is None or self._last[0] != name:  # a sampler asks for the same many times over
+            self._last = name, self._observed(key, paths, design, across)
+        return self._last[1]
+
+    def _observed(self, key: bytes, paths: Paths, design: Tensor, across: bool) -> tuple[PathSample, Tensor]:
+        selection = self.model._selection
         good, rows = finite_rows(paths.records), design[selection.num_settings :] if selection else design[:0]
         num_failed = int((~good).sum())
         if key != ALL_DESIGNS or not (across or self.succeeds(design[None])):

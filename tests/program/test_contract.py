@@ -14,6 +14,7 @@ from .zoo import ZOO
 BRIEF = {
     "reuse_nmc": {"num_samples": 2000},
     "importance": {"num_samples": 384},
+    "regression": {},
     "nmc": {"num_samples": 2000, "num_inner": 1000},
     "vnmc": {"num_samples": 2000, "num_steps": 3},
     "donsker_varadhan": {"num_samples": 10_000, "num_steps": 1},
