@@ -1,5 +1,6 @@
 """Sequential Monte Carlo with adaptive tempering: batched, gradient-free, and suited to multimodal posteriors."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -9,15 +10,20 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._utils.diagnostics import warn
 from .._utils.progress import tracked
 from .._utils.tensors import Params, take
 from ..distributions.priors import Prior
-from ..errors import UnexplainedDataError
+from ..errors import EstimateWarning, UnexplainedDataError
+from .crank_nicolson import CrankNicolson, State
 from .proposal import Proposal
-from .transforms import Unconstrain
+from .transforms import FEW_PARAMETERS, Unconstrain
 
 _MOST_STAGES, _MOVES = 60, 4
 _LOW_ACCEPTANCE = 0.35
+_GOAL, _FINAL_GOAL, _UNMIXED = 0.3, 0.15, 0.6  # autocorrelations across the pCN steps of a stage
+_MOST_LAG = 0.5  # nats
+_MOST_SWEEPS, _MOST_FINAL_SWEEPS = 60, 150
 
 Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
 """A function from parameters ``[N, *event]`` to their log prior density and log likelihood, each ``[N]``."""
@@ -59,6 +65,9 @@ class Sampler:
     more while few are accepted. The steps alternate between independence proposals, from a mixture fitted to the
     particles, and differential evolution proposals. A failed simulation has likelihood zero.
 
+    Those proposals are seldom accepted with more than 16 continuous parameters. Then ``CrankNicolson`` moves the
+    particles until they have forgotten where the stage began, and an ``EstimateWarning`` says so if they do not.
+
     Args:
         draws: the initial particles ``[N, *event]``, from a prior or an earlier posterior.
         supports: the support of each parameter.
@@ -67,7 +76,7 @@ class Sampler:
 
     def __init__(self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score) -> None:
         self.space, self.score = Unconstrain(draws, supports), score
-        self.x = start = self.space.rows(draws)
+        self.x = self.start = start = self.space.rows(draws)
         self.log_prior, self.scores = self._evaluate(start)
         self.accepted = 1.0
         """The acceptance rate of the latest step with independence proposals."""
@@ -78,15 +87,30 @@ class Sampler:
                 f"The data are impossible under all {count} draws from the prior. Check how they are coded, and "
                 "their units."
             )
-        for _ in tracked("Tempering", iter(range(_MOST_STAGES))):
+        size, memory, lag = self.space.continuous, 0.0, 0.0
+        units = start[start.isfinite().all(1), :size].std(0) if size > FEW_PARAMETERS else None
+        self.kernel = None if units is None else CrankNicolson(units)
+        # The number of stages grows as the square root of the number of directions that the data inform.
+        for _ in tracked("Tempering", iter(range(round(_MOST_STAGES * max(size / FEW_PARAMETERS, 1) ** 0.5)))):
             step = next_power(self.scores, 1 - self.power)
             self.power, weights = self.power + step, step * self.scores
             self.log_evidence += float(weights.logsumexp(0)) - math.log(count)
             kept = resample(weights, count)
             self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
-            self.proposal = Proposal(self.x, self.space.continuous, start, self.accepted < _LOW_ACCEPTANCE)
-            self.move()
-            if self.power >= 1 - 1e-12:
+            is_last = self.power >= 1 - 1e-12
+            if self.kernel is None:
+                self.proposal = Proposal(self.x, size, start, self.accepted < _LOW_ACCEPTANCE)
+                self.move()
+            else:
+                reweighted = self.scores.mean()
+                memory = max(memory, self._mix(is_last))
+                # The mean log likelihood is the log evidence's slope in the exponent. If the steps shift it, the
+                # particles lacked a tail that the weights should have favoured, and the evidence lags by about this.
+                lag += step * float(self.scores.mean() - reweighted) / 2
+            if is_last:
+                if self.kernel is not None:
+                    self.proposal = Proposal(self.x, size, start)
+                    _warn_if_unmixed(size, memory, lag)
                 return
         raise UnexplainedDataError(
             "The data lie so far from anything that the prior predicts that the sampler could not reach them. "
@@ -108,7 +132,12 @@ class Sampler:
 
         It stops once the mean number of accepted steps per particle passes 4 × ``distance``, or twice that if
         independence proposals are seldom accepted. Short differential evolution steps count for less than one.
+        With many parameters it takes pCN steps instead, as many as the last stage does.
         """
+        if self.kernel is not None:
+            before = self.x
+            self._mix(True)
+            return float((self.x == before).all(1).double().mean())
         count, travelled, stuck = len(self.x), 0.0, torch.ones(len(self.x), dtype=torch.bool)
         for move in range(4 * _MOVES):
             if independent := move % 3 == 0 or (move % 3 == 1 and self.accepted > _LOW_ACCEPTANCE / 2):
@@ -116,17 +145,38 @@ class Sampler:
                 log_hastings = self.proposal.log_prob(self.x) - self.proposal.log_prob(trial)
             else:
                 (trial, reach), log_hastings = self._differential_evolution(), torch.zeros(())
-            log_prior, scores = self._evaluate(trial)
-            ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + log_hastings
-            accept = torch.rand(count, dtype=torch.float64).log() < ratio
-            self.x, stuck = trial.where(accept[:, None], self.x), stuck & ~accept
-            self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
+            stuck &= ~(accept := self._metropolis(trial, log_hastings))
             travelled += float((accept * reach).mean())
             self.accepted = float(accept.double().mean()) if independent else self.accepted
             # Where steps are hard, the particles in the tails are the last to move.
             if move + 1 >= _MOVES and travelled > distance * _MOVES * (1 + (self.accepted < _LOW_ACCEPTANCE)):
                 break
         return float(stuck.double().mean())
+
+    def _metropolis(self, trial: Tensor, log_hastings: Tensor) -> Tensor:
+        """Accept or reject the proposals ``trial`` [N, P], and return which were accepted, ``[N]``."""
+        log_prior, scores = self._evaluate(trial)
+        ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + log_hastings
+        accept = torch.rand(len(trial), dtype=torch.float64).log() < ratio
+        self.x = trial.where(accept[:, None], self.x)
+        self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
+        return accept
+
+    def _mix(self, is_last: bool) -> float:
+        """Rejuvenate the particles of many parameters, and return the autocorrelation that is left.
+
+        Each discrete column is proposed anew by itself, and then the continuous ones take pCN steps.
+        """
+        assert self.kernel is not None
+        for column in range(self.space.continuous, self.x.shape[1]):
+            proposal, trial = Proposal(self.x[:, [column]], 0, self.start[:, [column]]), self.x.clone()
+            trial[:, [column]] = proposal.sample(len(trial))
+            self._metropolis(trial, proposal.log_prob(self.x[:, [column]]) - proposal.log_prob(trial[:, [column]]))
+        self.kernel = copy.copy(self.kernel)  # it tunes itself, and a copy of this sampler must not feel that
+        goal, most = (_FINAL_GOAL, _MOST_FINAL_SWEEPS) if is_last else (_GOAL, _MOST_SWEEPS)
+        state = State(self.x, self.log_prior, self.scores)
+        (self.x, self.log_prior, self.scores), memory = self.kernel.mix(state, self._evaluate, self.power, goal, most)
+        return memory
 
     def _differential_evolution(self) -> tuple[Tensor, Tensor]:
         """Differential evolution proposals ``[N, P]`` (ter Braak, 2006), and what each counts for in ``move``, ``[N]``.
@@ -151,6 +201,24 @@ class Sampler:
         x = self.proposal.sample(count)
         weights = sum(self._evaluate(x), -self.proposal.log_prob(x))
         return float(weights.logsumexp(0)) - math.log(count), float(weights.softmax(0).std()) * math.sqrt(count)
+
+
+def _warn_if_unmixed(size: int, memory: float, lag: float) -> None:
+    """Warn if a stage left the autocorrelation ``memory`` too high, or the log evidence has too much ``lag``."""
+    if memory > _UNMIXED:
+        warn(
+            f"The particles of these {size} parameters did not mix, so the posterior may be too narrow or misplaced, "
+            "and its evidence wrong. Raise num_samples and compare two seeds. It helps to state the prior in "
+            "independent parameters, or to keep fewer.",
+            EstimateWarning,
+        )
+    elif abs(lag) > _MOST_LAG:
+        warn(
+            f"The particles of these {size} parameters were slow to reach the posterior's tails, so its log evidence "
+            "may be off by a nat or more, and its intervals a little narrow. An unknown noise level with many "
+            "readings does this. Fix that level, or raise num_samples.",
+            EstimateWarning,
+        )
 
 
 def temper(prior: Prior, log_likelihood: Callable[[Params], Tensor], count: int) -> Particles:

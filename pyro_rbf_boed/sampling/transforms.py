@@ -1,16 +1,27 @@
 """Changes of variables: from named, constrained parameters to rows of reals, and from those to whitened rows."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import (
+    ComposeTransform,
+    IndependentTransform,
+    SigmoidTransform,
+    Transform,
+    biject_to,
+    constraints,
+)
 
 from .._utils.tensors import Params, as_rows
 from ..distributions.atoms import OneOf
 from ..distributions.circle import centred
 from ..errors import NotApplicableError
+
+FEW_PARAMETERS = 16
+"""The most continuous parameters for which samplers fit mixtures with full covariances as a matter of course."""
 
 
 def is_countable(support: constraints.Constraint) -> bool:
@@ -28,11 +39,38 @@ def _bijection(name: str, support: constraints.Constraint, draws: Tensor) -> Tra
         ) from None
 
 
+class _Probit(Transform):
+    """The normal distribution function, from the reals onto the unit interval."""
+
+    domain, codomain, bijective, sign = constraints.real, constraints.unit_interval, True, 1
+
+    def _call(self, x: Tensor) -> Tensor:
+        return torch.special.ndtr(x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return torch.special.ndtri(y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return -(x.square() + math.log(2 * math.pi)) / 2
+
+
+def _with_probit(transform: Transform) -> Transform:
+    """The same ``transform``, with the probit link wherever it has the logistic one."""
+    if isinstance(transform, IndependentTransform):
+        return IndependentTransform(_with_probit(transform.base_transform), transform.reinterpreted_batch_ndims)
+    if isinstance(transform, ComposeTransform):
+        return ComposeTransform([_with_probit(part) for part in transform.parts])
+    return _Probit() if isinstance(transform, SigmoidTransform) else transform
+
+
 class Unconstrain:
     """The map between named parameters and unconstrained rows ``[N, P]``.
 
     The continuous parameters come first, through ``biject_to``, and then the discrete ones, unchanged. A parameter
     whose support is ``OneOf`` is represented by its index. A circle is cut open opposite the draws of ``example``.
+
+    With more than ``FEW_PARAMETERS`` continuous columns, an interval has the probit link, under which a uniform prior
+    is exactly normal. The logistic link's small departures from a Gaussian would add up over the columns.
     """
 
     def __init__(self, example: Params, supports: Mapping[str, constraints.Constraint]) -> None:
@@ -45,6 +83,8 @@ class Unconstrain:
             self.shapes[name] = torch.Size(shape)
         self.continuous = sum(shape.numel() for name, shape in self.shapes.items() if not is_countable(supports[name]))
         """The number of leading columns that are continuous."""
+        if self.continuous > FEW_PARAMETERS:
+            self.maps = {name: _with_probit(transform) for name, transform in self.maps.items()}
 
     def rows(self, params: Params) -> Tensor:
         """Map parameters ``[N, *event]`` to unconstrained rows ``[N, P]``."""
