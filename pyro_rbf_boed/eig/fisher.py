@@ -12,11 +12,12 @@ from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
 from ..models.rivals import MODEL
-from ..sampling.transforms import is_countable
+from ..sampling.transforms import FEW_PARAMETERS, is_countable
 from ..simulation.failures import check_failed_share
 from .applicability import require
 from .contrastive import contrastive_sums, is_saturated
 from .importance.adaptation import ProposalAdapter
+from .importance.descent import find_modes, informed_axes
 from .importance.initialization import initialize
 from .importance.integrand import Integrand
 from .importance.latent_space import LatentSpace
@@ -29,6 +30,7 @@ from .result import Terms
 _STEP = 1e-3  # of the prior's width, which is well above the tolerance of a typical ODE solver
 _CHECK_DRAWS, _CHECK_OUTCOMES, _CHECK_STARTS, _CHECK_STEPS = 512, 24, 4, 10
 _TOLERANCE = 0.15  # nats
+_MOST_DENSE = 128  # parameters, past which modes are sought only in the directions that the readings inform
 
 
 def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = True) -> Terms:
@@ -43,11 +45,9 @@ def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = Tr
     designs = design[None]
     values, about_all, unsteadiness = *torch.zeros(2, num_samples).double(), 0.0
     for rows, linearized in linearize_rivals(joint, pool, num_samples):
-        information = linearized.fisher(designs)
-        values[rows], about_all[rows] = (linearized.gain(information, wanted)[0] for wanted in (True, False))
-        if check:
-            with joint.beyond_prior():
-                unsteadiness += len(rows) / num_samples * _unsteadiness(linearized, designs, information[0])
+        gains = _gains_by_factors if linearized.size > FEW_PARAMETERS else _gains
+        values[rows], about_all[rows], change = gains(linearized, designs, check)
+        unsteadiness += len(rows) / num_samples * change
     check_failed_share(num_failed := int(values.isnan().sum()), num_samples)
     fault = _left_out(predictive) or (check and _fault(predictive, pool, about_all[values.isfinite()], unsteadiness))
     message = f"The Fisher EIG cannot be trusted here: {fault}. Use method='auto' on a surrogate, or 'importance'."
@@ -67,6 +67,38 @@ def linearize_rivals(joint: JointModel, pool: Draws, num_draws: int) -> Iterator
         linearized = LinearizedEIG(joint, rival, take(prior, rows), prior, _STEP, normal_scores=True)
         if linearized.size:
             yield rows, linearized
+
+
+def _gains(linearized: LinearizedEIG, designs: Tensor, check: bool) -> tuple[Tensor, Tensor, float]:
+    """The gains ``[n]`` at one design about the target and about all the latents; with ``check``, ``_unsteadiness``."""
+    information = linearized.fisher(designs)
+    about_target, about_all = (linearized.gain(information, wanted)[0] for wanted in (True, False))
+    with linearized.joint.beyond_prior():
+        return about_target, about_all, _unsteadiness(linearized, designs, information[0]) if check else 0.0
+
+
+def _gains_by_factors(linearized: LinearizedEIG, designs: Tensor, check: bool) -> tuple[Tensor, Tensor, float]:
+    """The same as ``_gains`` for many parameters: a few draws at a time, and without forming a Fisher matrix."""
+    gains, changes = [], [torch.empty(0).double()]
+    for part in linearized.parts():
+        jacobian = part.jacobian(designs)
+        gains.append(torch.cat([part.factor_gain(jacobian, wanted) for wanted in (True, False)]))
+        if check and (wanted := 2 * _CHECK_OUTCOMES - sum(map(len, changes))) > 0:
+            first = jacobian[:, :wanted]
+            with linearized.joint.beyond_prior():
+                second = part.jacobian(designs, part.on_stencil(_posterior_shifts(first[0].nan_to_num(0, 0, 0))))
+            mean = torch.cat([first, second], 3) / math.sqrt(2)
+            of_mean, *each = (part.factor_gain(x, about_target=False)[0] for x in (mean, first, second))
+            changes.append(of_mean - sum(each) / 2)
+    about_target, about_all = torch.cat(gains, 1)
+    return about_target, about_all, float(torch.cat(changes).nanmean().nan_to_num(0))
+
+
+def _posterior_shifts(jacobian: Tensor) -> Tensor:
+    """A draw ``[n, C]`` from each N(0, (I + JJᵀ)⁻¹), for J ``[n, C, T]``: white noise, shrunk where J has a slope."""
+    axes, lengths, _ = torch.linalg.svd(jacobian, full_matrices=False)
+    noise = torch.randn(*jacobian.shape[:2], 1).double()
+    return (noise - axes @ ((1 - (1 + lengths[..., None].square()).rsqrt()) * (axes.mT @ noise)))[..., 0]
 
 
 def _left_out(predictive: PriorPredictive) -> str | None:
@@ -116,7 +148,14 @@ def _mass_in_other_modes(predictive: PriorPredictive, pool: Draws) -> float:
     index, truths = torch.arange(len(rows)), integrand.points(draws).x[rows]
     starts = torch.cat([truths[:, None], initialize(integrand.shared_bank(predictive), index, _CHECK_STARTS).starts], 1)
     is_new = ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
-    modes = ProposalAdapter(integrand, truths[0]).descend(index, starts, is_new, True, _CHECK_STEPS)
+    if space.width == space.continuous > _MOST_DENSE and (axes := informed_axes(integrand)) is not None:
+        starts = truths[:, None] + (starts - truths[:, None]) @ axes @ axes.T
+        owners = index.repeat_interleave(starts.shape[1])
+        found = find_modes(integrand.along(axes), owners, starts.flatten(0, 1), True, _CHECK_STEPS)
+        parts = found.x @ axes, found.root, found.log_density
+        modes = Proposals.through(*(part.unflatten(0, starts.shape[:2]) for part in parts))
+    else:
+        modes = ProposalAdapter(integrand, truths[0]).descend(index, starts, is_new, True, _CHECK_STEPS)
     own, others = (Proposals(*(part[:, columns] for part in modes)) for columns in (slice(1), slice(1, None)))
     excess = own.with_new(others).log_mass.logsumexp(1) - own.log_mass[:, 0]
     return float(excess.nan_to_num(0, 0, 0).clamp_max(2).mean())

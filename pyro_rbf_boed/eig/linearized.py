@@ -1,6 +1,9 @@
 """The EIG of a model that is linearised about each of some draws: Bayesian D-optimality."""
 
+import copy
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,9 +14,10 @@ from .._utils.tensors import Params, as_matrix, num_rows, take
 from ..inference.fisher import whitened_jacobian
 from ..inference.linearization import Linearization, differences, fisher_information, stencil
 from ..models.joint import JointModel
-from ..sampling.transforms import Unconstrain, Whitening
+from ..sampling.transforms import FEW_PARAMETERS, Unconstrain, Whitening
 
-_FLOATS = 2**21
+_FLOATS, _STENCIL_FLOATS = 2**21, 2**22
+_MOST_SCORES = 1024
 _SINGLE_PRECISION_STEP = 3e-2
 _OUTERMOST, _HALF_WIDTH = 3.0, 0.3  # normal scores, within which and over which a quantile function's slope is taken
 
@@ -24,7 +28,8 @@ class LinearizedEIG:
     For a target that varies along the orthonormal axes A in those coordinates, it is −½ log det Aᵀ(I + F)⁻¹A. This is
     the Bayesian D-optimality criterion (Chaloner and Verdinelli, 1995), and exact for a linear Gaussian model.
     Discrete latents are held at their drawn values. F comes from forward differences, at C + 1 runs for each draw
-    and design, where C is the number of continuous parameters.
+    and design, where C is the number of continuous parameters. With more than 16 of those, a call works on
+    factors J of F = JJᵀ, a few draws at a time, and forms no matrix larger than the number of readings requires.
 
     Args:
         joint: the model, with its target.
@@ -46,16 +51,50 @@ class LinearizedEIG:
         self.step = _SINGLE_PRECISION_STEP if torch.float32 in dtypes else step
         cloud = self.coordinates.rows(prior)[:, : self.size]
         cloud = cloud[cloud.isfinite().all(1)]
-        self.axes = _normal_score_axes(cloud, self.x[:, : self.size]) if normal_scores else Whitening.of(cloud).root
-        """``[C, C]`` or ``[n, C, C]``: how the unconstrained parameters move with each whitened coordinate."""
+        x = self.x[:, : self.size]
+        self.slopes, self.root = (
+            _normal_score_axes(cloud, x) if normal_scores else (torch.ones_like(x), Whitening.of(cloud).root)
+        )
+        """``[n, C]`` and ``[C, C]``: a draw's parameters move with the whitened coordinates by diag(slopes)·root."""
 
     def __call__(self, designs: Tensor, pending: Tensor | None = None) -> Tensor:
         """The gain ``[K, n]`` in nats at ``designs`` [K, *design_shape]; NaN where a run failed.
 
         Each design is taken together with those ``pending`` [q, *design_shape], whose information adds to its own.
         """
+        if self.size > FEW_PARAMETERS:
+            return torch.cat([part._gain_by_factors(designs, pending) for part in self.parts()], 1)
         fisher = self.fisher(designs if pending is None else torch.cat([designs, pending]))
         return self.gain(fisher[: len(designs)] + fisher[len(designs) :].sum(0))
+
+    def _gain_by_factors(self, designs: Tensor, pending: Tensor | None) -> Tensor:
+        known = [] if pending is None else [self.jacobian(design[None]) for design in pending]
+        factors = (self.jacobian(chunk) for chunk in self._chunks(designs, self.latents))
+        joined = (torch.cat([own, *(x.expand(len(own), -1, -1, -1) for x in known)], 3) for own in factors)
+        return torch.cat([self.factor_gain(jacobian) for jacobian in joined])
+
+    def parts(self, count: int | None = None) -> Iterator[Self]:
+        """Split the first ``count`` draws, by default all, into linearisations whose stencils fit in memory."""
+        count, step = len(self.x[:count]), max(1, _STENCIL_FLOATS // (self.size + 1) ** 2)
+        if count == len(self.x) <= step:
+            yield self
+            return
+        for rows in torch.arange(count).split(step):
+            part = copy.copy(self)
+            part.x, part.slopes = self.x[rows], self.slopes[rows]
+            for cached in ("latents", "target_axes"):
+                vars(part).pop(cached, None)
+            yield part
+
+    def factor_gain(self, jacobian: Tensor, about_target: bool = True) -> Tensor:
+        """The same as ``gain``, from factors J ``[K, n, C, T]`` of the Fisher matrices, in the smaller of C and T.
+
+        The gain about a target is that about all the latents, less what would be learned if the target were known.
+        """
+        gain = _half_log_det(jacobian)
+        if about_target and self.joint.nuisances:
+            gain = gain - _half_log_det(jacobian - self.target_axes @ (self.target_axes.mT @ jacobian))
+        return gain
 
     def gain(self, fisher: Tensor, about_target: bool = True) -> Tensor:
         """The gain ``[K, n]`` in nats from Fisher matrices ``[K, n, C, C]``, about the target or all the latents."""
@@ -64,18 +103,22 @@ class LinearizedEIG:
 
     def fisher(self, designs: Tensor, shifts: Tensor | None = None) -> Tensor:
         """F ``[K, n, C, C]`` at the draws; or at the first m of them, moved by whitened ``shifts`` [m, C]."""
-        latents = self.latents if shifts is None else self._on_stencil(shifts)
-        floats = num_rows(latents) * (self.joint.num_outputs(latents) + 4 * self.size)
-        chunks = designs.split(max(1, _FLOATS // floats))
+        latents = self.latents if shifts is None else self.on_stencil(shifts)
+        chunks = self._chunks(designs, latents)
         return torch.cat([fisher_information(self.jacobian(chunk, latents)) for chunk in chunks])
+
+    def _chunks(self, designs: Tensor, latents: Params) -> tuple[Tensor, ...]:
+        floats = num_rows(latents) * (self.joint.num_outputs(latents) + 4 * self.size)
+        return designs.split(max(1, _FLOATS // floats))
 
     @cached_property
     def latents(self) -> Params:
         """All the latent sites ``[n·(C + 1), *event]``: each draw, and then a step from it along each axis."""
-        return self._on_stencil(torch.zeros_like(self.x[:, : self.size]))
+        return self.on_stencil(torch.zeros_like(self.x[:, : self.size]))
 
-    def _on_stencil(self, shifts: Tensor) -> Params:
-        x, axes = self.x[: len(shifts)].clone(), self.axes.expand(len(self.x), -1, -1)[: len(shifts)]
+    def on_stencil(self, shifts: Tensor) -> Params:
+        """The same as ``latents`` for the first m draws, once they are moved by whitened ``shifts`` [m, C]."""
+        x, axes = self.x[: len(shifts)].clone(), self.slopes[: len(shifts), :, None] * self.root
         x[:, : self.size] += (axes @ shifts[..., None])[..., 0]
         return self.joint.embed(self.rival, self.coordinates.params(stencil(x, self.step * axes).flatten(0, 1))[0])
 
@@ -92,7 +135,8 @@ class LinearizedEIG:
             draws, parts = joint.predictive(latents, rows, observed), []
             for site, y in draws.outcomes().items():
                 y = y[centres].repeat_interleave(count, 0)
-                parts.append(whitened_jacobian(draws.densities[site], y, count, num_scores=max(4 * self.size, 32))[1])
+                num_scores = min(max(4 * self.size, 32), _MOST_SCORES)
+                parts.append(whitened_jacobian(draws.densities[site], y, count, num_scores=num_scores)[1])
         return (torch.cat(parts, 2) / self.step).unflatten(0, (len(designs), -1))
 
     @cached_property
@@ -104,9 +148,16 @@ class LinearizedEIG:
         return axes * (lengths > min(max(10 * self.step, 1e-3), 0.03))[:, None]
 
 
-def _normal_score_axes(cloud: Tensor, x: Tensor) -> Tensor:
-    """∂x/∂z ``[n, C, C]`` at ``x`` [n, C], for normal scores z of a Gaussian copula fitted to ``cloud`` [N, C].
+def _half_log_det(jacobian: Tensor) -> Tensor:
+    """½ log det(I + JJᵀ) ``[...]`` for J ``[..., C, T]``, or the equal ½ log det(I + JᵀJ); NaN unless J is finite."""
+    gram = fisher_information(jacobian.mT if jacobian.shape[-1] < jacobian.shape[-2] else jacobian)
+    return Linearization.from_fisher(gram.flatten(0, -3)).information_gain().view(gram.shape[:-2])
 
+
+def _normal_score_axes(cloud: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """∂x/∂z at ``x`` [n, C], for normal scores z of a Gaussian copula fitted to ``cloud`` [N, C].
+
+    It is diag(slopes)·root, and comes as the slopes ``[n, C]`` and the root ``[C, C]``.
     A column that is strongly correlated with the others is only rescaled. The slope of its quantile function is too
     noisy to keep a step on so thin a ridge.
     """
@@ -123,4 +174,4 @@ def _normal_score_axes(cloud: Tensor, x: Tensor) -> Tensor:
     standard = (cloud - linear.mean) / spread
     is_warped = (unexplained > 0.3) & ((scores - standard).square().mean(0) > 10 / count + 1e-4)
     slopes = ((high - low).T / (2 * _HALF_WIDTH)).where(is_warped, spread)
-    return slopes[..., None] * Whitening.of(scores.where(is_warped, standard)).root
+    return slopes, Whitening.of(scores.where(is_warped, standard)).root

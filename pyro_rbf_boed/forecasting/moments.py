@@ -9,9 +9,9 @@ from .._utils.diagnostics import warn
 from .._utils.tensors import Params, as_matrix, take
 from ..eig.applicability import importance_applies, require
 from ..eig.contrastive import is_saturated
-from ..eig.importance.integral import Integral
 from ..eig.importance.integrand import Bank, Integrand, Points
 from ..eig.importance.latent_space import LatentSpace
+from ..eig.importance.subspace import adaptive_integral
 from ..eig.likelihood_matrix import LogLikelihoodMatrix
 from ..errors import EstimateWarning
 from ..inference.fisher import is_gaussian
@@ -53,7 +53,8 @@ def posterior_means(joint: JointModel, pool: Draws, features: Callable[[Params],
             def bank(scale: float) -> Bank:
                 return integrand.shared_bank(PriorPredictive(joint, design, round(size * min(scale, 1)), check=False))
 
-            integral = Integral(integrand, Points(*(part[outer.usable] for part in integrand.points(outer))), bank)
+            own = Points(*(part[outer.usable] for part in integrand.points(outer)))
+            integral = adaptive_integral(integrand, own, bank)
             risk = integral.converge(2, level=1.5)
         means = integral.bounds.controls[:, 3:] + integrand.features(*integral.own[:2])
     elif is_saturated(risk, _ENOUGH):

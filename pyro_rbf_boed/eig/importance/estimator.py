@@ -16,10 +16,10 @@ from ...simulation.failures import check_failed_share
 from ..applicability import refusal, require
 from ..likelihood_matrix import LogLikelihoodMatrix
 from ..result import Terms
-from .integral import Integral
 from .integrand import Bank, Integrand, Points
 from .latent_space import LatentSpace
 from .outer import REPLICATES, draw_pool, replicate_means
+from .subspace import AnyIntegral, adaptive_integral
 
 _BANK = 12_288
 _OWN_BANK = 32
@@ -79,7 +79,7 @@ def bank_size(predictive: PriorPredictive, outputs: int) -> int:
     return max(size, 512) if LogLikelihoodMatrix(predictive).broadcasts else _OWN_BANK
 
 
-def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
+def _prior_controls(marginal: AnyIntegral, pool: Draws, usable: Tensor) -> Tensor:
     """Control variates ``[N, F]`` for the choice of outer draws: their features, less the ``pool``'s means.
 
     The outer draws are the pool's first N rows, and each is centred on its own replicate's share of the pool.
@@ -93,16 +93,18 @@ def _prior_controls(marginal: Integral, pool: Draws, usable: Tensor) -> Tensor:
 
 def _integrals(
     predictive: PriorPredictive, pool: Draws, outer: Draws, space: LatentSpace, log_evidence: float
-) -> tuple[Tensor, list[tuple[int, Integral]]]:
+) -> tuple[Tensor, list[tuple[int, AnyIntegral]]]:
     """Split each usable outer draw's term into a known part ``[n]`` and log integrals, each with its sign of ±1."""
     joint, design, usable = predictive.joint, predictive.design, outer.usable
 
     def own_points(integrand: Integrand) -> Points:
         return Points(*(part[usable] for part in integrand.points(outer)))
 
-    def over_nuisances(held: Sequence[str], scored: Sequence[str]) -> Integral:
+    def over_nuisances(held: Sequence[str], scored: Sequence[str]) -> AnyIntegral:
         integrand = Integrand(joint, design, nuisances, take(outer.of(held), usable), scored)
-        return Integral(integrand, own_points(integrand), lambda scale: integrand.own_bank(round(_OWN_BANK * scale)))
+        return adaptive_integral(
+            integrand, own_points(integrand), lambda scale: integrand.own_bank(round(_OWN_BANK * scale))
+        )
 
     observed = joint.observations
     marginal = Integrand(joint, design, space, take(outer.of(observed), usable), observed, log_evidence)
@@ -111,7 +113,7 @@ def _integrals(
     def bank(scale: float) -> Bank:
         return marginal.shared_bank(PriorPredictive(joint, design, round(size * scale), check=False))
 
-    signed = [(-1, Integral(marginal, own_points(marginal), bank))]
+    signed = [(-1, adaptive_integral(marginal, own_points(marginal), bank))]
     if not joint.nuisances:
         return outer.log_prob(observed)[usable], signed
     held = joint.targets + observed

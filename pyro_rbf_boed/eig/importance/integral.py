@@ -15,7 +15,9 @@ from .initialization import initialize
 from .integrand import Bank, Integrand, Points
 from .weights import BankSummary, IntegralBounds, importance_weights, summarize
 
-_MET = 0.028  # nats between the bounds
+MET = 0.028
+"""The mean gap in nats at which the bounds have met."""
+
 _ROOM = 2**25  # floats for the components of all the rows
 _EASY = 0.012  # at first a row gets no proposal if the bank alone leaves this relative variance
 
@@ -50,7 +52,7 @@ class Integral:
         room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)
         self._refine(torch.arange(count), Effort.at(level))
         for done in range(1, num_rounds):
-            order, wanted = self.risk.argsort(descending=True), _MET * 1.3 ** (done - 1)
+            order, wanted = self.risk.argsort(descending=True), MET * 1.3 ** (done - 1)
             if (gaps := (high - low)[order]).mean() <= wanted:
                 break
             sizes = (math.ceil(count / parts) for parts in (128, 64, 32, 16, 8, 4, 2))

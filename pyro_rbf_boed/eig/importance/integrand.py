@@ -1,8 +1,9 @@
 """The inner integrals ∫ prior × likelihood of importance sampling, and the prior draws that help to estimate them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -70,7 +71,15 @@ class Integrand:
         self.joint, self.design, self.space, self.held, self.scored = joint, design, space, held, scored
         self.log_evidence, self.outputs = log_evidence, sum(x[0].numel() for x in held.values())
         self.count = len(next(iter(held.values())))
-        self.chunk = max(64, _RUN_FLOATS // (self.outputs + 16))
+        self.chunk = max(64, _RUN_FLOATS // (self.outputs + max(space.width, 16)))
+        self.axes: Tensor | None = None
+        """An orthonormal basis ``[P, r]`` of the directions that the readings inform, if the others are set aside."""
+
+    def along(self, axes: Tensor) -> Self:
+        """A copy whose modes are sought along ``axes`` [P, r] alone, and whose features depend only on those."""
+        other = copy.copy(self)
+        other.axes = axes
+        return other
 
     def run(self, rows: Tensor, x: Tensor) -> tuple[Draws, Tensor]:
         """The model's draws and log prior ``[N]`` at latents ``x`` [N, P], for the outer draws ``rows`` [N]."""
@@ -95,7 +104,7 @@ class Integrand:
         """Functions ``[..., F]`` of the latents whose posterior means serve as control variates."""
         if self.log_evidence is None:
             return prior[..., None].nan_to_num(0, 0, 0)
-        return self.space.features(x, self.count // 14)
+        return self.space.features(x, self.count // 14, self.axes)
 
     def score(self, rows: Tensor, x: Tensor) -> Points:
         """Evaluate the log prior and log likelihood at latents ``x`` [n, m, P], for the outer draws ``rows`` [n]."""

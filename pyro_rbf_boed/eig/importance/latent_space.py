@@ -10,10 +10,11 @@ from ..._utils.tensors import Params, take
 from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.rivals import MODEL
-from ...sampling.transforms import Unconstrain, Whitening
+from ...sampling.transforms import FEW_PARAMETERS, Unconstrain, Whitening
 
 _TAIL = 20  # draws
 _MOST_LEVELS = 16
+_CHANCE = 6.0  # standard errors
 
 
 class _WhitenedSites:
@@ -29,6 +30,19 @@ class _WhitenedSites:
         low, high = (x.topk(_TAIL, 0, largest).values for largest in (False, True))
         self.low, self.high = (4 * end[0] - 3 * end[-1] for end in (low, high))
         self.whitening = Whitening.of(x.clamp(low[-1], high[-1]))
+        if self.size > FEW_PARAMETERS:
+            self.whitening = _without_chance_correlations(self.whitening, len(x))
+
+
+def _without_chance_correlations(whitening: Whitening, count: int) -> Whitening:
+    """A diagonal ``whitening`` if its ``count`` draws show no correlation beyond chance, and otherwise the same.
+
+    Between P columns, chance correlations would put the prior some P²/(4·count) nats away from N(0, I).
+    """
+    spread = whitening.root.norm(dim=1)
+    unit = whitening.root / spread[:, None]
+    is_chance = (unit @ unit.T).fill_diagonal_(0).abs().max() < _CHANCE / math.sqrt(count)
+    return whitening._replace(root=spread.diag()) if is_chance else whitening
 
 
 class LatentSpace:
@@ -88,12 +102,15 @@ class LatentSpace:
             volume[rows] = (stretch + chart.whitening.log_volume - padding).where(inside, -math.inf)
         return values, volume
 
-    def features(self, x: Tensor, most: int) -> Tensor:
-        """Up to ``most`` low-order functions ``[..., F]`` of rows ``[..., P]``, to serve as control variates."""
-        z = x[..., : self.continuous].clamp(-5, 5)
-        bent, (first, second) = (z / 1.5).tanh(), torch.triu_indices(self.continuous, self.continuous, 1)
+    def features(self, x: Tensor, most: int, axes: Tensor | None = None) -> Tensor:
+        """Up to ``most`` low-order functions ``[..., F]`` of rows ``[..., P]``, to serve as control variates.
+
+        With ``axes`` [P, r], they are functions of the r coordinates along those.
+        """
+        z = (x[..., : self.continuous] if axes is None else x @ axes).clamp(-5, 5)
+        bent, (first, second) = (z / 1.5).tanh(), torch.triu_indices(z.shape[-1], z.shape[-1], 1)
         columns = [torch.ones_like(x[..., :1]), z.square(), z, bent, bent.square()]
-        if most // len(self.charts) > 4 * self.continuous + len(first):
+        if most // len(self.charts) > 4 * z.shape[-1] + len(first):
             columns.append(bent[..., first] * bent[..., second])
         groups = torch.nn.functional.one_hot(self.group(x), len(self.charts))
         return (torch.cat(columns, -1)[..., : most // len(self.charts), None] * groups[..., None, :]).flatten(-2)

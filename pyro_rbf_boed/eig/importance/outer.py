@@ -24,12 +24,13 @@ _INVERTIBLE = (
     *(dist.Normal, dist.LogNormal, dist.HalfNormal, TruncatedNormal, dist.Uniform),
     *(dist.Exponential, dist.Laplace, dist.Cauchy, dist.HalfCauchy, SciPyDistribution),
 )
-_POOL, _MOST_DIMENSIONS = 2**15, 256
+_POOL, _POOL_FLOATS, _MOST_DIMENSIONS = 2**15, 2**22, 256
 
 
 def draw_pool(joint: JointModel, design: Tensor, least: int) -> Draws:
     """Draw ``least`` or more latents from the prior, by scrambled Sobol points where possible. Nothing is simulated."""
-    count = max(_POOL // 4 if joint.data else _POOL, REPLICATES * math.ceil(least / REPLICATES))
+    is_dear = joint.data or _POOL * joint.latent_size > _POOL_FLOATS
+    count = max(_POOL // 4 if is_dear else _POOL, REPLICATES * math.ceil(least / REPLICATES))
     return joint.draw_latents(design, count, _QuasiRandom(count, joint.latent_size))
 
 
