@@ -13,7 +13,7 @@ from .transport import Transport, correlation, select_structure
 _FOLDS = 3
 _ACCEPTANCE = 0.35
 _SPREAD = 4.0  # each particle's step lies within this factor of the tuned one
-_LONGEST = 2.0  # a tuned step, at which a quarter of the proposals are still local
+_FEW_LEAPS, _MANY_LEAPS = 0.05, 0.7  # shares of the proposals that have ρ = 0
 _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 24  # between refits
 _DRIFT = 3.0  # standard errors
 
@@ -44,6 +44,8 @@ class CrankNicolson:
     """The standard deviations ``[C]`` of the initial particles' continuous columns, which come first."""
     step: float = 1.0
     """The typical 1 − ρ, which is tuned to the acceptance rate."""
+    leaps_accepted: float = 1.0
+    """The recent acceptance rate with ρ = 0. Such independence proposals can cross between modes."""
     sweeps: int = _FEWEST_SWEEPS
     """The number of steps from one fit, which is tuned so that one turn of the folds is usually enough."""
 
@@ -85,13 +87,19 @@ class CrankNicolson:
         excess = state.log_prior + power * state.log_likelihood + volume + z.square().sum(1) / 2
         for _ in range(sweeps):
             step = (self.step * _SPREAD ** (2 * torch.rand(len(z), 1, dtype=z.dtype) - 1)).clamp_max(1)
+            # Leaps leave the unlikeliest particles behind, so they must plainly beat the local steps to take over.
+            share = _MANY_LEAPS if self.leaps_accepted > self.step else _FEW_LEAPS
+            step[leaps := torch.rand(len(z)) < share] = 1
             noise = torch.randn(z.shape, dtype=torch.float32).to(z)  # several times quicker than in double precision
             moved = ((1 - step) * z).addcmul_((step * (2 - step)).sqrt(), noise)
             x, volume = transport.inverse(moved)
             x = torch.cat([x, state.x[:, size:]], 1)
             trial = State(x, *evaluate(x))
             found = trial.log_prior + power * trial.log_likelihood + volume + moved.square().sum(1) / 2
-            accepted = (torch.rand(len(z), dtype=z.dtype).log() < found - excess).nonzero()[:, 0]
+            accept = torch.rand(len(z), dtype=z.dtype).log() < found - excess
+            accepted = accept.nonzero()[:, 0]
             for old, new in zip((*state, z, excess), (*trial, moved, found)):
                 old.index_copy_(0, accepted, new.index_select(0, accepted))
-            self.step = min(self.step * math.exp((len(accepted) / len(z) - _ACCEPTANCE) / 2), _LONGEST)
+            far, near = (float(accept[rows].sum() / rows.sum().clamp_min(1)) for rows in (leaps, ~leaps))
+            self.leaps_accepted += (far - self.leaps_accepted) / 4
+            self.step = min(self.step * math.exp((near - _ACCEPTANCE) / 2), 1.0)

@@ -165,10 +165,10 @@ class Sampler:
     def _mix(self, is_last: bool) -> float:
         """Rejuvenate the particles of many parameters, and return the autocorrelation that is left.
 
-        Each discrete column is proposed anew by itself, and then the continuous ones take pCN steps.
+        Each discrete column is proposed anew by itself a few times, and then the continuous ones take pCN steps.
         """
         assert self.kernel is not None
-        for column in range(self.space.continuous, self.x.shape[1]):
+        for column in [*range(self.space.continuous, self.x.shape[1])] * _MOVES:
             proposal, trial = Proposal(self.x[:, [column]], 0, self.start[:, [column]]), self.x.clone()
             trial[:, [column]] = proposal.sample(len(trial))
             self._metropolis(trial, proposal.log_prob(self.x[:, [column]]) - proposal.log_prob(trial[:, [column]]))
@@ -215,7 +215,7 @@ def _warn_if_unmixed(size: int, memory: float, lag: float) -> None:
     elif abs(lag) > _MOST_LAG:
         warn(
             f"The particles of these {size} parameters were slow to reach the posterior's tails, so its log evidence "
-            "may be off by a nat or more, and its intervals a little narrow. An unknown noise level with many "
+            "may be off by nats, and its intervals too narrow. An unknown noise level with many "
             "readings does this. Fix that level, or raise num_samples.",
             EstimateWarning,
         )

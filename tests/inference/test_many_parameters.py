@@ -98,6 +98,7 @@ def test_a_discrete_parameter_beside_a_field():
     assert float(found) == pytest.approx(1 / (1 + math.exp(-odds)), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_curved_posterior_against_weighted_prior_draws():
     matrix, y = modes(40)[:2], torch.tensor([2.0, 0.3]).double()
 
@@ -110,6 +111,15 @@ def test_a_curved_posterior_against_weighted_prior_draws():
     posterior, weights = boed.infer(experiment, [0.0], y), scores.softmax(0)
     assert_matches(posterior.samples["z"], weights @ z, z.T.cov(aweights=weights))
     assert posterior.log_evidence == pytest.approx(float(scores.logsumexp(0)) - math.log(len(z)), abs=0.3)
+
+
+@pytest.mark.slow
+def test_two_modes_get_their_weights():
+    matrix, y, signs = modes(20), READINGS.abs(), torch.tensor([-1, 1, 1, 1, 1])
+    experiment = field(matrix, lambda u: u.where(signs > 0, u.abs()))
+    odds = exact_posterior(matrix, y)[2] - exact_posterior(matrix, y * signs)[2]
+    found = (boed.infer(experiment, [0.0], y).samples["z"] @ matrix[0] > 0).double().mean()
+    assert float(found) == pytest.approx(1 / (1 + math.exp(-odds)), abs=0.05)
 
 
 def test_particles_that_do_not_mix_are_reported(monkeypatch):
