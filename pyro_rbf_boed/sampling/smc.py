@@ -21,7 +21,7 @@ from .transforms import FEW_PARAMETERS, Unconstrain
 
 _MOST_STAGES, _MOVES = 60, 4
 _LOW_ACCEPTANCE = 0.35
-_GOAL, _FINAL_GOAL, _UNMIXED = 0.3, 0.15, 0.6  # autocorrelations across the pCN steps of a stage
+_GOAL, _FINAL_GOAL, _UNMIXED = 0.18, 0.12, 0.6  # autocorrelations across the pCN steps of a stage
 _MOST_LAG = 0.5  # nats
 _MOST_SWEEPS, _MOST_FINAL_SWEEPS = 60, 150
 
