@@ -20,6 +20,7 @@ from ..distributions.utils import expanded
 from ..outputs.layout import KnownOutputs
 from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
+from ..sampling.transforms import FEW_PARAMETERS
 from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.seeds import RandomSimulator
 from ..simulation.simulator import Simulator, UserFunction
@@ -27,7 +28,7 @@ from ..space.labels import name_design
 from ..space.runs import Runs
 from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
 from .designs import flatten_design
-from .reduced import MANY_PARAMETERS, Fitted, Regressions
+from .reduced import Fitted, Regressions
 from .rivals import ModelChoice, Rival, joint_prior, noise_values
 
 OBSERVATION = "y"
@@ -328,7 +329,7 @@ class ExperimentModel:
     def _regressions(self, design: Tensor) -> Regressions | None:
         """The emulators at one run's ``design`` [D], if the parameters are so many that they may be regressions."""
         sizes = (sum(shape.numel() for shape in rival.prior.event_shapes.values()) for rival in self.rivals)
-        if min(sizes) < MANY_PARAMETERS or not isinstance(self.surrogate, Fitted):
+        if min(sizes) <= FEW_PARAMETERS or not isinstance(self.surrogate, Fitted):
             return None
         return self.surrogate.emulators_at(design)
 

@@ -9,8 +9,6 @@ from .._utils.tensors import Params
 from ..simulation.log import record_simulations
 from .rivals import Rival, by_rival
 
-MANY_PARAMETERS = 16
-"""From this many on, an emulator is a regression, since no budget of nodes comes near to filling the space."""
 LATENT = "reduced parameters"
 """The name of the vector of standard normal latents that stands for a simulator's parameters."""
 

@@ -21,7 +21,7 @@ from ..distributions.circle import centred
 from ..errors import NotApplicableError
 
 FEW_PARAMETERS = 16
-"""The most continuous parameters for which samplers fit mixtures with full covariances as a matter of course."""
+"""The most continuous parameters for which samplers fit full mixtures, and surrogates interpolate, as a rule."""
 
 
 def is_countable(support: constraints.Constraint) -> bool:

@@ -17,12 +17,11 @@ from ..eig.reuse import SampleReuse
 from ..errors import NotApplicableError, SimulationError
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
-from ..models.reduced import MANY_PARAMETERS
 from ..optim.criterion import Criterion, History, Scores
 from ..optim.exchange import CoordinateExchange
 from ..optim.gradient import GradientAscent, has_gradient
 from ..optim.sqp import SQP
-from ..sampling.transforms import is_countable
+from ..sampling.transforms import FEW_PARAMETERS, is_countable
 from ..simulation.context import extrapolation_allowed
 from ..space.design_space import DesignSpace
 from .result import ProxySearch
@@ -83,7 +82,7 @@ class MultistartSearch:
         assert isinstance(criterion, SurrogateEIG)
         designs, found = space.cover(256), start
         # A regression's nodes are prior draws, so an early fit would say nothing of where to simulate.
-        for stage in _ROUNDS if self.has_settings or criterion.num_parameters < MANY_PARAMETERS else _ROUNDS[-1:]:
+        for stage in _ROUNDS if self.has_settings or criterion.num_parameters <= FEW_PARAMETERS else _ROUNDS[-1:]:
             criterion.refine(designs, stage, math.inf)
             if stage < 1 and self.has_settings:
                 fisher = fisher_of(criterion, self.effort.few_draws)

@@ -82,7 +82,7 @@ class SurrogateOptions:
     timeout: float | None = None
     """Seconds after which a run counts as failed."""
     jacobian: JacobianOption = "auto"
-    """For 16 or more parameters: ``"autograd"``, None, or a function with the simulator's arguments that returns
+    """For over 16 parameters: ``"autograd"``, None, or a function with the simulator's arguments that returns
     ∂y/∂θ, ``[N, T, P]`` (``[T, P]`` for one run). Each Jacobian counts as a simulation. ``"auto"`` takes the
     simulator's ``jacobian`` attribute, or else tries autograd if the runs are hardly more than the parameters."""
 

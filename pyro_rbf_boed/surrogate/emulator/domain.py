@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._utils.memory import check_draws, planned
 from ..._utils.tensors import as_rows
 from ...distributions.noise_model import NoiseModel
-from ...models.reduced import MANY_PARAMETERS
 from ...models.rivals import Rival
+from ...sampling.transforms import FEW_PARAMETERS
 from ...simulation.runner import Job
 from ..alignment import Alignment, AmplitudePhase
 from ..options import SurrogateOptions
@@ -39,7 +39,7 @@ class Domain:
         self.extrapolation = ExtrapolationCheck(self.space, pool)
         is_automatic = options.improved and options.learns and options.degree is None and options.neighbors is None
         self.has_many_parameters = (
-            self.space.of_parameters >= MANY_PARAMETERS and is_automatic and type(self.alignments[0]) is Alignment
+            self.space.of_parameters > FEW_PARAMETERS and is_automatic and type(self.alignments[0]) is Alignment
         )
         self.jacobian = getattr(rival.simulator, "jacobian", "auto") if options.jacobian == "auto" else options.jacobian
 

@@ -1,4 +1,4 @@
-"""Surrogates of 16 or more parameters, against closed forms."""
+"""Surrogates of over 16 parameters, against closed forms."""
 
 import math
 
