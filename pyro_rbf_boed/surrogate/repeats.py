@@ -12,7 +12,7 @@ from .emulator.coordinates import Points
 from .emulator.emulator import Emulator
 from .emulator.training_data import TrainingData
 
-_MOST_AT_FIRST, _MOST = 4, 6
+_MOST_AT_FIRST, MOST_REPEATS = 4, 6
 _SCATTER = 0.02  # of the noise
 _SCATTER_WITHOUT_NOISE = 1e-3  # of the outputs' spread
 
@@ -30,7 +30,7 @@ def plan_repeats(learner: ActiveLearner, new: Points, runner: Runner) -> tuple[P
     if getattr(domain.rival.simulator, "deterministic", False) or not domain.options.improved:
         return none
     if nodes.repeats:
-        rows = _where_outputs_vary(nodes) if nodes.repeats <= _MOST_AT_FIRST and new.size >= _MOST else none[1]
+        rows = _where_outputs_vary(nodes) if nodes.repeats <= _MOST_AT_FIRST and new.size >= MOST_REPEATS else none[1]
     else:
         count = min(1 + new.size // 25, _MOST_AT_FIRST, new.size, nodes.cost + new.size - domain.least_size)
         rows = torch.arange(max(count, 0))
@@ -57,7 +57,7 @@ def _where_outputs_vary(nodes: TrainingData) -> Tensor:
     if not is_coarse.all() or (low == high).all():
         return good[:0]
     centrality = ((outputs[good] - low) * (high - outputs[good]) / (high - low).square()).nan_to_num(0).sum(1)
-    return good[centrality.argsort(descending=True, stable=True)[: _MOST - nodes.repeats]]
+    return good[centrality.argsort(descending=True, stable=True)[: MOST_REPEATS - nodes.repeats]]
 
 
 def check_repeats(emulator: Emulator, rows: Tensor, results: Tensor) -> None:

@@ -90,6 +90,7 @@ def test_further_noise_adds_to_the_simulators_own():
     assert float(estimate) == pytest.approx(math.log(1 + 1 / 0.5) / 2, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior that was fitted")
 def test_outputs_that_say_nothing_give_no_information_however_many():
     estimate = boed.estimate_eig(
         gaussian(simulator=lambda p, d, rng: rng.normal(size=(len(d), 60))).with_surrogate(400), [0.0]

@@ -96,3 +96,19 @@ def test_a_saved_surrogate_predicts_the_same_and_checks_its_file(tmp_path):
     np.savez(path, header=np.array([{}], dtype=object))
     with pytest.raises(boed.FormatError, match="corrupt"):
         boed.load_surrogate(experiment, path)
+
+
+@pytest.mark.parametrize("has_setting", [False, True])
+def test_results_from_elsewhere_serve_a_readout(has_setting, tmp_path):
+    times, bounds = np.linspace(0, 2, 5), {"gain": (1.0, 2.0)} if has_setting else None
+    prior, readout = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}, boed.Readout(1, at=times)
+    experiment = boed.Experiment(prior, None, boed.GaussianNoise(0.1), bounds, readout=readout)
+    plan = boed.write_plan(experiment, {"gain": 1.5} if has_setting else None, tmp_path / "plan.csv", 20)
+    assert list(plan) == ["id", "a", "b", *(bounds or ())]
+    records = np.stack([np.outer(plan["a"], times), np.outer(plan["b"], 1 + 0 * times)], 2)  # two outputs at each time
+    table = pd.DataFrame(records.reshape(20, -1), plan["id"], [f"y{i}" for i in range(1, 11)])
+    table.to_csv(tmp_path / "results.csv")
+    fast = boed.read_results(experiment, tmp_path / "plan.csv", tmp_path / "results.csv")
+    best = boed.optimize_design(fast, fixed={"gain": 1.5} if has_setting else None)
+    assert best.readout.tolist() == [2.0]
+    assert float(best.eig) == pytest.approx(np.log(401 * 101) / 2, abs=0.03)

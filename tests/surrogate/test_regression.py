@@ -197,3 +197,26 @@ def test_a_posterior_allows_for_the_scatter():
     sums = boed.infer(experiment.with_surrogate(600), [0.0], [1.0], 1000).samples["z"][:, :40].sum(1) / 40**0.5
     assert float(sums.mean()) == pytest.approx(0.5, abs=0.2)
     assert float(sums.std()) == pytest.approx(0.5**0.5, abs=0.15)
+
+
+class Counted:
+    identity = "a linear field"
+
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, params, design):
+        self.calls += len(design)
+        return params["z"] @ matrix(20)
+
+
+@pytest.mark.parametrize("earlier", [{}, {"learn_coordinates": False}], ids=["regression", "spread nodes"])
+def test_a_store_of_a_whole_run_is_owed_no_simulations(earlier, tmp_path):
+    """Released versions spread the nodes however many the parameters were."""
+    experiment = boed.Experiment(standard(20), simulator := Counted(), boed.GaussianNoise(SD))
+    for options in (earlier, {}):
+        found = experiment.with_surrogate(50, store=tmp_path / "runs.db", **options).predict(
+            {"z": torch.ones(20)}, [0.0]
+        )
+        torch.testing.assert_close(found, matrix(20).sum(0))
+    assert simulator.calls == 50
