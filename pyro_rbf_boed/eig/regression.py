@@ -27,6 +27,7 @@ def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
     terms, gap = held_out(joint, sample)
     if sample.settings.shape[1]:
         (value,), (error,) = Smoother(terms, sample.settings)(at[None])
+        # Terms whose mean and standard error are the smoother's.
         terms = value + (terms - terms.mean()) * (error * len(terms) ** 0.5 / terms.std())
     message = (
         f"The posterior that was fitted to {len(terms):,} runs is rough, so the EIG may be some {gap:.2g} nats above "

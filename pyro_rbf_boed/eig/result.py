@@ -8,6 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+NINE_IN_TEN = 1.645
+"""The standard errors within which a normal estimate stays nine times in ten."""
+
 
 class Terms(NamedTuple):
     """An estimator's Monte Carlo terms at one design, in nats, with its counts of prior draws and any bounds."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.tensors import Params
 from ..errors import EstimateWarning, NotApplicableError
-from ..implicit.posterior import PosteriorRegression, check_enough, remembered, target_scores
+from ..implicit.posterior import PosteriorRegression, fitted_posterior, target_scores
 from ..implicit.scores import Scored
 from ..models.joint import JointModel
 from ..models.paths import PathSample
@@ -18,15 +18,14 @@ _PATHS_PER_REPEAT = 20
 
 
 def path_means(joint: JointModel, features: Callable[[Params], Tensor], repeats: int, count: int) -> Tensor:
-    """Posterior means ``[n, F]`` of the ``features``, for the outcomes of at least ``count`` paths, if it has so many.
+    """Posterior means ``[n, F]`` of the ``features``, for the outcomes of up to max(4·``count``, 2000) paths.
 
     No path has repeats, so for those the posterior is Laplace's in the normal scores. Its Fisher information is the
     covariance of the estimated scores of the paths nearest to each one.
     """
     assert joint.paths is not None
     (sample, at), targets = joint.paths.sample(joint.designs[0]), target_scores(joint)
-    check_enough(sample)
-    posterior = remembered(joint, ("posterior", sample.key), lambda: PosteriorRegression(targets, sample))
+    posterior = fitted_posterior(joint, sample)
     if len(at):
         sample = sample.take((sample.settings - at).norm(dim=1).argsort()[: max(len(sample.y) // 5, 80)])
     rows, found = torch.arange(min(len(sample.y), max(4 * count, 2000))), []
@@ -51,11 +50,11 @@ def _laplace(posterior: PosteriorRegression, sample: PathSample, repeats: int) -
         message = f"A forecast from {len(sample.y):,} runs may promise too much for more than"
         warn(f"{message} {len(sample.y) // _PATHS_PER_REPEAT} repeats. Raise the budget.", EstimateWarning)
     scored = posterior.targets(sample.latents)
-    (u,), (scores,) = scored.u, posterior.gradients(scored, sample.y, sample.settings)
+    (u,), (fisher_scores,) = scored.u, posterior.fisher_scores(scored, sample.y, sample.settings)
     prior = torch.linalg.inv(torch.atleast_2d(u.T.cov()))
 
     def draw(rows: Tensor) -> Scored:
-        near = scores[torch.cdist(u[rows], u).topk(max(len(u) // 16, 40), largest=False).indices]
+        near = fisher_scores[torch.cdist(u[rows], u).topk(max(len(u) // 16, 40), largest=False).indices]
         near = near - near.mean(1, keepdim=True)
         # The data's summary is the truth times the information, plus noise whose covariance is that information.
         factor = near * (repeats / near.shape[1]) ** 0.5

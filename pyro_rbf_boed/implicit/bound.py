@@ -10,7 +10,7 @@ from ..models.paths import PathSample
 from ..rbf.regression import GaussianFeatures, RidgeRegression
 from .conditional import fit_scale
 from .neighbours import mutual_information
-from .posterior import check_enough, cross_fitted
+from .posterior import LEAST_IN_CLASS, check_enough, cross_fitted
 from .scores import Scored, TargetScores
 from .summaries import rough_features
 
@@ -26,33 +26,35 @@ class HeldOut(NamedTuple):
     gap: float
     """How far the EIG may lie above the bound, in nats.
 
-    It is how much higher the posteriors score their own training paths, which is about twice what having only so many
-    costs; and a little for each parameter, since they cannot take every shape. If a nearest-neighbour estimate shows
-    that they miss more, it is that.
+    It is the larger of two figures. One is the training paths' score less the held-out paths', plus a little for each
+    parameter, since the posteriors cannot take every shape. The other is any significant excess of a nearest-neighbour
+    estimate of the EIG over the bound.
     """
 
 
 def held_out_terms(targets: TargetScores, sample: PathSample) -> HeldOut:
     """The terms of the bound of Barber and Agakov (2003), by cross-fitting. It holds however poor the posterior is."""
-    terms, seen = sample.y.new_zeros(len(sample.y)), sample.y.new_zeros(len(sample.y))
+    terms, in_sample = sample.y.new_zeros(2, len(sample.y))
     folds = list(cross_fitted(targets, sample))
     scored = [targets(sample.take(rows).latents, jitter=True) for rows, _ in folds]
     for index, (rows, _) in enumerate(folds):
-        for found, (_, posterior) in ((terms, folds[index]), (seen, folds[index - 1])):
+        # The previous fold's posterior was fitted to these rows.
+        for found, (_, posterior) in ((terms, folds[index]), (in_sample, folds[index - 1])):
             features = posterior.features(sample.y[rows], sample.settings[rows])
             found[rows] = posterior.log_ratio(scored[index], features, sample.settings[rows])
     # Mixing in a little of the prior keeps the bound, and spares it the rare path that a fit's tails miss entirely.
-    terms, seen = (torch.logaddexp(x + math.log1p(-1 / len(x)), x.new_tensor(-math.log(len(x)))) for x in (terms, seen))
-    gap, whole = max(float((seen - terms).mean()), 0.0), targets(sample.latents, jitter=True)
+    share = terms.new_tensor(1 / len(terms))
+    terms, in_sample = (torch.logaddexp(x + (-share).log1p(), share.log()) for x in (terms, in_sample))
+    gap, whole = max(float((in_sample - terms).mean()), 0.0), targets(sample.latents, jitter=True)
     gap += _SHAPE_LOSS * max(u.shape[1] for u in whole.u)
     if len(whole.u) == 1 and whole.u[0].shape[1] and not sample.settings.shape[1]:
-        surplus = mutual_information(whole.u[0], sample.y) - float(terms.mean())
-        gap = max(gap, surplus) if surplus > 3 / math.sqrt(min(len(terms), 4000)) else gap
+        estimate, error = mutual_information(whole.u[0], sample.y)
+        gap = max(gap, surplus) if (surplus := estimate - float(terms.mean())) > 3 * error else gap
     return HeldOut(_controlled(terms, targets, whole), gap)
 
 
 def rough_terms(targets: TargetScores, sample: PathSample) -> Tensor:
-    """Terms ``[N]`` of a looser bound that is a hundred times quicker, for ranking designs.
+    """Terms ``[N]`` of a looser bound that is some fifty times quicker, for ranking designs.
 
     The posterior is Gaussian, on fewer features, and is scored by the closed form of leave-one-out.
     """
@@ -64,7 +66,7 @@ def rough_terms(targets: TargetScores, sample: PathSample) -> Tensor:
         shares = (indicators - RidgeRegression(features, indicators).residuals).clamp_min(0.02)
         terms = (shares.log().log_softmax(1) - targets.log_shares).gather(1, scored.labels[:, None])[:, 0]
     for scores, rows, u in zip(targets.classes, scored.rows, scored.u):
-        if scores is None or len(rows) < 30:
+        if scores is None or len(rows) < LEAST_IN_CLASS:
             continue
         for j in range(u.shape[1]):
             given = torch.cat([features[rows], 2 * u[:, :j], u[:, :j].square() / 3], 1)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..rbf.regression import GaussianFeatures, RidgeRegression
+from ..rbf.regression import GaussianFeatures, RidgeRegression, products
 from ..sampling.mixture import Mixture, log_standard_density
 from ..sampling.mixture_fitting import fit_mixture
 
@@ -21,12 +21,13 @@ def fit_scale(features: Tensor, residuals: Tensor, num_steps: int) -> tuple[Ridg
     """
     log_variance = (residuals.square().mean() + 1e-20).log().expand_as(residuals)
     for step in range(num_steps):
-        # The first steps move by at most a factor of e, which would be slow where the scale varies by decades.
+        # A step of Fisher scoring shrinks a variance by at most a factor of e. So the first regresses log r² instead,
+        # which is 1.1 too low on average once it has that floor.
         ratio = (residuals.square() / log_variance.exp()).clamp_max(20)
         working = log_variance + (ratio - 1 if step else (ratio + 0.01).log() + 1.1)
         fit = RidgeRegression(features, working)
         log_variance = fit(features)
-    return fit, working - fit.residuals
+    return fit, (working - fit.residuals).clamp(log_variance.min() - 1, log_variance.max() + 1)
 
 
 class ConditionalDensity:
@@ -44,6 +45,8 @@ class ConditionalDensity:
         many, few = self._design_matrices(features, statistics)
         self.location = RidgeRegression(many, u)
         self.log_variance, held_out = fit_scale(few, self.location.residuals, 4)
+        self.limits = held_out.aminmax()
+        """Of the log variance, which would otherwise be extrapolated to any value."""
         z = self.location.residuals / (held_out / 2).exp()
         self.skew = RidgeRegression(few, (z**3 - 3 * z).clamp(-12, 12) / 2)
         errors = _unbend(z, self.skew(few).clamp(-_MOST_SKEW, _MOST_SKEW))[0]
@@ -53,14 +56,17 @@ class ConditionalDensity:
 
     def _design_matrices(self, features: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """The columns on which the location is regressed, and the smoother ones of the scale and the skew."""
-        bumps, leading = self.bumps(statistics) if self.bumps else statistics, statistics[:, :_MOST_FOR_PRODUCTS]
-        first, second = torch.triu_indices(*leading.shape[1:] * 2)
-        many = torch.cat([features, 3 * statistics, 3 * bumps, leading[:, first] * leading[:, second] / 6], 1)
+        bumps = self.bumps(statistics) if self.bumps else statistics
+        many = torch.cat([features, 3 * statistics, 3 * bumps, products(statistics[:, :_MOST_FOR_PRODUCTS]) / 6], 1)
         return many, torch.cat([features / 3, statistics / 2, 2 * bumps], 1)
 
     def _parameters(self, features: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         many, few = self._design_matrices(features, statistics)
-        return self.location(many), self.log_variance(few) / 2, self.skew(few).clamp(-_MOST_SKEW, _MOST_SKEW)
+        return (
+            self.location(many),
+            self.log_variance(few).clamp(*self.limits) / 2,
+            self.skew(few).clamp(-_MOST_SKEW, _MOST_SKEW),
+        )
 
     def log_prob(self, features: Tensor, statistics: Tensor, u: Tensor) -> Tensor:
         """The log density ``[N]`` of ``u`` [N, 1]."""

@@ -10,17 +10,18 @@ from torch.special import ndtri
 _NEIGHBOURS, _MOST_COLUMNS, _MOST_ROWS = 4, 3, 4000
 
 
-def mutual_information(x: Tensor, y: Tensor) -> float:
+def mutual_information(x: Tensor, y: Tensor) -> tuple[float, float]:
     """The estimate of Kraskov, Stögbauer and Grassberger (2004) in nats, from draws ``x`` [N, P] and ``y`` [N, S].
 
     Each side is cut to its three leading principal components, in normal scores with any ties broken at random. So it
-    errs low with many columns, and its standard error is about 1/√N.
+    errs low with many columns. The second result is a rough standard error, 1/√N.
     """
     first, second = (_leading(part[:_MOST_ROWS]).numpy() for part in (x, y))
     joint = np.hstack([first, second])
     radii = np.nextafter(KDTree(joint).query(joint, [_NEIGHBOURS + 1], p=np.inf)[0][:, 0], 0)
     counts = (KDTree(part).query_ball_point(part, radii, p=np.inf, return_length=True) for part in (first, second))
-    return float(digamma(_NEIGHBOURS) + digamma(len(joint)) - sum(digamma(count).mean() for count in counts))
+    estimate = digamma(_NEIGHBOURS) + digamma(len(joint)) - sum(digamma(count).mean() for count in counts)
+    return float(estimate), len(joint) ** -0.5
 
 
 def _leading(x: Tensor) -> Tensor:

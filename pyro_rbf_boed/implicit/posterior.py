@@ -6,14 +6,17 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._utils.isolation import seeded
 from ..errors import SimulationError
 from ..models.joint import JointModel
 from ..models.paths import LEAST_PATHS, PathSample
+from ..simulation.failures import MAX_FAILED_SHARE
 from .conditional import Autoregression, Classifier
 from .scores import Scored, TargetScores
 from .summaries import Features
 
-_LEAST_IN_CLASS = 30  # paths, under which a class keeps its prior
+LEAST_IN_CLASS = 30
+"""The number of paths under which the parameters of a class keep their prior."""
 _STEP = 1e-3
 _Fitted = TypeVar("_Fitted")
 
@@ -42,7 +45,7 @@ class PosteriorRegression:
         self.classifier = Classifier(features, scored.labels, count) if count > 1 else None
         self.densities = [
             Autoregression(features[rows], sample.settings[rows], u)
-            if u.shape[1] and len(u) >= _LEAST_IN_CLASS
+            if u.shape[1] and len(u) >= LEAST_IN_CLASS
             else None
             for rows, u in zip(scored.rows, scored.u)
         ]
@@ -63,8 +66,8 @@ class PosteriorRegression:
                 total[rows] += density.log_prob(next(given), next(given), u) - scores.log_prior(u)
         return total
 
-    def gradients(self, scored: Scored, y: Tensor, settings: Tensor) -> list[Tensor]:
-        """For each class, the gradient ``[n, P]`` of ``log_ratio`` in the scores: an estimate of Fisher's score."""
+    def fisher_scores(self, scored: Scored, y: Tensor, settings: Tensor) -> list[Tensor]:
+        """By class, the gradient ``[n, P]`` of ``log_ratio`` in the normal scores: an estimate of ∇ log p(y | θ)."""
         found, features = [torch.zeros_like(u) for u in scored.u], self.features(y, settings)
         centre = self.log_ratio(scored, features, settings)
         for j in range(max(u.shape[1] for u in scored.u)):
@@ -82,15 +85,28 @@ class PosteriorRegression:
             labels = self.classifier.log_probs(features).exp().multinomial(1)[:, 0]
         rows, u = [(labels == index).nonzero()[:, 0] for index in range(len(self.densities))], []
         for density, scores, own in zip(self.densities, self.targets.classes, rows):
-            prior = torch.randn(len(own), scores.size if scores else 0).double()
-            u.append(density.sample(features[own], settings[own]) if density and len(own) else prior)
+            if density is not None and len(own):
+                u.append(density.sample(features[own], settings[own]))
+            else:
+                u.append(scores.sample_prior(len(own)) if scores else features[own, :0])
         return Scored(labels, rows, u)
+
+
+def fitted_posterior(joint: JointModel, sample: PathSample) -> PosteriorRegression:
+    """The posterior of the targets of ``joint`` from all of ``sample``. A bank of paths fits it once."""
+
+    def fit() -> PosteriorRegression:
+        check_enough(sample)
+        with seeded(0):
+            return PosteriorRegression(target_scores(joint), sample)
+
+    return remembered(joint, ("posterior", sample.key), fit)
 
 
 def check_enough(sample: PathSample) -> None:
     """Raise ``SimulationError`` if too few paths succeeded for a posterior to be fitted and scored."""
-    if len(sample.y) < 0.8 * LEAST_PATHS:
-        raise SimulationError(f"Only {len(sample.y)} runs serve this design. A posterior needs at least {LEAST_PATHS}.")
+    if len(sample.y) < (least := round((1 - MAX_FAILED_SHARE) * LEAST_PATHS)):
+        raise SimulationError(f"Only {len(sample.y)} runs serve this design. A posterior needs at least {least}.")
 
 
 def cross_fitted(targets: TargetScores, sample: PathSample) -> Iterator[tuple[Tensor, PosteriorRegression]]:

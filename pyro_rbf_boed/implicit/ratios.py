@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.isolation import seeded
 from .._utils.tensors import Params, distinct_rows
 from ..errors import DataWarning, NotApplicableError, UnexplainedDataError
 from ..models.data import Data
@@ -12,7 +11,7 @@ from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
 from ..models.paths import PathSample
 from ..rbf.regression import GaussianFeatures, RidgeRegression
-from .posterior import PosteriorRegression, check_enough, remembered, target_scores
+from .posterior import PosteriorRegression, fitted_posterior, remembered, target_scores
 from .scores import Scored
 from .summaries import with_increments
 
@@ -22,41 +21,37 @@ _NEAR, _FAR = 0.02, 3.0  # of the paths' range
 _ADVICE = "Check the data's units, their order and the prior."
 
 
-class LikelihoodRatio:
-    """log p(y | θ) − log p(y), from a posterior that is fitted to the paths of ``sample``.
+class RatioBias:
+    """What the log ratio of a ``posterior`` to the prior gains at each θ whatever the data, and should not.
 
-    A product of many such ratios magnifies any bias of theirs. The true score ∇ log p(y | θ) has mean zero at every θ,
-    so ``bias`` is the function of θ whose gradient best fits the estimated scores of the paths.
+    A product of many ratios magnifies that. The true score ∇ log p(y | θ) has mean zero at every θ. So the bias is the
+    function of θ and the settings whose gradient best fits the estimated scores of the paths of ``sample``.
     """
 
-    def __init__(self, joint: JointModel, sample: PathSample) -> None:
-        check_enough(sample)
-        self.sample, self.posterior = sample, PosteriorRegression(target_scores(joint), sample)
-        self._bias: list[tuple[GaussianFeatures, Tensor] | None] = []
+    def __init__(self, posterior: PosteriorRegression, sample: PathSample) -> None:
+        scored = posterior.targets(sample.latents)
+        gradients = posterior.fisher_scores(scored, sample.y, sample.settings)
+        self.fits = [
+            _fit_potential(torch.cat([u, sample.settings[rows]], 1), own) if own.any() else None
+            for rows, u, own in zip(scored.rows, scored.u, gradients)
+        ]
 
-    def bias(self, scored: Scored) -> Tensor:
-        """What the log ratio gains ``[N]`` at the ``scored`` values of θ whatever the data, and should not."""
-        self._bias = self._bias or self._fit_bias()
+    def __call__(self, scored: Scored, settings: Tensor) -> Tensor:
+        """The bias ``[N]`` at the ``scored`` values of θ, and one row of ``settings`` [E]."""
         total = torch.zeros(len(scored.labels)).double()
-        for fit, rows, u in zip(self._bias, scored.rows, scored.u):
+        for fit, rows, u in zip(self.fits, scored.rows, scored.u):
             if fit is not None:
-                total[rows] = fit[0](u) @ fit[1]
+                total[rows] = fit[0](torch.cat([u, settings.expand(len(u), -1)], 1)) @ fit[1]
         return total
 
-    def _fit_bias(self) -> list[tuple[GaussianFeatures, Tensor] | None]:
-        found: list[tuple[GaussianFeatures, Tensor] | None] = []
-        scored = self.posterior.targets(self.sample.latents)
-        for u, gradients in zip(scored.u, self.posterior.gradients(scored, self.sample.y, self.sample.settings)):
-            if not gradients.any():
-                found.append(None)
-                continue
-            basis, steps = GaussianFeatures(u, min(12 * u.shape[1], 48), 1.5), _STEP * torch.eye(u.shape[1]).double()
-            slopes = torch.cat([(basis(u + step) - basis(u)) / _STEP for step in steps])
-            # With each row's mirror image, the regression has no intercept.
-            rows, values = torch.cat([slopes, -slopes]), torch.cat([gradients.T.flatten(), -gradients.T.flatten()])
-            weights = RidgeRegression(rows, values[:, None]).weights[:, 0]
-            found.append((basis, weights))
-        return found
+
+def _fit_potential(x: Tensor, gradients: Tensor) -> tuple[GaussianFeatures, Tensor]:
+    """A basis and its weights, for a function of ``x`` [N, P + E] with about those ``gradients`` [N, P]."""
+    basis, steps = GaussianFeatures(x, min(12 * x.shape[1], 48), 1.5), _STEP * torch.eye(x.shape[1]).double()
+    slopes = torch.cat([(basis(x + step) - basis(x)) / _STEP for step in steps[: gradients.shape[1]]])
+    values = gradients.T.reshape(-1, 1)
+    # With each row's mirror image, the regression has no intercept.
+    return basis, RidgeRegression(torch.cat([slopes, -slopes]), torch.cat([values, -values])).weights[:, 0]
 
 
 def check_within_paths(joint: JointModel, data: Data) -> bool:
@@ -110,12 +105,12 @@ def _log_ratios(joint: JointModel, scored: Scored, design: Tensor, y: Tensor, se
     """The ratios ``[k, N]`` of those readings ``y`` [k, S] that were ``seen`` at ``design``, of ``count`` in all."""
     assert joint.paths is not None
     sample, at = joint.paths.sample(design)
-
-    def fit() -> LikelihoodRatio:
-        with seeded(0):
-            return LikelihoodRatio(joint, sample if seen.all() else sample._replace(y=sample.y[:, seen], stride=1))
-
-    ratio, (distinct, which) = remembered(joint, ("ratio", sample.key, *seen.tolist()), fit), distinct_rows(y)
-    features = ratio.posterior.features(y[distinct], at.expand(len(distinct), -1))
-    found = torch.stack([ratio.posterior.log_ratio(scored, x[None], at[None]) for x in features])[which]
-    return found if count == 1 else (found - ratio.bias(scored)) / (1 + _LOCAL_TERMS * count / len(sample.y))
+    if not seen.all():
+        sample = sample._replace(y=sample.y[:, seen], stride=1, key=(sample.key, *seen.tolist()))
+    posterior, (distinct, which) = fitted_posterior(joint, sample), distinct_rows(y)
+    features = posterior.features(y[distinct], at.expand(len(distinct), -1))
+    found = torch.stack([posterior.log_ratio(scored, x[None], at[None]) for x in features])[which]
+    if count == 1:
+        return found
+    bias = remembered(joint, ("bias", sample.key), lambda: RatioBias(posterior, sample))
+    return (found - bias(scored, at)) / (1 + _LOCAL_TERMS * count / len(sample.y))

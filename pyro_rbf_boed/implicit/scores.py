@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from .._utils.isolation import seeded
 from .._utils.tensors import Params, as_matrix, num_rows, take
@@ -21,6 +22,7 @@ from .conditional import Autoregression
 
 _DRAWS, _FITTED_DRAWS = 2**14, 2**12
 _MOST_CLASSES, _LIMIT = 12, 4.5
+_LEAST_TIES = 6  # of one value among the draws, which rounding would not cause
 
 
 class Scored(NamedTuple):
@@ -37,10 +39,12 @@ class ClassScores:
     def __init__(self, values: Params, sites: Sequence[str], draws: Draws) -> None:
         self.sites, self.prior = sites, None
         supports = {site: draws.support(site) for site in sites}
-        supports = {
-            site: torch.distributions.constraints.real if isinstance(x, OneOf) else x for site, x in supports.items()
-        }
+        supports = {site: constraints.real if isinstance(x, OneOf) else x for site, x in supports.items()}
         self.coordinates = Unconstrain({site: values[site] for site in sites}, supports)
+        self.atoms: dict[int, Tensor] = {}
+        """For each column in which values recur, as a count's do, all its distinct values in order."""
+        columns = (x.unique(return_counts=True) for x in self._rows(values, False).T)
+        self.atoms = {j: levels for j, (levels, counts) in enumerate(columns) if counts.max() >= _LEAST_TIES}
         self.scores = NormalScores(self._rows(values, True))
         u = self(values, True)
         self.size, self.mean = u.shape[1], polynomials(u).mean(0)
@@ -50,8 +54,10 @@ class ClassScores:
 
     def _rows(self, values: Params, jitter: bool) -> Tensor:
         x = self.coordinates.rows({site: values[site] for site in self.sites}).nan_to_num(0, 1e30, -1e30)
-        if jitter:  # a count that is spread over its unit interval has a density, and the same information
-            x[:, self.coordinates.continuous :] += torch.rand_like(x[:, self.coordinates.continuous :]) - 0.5
+        for j, levels in self.atoms.items():
+            # The index of a value, once it is spread over its unit interval, has a density and the same information.
+            index = torch.bucketize(x[:, j].contiguous(), (levels[1:] + levels[:-1]) / 2)
+            x[:, j] = index + (torch.rand(len(x)) - 0.5 if jitter else 0)
         return x
 
     def __call__(self, values: Params, jitter: bool = False) -> Tensor:
@@ -61,8 +67,14 @@ class ClassScores:
     def values(self, u: Tensor) -> Params:
         """The sites' values ``[N, *event]`` that have the scores ``u`` [N, P]."""
         x = self.scores.inverse(u.clamp(-_LIMIT, _LIMIT))
-        x[:, self.coordinates.continuous :].round_()
+        for j, levels in self.atoms.items():
+            x[:, j] = levels[x[:, j].round().long().clamp(0, len(levels) - 1)]
         return self.coordinates.params(x)[0]
+
+    def sample_prior(self, count: int) -> Tensor:
+        """``count`` draws of the scores from their prior, ``[count, P]``."""
+        none = torch.empty(count, 0).double()
+        return torch.randn(count, self.size).double() if self.prior is None else self.prior.sample(none, none)
 
     def log_prior(self, u: Tensor) -> Tensor:
         """The prior's log density ``[N]`` at scores ``[N, P]``: exact for independent parameters, or else fitted."""
@@ -79,7 +91,7 @@ def polynomials(u: Tensor) -> Tensor:
 class TargetScores:
     """Splits the targets of ``joint`` into a class, and the normal scores of the others within that class.
 
-    The class is the rival model, together with any other discrete targets that have few values.
+    The class is the rival model, together with any other targets that have few values.
 
     Attributes:
         classes: the ``ClassScores`` of each class; None for one that has no other targets.
@@ -94,7 +106,9 @@ class TargetScores:
                 draws = joint.evaluate(design, [_DRAWS], draws.of(joint.latents), Instructions(until=joint.targets[-1]))
             values = {site: x for site, x in draws.of(joint.targets).items() if (x != x[0]).any()}
             self.example = take(draws.of(joint.targets), slice(1))
-            discrete = [site for site in values if draws.support(site).is_discrete]
+            discrete = [
+                site for site, x in values.items() if site == MODEL or len(x[:1000].unique(dim=0)) <= _MOST_CLASSES
+            ]
             if discrete and len(as_matrix(draws.of(discrete)).unique(dim=0)) > _MOST_CLASSES:
                 discrete = [site for site in discrete if site == MODEL]
             self.discrete, self.levels = discrete, self._keys(values, discrete, _DRAWS).unique(dim=0)
@@ -114,10 +128,11 @@ class TargetScores:
 
     @staticmethod
     def _keys(values: Params, sites: Sequence[str], count: int) -> Tensor:
+        """The ``sites`` as ``[count, 1 + Q]``, after a column of zeros that serves if there are none."""
         return as_matrix({"": torch.zeros(count)} | {site: values[site] for site in sites})
 
     def _labels(self, values: Params) -> Tensor:
-        return torch.cdist(self._keys(values, self.discrete, num_rows(values)), self.levels).argmin(1)
+        return (self._keys(values, self.discrete, num_rows(values))[:, None] - self.levels).abs().sum(2).argmin(1)
 
     @property
     def is_exact(self) -> bool:
@@ -136,13 +151,10 @@ class TargetScores:
 
     def values(self, scored: Scored) -> Params:
         """The inverse of a call. The parameters of a rival model that does not hold get placeholder values."""
-        found, start = {site: x.repeat_interleave(len(scored.labels), 0) for site, x in self.example.items()}, 1
-        for site in self.discrete:
-            level, start = (
-                self.levels[scored.labels, start : start + found[site][0].numel()],
-                start + found[site][0].numel(),
-            )
-            found[site] = level.view_as(found[site]).to(found[site])
+        found = {site: x.repeat_interleave(len(scored.labels), 0) for site, x in self.example.items()}
+        sizes = [self.example[site].numel() for site in self.discrete]
+        for site, level in zip(self.discrete, self.levels[scored.labels, 1:].split(sizes, 1) if sizes else ()):
+            found[site] = level.reshape_as(found[site]).to(found[site])
         for scores, rows, u in zip(self.classes, scored.rows, scored.u):
             for site, x in scores.values(u).items() if scores and len(rows) else ():
                 found[site][rows] = x

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from ..models.paths import PathSample
-from ..rbf.regression import GaussianFeatures
+from ..rbf.regression import GaussianFeatures, products
 from ..sampling.normal_scores import NormalScores
 
 _MOST_READINGS, _MOST_JOINT = 48, 8
@@ -19,16 +19,18 @@ def with_increments(y: Tensor, stride: int) -> Tensor:
     return torch.cat([y, y[:, stride:] - y[:, :-stride]], 1)
 
 
+def _ranks(scores: Tensor) -> Tensor:
+    """Normal ``scores`` as uniform ranks of mean 0 and variance 1."""
+    return (ndtr(scores) - 0.5) * math.sqrt(12)
+
+
 def rough_features(sample: PathSample) -> Tensor:
     """A few of the ``Features`` ``[N, M]`` of the ``sample``'s own paths, which are far quicker to make and fit."""
     if sample.y.shape[1] > _MOST_JOINT or sample.settings.shape[1]:
         return Features(sample, 32)(sample.y, sample.settings)
     scores = NormalScores(sample.y)(sample.y).clamp(-4, 4)
-    ranks, linear = (ndtr(scores) - 0.5) * math.sqrt(12), (sample.y - sample.y.mean(0)) / sample.y.std(0)
-    first, second = torch.triu_indices(*ranks.shape[1:] * 2)
-    return torch.cat(
-        [linear.nan_to_num(0).clamp(-6, 6), scores, ranks, ranks[:, first] * ranks[:, second] / 3, ranks**3 / 6], 1
-    )
+    ranks, linear = _ranks(scores), (sample.y - sample.y.mean(0)) / sample.y.std(0)
+    return torch.cat([linear.nan_to_num(0).clamp(-6, 6), scores, ranks, products(ranks) / 3, ranks**3 / 6], 1)
 
 
 class Features:
@@ -41,7 +43,8 @@ class Features:
 
     def __init__(self, sample: PathSample, num_centres: int = 64) -> None:
         self.stride, self.count = sample.stride, sample.y.shape[1]
-        self.mean, self.scale = sample.y.mean(0), sample.y.std(0).clamp_min(1e-300)
+        self.mean, self.scale = sample.y.mean(0), sample.y.std(0)
+        self.scale = self.scale.where(self.scale > 0, math.inf)  # a constant says nothing
         self.scores = NormalScores(with_increments(sample.y, self.stride))
         scores, self.axes, self.bumps = self.scores(with_increments(sample.y, self.stride)).clamp(-4, 4), None, None
         if self.count > _MOST_READINGS:
@@ -55,7 +58,7 @@ class Features:
     def __call__(self, y: Tensor, settings: Tensor) -> Tensor:
         """The features ``[N, M]``."""
         scores = self.scores(with_increments(y, self.stride)).clamp(-4, 4)
-        ranks, weights = (ndtr(scores) - 0.5) * math.sqrt(12), scores.new_full(scores.shape[1:], _INCREMENT_WEIGHT)
+        ranks, weights = _ranks(scores), scores.new_full(scores.shape[1:], _INCREMENT_WEIGHT)
         weights[: self.count] = 1
         if self.axes is None:
             linear = ((y - self.mean) / self.scale).clamp(-6, 6)
@@ -71,7 +74,7 @@ class Features:
     def _pooled(self, y: Tensor, scores: Tensor) -> Tensor:
         """Averages along a long record, such as its roughness and its memory, which no single reading shows."""
         levels, steps = scores[:, : self.count], scores[:, self.count :]
-        white = with_increments((y - self.mean) / self.scale, self.stride)[:, self.count :]
+        white = with_increments(((y - self.mean) / self.scale).clamp(-30, 30), self.stride)[:, self.count :]
         centred, found = levels - levels.mean(1, keepdim=True), []
         for own in (slice(i, None, self.stride) for i in range(min(self.stride, 4) if steps.shape[1] else 0)):
             x, spread = centred[:, own], centred[:, own].square().mean(1) + 0.01

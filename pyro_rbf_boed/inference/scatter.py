@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..distributions.density import Density
-from ..distributions.utils import is_stock
+from ..distributions.utils import is_stock, unexpanded
 
 
 def takes_scatter(density: Density) -> bool:
@@ -32,25 +32,22 @@ def scatter_terms(density: Density, y: Tensor, group: Tensor, factor: Tensor) ->
     residuals = (y - fn.loc).where(is_seen, 0.0).nan_to_num(0, 0, 0)
     so_far = ((group[:, None] == group) & torch.ones(len(group), len(group), dtype=torch.bool).tril()).double()
     counts = torch.tensordot(so_far, is_seen.double(), 1)
-    residuals, factor = (
-        torch.tensordot(so_far, residuals, 1) / counts.clamp_min(1).sqrt(),
-        factor * counts.sqrt()[..., None],
-    )
-    if isinstance(fn, dist.MultivariateNormal):
-        root = fn.scale_tril
-        white = torch.linalg.solve_triangular(
-            root, torch.cat([residuals[..., None], factor[..., :-1]], -1), upper=False
-        )
-        residuals, leading, rest = white[..., 0], white[..., 1:], factor[..., -1] / root.diagonal(dim1=-2, dim2=-1)
+    residuals = torch.tensordot(so_far, residuals, 1) / counts.clamp_min(1).sqrt()
+    factor = factor * counts.sqrt()[..., None]
+    if isinstance(fn, dist.MultivariateNormal):  # a reading that is missing is made independent of the others
+        both, root = (counts[..., None] * counts[..., None, :]) > 0, unexpanded(fn.scale_tril, 2)
+        root = torch.linalg.cholesky((root @ root.mT).where(both, torch.eye(y.shape[-1]).to(y)))
+        columns = torch.cat([residuals[..., None], factor[..., :-1], factor[..., -1].diag_embed()], -1)
+        white = torch.linalg.solve_triangular(root, columns, upper=False)
+        residuals, leading, rest = white[..., 0], white[..., 1:], torch.zeros_like(residuals)
     else:
         factor = factor / fn.scale[..., None]
         residuals, leading, rest = residuals / fn.scale, factor[..., :-1], factor[..., -1]
 
     spread = (1 + rest.square()).sqrt()
     scaled, leading = (residuals / spread)[..., None], (leading / spread[..., None]).nan_to_num(0, 0, 0)
-    is_narrow = (
-        leading.shape[-2] <= leading.shape[-1]
-    )  # so work with the readings, and otherwise by Woodbury's identity
+    # With more readings than columns, Woodbury's identity gives the smaller matrix.
+    is_narrow = leading.shape[-2] <= leading.shape[-1]
     gram = leading @ leading.mT if is_narrow else leading.mT @ leading
     root = torch.linalg.cholesky(gram + torch.eye(gram.shape[-1]))
     squares = torch.linalg.solve_triangular(root, scaled if is_narrow else leading.mT @ scaled, upper=False)

@@ -28,6 +28,7 @@ from ..space.labels import name_design
 from ..space.runs import Runs
 from ..space.variables import Bounds, Choice, check_bounds, split_rows, with_rows
 from .designs import flatten_design
+from .paths import PathSource
 from .reduced import Fitted, Regressions
 from .rivals import ModelChoice, Rival, joint_prior, noise_values
 
@@ -77,9 +78,9 @@ class ExperimentModel:
         self.design_shape = None if design_shape is None else tuple(design_shape)
         if self.design_shape is not None and self.bounds and math.prod(self.design_shape) != len(self.bounds):
             raise ValueError(f"A design of shape {list(self.design_shape)} needs bounds for each of its elements.")
-        self.noise = noise
         self.surrogate: StandIn | None = None
         """The surrogate that predicts in place of the simulator, or None."""
+        self.noise = noise
         self._adopt([self._rival("", prior, simulator, 1.0, vectorized, random)])
 
     @classmethod
@@ -174,6 +175,8 @@ class ExperimentModel:
         self._noise = NoiseModel(
             _exactly if noise is None else noise, self._outputs, run.bounds, run.design_shape, run._selection
         )
+        if isinstance(self.surrogate, PathSource):
+            self.surrogate = self.surrogate.observed_by(self._noise)
 
     @property
     def branches(self) -> list[Rival]:

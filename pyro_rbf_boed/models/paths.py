@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
 from .._utils.tensors import Params, Rows, take
+from ..distributions.noise_model import NoiseModel
 
 LEAST_PATHS = 100
 """The fewest paths from which a posterior is fitted."""
@@ -47,6 +48,10 @@ class PathSource(ABC):
 
         With ``across``, runs that span many settings are preferred to any at the design's own.
         """
+
+    @abstractmethod
+    def observed_by(self, noise: NoiseModel) -> Self:
+        """A bank that shares these runs, and observes them with other ``noise``."""
 
     @abstractmethod
     def coordinates(self, designs: Tensor) -> Tensor:

@@ -72,6 +72,12 @@ def _thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return x @ (right[:, kept] / squares[kept].sqrt()), squares[kept].sqrt(), right[:, kept]
 
 
+def products(x: Tensor) -> Tensor:
+    """The products ``[N, P(P + 1)/2]`` of all pairs of the columns of ``x`` [N, P], squares among them."""
+    first, second = torch.triu_indices(x.shape[1], x.shape[1])
+    return x[:, first] * x[:, second]
+
+
 class GaussianFeatures:
     """Gaussian radial basis functions about up to ``count`` centres, which are spread among ``points`` [B, P].
 

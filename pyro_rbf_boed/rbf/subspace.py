@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .nodes import nearest
-from .regression import GaussianFeatures, RidgeRegression
+from .regression import GaussianFeatures, RidgeRegression, products
 
 _CENTRES, _SETTING_CENTRES = 24, 6  # for each curved coordinate; and of the functions that the slopes vary by
 _STEP = 1e-4
@@ -85,17 +85,14 @@ class SubspaceRegression:
     def _bends(self, active: Tensor) -> Tensor:
         if self._bumps is None:
             return active
-        first, second = torch.triu_indices(*active.shape[1:] * 2)
-        return torch.cat([self._bumps(active), active[:, first] * active[:, second] / (8 * active.shape[1])], 1)
+        return torch.cat([self._bumps(active), products(active) / (8 * active.shape[1])], 1)
 
     def _curved_features(self, points: Tensor) -> Tensor:
         features = self._bends(self.active(points))
         if self._modulation is None:
             return features
-        products = self._modulation(points[:, self.size :])[..., None] * (
-            points[:, None, : self.size] * self._relevance
-        )
-        return torch.cat([features, products.flatten(1)], 1)
+        varying = self._modulation(points[:, self.size :])[..., None] * (points[:, None, : self.size] * self._relevance)
+        return torch.cat([features, varying.flatten(1)], 1)
 
     def __call__(self, points: Tensor) -> Tensor:
         """The fit ``[N, F]`` at ``points`` [N, P + S]."""

@@ -27,6 +27,7 @@ from .result import DesignResult, ProxySearch
 
 _BROAD, _FOCUSED = 0.3, 0.25  # shares of a budget: over all the settings, and near the best. The rest is at the best
 _NUM_DESIGNS, _NUM_FINALISTS = 512, 3
+_MARGIN = 0.1  # the share of the best rough bound within which a design may be a finalist
 _EXCHANGE = CoordinateExchange(num_passes=4, num_levels=16, num_points=16, tolerance=2e-3)
 
 
@@ -58,41 +59,49 @@ class PathSearch(NamedTuple):
 
     def __call__(self, start: Tensor, most: int | None = None, callback: Callback | None = None) -> DesignResult:
         """Search from the designs ``start`` [n, D] too, and judge up to ``most`` finalists."""
-        bank, space = self.experiment.surrogate, self.space
-        assert isinstance(bank, PathBank)
-        first, can_run = space.sample(1)[0], all(rival.simulator is not None for rival in self.experiment.rivals)
-        joint = JointModel(self.experiment, first, self.estimator.observation_labels, self.estimator.target)
-        is_spent = (
-            space.num_free_settings and can_run and ALL_DESIGNS not in bank.fits and not bank.options.across_designs
-        )
-        if is_spent:
-            bank = PathBank(self.experiment, bank.options)  # the user's own is left as it is
-            joint = JointModel(self.experiment._on(bank), first, None, self.estimator.target)
+        space, first = self.space, self.space.sample(1)[0]
+        bank, will_spend = self._bank()
+        experiment = self.experiment._on(bank)
+        joint = JointModel(experiment, first, self.estimator.observation_labels, self.estimator.target)
+        if will_spend:
             self._spread(bank, joint, start)
-        elif space.num_free_settings and not can_run and ALL_DESIGNS not in bank.fits:
-            bank = bank.pooled()
-            joint = JointModel(self.experiment._on(bank), first, None, self.estimator.target)
         bank.paths(first, across=True)
         ends = self._climb(criterion := self._criterion(joint), start)
-        finalists = ends.designs[ends.value >= ends.value[0] - 0.1 * ends.value[0].abs()].unique_consecutive(dim=0)
-        finalists = torch.cat([finalists[: most or _NUM_FINALISTS], start])
-        if is_spent:
-            finalists = finalists[:1]
+        finalists = ends.designs[ends.value >= ends.value[0] - _MARGIN * ends.value[0].abs()].unique_consecutive(dim=0)
+        finalists = torch.cat([finalists[: 1 if will_spend else most or _NUM_FINALISTS], start])
+        if will_spend:
             count = bank.options.budget - bank.num_simulations
-            bank.add(bank.simulate(bank.draw(count, 2), self._settings(finalists).expand(count, -1)), False)
+            bank.add(bank.simulate(bank.draw(count, 2), self._settings(finalists[:1]).expand(count, -1)), False)
 
-        judge = EIGCriterion(joint.model, space, replace(self.estimator, method="regression"), self.seed, callback)
-        scores = judge(finalists).value / (1 if self.cost is None else self.cost(finalists))
+        judge = EIGCriterion(experiment, space, replace(self.estimator, method="regression"), self.seed, callback)
+        values = judge(finalists).value / (1 if self.cost is None else self.cost(finalists))
         judge.check()
-        history = [judge.evaluation(key) for key in judge.estimates]
-        design, eig = judge.evaluation(tuple((best := finalists[scores.nan_to_num(-torch.inf).argmax()]).tolist()))
+        best = finalists[values.nan_to_num(-torch.inf).argmax()]
+        design, eig = judge.evaluation(tuple(best.tolist()))
         assert eig is not None
         has_rows = isinstance(criterion, ReadoutPathEIG)
         doubt = describe_disagreement(ends._replace(stderr=ends.stderr / 2)) if space.candidates is None else ""
-        climb = ProxySearch(criterion, criterion if has_rows else None, ends.designs, doubt, not has_rows)
-        gap, spent = held_out(joint, bank.sample(best)[0]).gap, bank.num_simulations
-        found = design, replace(eig, num_simulations=spent), history, spent, space, gap, self.experiment._on(bank)
-        return DesignResult(*found, strategy="exchange", climb=climb)
+        return DesignResult(
+            design=design,
+            eig=replace(eig, num_simulations=bank.num_simulations),
+            history=[judge.evaluation(key) for key in judge.estimates],
+            num_simulations=bank.num_simulations,
+            space=space,
+            surrogate_error=held_out(joint, bank.sample(best)[0]).gap,
+            experiment=experiment,
+            strategy="exchange",
+            climb=ProxySearch(criterion, criterion if has_rows else None, ends.designs, doubt, is_model=not has_rows),
+        )
+
+    def _bank(self) -> tuple[PathBank, bool]:
+        """The bank to search, and whether it is a new one whose budget the search must spread over the settings."""
+        bank = self.experiment.surrogate
+        assert isinstance(bank, PathBank)
+        if not self.space.num_free_settings or ALL_DESIGNS in bank.fits or bank.options.across_designs:
+            return bank, False
+        if any(rival.simulator is None for rival in self.experiment.rivals):
+            return bank.pooled(), False
+        return PathBank(self.experiment, bank.options), True
 
     def _criterion(self, joint: JointModel) -> PathEIG:
         return PathEIG(joint, True) if self.space.readout is None else ReadoutPathEIG(joint)

@@ -19,7 +19,7 @@ from .._utils.labels import side_by_side
 from .._utils.tensors import Labelled, as_float64
 from ..eig.criterion import Evaluation, as_scores
 from ..eig.readout_criterion import ReadoutCriterion
-from ..eig.result import EIGEstimate, format_eig
+from ..eig.result import NINE_IN_TEN, EIGEstimate, format_eig
 from ..errors import EstimateWarning
 from ..experiment.experiment import Experiment
 from ..optim.criterion import Criterion, History
@@ -36,7 +36,6 @@ from .ties import Ties, find_ties
 
 SHARED_ERROR = 0.25
 """The share of a standard error that is left in a difference between designs, under common random numbers."""
-_NINE_IN_TEN = 1.645  # standard errors
 _AT_BOUND = 0.005  # of a variable's range
 # As set on benchmarks/ties.py, with seeds that it does not report:
 _MISLEADING_SHARE = 0.5  # of the gap between the score that was climbed and the EIG, by which it may misrank designs
@@ -124,7 +123,7 @@ class DesignResult:
 
     @property
     def _resolution(self) -> float:
-        return math.hypot(_NINE_IN_TEN * float(self.eig.stderr), self.surrogate_error or 0.0)
+        return math.hypot(NINE_IN_TEN * float(self.eig.stderr), self.surrogate_error or 0.0)
 
     @property
     def ties(self) -> dict[str, tuple[object, ...]]:

@@ -9,7 +9,6 @@ from .._utils.isolation import seeded
 from .._utils.tensors import Params, as_matrix, element_names, finite_rows
 from ..distributions.priors import Prior
 from ..errors import SurrogateWarning
-from ..models.paths import LEAST_PATHS
 
 REPEATS = 12
 """The number of pairs of runs, at the start of a bank, that share their parameters and differ in their seeds."""
@@ -37,12 +36,16 @@ def check_drawn_from_prior(prior: Prior, latents: Params, settings: Tensor) -> N
         warn(f"{message} is larger than stated. One run at each draw from the prior is best.", SurrogateWarning)
 
 
-def check_seeds_matter(records: Tensor, settings: Tensor) -> None:
-    """Warn if the runs that share their inputs all agree, though the outputs ``records`` [N, T] take many values."""
-    first, second = (slice(start, 2 * REPEATS, 2) for start in range(2))
-    if len(records) < LEAST_PATHS or not settings[first].equal(settings[second]):
-        return
-    if records[first].equal(records[second]) and len(records[finite_rows(records)].unique(dim=0)) >= _VARIED:
+def with_pairs(inputs: Tensor) -> Tensor:
+    """``inputs`` [N, ...] with the second row of each of the first ``REPEATS`` pairs replaced by the first."""
+    rows = torch.arange(len(inputs))
+    return inputs[rows - rows % 2 * (rows < 2 * REPEATS)]
+
+
+def check_seeds_matter(records: Tensor) -> None:
+    """Warn if the pairs of runs that share their inputs all agree, though the ``records`` [N, T] take many values."""
+    first, second = (records[start : 2 * REPEATS : 2].nan_to_num(0) for start in range(2))
+    if first.equal(second) and len(records[finite_rows(records)].unique(dim=0)) >= _VARIED:
         warn(
             f"The simulator was declared random, but {REPEATS} pairs of runs with the same inputs and different seeds "
             "all agreed. If it sets a seed of its own, the EIG is too high: draw from its argument rng instead. If it "

@@ -1,10 +1,11 @@
 """The surrogate of a random simulator: a bank of its runs, which are called paths."""
 
+import copy
 import math
 from collections.abc import Hashable
 from dataclasses import fields, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ from .._utils.isolation import isolated, seeded
 from .._utils.memory import check_memory
 from .._utils.tensors import Labelled, Params, as_matrix, as_rows, finite_rows, join, num_rows, take
 from ..distributions.density import Density
+from ..distributions.noise_model import NoiseModel
 from ..eig.regression import held_out
+from ..eig.result import NINE_IN_TEN
 from ..errors import NotApplicableError, SurrogateWarning
 from ..implicit.bound import Smoother
 from ..models.experiment_model import ExperimentModel
@@ -32,7 +35,7 @@ from ..space.variables import Choice, split_rows
 from .emulator.coordinates import draw_designs
 from .keys import find_key
 from .options import SurrogateOptions
-from .path_checks import REPEATS, check_seeds_matter
+from .path_checks import REPEATS, check_seeds_matter, with_pairs
 from .report import SurrogateReport
 from .runner import NodeRunner
 from .surrogate import ALL_DESIGNS
@@ -108,9 +111,7 @@ class PathBank(PathSource):
             with seeded(int(np.random.SeedSequence([self.options.seed, stream, block]).generate_state(1)[0])):
                 blocks.append(self.model.prior.sample(_BLOCK) | {SEED: draw_seeds(_BLOCK)})
         draws = {name: torch.cat([block[name] for block in blocks])[:count] for name in blocks[0]}
-        for name in self.model.prior:  # a few runs share their parameters, which shows whether their seeds matter
-            draws[name][1 : 2 * REPEATS : 2] = draws[name][: 2 * REPEATS - 1 : 2][: min(count // 2, REPEATS)]
-        return draws
+        return {name: x if name == SEED else with_pairs(x) for name, x in draws.items()}
 
     def plan(self, settings: Tensor | None) -> tuple[Params, Tensor]:
         """The draws and the settings ``[N, D]`` of a budget of runs: at ``settings`` [D], or else over all."""
@@ -124,6 +125,7 @@ class PathBank(PathSource):
     def simulate(self, draws: Params, settings: Tensor) -> Paths:
         """Run the simulator at some ``draws`` and ``settings`` [N, D], through the workers and the store."""
         parts: list[Tensor] = []
+        settings = with_pairs(settings)
         which, order = draws.get(MODEL) if self.model.model_names else None, []
         with poutine.block(), torch.no_grad(), log_simulations() as log:
             for index, rival in enumerate(self.rivals):
@@ -136,13 +138,19 @@ class PathBank(PathSource):
         records = torch.cat(parts)[torch.cat(order).argsort()]
         if (selection := self.model._selection) is not None:
             selection.check_record(records.shape[1:])
-        check_seeds_matter(as_rows(records), settings)
+        check_seeds_matter(as_rows(records))
         return Paths({name: draws[name] for name in self.model.prior}, settings, records, tuple(log.examples))
 
     def add(self, paths: Paths, across: bool) -> None:
         """Keep ``paths``, which were all run at the same settings unless they are ``across`` many."""
         key = ALL_DESIGNS if across else find_key(paths.settings[0], self.fits)
         self.fits[key] = self.fits[key].join(paths) if key in self.fits else paths
+
+    def observed_by(self, noise: NoiseModel) -> Self:
+        bank = copy.copy(self)
+        bank.model, bank.fitted, bank._last = self.model._on(None), {}, None
+        bank.model._noise = noise
+        return bank
 
     def pooled(self) -> "PathBank":
         """A bank of the same runs that takes them all together, as runs that span many settings."""
@@ -163,7 +171,9 @@ class PathBank(PathSource):
                 raise ValueError(f"There is no simulator, and no results at {settings.tolist()}. Use one of {known}.")
             spans = self.options.across_designs and bool(self.variables)
             self.add(self.simulate(*self.plan(None if spans else settings)), spans)
-        paths = self.fits[key := ALL_DESIGNS if ALL_DESIGNS in self.fits and (across or key not in self.fits) else key]
+        if ALL_DESIGNS in self.fits and (across or key not in self.fits):
+            key = ALL_DESIGNS
+        paths = self.fits[key]
         if key == ALL_DESIGNS and not across:
             low, high = paths.settings.aminmax(dim=0)
             if ((settings < low - (high - low) / 50) | (settings > high + (high - low) / 50)).any():
@@ -206,6 +216,7 @@ class PathBank(PathSource):
         selection = self.model._selection
         good, rows = finite_rows(paths.records), design[selection.num_settings :] if selection else design[:0]
         num_failed = int((~good).sum())
+        # Failures at other settings are no concern of this design's, and a search avoids them by itself.
         if key != ALL_DESIGNS or not (across or self.succeeds(design[None])):
             check_failed_share(num_failed, len(good))
         latents, settings = take(paths.latents, good), paths.settings[good]
@@ -218,7 +229,7 @@ class PathBank(PathSource):
             where, at = self.coordinates(settings), self.coordinates(design[None])[0]
         layout = self.model._simulated.layouts.get(paths.records[0].numel())
         is_table = paths.records.dim() > 2 and (layout is None or layout.container == "table")
-        for stale in list(self.fitted)[1:-_MOST_FITTED]:
+        for stale in list(self.fitted)[:-_MOST_FITTED]:  # the oldest
             del self.fitted[stale]
         name = key, len(good), *rows.tolist()
         return PathSample(latents, y, where, num_failed, paths.records[0, 0].numel() if is_table else 1, name), at
@@ -278,7 +289,7 @@ class PathBank(PathSource):
                 raise ValueError(f"A report is for one design of shape [D], not {list(joint.design.shape)}.")
             (sample, at), paths = self.sample(joint.design), self.paths(joint.design)[1]
             terms, gap = held_out(joint, sample)
-            error = math.hypot(1.645 * float(Smoother(terms, sample.settings)(at[None])[1]), gap)
+            error = math.hypot(NINE_IN_TEN * float(Smoother(terms, sample.settings)(at[None])[1]), gap)
         counts = (
             paths.latents[MODEL].bincount(minlength=len(self.rivals)).tolist()
             if self.model.model_names

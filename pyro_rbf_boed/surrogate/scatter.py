@@ -6,12 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..eig.result import NINE_IN_TEN
 from ..rbf.subspace import Subspace, SubspaceRegression
 from .emulator.emulator import Emulator
 from .emulator.links import Linked
 
 _RANK, _DRAWS = 24, 32
-_NINE_IN_TEN = 1.645  # standard errors
 
 
 class Scatter:
@@ -85,6 +85,6 @@ class Scatter:
         added = float(((without + scatter).logdet() - without.logdet()).mean() / 2)
         predicted, residuals = (torch.linalg.solve_triangular(root, x.T, upper=False).T for x in (predicted, residuals))
         cross = (predicted * residuals).sum(1)
-        noise = _NINE_IN_TEN * (cross + residuals.square().sum(1) / 2).std() / math.sqrt(len(cross))
+        noise = NINE_IN_TEN * (cross + residuals.square().sum(1) / 2).std() / math.sqrt(len(cross))
         # Of all scatter with that covariance the Gaussian has the most entropy. The truth adds between none and all.
         return added, math.hypot(float(cross.mean()), float(noise), added * (1 + math.tanh(added)) / 2)

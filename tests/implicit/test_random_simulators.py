@@ -206,11 +206,11 @@ def test_runs_repeat_in_other_processes():
     assert float(boed.estimate_eig(fast, [1.0])) == float(boed.estimate_eig(spread, [1.0]))
 
 
-def test_a_seed_that_is_fixed_inside_is_noticed():
+@pytest.mark.parametrize("across", [False, True])
+def test_a_seed_that_is_fixed_inside_is_noticed(across):
+    fixed = timed(lambda rate, time: count(rate, time, np.random.default_rng(0)))
     with pytest.warns(boed.SurrogateWarning, match="sets a seed of its own"):
-        timed(lambda rate, time: count(rate, time, np.random.default_rng(0))).with_surrogate(200).predict(
-            {"rate": 1.0}, [1.0]
-        )
+        fixed.with_surrogate(200, across_designs=across).predict({"rate": 1.0}, [1.0])
 
 
 def test_failed_runs_are_counted():
@@ -302,3 +302,33 @@ def test_runs_that_are_not_from_the_prior_are_refused():
     outputs = np.array([record(x, np.random.default_rng(0)) for x in rates])
     with pytest.raises(ValueError, match="at draws from the prior"):
         boed.surrogate_from_arrays(death(1, None), {"rate": rates}, None, outputs)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior that was fitted")
+@pytest.mark.parametrize("count", [3, 30])
+def test_a_prior_of_a_few_values_gives_no_more_than_its_entropy(count):
+    prior = {"mean": dist.Empirical(torch.linspace(0, 1, count), torch.zeros(count))}
+    sharp = gaussian(None, lambda p, d, rng: p["mean"].numpy()[:, None] + 1e-3 * rng.normal(size=d.shape), prior)
+    assert math.log(count) - 0.5 < float(boed.estimate_eig(sharp.with_surrogate(1000), [0.0])) < math.log(count) + 0.05
+
+
+@pytest.mark.filterwarnings("ignore:The posterior that was fitted", "ignore:.*failed")
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda p, d, rng: np.hstack(
+            [np.arange(len(d))[:, None] == 249, rng.normal(p["mean"][:, None], 1, (len(d), 9))]
+        ),
+        lambda p, d, rng: np.where(p["mean"] < 1.5, p["mean"] + 1e-9 * rng.random(len(d)), np.nan),
+    ],
+    ids=["a rare event", "next to no scatter"],
+)
+def test_degenerate_readings_give_a_finite_bound(simulator):
+    assert 0.9 < float(boed.estimate_eig(gaussian(None, simulator).with_surrogate(400), [0.0])) < 21
+
+
+def test_new_noise_is_applied_to_the_same_runs():
+    fast = gaussian().with_surrogate(2000)
+    boed.estimate_eig(fast, [0.0])
+    fast.noise = boed.GaussianNoise(0.5)
+    assert float(boed.estimate_eig(fast, [0.0])) == pytest.approx(math.log(3) / 2, abs=0.05)

@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given, settings, strategies as st
+from scipy import stats
 from sklearn.linear_model import Ridge
 
 import pyro_rbf_boed as boed
@@ -220,3 +221,15 @@ def test_a_store_of_a_whole_run_is_owed_no_simulations(earlier, tmp_path):
         )
         torch.testing.assert_close(found, matrix(20).sum(0))
     assert simulator.calls == 50
+
+
+@pytest.mark.parametrize("second", [0.0, math.nan])
+def test_scatter_under_correlated_noise(second):
+    noise, factor = torch.tensor([[1.0, 0.9], [0.9, 1.0]]).double(), torch.tensor([[1.0, 0.5], [1.0, 2.0]]).double()
+    density, y = (
+        Density(dist.MultivariateNormal(torch.zeros(1, 1, 2).double(), noise)),
+        torch.tensor([[[2.0, second]]]).double(),
+    )
+    found = sum(scatter_terms(density, y, torch.zeros(1), factor[None, None]), density.log_prob_observed(y))
+    size, total = 2 - math.isnan(second), noise + 1 + factor[:, 1].square().diag()
+    assert float(found) == pytest.approx(stats.multivariate_normal(cov=total[:size, :size]).logpdf(y[0, 0, :size]))
