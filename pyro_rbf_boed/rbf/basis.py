@@ -57,8 +57,10 @@ def independent_monomials(x: Tensor, degree: int) -> Monomials:
     On a grid with two levels, for example, x² is a combination of 1 and x, and is dropped.
     """
     terms, kept = monomials(x.shape[1], degree), []
-    basis = x.new_zeros(len(x), 0)
-    for term, column in zip(terms, vandermonde(x, terms).T):
+    basis, columns = x.new_zeros(len(x), 0), vandermonde(x, terms)
+    if len(x) >= len(terms) and (torch.geqrf(columns)[0].diagonal().abs() > 1e-9 * columns.norm(dim=0)).all():
+        return terms  # the usual case, for the price of one QR factorisation
+    for term, column in zip(terms, columns.T):
         rest = column
         for _ in range(2):  # Gram–Schmidt needs a second pass to be orthogonal to rounding
             rest = rest - basis @ (basis.T @ rest)

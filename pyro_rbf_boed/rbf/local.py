@@ -114,7 +114,7 @@ class LocalRBF:
         def both(x: Tensor) -> Tensor:
             nearest = self._nearest(x, 1)
             if self._has_coefficients:  # of the weights, only that node's is needed
-                at = basis.basis_at(x, self._nodes, self._terms, self.order)
+                at = self._basis(x)
                 full, weight = at @ self._coefficients, (at * self._cardinals.T[nearest[:, 0]]).sum(1, keepdim=True)
             else:
                 weights = self._weights(x)
@@ -144,9 +144,17 @@ class LocalRBF:
         out = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
         return out.reshape((*lead, *points.shape[:-1], *self.output_shape))
 
+    def _basis(self, x: Tensor) -> Tensor:
+        """The global stencil's basis functions ``[N, B + m]`` at points ``x`` in the frame."""
+        return basis.basis_at(x, self._nodes, self._terms, self.order)
+
+    def _system(self) -> Tensor:
+        """The global stencil's saddle-point matrix ``[B + m, B + m]``."""
+        return basis.system_matrix(self._nodes, self._terms, self.order)
+
     def _interpolate(self, x: Tensor) -> Tensor:
         if self._has_coefficients:
-            return basis.basis_at(x, self._nodes, self._terms, self.order) @ self._coefficients
+            return self._basis(x) @ self._coefficients
         if len(self._nodes) < 32 * self.neighbors:  # one dense product beats gathering
             return self._weights(x) @ self._values
         out = x.new_zeros(len(x), self._values.shape[1])
@@ -157,7 +165,7 @@ class LocalRBF:
     def _weights(self, x: Tensor, skip: int = 0) -> Tensor:
         """Cardinal weights ``[N, B]`` at points ``x`` in the frame. Local stencils omit the ``skip`` nearest nodes."""
         if self._is_global:
-            return basis.basis_at(x, self._nodes, self._terms, self.order) @ self._cardinals
+            return self._basis(x) @ self._cardinals
         out = x.new_zeros(len(x), len(self._nodes))
         for rows, index, weights in self._stencils(x, self.neighbors, skip):
             out[rows[:, None], index] = weights
@@ -212,7 +220,7 @@ class LocalRBF:
         return self._is_global and not (self._nodes.requires_grad or self._values.requires_grad)
 
     def _invert(self) -> tuple[Tensor, Tensor]:
-        return torch.linalg.inv_ex(basis.system_matrix(self._nodes, self._terms, self.order))
+        return torch.linalg.inv_ex(self._system())
 
     _fixed_inverse = cached_property(_invert)
 

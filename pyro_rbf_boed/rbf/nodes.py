@@ -38,7 +38,7 @@ def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | 
 def _distance_to_neighbour(points: NDArray, rank: int) -> NDArray:
     """The distance ``[M]`` from each of ``points`` [M, P] to its nearest point of that ``rank``; 1 is itself."""
     if points.shape[1] <= _MOST_FOR_TREE:
-        return KDTree(points).query(points, [rank])[0][:, 0]
+        return KDTree(points, 48).query(points, [rank])[0][:, 0]
     x = torch.from_numpy(points - points.mean(0))
     squares = (squared_distances(part, x).topk(rank, largest=False).values[:, -1] for part in x.split(128))
     return torch.cat(list(squares)).clamp_min(0).sqrt().numpy()
@@ -55,13 +55,15 @@ def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 80) -> Tensor:
 
     A point counts as outside only if a separating plane is found within the ``iterations``.
     """
-    closest = nodes[nearest(points, nodes)]
-    outside = torch.zeros_like(points[:, 0], dtype=torch.bool)
+    closest, undecided = nodes[squared_distances(points, nodes).argmin(1)], torch.arange(len(points))
+    outside = torch.ones_like(points[:, 0], dtype=torch.bool)
     for _ in range(iterations):
         direction = points - closest
         reach, support = (direction @ nodes.T).max(1)
-        outside |= (direction * points).sum(1) > reach + 1e-12
+        rows = (~((direction * points).sum(1) > reach + 1e-12)).nonzero()[:, 0]
         edge = nodes[support] - closest
         step = (direction * edge).sum(1) / edge.square().sum(1).clamp_min(1e-300)
-        closest = closest + step.clamp(0, 1)[:, None] * edge
-    return outside
+        points, closest, undecided = points[rows], (closest + step.clamp(0, 1)[:, None] * edge)[rows], undecided[rows]
+        if not len(rows):
+            break
+    return outside.index_fill(0, undecided.to(outside.device), False)

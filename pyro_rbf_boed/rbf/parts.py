@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .evidence import curved_directions, likeliest_warp
+from .evidence import curved_directions, likeliest_metric
 from .warp import identity_warp, warp
 
 _MAX_PARTS = 3
@@ -35,41 +35,49 @@ class Part(NamedTuple):
     write: Sequence[float]
     coefficients: Sequence[Sequence[float]]
     """Coefficients ``[P + 1, P]`` of the component's warp."""
+    shape: float = 0.0
+    """Of the component's multiquadric, or 0 for a spline."""
 
 
-def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor) -> Part:
-    coefficients = likeliest_warp(nodes, values @ read[:, None], identity_warp(nodes.shape[1]))
-    return Part(read.tolist(), write.tolist(), coefficients.tolist())
+def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor, smooth: bool) -> Part:
+    coefficients, shape = likeliest_metric(nodes, values @ read[:, None], identity_warp(nodes.shape[1]), smooth)
+    return Part(read.tolist(), write.tolist(), coefficients.tolist(), shape)
 
 
-def principal_parts(nodes: Tensor, values: Tensor, units: Tensor) -> list[Part]:
+def principal_parts(nodes: Tensor, values: Tensor, units: Tensor, smooth: bool) -> list[Part]:
     """Components along the leading principal directions of the detrended ``values`` [B, F], each with a REML warp.
 
-    ``units`` [F] convert the values to noise units.
+    ``units`` [F] convert the values to noise units. ``smooth`` is as for ``likeliest_metric``.
     """
     sizes, directions = curved_directions(nodes, values * units)
     count = min(_MAX_PARTS, max(int((sizes > 1e-3 * sizes[0]).sum()) - 1, 0))
-    return [_part(nodes, values, x * units, (x / units).nan_to_num(0, 0, 0)) for x in directions[:count]]
+    return [_part(nodes, values, x * units, (x / units).nan_to_num(0, 0, 0), smooth) for x in directions[:count]]
 
 
-def single_parts(nodes: Tensor, values: Tensor) -> list[Part]:
+def single_parts(nodes: Tensor, values: Tensor, smooth: bool) -> list[Part]:
     """One component for each column of ``values`` [B, F], each with a REML warp."""
-    return [_part(nodes, values, x, x) for x in torch.eye(values.shape[1]).to(values)]
+    return [_part(nodes, values, x, x, smooth) for x in torch.eye(values.shape[1]).to(values)]
 
 
 class PartedRBF:
     """Sum of interpolants: one for each of the ``parts`` under its own warp, and one for the remainder.
 
-    ``make(nodes, values)`` builds each of them.
+    ``make(shape, nodes, values)`` builds each of them. The remainder's kernel has the given ``shape``.
     """
 
     def __init__(
-        self, nodes: Tensor, values: Tensor, parts: Sequence[Part], make: Callable[[Tensor, Tensor], Interpolant]
+        self,
+        nodes: Tensor,
+        values: Tensor,
+        parts: Sequence[Part],
+        make: Callable[[float, Tensor, Tensor], Interpolant],
+        shape: float,
     ) -> None:
-        read, self.write, self.warps = (values.new_tensor(x) for x in zip(*parts))
+        *arrays, shapes = zip(*(Part(*x) for x in parts))  # a file holds plain lists, and an older one no shapes
+        read, self.write, self.warps = (values.new_tensor(x) for x in arrays)
         numbers = values @ read.T
-        self.own = [make(warp(nodes, c), x) for c, x in zip(self.warps, numbers.split(1, 1))]
-        self.rest = make(nodes, values - numbers @ self.write)
+        self.own = [make(own, warp(nodes, c), x) for own, c, x in zip(shapes, self.warps, numbers.split(1, 1))]
+        self.rest = make(shape, nodes, values - numbers @ self.write)
 
     def _sum(self, rest: Tensor, own: Sequence[Tensor]) -> Tensor:
         return rest.flatten(0, -2).addmm(torch.cat(list(own), -1).flatten(0, -2), self.write).view_as(rest)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cache
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.optimize import minimize
@@ -12,6 +14,9 @@ from torch import Tensor
 
 from . import basis
 from .leave_one_out import LeaveOneOut
+
+BEND = 0.9
+"""The most by which a warp's bend changes the slope of an axis. Under 1, it is invertible."""
 
 _MAX_SCORES = 32
 
@@ -30,7 +35,7 @@ def warp(x: Tensor, coefficients: Tensor) -> Tensor:
     ``coefficients`` [P + 1, P] is b. The rest holds the log scales on its diagonal and the shears below it.
     """
     bend, linear = coefficients[0].to(x), coefficients[1:].to(x)
-    bent = x + 0.9 * bend.tanh() * ((1 + x * x).sqrt() - 1)
+    bent = x + BEND * bend.tanh() * ((1 + x * x).sqrt() - 1)
     return (bent * linear.diagonal().exp()) @ (linear.tril(-1) + torch.eye(len(linear)).to(x))
 
 
@@ -40,38 +45,48 @@ def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], 
     ``cost`` maps the leave-one-out predictions of ``values`` [B, F] at ``nodes`` [B, P] to a scalar error. The warp
     shrinks the directions in which the values barely vary, and aligns a ridge with an axis.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        predict = LeaveOneOut(nodes, values)
 
     def loss(coefficients: Tensor) -> Tensor:
         # The penalty keeps a few nodes from being explained by an extreme warp.
         return (cost(predict(warp(nodes, coefficients))) + 1e-9).log() + 0.02 * coefficients.square().log1p().sum()
 
-    return minimise(loss, nodes, values, start, 15)
-
-
-def minimise(loss: Callable[[Tensor], Tensor], nodes: Tensor, values: Tensor, start: Tensor, num_steps: int) -> Tensor:
-    """Minimise ``loss`` over warp coefficients by at most ``num_steps`` of L-BFGS, and return the best ones seen.
-
-    The search begins at ``start``, or at a linear warp that whitens the gradients of ``values`` if its loss is lower.
-    """
-    best, lowest = start, math.inf
-
     def value_and_gradient(flat: NDArray) -> tuple[float, NDArray]:
-        nonlocal best, lowest
         with torch.enable_grad():
             value = loss(coefficients := start.new_tensor(flat).view_as(start).requires_grad_())
         if not value.isfinite():
-            return 1e3, 0 * flat
+            return math.inf, flat
+        return value.item(), torch.autograd.grad(value, coefficients)[0].flatten().cpu().numpy()
+
+    with single_threaded():
+        predict = LeaveOneOut(nodes, values)
+        first = min((start, *whitening_warps(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
+        return start.new_tensor(minimise(value_and_gradient, first.flatten().cpu().numpy(), 15)).view_as(start)
+
+
+def single_threaded() -> AbstractContextManager[object]:
+    """Limit BLAS to one thread, since its idle threads would spin in torch's way."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def minimise(loss: Callable[[NDArray], tuple[float, NDArray]], start: NDArray, num_steps: int) -> NDArray:
+    """Minimise ``loss``, which gives a value and a gradient, by at most ``num_steps`` of L-BFGS from ``start``.
+
+    Returns the best point seen. Points where the value is not finite are rejected.
+    """
+    best, lowest = start, math.inf
+
+    def guarded(point: NDArray) -> tuple[float, NDArray]:
+        nonlocal best, lowest
+        value, gradient = loss(point)
+        if not math.isfinite(value):
+            return 1e3, 0 * point
         if value < lowest:
-            best, lowest = coefficients.detach(), value.item()
-        return value.item(), torch.autograd.grad(value, coefficients)[0].nan_to_num(0, 0, 0).flatten().cpu().numpy()
+            best, lowest = point.copy(), value
+        return value, np.where(np.isfinite(gradient), gradient, 0.0)
 
     # SciPy's, since the first use of torch.optim spends seconds on imports.
     limits = {"maxiter": num_steps, "maxfun": num_steps * 5 // 4, "ftol": 1e-5, "maxcor": 30}
-    with _thread_pools().limit(limits=1, user_api="blas"):  # or its idle threads would spin in torch's way
-        best = min((start, *_whitening_warps(nodes, values)), key=lambda c: float(loss(c).nan_to_num(torch.inf)))
-        minimize(value_and_gradient, best.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
+    minimize(guarded, start, jac=True, method="L-BFGS-B", options=limits)
     return best
 
 
@@ -84,7 +99,7 @@ def _principal_scores(values: Tensor) -> Tensor:
     return centred @ torch.linalg.qr(centred.T @ (centred @ sketch.T))[0]
 
 
-def _whitening_warps(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
+def whitening_warps(nodes: Tensor, values: Tensor) -> Iterator[Tensor]:
     """Yield linear warps that whiten the interpolant's gradients, as in active subspaces (Constantine, 2015).
 
     Each warp gives a better interpolant, and so better gradients for the next.

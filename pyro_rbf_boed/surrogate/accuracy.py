@@ -134,7 +134,8 @@ class CrossValidator:
         pools = [x.domain.pool.take(slice(math.ceil(count * x.domain.rival.probability))) for x in emulators]
         pools = [pool.at(rival.settings(design)) for pool in pools]
         outside = [
-            outside_hull(x.coordinates(pool), x.coordinates(x.nodes.points)) for x, pool in zip(emulators, pools)
+            outside_hull(x.coordinates(pool.take(slice(math.ceil(pool.size / 4)))), x.coordinates(x.nodes.points))
+            for x, pool in zip(emulators, pools)
         ]
         base, noise_error, kl_bound, error = Baseline(self.fit, pools), math.nan, math.nan, math.nan
         if len(base.full) > 1:

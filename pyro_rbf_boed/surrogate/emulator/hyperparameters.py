@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...rbf import LocalRBF
 from ...rbf.jumps import SteppedRBF
+from ...rbf.multiquadric import MultiquadricRBF
 from ...rbf.parts import Interpolant, Part, PartedRBF
 from ..alignment import Alignment
 from .links import Linked
@@ -25,13 +26,19 @@ class Hyperparameters(NamedTuple):
     plane: Sequence[float] = ()  # between the runs that fail and the others
     parts: Sequence[Part] = ()
     columns: Sequence[int] = ()  # the only outputs that are interpolated, if there are many
+    shape: float = 0.0  # of the multiquadric kernel, in warped coordinates; 0 for a polyharmonic spline
 
     def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
         """Build the interpolant of ``features`` [B, F] at warped nodes ``x`` [B, P], with splines of that ``order``."""
-        make: Callable[[Tensor, Tensor], Interpolant]
-        make = partial(LocalRBF, degree=self.degree, order=order, neighbors=self.neighbors, rescale=False)
+
+        def plain(shape: float, nodes: Tensor, values: Tensor) -> Interpolant:
+            if shape:
+                return MultiquadricRBF(nodes, values, self.degree, shape)
+            return LocalRBF(nodes, values, self.degree, order, self.neighbors, rescale=False)
+
+        make: Callable[[Tensor, Tensor], Interpolant] = partial(plain, self.shape)
         if self.parts:
-            make = partial(PartedRBF, parts=self.parts, make=make)
+            make = partial(PartedRBF, parts=self.parts, make=plain, shape=self.shape)
         return SteppedRBF(x, features, torch.tensor(self.beyond), make) if self.beyond else make(x, features)
 
     def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
