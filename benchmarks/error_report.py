@@ -1,11 +1,13 @@
-"""Does ``eig_error`` cover the true error, without crying wolf? None of these problems set its weights.
+"""Does ``eig_error`` cover the true error, without crying wolf?
 
-Those were set on the 3D nonlinear and pharmacokinetic problems, sine waves, a decay under broad priors and with
-counts, a step, a kink, NHKV, SLS, the camera at 300 µm, and ignition at (950, 0.8).
+With no argument this scores the test set in ``error_problems.py``. Once the report's formula has been changed in the
+light of those results, they are no longer a test: write new problems. With ``tuning`` it scores the problems below,
+most of which were used to choose the formula.
 """
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+import math
+import sys
+import time
 from functools import partial
 
 import outside
@@ -13,6 +15,7 @@ import pandas as pd
 import pyro.distributions as dist
 import torch
 from common import CAMERA, quiet, show
+from error_problems import FRESH
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr, problems
@@ -59,6 +62,23 @@ def network():
     return boed.Experiment({"x": dist.Normal(torch.zeros(9), 1.0)}, response, boed.GaussianNoise(0.8))
 
 
+def cascade():
+    """Three kinases in a row, each switched on by the last and off by a saturable phosphatase: 48 outputs."""
+
+    def response(p, _):
+        on, off = p["rates"][:, :3], p["rates"][:, 3:]
+        active, record = torch.zeros_like(on), []
+        for step in range(48):
+            gain = on * torch.cat([torch.full_like(on[:, :1], math.exp(-step / 24)), active[:, :2]], 1)
+            rate = gain + 0.5 * off / (0.3 + active)
+            active = gain / rate + (active - gain / rate) * (-rate / 6).exp()
+            if step % 3 == 2:
+                record.append(active)
+        return torch.cat(record, 1)
+
+    return boed.Experiment({"rates": dist.LogNormal(torch.zeros(6), 1.5)}, response, boed.GaussianNoise(0.05))
+
+
 # The experiment, a design, budgets from starved to ample, the size of the surrogate that stands for the truth (0 for
 # the simulator itself), and options.
 OWN = {
@@ -71,6 +91,7 @@ OWN = {
     "discontinuous": (threshold, [0], (25, 70, 200), 0, {}),
     "spectrum": (peaks, [0], (60, 200, 500), 0, {}),
     "network": (network, [0], (60, 200, 500), 0, {}),
+    "cascade": (cascade, [0], (50, 120, 300), 0, {}),
     "Huan–Marzouk": (problems.huan_marzouk, [0.8], (5, 8, 20), 0, {}),
 }
 OUTSIDE = {
@@ -88,25 +109,27 @@ def eig(model, design):
     return float(found.lower + (found.upper - found.lower).clamp_max(0.1) / 3)
 
 
-def runs(name):
-    quiet()
-    torch.set_num_threads(1)
-    make, design, budgets, ample, options = (OWN | OUTSIDE)[name]
+def runs(name, make, design, budgets, ample, options):
     experiment, rows = make(), []
     truth = eig(experiment.with_surrogate(ample) if ample else experiment, design)
     for budget in budgets:
         for seed in (30, 31):
-            fast = experiment.with_surrogate(budget, seed=seed, **options)
-            error, reported = eig(fast, design) - truth, fast.surrogate.report(design).eig_error
-            rows.append({"EIG": truth, "simulations": budget, "error": error, "reported": reported})
+            fast, start = experiment.with_surrogate(budget, seed=seed, **options), time.process_time()
+            reported, seconds = fast.surrogate.report(design).eig_error, time.process_time() - start
+            error = eig(fast, design) - truth
+            rows.append({"EIG": truth, "simulations": budget, "error": error, "reported": reported, "seconds": seconds})
     show(name, rows)
     return rows
 
 
 if __name__ == "__main__":
-    names = [*(OUTSIDE if outside.available() else ()), *OWN]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        table = pd.DataFrame(row for rows in pool.map(runs, names) for row in rows)
-    ratio = table.reported / table.error.abs()
-    print(f"{(ratio >= 1).sum()} of {len(table)} errors were covered")
-    print(f"The median ratio was {ratio[table.error.abs() > 0.01].median():.1f} where the error passed 0.01")
+    quiet()
+    torch.set_num_threads(1)
+    cases = {name: (make, [0], budgets, 0, {}) for name, (make, budgets) in FRESH.items()}
+    if sys.argv[1:] == ["tuning"]:
+        cases = (OUTSIDE if outside.available() else {}) | OWN
+    table = pd.DataFrame(row for name, case in cases.items() for row in runs(name, *case))
+    ratio, is_large = table.reported / table.error.abs(), table.error.abs() > 0.01
+    print(f"{(ratio >= 1).sum()} of {len(table)} errors were covered, and the median ratio was {ratio.median():.2f}")
+    print(f"It was {ratio[is_large].median():.2f} on the {is_large.sum()} where the error passed 0.01")
+    print(f"Fitting and reporting took {table.seconds.sum():.0f} s of CPU time")

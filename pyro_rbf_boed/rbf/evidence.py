@@ -41,7 +41,7 @@ def likeliest_metric(nodes: Tensor, values: Tensor, start: Tensor, smooth: bool 
         return Metric(start, 0.0)
     kept = (sizes > 1e-6 * sizes[0]).nonzero()[:_MAX_DIRECTIONS, 0]
     values, weights = values @ directions[kept].T / sizes[kept], torch.nn.functional.normalize(sizes[kept] ** 0.3, 1, 0)
-    loss = RestrictedLikelihood(*(x.cpu().numpy() for x in (nodes, values, weights)), smooth)
+    loss = RestrictedLikelihood(nodes.cpu().numpy(), values.cpu().numpy(), weights.cpu().numpy(), smooth)
     with single_threaded():
         warps = [start.cpu().numpy()]
         if not (smooth and start.any()):  # a whitening warp suits a spline, and seldom beats an earlier fit's

@@ -18,7 +18,7 @@ from ..models.experiment_model import ExperimentModel
 from ..rbf.nodes import outside_hull
 from ..simulation.context import extrapolation_allowed
 from .active_learning import Fit, cost
-from .cross_validation import Folds
+from .cross_validation import FOLDS, Folds
 from .emulator.coordinates import Points
 from .emulator.emulator import Emulator
 from .emulator.noise_scale import Conditions, NoiseScale
@@ -31,26 +31,30 @@ TRUSTED_RELATIVE_ERROR = 0.1
 """A surrogate with no noise model warns when its error is above this share of the outputs' spread."""
 
 _DRAWS, _FLOATS = 4000, 2**21
-# Weights on the folds' mean change, their scatter, and the EIG times the share of variance missed; and a floor.
-_DRIFT, _SCATTER, _MISSED, _FLOOR = 1.25, 2.25, 0.3, 0.003
-_UNEXPLAINED = 1.2
+_NINE_IN_TEN = 1.645  # standard errors
+_RESOLUTION = 0.003  # nats; the estimators cannot confirm a smaller error
 
 
-def eig_error(changes: Tensor, missed: float, eig: float, fits: Sequence[Sequence[Folds]]) -> float:
+def eig_error(changes: Tensor, eig: float, fits: Sequence[Sequence[Folds]]) -> float:
     """Estimate a surrogate's EIG error in nats, at a level that covers about nine cases in ten.
 
-    The weights were set on a separate set of problems, and ``benchmarks/error_report.py`` tests them.
+    The EIG is a statistic of the simulations, so the delete-a-group jackknife over K folds estimates its error. The
+    bias is (K − 1)·mean(Δ) and the standard error is (K − 1)/√K·sd(Δ), where Δ are the ``changes``.
+
+    The jackknife is blind to detail that every fold smooths away, which is the share u of the outputs' variance that
+    leave-one-out predictions miss. In a Gaussian channel the information is concave in the signal's variance, so adding
+    that share adds at most u·EIG. The estimate is u·EIG + √(bias² + (1.645·standard error)²). It is an approximation,
+    not a bound, and ``benchmarks/error_report.py`` measures its coverage.
 
     Args:
-        changes: ``[folds]``, how far the EIG moves when each fold replaces the surrogate.
-        missed: the share of the outputs' variance that a typical fold gets wrong. Poor folds can agree on the EIG.
+        changes: ``[folds]``, how far the EIG moves when each of two or more of the K folds replaces the surrogate.
         eig: the surrogate's own EIG.
-        fits: the folds of each rival model, for each surrogate. In many dimensions they all smooth away the same
-            detail, which only ``Folds.unexplained`` shows.
+        fits: the folds of each rival model, for each surrogate.
     """
-    moved = _DRIFT * changes.mean().abs() + _SCATTER * changes.std() + _MISSED * missed * abs(eig)
-    error = (float(moved.nan_to_num(math.inf, math.inf)) + _FLOOR) * max(x.leverage for fit in fits for x in fit)
-    return max(error, _UNEXPLAINED * max(sum(x.unexplained for x in fit) for fit in fits) * abs(eig))
+    changes = changes * max(x.leverage for fit in fits for x in fit)
+    bias, stderr = (FOLDS - 1) * changes.mean(), (FOLDS - 1) / math.sqrt(FOLDS) * changes.std()
+    hidden = max(sum(x.unexplained for x in fit) for fit in fits) * abs(eig)
+    return float((hidden + bias.hypot(_NINE_IN_TEN * stderr)).nan_to_num(math.inf, math.inf)) + _RESOLUTION
 
 
 class Baseline:
@@ -79,9 +83,9 @@ class Baseline:
         """The ``distance`` ``[folds]`` of each fold's predictions. A fold has one emulator for each rival model."""
         return torch.stack([self.distance(self.outputs(member)) for member in members])
 
-    def missed(self, gaps: Tensor) -> float:
-        """The share of the outputs' variance that the median fold gets wrong, given the folds' ``gaps``."""
-        return float((gaps.quantile(0.5) / self.distance(self.full.mean(0)).clamp_min(1e-6)).clamp_max(1)) ** 2
+    def is_exact(self, gaps: Tensor) -> bool:
+        """Whether the folds' ``gaps`` are only rounding beside the outputs' spread, as for a linear simulator."""
+        return bool(gaps.max() < 1e-8 * self.distance(self.full.mean(0)).clamp_min(1e-6))
 
 
 class CrossValidator:
@@ -150,7 +154,7 @@ class CrossValidator:
                     columns = rival.selection.columns(rival.selection.rows(design), full.shape[1])
                     full, thin = full[:, columns], thin[:, columns]
                 kl_bound = optimism**2 * _divergence(full, thin, NoiseScale(self.noise), given)
-                error = _paired_error(emulators, self._folds, design, self.noise, base.missed(gaps))
+                error = 0.0 if base.is_exact(gaps) else _paired_error(emulators, self._folds, design, self.noise)
         return SurrogateReport(
             simulations={x.domain.rival.name: x.nodes.cost for x in emulators},
             noise_error=noise_error,
@@ -181,9 +185,7 @@ def _divergence(full: Tensor, thin: Tensor, noise: NoiseScale, given: Conditions
     return float(divergence.mean().nan_to_num(math.inf))
 
 
-def _paired_error(
-    emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: NoiseModel, missed: float
-) -> float:
+def _paired_error(emulators: Sequence[Emulator], folds: Sequence[Folds], design: Tensor, noise: NoiseModel) -> float:
     """The EIG error in nats, from how importance sampling's estimate moves as each fold replaces the ``emulators``."""
 
     whole = ExperimentModel._of_rivals([x.domain.rival for x in emulators], noise)
@@ -191,11 +193,9 @@ def _paired_error(
     def experiment(member: Sequence[Emulator]) -> ExperimentModel:
         return whole._on(FrozenSurrogate(member, emulators))._projected(design)
 
-    if missed < 1e-16:  # as for a linear simulator
-        return 0.0
     paired, members = PairedEIG(experiment(emulators), design), zip(*(x.members for x in folds))
     try:
         changes = torch.stack([paired.change(experiment(member)).mean() for member in members])
     except ValueError:  # a cruder prediction has left the noise's domain
         return math.inf
-    return eig_error(changes, missed, float(paired.terms.nanmean()), [folds])
+    return eig_error(changes, float(paired.terms.nanmean()), [folds])

@@ -12,7 +12,7 @@ from .active_learning import ActiveLearner
 from .emulator.emulator import Emulator
 from .emulator.training import train
 
-_FOLDS = 4
+FOLDS = 4
 
 
 class Folds(NamedTuple):
@@ -33,15 +33,15 @@ class Folds(NamedTuple):
         emulator, domain = learner.emulator, learner.domain
         x, pool = domain.space(emulator.nodes.succeeded[0]), domain.space(learner.target)
         terms = math.comb(x.shape[1] + emulator.hyperparameters.degree, x.shape[1])
-        spare = min(math.ceil(len(x) / _FOLDS), len(x.unique(dim=0)) - terms - 1)
+        spare = min(math.ceil(len(x) / FOLDS), len(x.unique(dim=0)) - terms - 1)
         if torch.equal(x[nearest(pool, x)], pool):  # every value of a discrete prior is a node
-            return cls([emulator] * _FOLDS, emulator, 1.0, 0.0)
+            return cls([emulator] * FOLDS, emulator, 1.0, 0.0)
         with seeded(0):
             rank = torch.randperm(len(x))
-        masks = [(rank % _FOLDS == fold) & (rank < _FOLDS * max(spare, 1)) for fold in range(_FOLDS)]
+        masks = [(rank % FOLDS == fold) & (rank < FOLDS * max(spare, 1)) for fold in range(FOLDS)]
         kept, *others = (_without(emulator, mask) for mask in masks[: 2 if quick else None])
         first = train(domain, kept.nodes, learner.target) if not quick and len(x) - spare >= domain.least_size else kept
-        leverage = math.sqrt(max(len(x) // _FOLDS / max(spare, 1), 1))
+        leverage = math.sqrt(max(len(x) // FOLDS / max(spare, 1), 1))
         return cls([first, *others], kept, leverage, domain.rival.probability * emulator.unexplained)
 
 

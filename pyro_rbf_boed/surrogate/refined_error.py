@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.tensors import Params, take
 from ..models.experiment_model import StandIn
 from ..models.joint import Model
-from .accuracy import Baseline, eig_error
+from .accuracy import eig_error
 from .cross_validation import Folds
 from .emulator.coordinates import pair
 from .frozen import FrozenSurrogate
@@ -42,7 +42,7 @@ def cross_validated_error(
     afresh. It is only good for deciding where to simulate.
     """
     members: dict[StandIn, list[StandIn]] = {}
-    missed, all_folds = 0.0, []
+    all_folds = []
     for surrogate, request in requests.items():
         working, frozen = refinement.copies[surrogate], {}
         for key in _by_fit(working, request.designs):
@@ -50,14 +50,12 @@ def cross_validated_error(
                 fit = working.fits[key]
                 all_folds.append(folds := [Folds.of(learner, quick) for learner in fit])
                 emulators = list(zip(*(x.members for x in folds)))[: 2 if quick else None]
-                baseline = Baseline(fit, [learner.target.take(slice(_DRAWS)) for learner in fit])
-                missed = max(missed, baseline.missed(baseline.gaps(emulators)))
             frozen[key] = [FrozenSurrogate(x, [learner.emulator for learner in fit]) for x in emulators]
         members[surrogate] = [
             fold[0] if len(fold) == 1 else _ByDesign(working, dict(zip(frozen, fold))) for fold in zip(*frozen.values())
         ]
     models = (refinement.with_emulators(dict(zip(members, fold))) for fold in zip(*members.values()))
-    return eig_error(torch.tensor([estimate(model) - eig for model in models]), missed, eig, all_folds)
+    return eig_error(torch.tensor([estimate(model) - eig for model in models]), eig, all_folds)
 
 
 def _by_fit(surrogate: Surrogate, designs: Tensor) -> dict[bytes, Tensor]:

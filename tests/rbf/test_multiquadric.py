@@ -7,6 +7,8 @@ import torch
 from scipy.linalg import null_space
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed.rbf.evidence import RestrictedLikelihood
@@ -58,18 +60,21 @@ def test_the_restricted_likelihood_and_its_gradient(smooth):
     assert loss._likelihood(x, shape, False)[0] == pytest.approx(expected, abs=1e-5)
 
 
-def relative_error(function, count, **options):
-    prior = dist.Uniform(torch.zeros(4).double(), 1.0)
-    x, fast = prior.sample((1000,)), boed.RBFSurrogate(function, {"x": prior}, count, **options)
-    return float((fast(x) - function(x)).std() / function(x).std())
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_borehole_function_is_fitted_better_than_by_a_gaussian_process():
+    low = torch.tensor([0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]).double()
+    high = torch.tensor([0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]).double()
 
+    def borehole(x):
+        rw, r, tu, hu, tl, hl, length, kw = (low + (high - low) * x).T
+        return tu * (hu - hl) / ((r / rw).log() * (1 + tu / tl) + 2 * length * tu / (rw**2 * kw))
 
-def test_an_analytic_function_is_fitted_far_better_than_by_splines():
-    def analytic(x):
-        return (2 * x[:, 0] * x[:, 1]).sin() + x[:, 2].exp() / (1 + x[:, 3])
-
-    # A stencil that is given keeps the spline, with its learned warp.
-    assert relative_error(analytic, 100) < min(1e-3, relative_error(analytic, 100, neighbors=60) / 5)
+    prior = dist.Uniform(torch.zeros(8).double(), 1.0)
+    nodes, points = prior.sample((200,)), prior.sample((2000,))
+    peer = GaussianProcessRegressor(1.0 * RBF(np.ones(8)), alpha=1e-8, normalize_y=True)
+    theirs = torch.from_numpy(peer.fit(nodes.numpy(), borehole(nodes).numpy()).predict(points.numpy()))
+    ours = boed.RBFSurrogate(borehole, {"x": prior}, 200)(points).flatten()
+    assert (ours - borehole(points)).norm() < min((theirs - borehole(points)).norm(), 1e-3 * borehole(points).norm())
 
 
 def test_a_saved_surrogate_keeps_its_kernel(tmp_path):

@@ -1,6 +1,7 @@
 """The error report against true errors, where sample reuse would be blind to them."""
 
 import math
+from types import SimpleNamespace
 
 import pyro.distributions as dist
 import pytest
@@ -10,6 +11,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.importance.paired import PairedEIG
 from pyro_rbf_boed.rbf.jumps import find_jump
+from pyro_rbf_boed.surrogate.accuracy import eig_error
 
 PLANE = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
 quietly = pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.SurrogateWarning")
@@ -28,6 +30,16 @@ def test_a_paired_difference_is_exact_far_past_the_cap(noise, transform):
         paired = PairedEIG(stretched(1.0), torch.zeros(1).double())
         assert not paired.change(stretched(1.0)).any()
         assert float(paired.change(stretched(1.1)).mean()) == pytest.approx(math.log(1.1), abs=0.015)
+
+
+def test_the_jackknife_recovers_the_known_errors_of_a_mean_and_of_a_variance():
+    x, folds = torch.randn(4000, 4, 5).double(), [[SimpleNamespace(leverage=1.0, unexplained=0.0)]]
+    without = torch.stack([x[:, torch.arange(4) != fold].flatten(1) for fold in range(4)], 1)
+    errors = torch.tensor([eig_error(row, 0.0, folds) for row in without.mean(2) - x.mean((1, 2))[:, None]])
+    assert float(errors.square().mean().sqrt()) == pytest.approx(1.645 / math.sqrt(20), rel=0.04)
+    # The plug-in variance of n draws is low by 1/n, so on 15 of the 20 it falls by 1/15 − 1/20.
+    assert eig_error(torch.full((4,), 1 / 20 - 1 / 15), 0.0, folds) == pytest.approx(1 / 20, abs=0.004)
+    assert eig_error(torch.tensor([0.0, math.inf]), 1.0, folds) == math.inf
 
 
 @quietly
