@@ -1,8 +1,8 @@
 """Accuracy and fitting time on standard smooth test functions, beside scikit-learn's Gaussian process.
 
 The error is the root-mean-square error on fresh draws from the prior, over the outputs' standard deviation. The time
-is CPU time on one thread. Ours includes choosing the nodes and the error report. Only the borehole function was used
-while the multiquadric's constants were set.
+is CPU time on one thread. Ours includes choosing the nodes and the error report. The borehole function and the wing
+weight were used while the multiquadric's search was designed, and the others were not.
 """
 
 import math
@@ -56,6 +56,15 @@ def friedman(x):
     return 10 * (math.pi * x[:, 0] * x[:, 1]).sin() + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4]
 
 
+def ishigami(x):
+    return x[:, 0].sin() * (1 + 0.1 * x[:, 2] ** 4) + 7 * x[:, 1].sin() ** 2
+
+
+def cantilever(x):
+    width, thickness, modulus, sideways, down = x.T
+    return 4e6 / (modulus * width * thickness) * torch.hypot(down / thickness**2, sideways / width**2)
+
+
 # Each function, with the lower and upper bounds of its uniform inputs.
 FUNCTIONS = {
     "borehole": (
@@ -72,6 +81,8 @@ FUNCTIONS = {
     ),
     "robot arm": (robot_arm, [0] * 8, [2 * math.pi] * 4 + [1] * 4),
     "Friedman": (friedman, [0] * 5, [1] * 5),
+    "Ishigami": (ishigami, [-math.pi] * 3, [math.pi] * 3),
+    "cantilever": (cantilever, [2, 2, 2.5e7, 300, 800], [4, 4, 3.3e7, 700, 1200]),
 }
 
 
@@ -84,7 +95,8 @@ def ours(function, low, high, count, seed):
 def gaussian_process(function, low, high, count, seed):
     """A squared-exponential kernel with a length scale for each input, on a Latin hypercube, from one start."""
     unit = qmc.LatinHypercube(len(low), seed=seed).random(count)
-    kernel = ConstantKernel() * RBF(np.ones(len(low)))
+    # With the default bounds, the length scales collapse to zero on several of the functions.
+    kernel = ConstantKernel() * RBF(np.ones(len(low)), (0.1, 1e5))
     fitted = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True)
     fitted.fit(unit, function(low + (high - low) * torch.from_numpy(unit)).numpy())
     return lambda x: torch.from_numpy(fitted.predict(((x - low) / (high - low)).numpy()))

@@ -43,13 +43,26 @@ def likeliest_metric(nodes: Tensor, values: Tensor, start: Tensor, smooth: bool 
     values, weights = values @ directions[kept].T / sizes[kept], torch.nn.functional.normalize(sizes[kept] ** 0.3, 1, 0)
     loss = RestrictedLikelihood(nodes.cpu().numpy(), values.cpu().numpy(), weights.cpu().numpy(), smooth)
     with single_threaded():
-        warps = [start.cpu().numpy()]
-        if not (smooth and start.any()):  # a whitening warp suits a spline, and seldom beats an earlier fit's
-            others = (x.cpu().numpy() for x in whitening_warps(nodes, values * weights))
-            warps += sorted(others, key=lambda x: loss.value(loss.pack(x, _SHAPES[0])))[:1]
-        starts = (loss.pack(x, shape) for x in warps for shape in _SHAPES[: None if smooth else 1])
-        coefficients, shape = loss.unpack(minimise(loss, min(starts, key=loss.value), _STEPS))
+        if smooth:
+            best = _race(loss, start.cpu().numpy())
+        else:
+            starts = (loss.pack(x.cpu().numpy(), 1.0) for x in (start, *whitening_warps(nodes, values * weights)))
+            best = minimise(loss, min(starts, key=loss.value), _STEPS)
+    coefficients, shape = loss.unpack(best)
     return Metric(start.new_tensor(coefficients), shape)
+
+
+def _race(loss: "RestrictedLikelihood", start: NDArray) -> NDArray:
+    """Minimise the ``loss`` a little from the warp ``start``, with and without its shears, and finish the better run.
+
+    A spline's warp often has large shears, from which the search for a multiquadric's does not recover.
+    """
+    unsheared = np.vstack([start[0], np.diag(start[1:].diagonal())])
+    warps = [start] if np.array_equal(start, unsheared) else [start, unsheared]
+    starts = [min((loss.pack(x, shape) for shape in _SHAPES), key=loss.value) for x in warps]
+    if len(starts) == 1:
+        return minimise(loss, starts[0], _STEPS)
+    return minimise(loss, min((minimise(loss, x, _STEPS // 4) for x in starts), key=loss.value), _STEPS // 2)
 
 
 class RestrictedLikelihood:

@@ -65,7 +65,7 @@ def test_nuts_and_svi_run_through_a_numpy_simulator():
     draws = {name: prior.sample((20_000,)) for name, prior in PRIOR.items()}
     weights = dist.Normal(logistic_growth(**draws, start=design), 0.1).log_prob(y).sum(1).softmax(0)
     conditioned = pyro.condition(model, {"y": y})
-    chain = MCMC(NUTS(conditioned, max_tree_depth=3), 120, 60, disable_progbar=True)
+    chain = MCMC(NUTS(conditioned, max_tree_depth=3), 400, 60, disable_progbar=True)
     chain.run(design)
     for name in PRIOR:
         assert chain.get_samples()[name].mean() == pytest.approx(float(weights @ draws[name]), abs=0.05)
