@@ -36,7 +36,7 @@ _RESOLUTION = 0.003  # nats; the estimators cannot confirm a smaller error
 
 
 def eig_error(changes: Tensor, eig: float, fits: Sequence[Sequence[Folds]]) -> float:
-    """Estimate a surrogate's EIG error in nats, at a level that covers about nine cases in ten.
+    """Estimate a surrogate's EIG error in nats, at a level meant to cover nine cases in ten.
 
     The EIG is a statistic of the simulations, so the delete-a-group jackknife over K folds estimates its error. The
     bias is (K − 1)·mean(Δ) and the standard error is (K − 1)/√K·sd(Δ), where Δ are the ``changes``.
