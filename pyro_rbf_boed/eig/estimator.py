@@ -101,6 +101,8 @@ class Estimator:
         check_choice("method", self.method, METHODS)
         accepted = list(inspect.signature(METHODS[self.method].run).parameters)[2:]
         for name in self.options:
+            if name == "jacobian":
+                raise ValueError("jacobian is an option of the surrogate: give it to Experiment.with_surrogate.")
             check_choice(f"option for {self.method}:", name, accepted)
         check_count("num_samples", self.count, 2)
 

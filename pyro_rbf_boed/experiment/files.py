@@ -10,6 +10,7 @@ from ..surrogate.alignment import Alignment
 from ..surrogate.files import pack, pack_paths, unpack, unpack_paths
 from ..surrogate.options import SurrogateKeywords, SurrogateOptions
 from ..surrogate.paths import PathBank
+from ..surrogate.regression_accuracy import check_prior_covered
 from .experiment import Experiment
 
 FORMAT, FORMAT_VERSION = "pyro-rbf-boed surrogate", 3
@@ -62,4 +63,6 @@ def load_surrogate(experiment: Experiment, path: str | os.PathLike, **options: U
         unpack_paths(fast.surrogate, records, arrays, path)
     else:
         unpack(fast.surrogate, records, arrays, path)
+        for fit in fast.surrogate.fits.values():
+            check_prior_covered(fit)
     return fast._as_plan(runs)

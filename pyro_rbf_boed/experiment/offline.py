@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.labels import numbered_runs
-from .._utils.tensors import Labelled, Numbers, Params, as_float64, as_rows, take
+from .._utils.tensors import Labelled, Numbers, Params, as_float64, as_matrix, as_rows, take
 from ..errors import FormatError, NotApplicableError, SimulationWarning
 from ..io.files import TABLE_VERSION, check_version, write_table
 from ..io.tables import Table, read_tables
@@ -29,7 +29,7 @@ from ..surrogate.alignment import Alignment
 from ..surrogate.emulator.coordinates import Points
 from ..surrogate.emulator.training_data import TrainingData
 from ..surrogate.options import SurrogateKeywords
-from ..surrogate.path_checks import check_drawn_from_prior
+from ..surrogate.path_checks import REPEATS, check_drawn_from_prior, check_seeds_matter
 from ..surrogate.paths import PathBank, Paths
 from ..surrogate.repeats import check_replicates
 from ..surrogate.surrogate import Surrogate
@@ -280,6 +280,9 @@ def _with_bank(
         for site, x in params.items()
     }
     check_drawn_from_prior(fast.prior, latents, designs)
+    pairs = torch.cat([as_matrix(latents), designs], 1)[: 2 * REPEATS]
+    if pairs[::2].equal(pairs[1::2]):  # as a plan begins
+        check_seeds_matter(as_rows(records))
     group = designs.unique(dim=0, return_inverse=True)[1]
     across = bool(options.get("across_designs") or group.bincount().min() < LEAST_PATHS) and bool(group.any())
     # In the order that they came, the runs might be sorted or grouped, and so would the folds.

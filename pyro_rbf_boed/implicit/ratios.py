@@ -5,18 +5,20 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.tensors import Params, distinct_rows
-from ..errors import DataWarning, NotApplicableError, UnexplainedDataError
+from ..errors import DataWarning, NotApplicableError, SurrogateWarning, UnexplainedDataError
 from ..models.data import Data
 from ..models.experiment_model import OBSERVATION
 from ..models.joint import JointModel
 from ..models.paths import PathSample
 from ..rbf.regression import GaussianFeatures, RidgeRegression
 from .posterior import PosteriorRegression, fitted_posterior, remembered, target_scores
+from .replicates import LEAST_REPLICATES, SyntheticLikelihood
 from .scores import Scored
 from .summaries import with_increments
 
 _LOCAL_TERMS = 5  # about how many coefficients set the ratio's slope at one point
 _STEP = 1e-4
+_PATHS_EACH = 50  # for each replicate
 _NEAR, _FAR = 0.02, 3.0  # of the paths' range
 _ADVICE = "Check the data's units, their order and the prior."
 
@@ -57,6 +59,8 @@ def _fit_potential(x: Tensor, gradients: Tensor) -> tuple[GaussianFeatures, Tens
 def check_within_paths(joint: JointModel, data: Data) -> bool:
     """Warn if some of the ``data`` lie outside all the paths of the model's bank, and return whether they do.
 
+    Warn too of more replicates than the paths can do justice to.
+
     Raises:
         UnexplainedDataError: if they lie beyond those by over three times their range.
     """
@@ -80,6 +84,12 @@ def check_within_paths(joint: JointModel, data: Data) -> bool:
         if beyond > _NEAR:
             warn(f"{where}, so the posterior is extrapolated and may be wrong. {_ADVICE}", DataWarning)
         found |= bool(beyond > _NEAR)
+    if (
+        len(data.designs)
+        and (count := int(distinct_rows(data.designs)[1].bincount().max())) > len(sample.y) / _PATHS_EACH
+    ):
+        message = f"{count} replicates are more precise than a fit to {len(sample.y):,} paths, so the intervals may be"
+        warn(f"{message} too narrow. Give the surrogate {_PATHS_EACH * count:,} paths.", SurrogateWarning)
     return found
 
 
@@ -87,7 +97,8 @@ def log_likelihood_ratios(joint: JointModel, latents: Params, data: Data) -> Ten
     """Estimates ``[K, N]`` of log p(yₖ | θₙ) − log p(yₖ), for K observations and ``latents`` [N, *event].
 
     With several observations the ratios are corrected for their bias, and tempered by the error that K observations
-    can see in a fit to so many paths. A missing reading is left out of the fit.
+    can see in a fit to so many paths. Many replicates share a ``SyntheticLikelihood`` in equal parts. A missing
+    reading is left out of the fit.
     """
     if joint.paths is None:
         raise NotApplicableError("A random simulator has no likelihood. Use with_surrogate, which estimates one.")
@@ -108,6 +119,9 @@ def _log_ratios(joint: JointModel, scored: Scored, design: Tensor, y: Tensor, se
     if not seen.all():
         sample = sample._replace(y=sample.y[:, seen], stride=1, key=(sample.key, *seen.tolist()))
     posterior, (distinct, which) = fitted_posterior(joint, sample), distinct_rows(y)
+    if len(y) >= LEAST_REPLICATES:
+        likelihood = remembered(joint, ("synthetic", sample.key), lambda: SyntheticLikelihood(posterior, sample))
+        return likelihood(scored, y, at).expand(len(y), -1) / len(y)
     features = posterior.features(y[distinct], at.expand(len(distinct), -1))
     found = torch.stack([posterior.log_ratio(scored, x[None], at[None]) for x in features])[which]
     if count == 1:

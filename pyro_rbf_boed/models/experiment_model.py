@@ -22,7 +22,7 @@ from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..sampling.transforms import FEW_PARAMETERS
 from ..simulation.failures import Predictor, SimulatorFunction
-from ..simulation.seeds import RandomSimulator
+from ..simulation.seeds import RandomSimulator, check_declared
 from ..simulation.simulator import Simulator, UserFunction
 from ..space.labels import name_design
 from ..space.runs import Runs
@@ -137,6 +137,8 @@ class ExperimentModel:
         if function is not None:
             settings = split_rows(self.bounds)[0]
             is_bare = self.readout is not None and not settings
+            if not random:
+                check_declared(function, [*prior, *self.bounds])
             function = (RandomSimulator.wrap if random else Simulator.adapt)(
                 function, prior.without(unseen), settings, self.design_shape, vectorized, is_bare
             )

@@ -100,6 +100,9 @@ class PathSearch(NamedTuple):
         if not self.space.num_free_settings or ALL_DESIGNS in bank.fits or bank.options.across_designs:
             return bank, False
         if any(rival.simulator is None for rival in self.experiment.rivals):
+            if not bank.simulated.std(0).any():
+                at = bank.simulated[0].tolist()
+                raise ValueError(f"All the results are at the settings {at}, so give those as fixed= to search them.")
             return bank.pooled(), False
         return PathBank(self.experiment, bank.options), True
 

@@ -2,7 +2,7 @@
 
 import random
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, fields
@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.signatures import signature_of
+from .._utils.diagnostics import warn
+from .._utils.signatures import required_arguments, signature_of
 from .._utils.tensors import Params, take
+from ..errors import SimulationWarning
 from ..outputs.reading import Outputs, stack
 from ..space.variables import Ranges
 from .binding import Binding
@@ -121,3 +123,12 @@ def _global_streams(seed: int) -> Iterator[None]:
             np.random.set_state(states[0])
             random.setstate(states[1])
             torch.set_rng_state(states[2])
+
+
+def check_declared(function: Callable[..., object], names: Collection[str]) -> None:
+    """Warn if a simulator that was not declared random requires an ``rng``, which is none of the known ``names``."""
+    if _GENERATOR_ARGUMENT in required_arguments(function) and _GENERATOR_ARGUMENT not in names:
+        warn(
+            "The simulator takes an argument rng. To be given a random generator, it needs random=True.",
+            SimulationWarning,
+        )

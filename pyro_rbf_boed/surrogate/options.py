@@ -107,8 +107,9 @@ class SurrogateOptions:
             raise ValueError(f"tolerance must be a positive number of nats, not {self.tolerance!r}.")
         if not (self.coordinates in ("auto", None) or callable(self.coordinates)):
             raise ValueError(f"coordinates must be 'auto', None or a function, not {self.coordinates!r}.")
-        if not (self.jacobian in ("auto", "autograd", None) or callable(self.jacobian)):
-            raise ValueError(f"jacobian must be 'auto', 'autograd', None or a function, not {self.jacobian!r}.")
+        is_named = isinstance(self.jacobian, str) and self.jacobian in ("auto", "autograd")
+        if not (is_named or self.jacobian is None or callable(self.jacobian)):
+            raise ValueError(f"jacobian must be 'auto', 'autograd', None or a function, not {self.jacobian!r:.40}.")
         if not (self.alignment in ("auto", None) or isinstance(self.alignment, Alignment)):
             raise ValueError(f"alignment must be 'auto', None or an Alignment, not {self.alignment!r}.")
 

@@ -4,10 +4,15 @@ import math
 
 from torch import Tensor
 
+from .._utils.diagnostics import warn
+from .._utils.isolation import seeded
+from ..errors import SurrogateWarning
 from .accuracy import CrossValidator
 from .active_learning import Fit
 from .report import SurrogateReport
 from .scatter import Scatter
+
+_LEAST_SPREAD, _MOST_SHIFT = 0.7, 2.0  # in the prior's standard deviations
 
 
 def is_regression(fit: Fit) -> bool:
@@ -22,6 +27,22 @@ def regression_error(fit: Fit, design: Tensor, keeps_scatter: bool) -> float:
     """
     effects = ((x.domain.rival.probability, *Scatter.of(x.emulator).effect(design)) for x in fit)
     return sum(weight * (error if keeps_scatter else error + added) for weight, added, error in effects)
+
+
+def check_prior_covered(fit: Fit) -> None:
+    """Warn if ``fit`` is a regression on nodes from elsewhere, which do not spread as its prior does."""
+    for learner in fit if is_regression(fit) else ():
+        domain = learner.domain
+        with seeded(0):  # a loaded fit's own pool is from the prior that it was saved with
+            fresh = domain.pool._replace(params=domain.rival.prior.sample(domain.pool.size))
+        nodes, pool = (domain.space(x)[:, : domain.space.of_parameters] for x in (learner.nodes.points, fresh))
+        spread, shift = nodes.std(0) / pool.std(0), (nodes.mean(0) - pool.mean(0)) / pool.std(0)
+        if spread.median() < _LEAST_SPREAD or spread.min() < _LEAST_SPREAD / 3 or shift.abs().max() > _MOST_SHIFT:
+            warn(
+                "The runs cover only a part of this prior, so the surrogate extrapolates and its eig_error is too "
+                "small. Give it the prior that the runs were drawn from.",
+                SurrogateWarning,
+            )
 
 
 class RegressionValidator(CrossValidator):

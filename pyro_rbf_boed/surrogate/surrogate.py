@@ -28,7 +28,7 @@ from .emulator.domain import Domain
 from .frozen import FrozenSurrogate
 from .keys import find_key
 from .options import SurrogateOptions
-from .regression_accuracy import RegressionValidator, is_regression
+from .regression_accuracy import RegressionValidator, check_prior_covered, is_regression
 from .report import SurrogateReport
 from .runner import NodeRunner
 from .stored import stored_nodes
@@ -263,6 +263,7 @@ class Surrogate:
         """Add a finished ``fit`` to ``fits``, and warn if its cross-validated error is too large."""
         self.fits[self.key(fit[0].nodes.points.design[0])] = fit
         with self.private():
+            check_prior_covered(fit)
             self._validator(fit).warn()
 
     def _validator(self, fit: Fit) -> CrossValidator:

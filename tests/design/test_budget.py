@@ -46,8 +46,8 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
     for seed in range(3):
         calls, seen = [], []
         experiment = boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 3)}, vectorized=False)
-        best = search(experiment, seed=seed, callback=seen.append)
-        assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 8
+        best = search(experiment, count=10, seed=seed, callback=seen.append)  # with 8, an end may go untried
+        assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 10
         assert exact(best.design) > exact(0.6) - 0.01
         assert abs(float(best.eig) - exact(best.design)) < best.error < 0.06 and best.error > best.surrogate_error
         low, high = best.ties["t"]

@@ -319,7 +319,7 @@ def test_a_prior_of_a_few_values_gives_no_more_than_its_entropy(count):
         lambda p, d, rng: np.hstack(
             [np.arange(len(d))[:, None] == 249, rng.normal(p["mean"][:, None], 1, (len(d), 9))]
         ),
-        lambda p, d, rng: np.where(p["mean"] < 1.5, p["mean"] + 1e-9 * rng.random(len(d)), np.nan),
+        lambda p, d, rng: np.where(p["mean"] < 1.5, p["mean"].numpy() + 1e-9 * rng.random(len(d)), np.nan),
     ],
     ids=["a rare event", "next to no scatter"],
 )
@@ -332,3 +332,30 @@ def test_new_noise_is_applied_to_the_same_runs():
     boed.estimate_eig(fast, [0.0])
     fast.noise = boed.GaussianNoise(0.5)
     assert float(boed.estimate_eig(fast, [0.0])) == pytest.approx(math.log(3) / 2, abs=0.05)
+
+
+def test_replicates_stay_with_the_prior_along_a_ridge_that_they_cannot_see():
+    prior = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
+    model = gaussian(None, lambda p, d, rng: (p["a"] - p["b"]).numpy()[:, None] + rng.normal(size=d.shape), prior)
+    y, fast = 3 + np.random.default_rng(0).normal(size=(30, 1)), model.with_surrogate()
+    a, b = (boed.infer(fast, [0.5], y).samples[name] for name in "ab")
+    assert float((a - b).mean()) == pytest.approx(y.mean() * 60 / 61, abs=0.15)
+    assert 0.9 < float((a - b).std()) / (2 / 61) ** 0.5 < 2  # few paths lie so far out, and it errs wide
+    assert abs(float((a + b).mean())) < 0.6 and float((a + b).std()) == pytest.approx(2**0.5, rel=0.3)
+    with pytest.warns(boed.SurrogateWarning, match="120 replicates are more precise"):
+        boed.infer(fast, [0.5], np.tile(y, (4, 1)))
+
+
+def test_a_simulator_that_takes_a_generator_is_told_to_declare_itself():
+    with pytest.warns(boed.SimulationWarning, match="needs random=True"):
+        boed.Experiment({"rate": RATE}, count, boed.GaussianNoise(1.0), {"time": (0.1, 1.0)}, vectorized=False)
+
+
+def test_results_from_elsewhere_with_one_seed_or_one_setting_are_named(tmp_path):
+    plan = boed.write_plan(timed(None), [[1.0]], tmp_path / "plan.csv", num_simulations=300)
+    outputs = [count(rate, 1.0, np.random.default_rng(0)) for rate in plan["rate"]]
+    pd.DataFrame({"id": plan["id"], "y": outputs}).to_csv(tmp_path / "results.csv", index=False)
+    with pytest.warns(boed.SurrogateWarning, match="different seeds all agreed"):
+        fast = boed.read_results(timed(None), tmp_path / "plan.csv", tmp_path / "results.csv")
+    with pytest.raises(ValueError, match="All the results are at the settings"):
+        boed.optimize_design(fast)

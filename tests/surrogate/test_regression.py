@@ -233,3 +233,30 @@ def test_scatter_under_correlated_noise(second):
     found = sum(scatter_terms(density, y, torch.zeros(1), factor[None, None]), density.log_prob_observed(y))
     size, total = 2 - math.isnan(second), noise + 1 + factor[:, 1].square().diag()
     assert float(found) == pytest.approx(stats.multivariate_normal(cov=total[:size, :size]).logpdf(y[0, 0, :size]))
+
+
+def saturating(scale=1.0):
+    slopes = matrix(40, 3)
+    prior = {"z": dist.Normal(torch.zeros(40), scale)}
+    return boed.Experiment(prior, lambda p, _: (p["z"] @ slopes).asinh(), boed.GaussianNoise(0.01))
+
+
+def test_outputs_that_saturate_get_a_learned_link(tmp_path):
+    # With so little noise, the EIG is the entropy of the outputs less that of the noise.
+    slopes, generator = matrix(40, 3), torch.Generator().manual_seed(0)
+    linear_parts = torch.randn(100_000, 40, generator=generator).double() @ slopes
+    exact = (slopes.T @ slopes / 0.01**2).logdet() / 2 - linear_parts.square().log1p().sum(1).mean() / 2
+    fast = saturating().with_surrogate(160)
+    assert float(boed.estimate_eig(fast, [0.0])) == pytest.approx(float(exact), abs=0.06)
+    boed.save_surrogate(fast, tmp_path / "fit.npz")
+    loaded = boed.load_surrogate(saturating(), tmp_path / "fit.npz")
+    assert float(boed.estimate_eig(loaded, [0.0])) == pytest.approx(float(exact), abs=0.06)
+    with pytest.warns(boed.SurrogateWarning, match="only a part of this prior"):
+        boed.load_surrogate(saturating(3.0), tmp_path / "fit.npz")
+
+
+def test_a_jacobian_in_the_wrong_form_or_place_is_named():
+    with pytest.raises(ValueError, match="jacobian must be"):
+        linear(20).with_surrogate(jacobian=np.ones((4, 20)))
+    with pytest.raises(ValueError, match="with_surrogate"):
+        boed.estimate_eig(linear(20), [0.0], jacobian="autograd")

@@ -13,6 +13,7 @@ from ...rbf.multiquadric import MultiquadricRBF
 from ...rbf.parts import Interpolant, Part, PartedRBF
 from ...rbf.subspace import Subspace, SubspaceRegression
 from ..alignment import Alignment
+from .learned_links import LearnedLinks
 from .links import Linked
 
 
@@ -29,6 +30,7 @@ class Hyperparameters(NamedTuple):
     columns: Sequence[int] = ()  # the only outputs that are interpolated, if there are many
     shape: float = 0.0  # of the multiquadric kernel, in warped coordinates; 0 for a polyharmonic spline
     subspace: Subspace | Sequence[object] = ()  # if the parameters are many, and the emulator is a regression
+    knots: Sequence[object] = ()  # of a regression's learned links, if it has any
 
     def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
         """Build the interpolant of ``features`` [B, F] at warped nodes ``x`` [B, P], with splines of that ``order``."""
@@ -47,4 +49,6 @@ class Hyperparameters(NamedTuple):
 
     def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
         """The map between results and features: the link functions if there are any, or the selected alignment."""
+        if self.knots:
+            return LearnedLinks(self.links, self.knots)
         return Linked(self.links) if self.links else alignments[self.alignment]

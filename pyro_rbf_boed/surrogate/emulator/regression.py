@@ -7,6 +7,7 @@ from ..._utils.tensors import finite_rows
 from ...rbf.directions import find_subspace
 from ...rbf.regression import RidgeRegression
 from .hyperparameters import Hyperparameters
+from .learned_links import LearnedLinks, learn_knots
 from .links import LINKS, Linked
 from .selection_data import SelectionData
 
@@ -17,13 +18,15 @@ def select_regression(data: SelectionData, size: int, jacobians: Tensor | None) 
     ``jacobians`` [n, P, T] are the outputs' derivatives at the first n nodes, if there are any.
     """
     links = _select_links(data, jacobians)
-    features = (linked := Linked(links)).encode(data.results)
+    knots = learn_knots(data.x, Linked(links).encode(data.results))
+    features = (linked := LearnedLinks(links, knots) if knots else Linked(links)).encode(data.results)
     if jacobians is not None:
         jacobians = (jacobians / linked.slopes(features[: len(jacobians)])[:, None])[finite_rows(jacobians)]
         jacobians = jacobians.nan_to_num(0, 0, 0) if len(jacobians) else None
     units = data.units(linked, features)
     units = units.where(units > 0, 1 / data.scale.mean(0))  # an output that never varies
-    return Hyperparameters(0, 1, None, links, subspace=find_subspace(data.x, features, units, size, jacobians))
+    subspace = find_subspace(data.x, features, units, size, jacobians)
+    return Hyperparameters(0, 1, None, links, subspace=subspace, knots=knots)
 
 
 def _select_links(data: SelectionData, jacobians: Tensor | None) -> tuple[str, ...]:
