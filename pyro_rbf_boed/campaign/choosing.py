@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..errors import SimulationError
-from ..inference.particles import ParticlePosterior
+from ..inference.weighted import WeightedPosterior
+from ..optim.criterion import History
 from ..optim.evolution import EvolutionStrategy
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
@@ -19,28 +20,54 @@ class Batch(NamedTuple):
     """The designs to measure next."""
 
     designs: Tensor  # [q, D]
-    gain: float  # their joint EIG, in nats
+    gain: float  # their joint EIG, in nats, beyond that of any pending designs
     finalists: Tensor  # [k, D], these and the designs that came close
 
 
-def choose_batch(
-    posterior: ParticlePosterior, space: DesignSpace, cost: Cost | None, count: int, effort: float = 1.0
-) -> Batch:
-    """Maximise the one-step EIG of ``count`` designs for each unit of ``cost``, by sequential greedy choice.
+class Request(NamedTuple):
+    """What is asked for: ``size`` designs in ``space``, for each unit of ``cost``, beside those ``pending`` [p, D]."""
 
-    With full ``effort``, one pass of coordinate exchange follows: each design is chosen again given all the others.
-    """
-    data, optimizer = posterior.data, EvolutionStrategy(effort)
-    measured = space.no_designs if data is None else data.designs.double().reshape(-1, len(space.names))
-    chosen, finalists = space.no_designs, []
-    for index in [*range(count), *range(count - 1 if effort >= 1 else 0)]:
-        criterion = OneStepEIG(posterior, space, cost, pending=torch.cat([chosen[:index], chosen[index + 1 :]]))
-        history = optimizer(criterion, space, torch.cat([measured[-_RECENT:], chosen]))
-        if not history.has_value:
-            raise SimulationError(
-                f"Over {MAX_FAILED_SHARE:.0%} of the posterior fails to simulate at every design tried. "
-                "Narrow the prior or mend the simulator."
+    space: DesignSpace
+    cost: Cost | None = None
+    size: int = 1
+    pending: Tensor | None = None
+
+    def is_single(self, space: DesignSpace, cost: Cost | None) -> bool:
+        """Whether it asks for one design in that very ``space``, at that ``cost``, with none pending."""
+        return self.space is space and self.cost is cost and self.size == 1 and self.pending is None
+
+    def choose(self, posterior: WeightedPosterior, effort: float = 1.0, finalists: Tensor | None = None) -> Batch:
+        """Maximise the one-step EIG under ``posterior``, by sequential greedy choice.
+
+        With full ``effort``, one pass of coordinate exchange follows: each design is chosen again given all the others.
+        ``finalists`` [k, D] are those of an earlier search of the same space, on a posterior that has changed little.
+        """
+        space, data, optimizer = self.space, posterior.data, EvolutionStrategy(effort)
+        measured = space.no_designs if data is None else data.designs[-_RECENT:].double().reshape(-1, len(space.names))
+        pending, chosen, found = space.no_designs if self.pending is None else self.pending, space.no_designs, []
+        for index in [*range(self.size), *range(self.size - 1 if effort >= 1 else 0)]:
+            criterion = OneStepEIG(
+                posterior, space, self.cost, torch.cat([chosen[:index], chosen[index + 1 :]]), pending
             )
-        chosen = torch.cat([chosen[:index], history.designs[:1], chosen[index + 1 :]])
-        finalists.append(history.designs[history.value.isfinite()])
-    return Batch(chosen, float(history.value[0] * criterion.costs(history.designs[:1])), torch.cat(finalists))
+            history = _search(criterion, optimizer, torch.cat([measured, chosen]), finalists)
+            if not history.has_value:
+                raise SimulationError(
+                    f"Over {MAX_FAILED_SHARE:.0%} of the posterior fails to simulate at every design tried. "
+                    "Narrow the prior or mend the simulator."
+                )
+            chosen = torch.cat([chosen[:index], history.designs[:1], chosen[index + 1 :]])
+            found.append(history.designs[history.value.isfinite()])
+        return Batch(chosen, max(float(history.value[0] * criterion.costs(history.designs[:1])), 0.0), torch.cat(found))
+
+
+def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, finalists: Tensor | None) -> History:
+    """Resume from the ``finalists`` if one quick estimator serves throughout; or else search the whole space."""
+    if finalists is not None:
+        history = optimizer.resume(criterion, criterion.space, torch.cat([finalists, start]))
+        if criterion.used[0] == criterion.used[-1] > 0:
+            return history
+    while True:
+        first, history = len(criterion.used), optimizer(criterion, criterion.space, start)
+        if criterion.used[first] == criterion.used[-1]:  # or else an estimator that has failed led it part of the way
+            return history
+        start = torch.cat([start, history.designs])

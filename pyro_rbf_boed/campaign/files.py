@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,19 +10,18 @@ from torch import Tensor
 
 from .._utils.tensors import Params, as_float64, take
 from ..errors import FormatError
-from ..inference.likelihood import log_likelihood
-from ..inference.particles import ParticlePosterior
+from ..inference.particles import ParticleSet
+from ..inference.weighted import WeightedPosterior
 from ..io.files import reading_arrays, write_arrays
 from ..models.data import Data
-from ..models.joint import JointModel
-from ..sampling.smc import Particles
+from ..sampling.chains import Particles
 from ..surrogate.files import pack, unpack
 from ..surrogate.refinement import Refinement
 from ..surrogate.surrogate import Surrogate
-from .history import Step
+from .history import Memory, Step
 from .settings import Settings
 
-FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 2
+FORMAT, FORMAT_VERSION = "pyro-rbf-boed campaign", 3
 _CHECKS = slice(4)  # the particles that are scored again on loading, to detect a changed model
 
 
@@ -37,9 +37,10 @@ class State(NamedTuple):
     """The number of true simulations that were run outside any surrogate."""
     paid: int
     """The number of steps whose budget of simulations is spent, including undone ones."""
+    memory: Memory
 
 
-def _outline(posterior: ParticlePosterior) -> list:
+def _outline(posterior: ParticleSet) -> list:
     """Each rival model's name, prior probability and parameter shapes, which must match on loading."""
     pairs = zip(posterior.joint.rivals, posterior.particles)
     return [
@@ -48,7 +49,7 @@ def _outline(posterior: ParticlePosterior) -> list:
     ]
 
 
-def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, refinement: Refinement) -> None:
+def save(path: str | os.PathLike, state: State, posterior: WeightedPosterior, refinement: Refinement) -> None:
     """Write the state, the particles, the data and the surrogates' working copies to one ``.npz`` file."""
     arrays: Params = {}
     for i, (rival, particles) in enumerate(zip(posterior.joint.rivals, posterior.particles)):
@@ -56,6 +57,9 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
             f"particles/{i}/{j}": x for j, x in enumerate([particles.log_likelihood, *particles.params.values()])
         }
         arrays[f"prior/{i}"] = rival.log_prior(take(particles.params, _CHECKS))
+        arrays[f"weights/{i}"] = posterior.log_weights[i]
+        if posterior.drifts and posterior.data is not None:  # its particles hold no likelihood of all the data
+            arrays[f"check/{i}"] = posterior.log_likelihood(i, take(particles.params, _CHECKS), posterior.data)
     if posterior.data is not None:
         arrays |= {f"data/{j}": x for j, x in enumerate([posterior.data.designs, *posterior.data.values.values()])}
     copies = []
@@ -65,6 +69,8 @@ def save(path: str | os.PathLike, state: State, posterior: ParticlePosterior, re
         arrays |= own
     header = state._asdict() | {
         "settings": state.settings.to_json(),
+        "memory": list(state.memory._replace(misfits=dict(state.memory.misfits))),
+        "age": posterior.age,
         "num_functions": len(state.settings.functions),
         "model": _outline(posterior),
         "fixed": posterior.joint.experiment and posterior.joint.experiment._constants_and_labels(),
@@ -85,7 +91,13 @@ class Saved:
             self.fixed = header.get("fixed")  # it is new in version 2
             asked = header["asked"] and (as_float64(header["asked"][0]), float(header["asked"][1]))
             steps, counts = [Step(*x) for x in header["steps"]], (int(header["direct"]), int(header["paid"]))
-            self.state = State(Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts)
+            # The memory, the particles' weights and their age are new in version 3.
+            memory = Memory.from_json(header["memory"]) if "memory" in header else Memory()
+            self.state = State(
+                Settings.from_json(header["settings"]), header["has_cost"], steps, asked, *counts, memory
+            )
+            self.age = int(header.get("age", 0))
+            self.weights = [self.arrays[f"weights/{i}"] for i in range(len(self.outline) * ("age" in header))]
             self.num_functions = int(header.get("num_functions", 0))
             """How many of the campaign's constraints are functions."""
             self.particles = [
@@ -105,13 +117,14 @@ class Saved:
             unpack(working, self.copies[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
         self.restored += 1
 
-    def posterior(self, joint: JointModel, refinement: Refinement) -> ParticlePosterior:
-        """The saved particle posterior, on ``joint``.
+    def posterior(self, prior: WeightedPosterior, refinement: Refinement) -> WeightedPosterior:
+        """The saved particle posterior, on the model of a new campaign's ``prior``.
 
-        Raises ``FormatError`` unless ``joint`` has the same parameters and use of surrogates, and gives a few of the
+        Raises ``FormatError`` unless that model has the same parameters and use of surrogates, and gives a few of the
         particles the log prior and log likelihood that they were saved with.
         """
-        if (own := _outline(ParticlePosterior.prior(joint, 2))) != self.outline:
+        joint = prior.joint
+        if (own := _outline(prior)) != self.outline:
             raise FormatError(f"{self.path} is a campaign on the models and parameters {self.outline}, not {own}.")
         if self.fixed and joint.experiment and (fixed := joint.experiment._constants_and_labels()) != self.fixed:
             raise FormatError(f"{self.path} is a campaign with {self.fixed}, not {fixed}.")
@@ -124,8 +137,8 @@ class Saved:
             few = take(particles.params, _CHECKS)
             pairs = [("prior", rival.log_prior(few), self.priors[i])]
             if data is not None and particles.log_evidence > -math.inf and not joint.is_random:
-                scores = log_likelihood(joint, joint.embed(i, few), data).sum(0)
-                pairs.append(("simulator or noise", scores, particles.log_likelihood[_CHECKS]))
+                scores = self.arrays.get(f"check/{i}", particles.log_likelihood[_CHECKS])
+                pairs.append(("simulator or noise", prior.log_likelihood(i, few, data), scores))
             for what, now, before in pairs:
                 if not torch.allclose(now, before, rtol=1e-4, atol=1e-3):
                     raise FormatError(
@@ -133,4 +146,5 @@ class Saved:
                         "and tell its data to a new campaign."
                     )
         refinement.probes.update({surrogate: probes for surrogate, (_, probes) in zip(refinement.copies, self.copies)})
-        return ParticlePosterior(joint, tuple(self.particles), data)
+        found = prior.moved_to(ParticleSet(joint, tuple(self.particles), data))
+        return replace(found, log_weights=tuple(self.weights) or found.log_weights, age=self.age)

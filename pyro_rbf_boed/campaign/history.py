@@ -1,20 +1,26 @@
 """The record of a campaign's steps, and its table."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple, TypeAlias, cast
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from .._utils.labels import side_by_side
-from .._utils.tensors import as_float64, as_rows, element_names
+from .._utils.tensors import Params, as_float64, as_matrix, element_names
 from ..distributions.circle import on_a_line
-from ..inference.particles import ParticlePosterior
+from ..inference.weighted import WeightedPosterior
 from ..models.experiment_model import OBSERVATION
+from ..models.joint import JointModel
 from ..space.labels import decode_design
 from ..space.variables import Ranges
 
 Summary: TypeAlias = dict[str, list[float]]
 """Each parameter's 2.5% point, median, 97.5% point and standard deviation; and each rival model's probability."""
+_LEVELS = 0.025, 0.5, 0.975
 
 
 class Step(NamedTuple):
@@ -27,20 +33,66 @@ class Step(NamedTuple):
     summary: Summary
 
 
-def summarise(posterior: ParticlePosterior) -> Summary:
+class Memory(NamedTuple):
+    """What a campaign carries from step to step, beside its posterior."""
+
+    finalists: Tensor | None = None
+    """``[k, D]``, of the last search before this step, unless the particles have moved since."""
+    proposed: Tensor | None = None
+    """Those of this step's search."""
+    last_gain: float = math.inf
+    """For a random simulator, the best gain that the last search found, in nats."""
+    warned: Sequence[str] = ()
+    """The kinds of warning that have been issued, of those that are issued only once."""
+    misfits: Mapping[str, str] = MappingProxyType({})
+
+    def after_update(self, has_moved: bool) -> "Memory":
+        """The memory at the start of the next step."""
+        kept = self.finalists if self.proposed is None else self.proposed
+        return self._replace(finalists=None if has_moved else kept, proposed=None)
+
+    @classmethod
+    def from_json(cls, content: Sequence) -> "Memory":
+        """Rebuild it from a list of its fields, in which tensors are lists."""
+        finalists, proposed = (x and as_float64(x) for x in content[:2])
+        return cls(finalists, proposed, float(content[2]), list(content[3]), dict(content[4]))
+
+
+class _Columns(NamedTuple):
+    """The C scalar parameters of one rival model's N particles, each in rising order."""
+
+    labels: list[str]
+    values: np.ndarray  # [C, N]
+    order: np.ndarray  # [C, N], the particle that each value is of
+
+    @classmethod
+    def of(cls, rival: JointModel, params: Params) -> "_Columns":
+        labels = [
+            y for name, x in params.items() for y in element_names(f"{rival.name}.{name}" if rival.name else name, x)
+        ]
+        x = as_matrix({name: on_a_line(rival.supports[name], x.double()) for name, x in params.items()}).T.numpy()
+        return cls(labels, np.take_along_axis(x, order := x.argsort(1), 1), order)
+
+    def summary(self, weights: np.ndarray) -> Summary:
+        weights = weights[self.order]
+        centred = self.values - (weights * self.values).sum(1, keepdims=True)
+        rows = zip(self.labels, self.values, weights.cumsum(1), np.sqrt((weights * centred**2).sum(1)).tolist())
+        return {label: [*x[below.searchsorted(_LEVELS)].tolist(), sd] for label, x, below, sd in rows}
+
+
+def summarise(posterior: WeightedPosterior) -> Summary:
     """Quantiles and standard deviations of the parameters, and the rival models' probabilities, as a ``Summary``."""
-    found, levels = {}, as_float64([0.025, 0.5, 0.975])
-    for rival, particles, weight in zip(posterior.joint.rivals, posterior.particles, posterior.log_joint.softmax(0)):
-        if rival.name:
-            found[rival.name] = [float(weight)]
-        for name, x in particles.params.items():
-            site = f"{rival.name}.{name}" if rival.name else name
-            for label, column in zip(element_names(site, x), as_rows(on_a_line(rival.supports[name], x.double())).T):
-                found[label] = [*column.quantile(levels).tolist(), float(column.std())]
+    found, rivals = {}, posterior.joint.rivals
+    if "columns" not in posterior.memo:
+        posterior.memo["columns"] = [_Columns.of(rival, x.params) for rival, x in zip(rivals, posterior.particles)]
+    for index, columns in enumerate(cast(list[_Columns], posterior.memo["columns"])):
+        if rivals[index].name:
+            found[rivals[index].name] = [float(posterior.log_joint.softmax(0)[index])]
+        found |= columns.summary(posterior.log_weights[index].exp().numpy())
     return found
 
 
-def tabulate(steps: Sequence[Step], posterior: ParticlePosterior, variables: Ranges) -> pd.DataFrame:
+def tabulate(steps: Sequence[Step], posterior: WeightedPosterior, variables: Ranges) -> pd.DataFrame:
     """A table with a row for each observation: its step, design and values, and the posterior after that step."""
     rows: list[dict] = []
     data, experiment = posterior.data, posterior.joint.experiment

@@ -1,7 +1,7 @@
 """A campaign's step on a random simulator: new paths from the present posterior, to choose a design and to update."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ..models.data import Data
 from ..models.joint import JointModel
 from ..search.paths import PathSearch, with_bank
 from ..space.design_space import DesignSpace
-from .one_step import Cost, OneStepEIG
+from .one_step import Cost, costs_of
 
 _LEAST_PROBABILITY = 0.05  # of a rival model among a step's paths, so that its own posterior is still updated
 
@@ -49,7 +49,7 @@ class PathStep:
 
     def choose(self, space: DesignSpace, cost: Cost | None) -> tuple[Tensor, float]:
         """The best design ``[D]`` for each unit of ``cost``, and a lower bound on its EIG in nats."""
-        joint, costs = self.before.joint, OneStepEIG(self.before, space, cost, space.no_designs).costs
+        joint, costs = self.before.joint, partial(costs_of, cost, space)
         estimator = Estimator(target=joint.targets if joint.nuisances else None)
         with seeded(self.seed):
             best = PathSearch(self.experiment, space, estimator, self.seed, cost and costs)(space.no_designs, 1)

@@ -10,6 +10,7 @@ from ..models.structure import Labels
 from ..space.box import own_dtype
 from ..space.constraints import Constraint, LinearConstraint
 from ..space.variables import Bounds, Choice, Integer, check_bounds
+from .stopping import Precision
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Settings:
     log_scale: Sequence[str]
     constraints: Sequence[Constraint]
     candidates: Numbers | None
+    precision: Precision | None = None
+    drift: Mapping[str, Numbers] | None = None
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0)
@@ -44,7 +47,10 @@ class Settings:
         """The settings as a dict that JSON can hold. It has only the linear constraints."""
         linear = (x for x in self.constraints if isinstance(x, LinearConstraint))
         found = vars(self) | {"constraints": [vars(x) | {"coefficients": _plain(x.coefficients)} for x in linear]}
-        found["fixed"] = self.fixed and _plain(self.fixed)
+        for name in ("fixed", "precision", "drift"):
+            found[name] = (
+                _plain(found[name]) if isinstance(found[name], Mapping) else found[name] and float(found[name])
+            )
         found["bounds"] = {
             name: [type(x).__name__, list(x.options if isinstance(x, Choice) else x)]
             for name, x in check_bounds(self.bounds or {}).items()

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from ..errors import DataWarning, UnexplainedDataError
-from ..inference.checks import surprise
-from ..inference.particles import ParticlePosterior
+from ..inference.likelihood import replicated_log_likelihood, total_log_likelihood
+from ..inference.restarts import SHORT, may_be_explained
+from ..inference.weighted import WeightedPosterior
 from ..models.data import Data
 from ..space.design_space import DesignSpace
 from ..surrogate.refinement import Refinement
-from .choosing import choose_batch
-from .one_step import Cost
+from .choosing import Request
 
 # The share of a step's budget that is spent after each round: over the design space, at the search's
 # finalists, at the measured designs before the update, and near the new posterior.
@@ -22,6 +22,9 @@ _NUM_BROAD = 512  # designs
 _DRAFT = 0.4  # of a search's effort
 _MAX_DEFICIT = 2000.0  # nats by which data may fail the predictive check before they are refused
 _ADVICE = "Check their units, the noise level and the prior."
+_REFUSAL = f"Nothing that the campaign allows comes near these data. {_ADVICE}"
+_NUM_DRAWS = 256
+_MARGIN = 2.0  # nats by which another mode must make surprising data more than barely plausible
 
 
 class Stepper:
@@ -33,56 +36,86 @@ class Stepper:
     def __init__(self, refinement: Refinement, space: DesignSpace, paid: int) -> None:
         self.refinement, self.space, self.paid = refinement, space, paid
 
-    def prepare(self, posterior: ParticlePosterior, cost: Cost | None, count: int) -> ParticlePosterior:
-        """Refine the surrogates for choosing ``count`` designs, and return the reweighted posterior.
+    def prepare(self, posterior: WeightedPosterior, request: Request) -> WeightedPosterior:
+        """Refine the surrogates for a ``request``, and return the reweighted posterior.
 
         The first round covers the design space, and the second the finalists of a quick search. Nothing is run if the
         first round's share of this step's budget is already spent.
         """
         shaped = posterior.joint.shaped
-        if self.refinement.is_active and self._refine(posterior, shaped(self.space.cover(_NUM_BROAD)), _BROAD):
-            draft = choose_batch(posterior := posterior.reweighted(), self.space, cost, count, _DRAFT)
+        if self.refinement.is_active and self._refine(posterior, shaped(request.space.cover(_NUM_BROAD)), _BROAD):
+            draft = request.choose(posterior := posterior.reweighted(), _DRAFT)
             return self._refined(posterior, shaped(draft.finalists), _FINALISTS)
         return posterior
 
-    def visit(self, posterior: ParticlePosterior, designs: Tensor) -> ParticlePosterior:
+    def visit(self, posterior: WeightedPosterior, designs: Tensor) -> WeightedPosterior:
         """Refine the surrogates at the ``designs`` that were measured, and return the reweighted posterior."""
         if self.refinement.is_active and not self.refinement.fits:
             broad = posterior.joint.shaped(self.space.cover(_NUM_BROAD))
             posterior = self._refined(posterior, _alternate(designs, broad), _BROAD)
         return self._refined(posterior, designs, _NEW)
 
-    def absorb(self, before: ParticlePosterior, new: Data) -> tuple[ParticlePosterior, bool]:
+    def absorb(self, before: WeightedPosterior, new: Data) -> tuple[WeightedPosterior, bool]:
         """Update the posterior with ``new`` data, after a ``visit``, and refine the surrogates where it then lies.
 
         Returns the posterior, and whether the data failed the posterior-predictive check. Raises
         ``UnexplainedDataError`` if they fail it by far.
         """
-        old, after = before.data, before.updated(new)
-        if self._refine(after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL):
+        old, after = before.data, _updated(before, new)
+        if self.refinement.is_active and self._refine(
+            after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL
+        ):
             # A model that the cruder surrogate ruled out gets another chance.
             has_lost = (after.log_joint > -math.inf).sum() < (before.log_joint > -math.inf).sum()
             before = before.reweighted()
-            after = before.updated(new) if has_lost else after.reweighted()
+            after = before.updated(new) if has_lost or after.age else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
-        if (deficit := surprise(before, after, new)) > 0 and old is not None:
-            for other in after.restarts():  # the particles may have lost a mode that explains everything
-                after = max([after, other], key=lambda x: x.log_evidence)
-                if (deficit := surprise(before, after, new)) <= 0:
-                    break
+        if (deficit := before.surprise(after, new)) > 0 and old is not None and not before.drifts:
+            after, deficit = _restarted(before, after, new, deficit)
         if deficit > _MAX_DEFICIT:
-            raise UnexplainedDataError(f"Nothing that the campaign allows comes near these data. {_ADVICE}")
+            raise UnexplainedDataError(_REFUSAL)
         if deficit > 0:
             message = f"These data are surprising: fewer than one outcome in 1000 would fit as badly. {_ADVICE}"
             warn(f"{message} They were taken in; undo() takes them back.", DataWarning)
-        after.warn_if_unreliable()
+        if old is None or not (after.age or after.drifts):
+            after.resampled.warn_if_unreliable()
         return after, deficit > 0
 
-    def _refine(self, posterior: ParticlePosterior, designs: Tensor, share: float) -> bool:
-        return self.refinement.refine(posterior.joint, designs, self.paid + share, posterior)
+    def _refine(self, posterior: WeightedPosterior, designs: Tensor, share: float) -> bool:
+        refinement = self.refinement
+        return refinement.is_active and refinement.refine(
+            posterior.joint, designs, self.paid + share, posterior.resampled
+        )
 
-    def _refined(self, posterior: ParticlePosterior, designs: Tensor, share: float) -> ParticlePosterior:
+    def _refined(self, posterior: WeightedPosterior, designs: Tensor, share: float) -> WeightedPosterior:
         return posterior.reweighted() if self._refine(posterior, designs, share) else posterior
+
+
+def _updated(before: WeightedPosterior, new: Data) -> WeightedPosterior:
+    """``before.updated(new)``, except that absurd data late in a campaign are refused before any long tempering."""
+    if (after := before.updated_by_weights(new)) is not None:
+        return after
+    if before.data is not None and len(before.data.designs) > SHORT and not before.drifts:
+        latents = before.draw(_NUM_DRAWS)[0]
+        least = float(replicated_log_likelihood(before.joint, latents, new).nanmedian()) - _MAX_DEFICIT
+        is_near = total_log_likelihood(before.joint, latents, new).max() > least
+        if not (is_near or may_be_explained(before.data, new, before.resampled, least)):
+            raise UnexplainedDataError(_REFUSAL)
+    return before.tempered(new)
+
+
+def _restarted(
+    before: WeightedPosterior, after: WeightedPosterior, new: Data, deficit: float
+) -> tuple[WeightedPosterior, float]:
+    """The posterior and the ``deficit`` of surprising data, after a search for a lost mode that explains everything."""
+    assert before.data is not None
+    present = float(total_log_likelihood(after.joint, after.draw(_NUM_DRAWS)[0], new).median())
+    if may_be_explained(before.data, new, after.resampled, present + deficit + _MARGIN):
+        for other in after.resampled.restarts():
+            after = after.moved_to(other) if other.log_evidence > after.log_evidence else after
+            if (deficit := before.surprise(after, new)) <= 0:
+                break
+    return after, deficit
 
 
 def _alternate(first: Tensor, second: Tensor) -> Tensor:

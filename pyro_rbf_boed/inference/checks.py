@@ -42,21 +42,24 @@ def _comparisons(posterior: ParticlePosterior) -> Iterator[tuple[str, Tensor, Te
     yield "Fitting them takes parameters far outside the prior", rival.log_prior(best.params), typical
 
 
-def surprise(before: ParticlePosterior, after: ParticlePosterior, new_data: Data) -> float:
+def surprise(
+    before: ParticlePosterior,
+    after: ParticlePosterior,
+    new_data: Data,
+    log_densities: tuple[Tensor, Tensor] | None = None,
+) -> float:
     """Predictive check of the ``new_data``, in nats. A positive value marks them as surprising.
 
     The value is how far their log density falls below the 0.1% quantile of what was expected. If the data are sound,
     they and a draw from the posterior ``after`` are one more joint draw from ``before``. So the joint log density is
     compared with that of such draws, which needs no estimate of a density of outcomes. The check is made on the rival
     model that is now the most probable. It also fails if that had a probability under 0.1% before.
+
+    ``log_densities`` are those ``[N]`` of the two sets of particles, if not their log prior plus log likelihood.
     """
     joint, index = after.joint, int(after.log_joint.argmax())
     old, new, rival = before.particles[index], after.particles[index], joint.rivals[index]
-    expected = (
-        rival.log_prior(old.params)
-        + old.log_likelihood
-        + replicated_log_likelihood(joint, joint.embed(index, old.params), new_data)
-    )
-    actual = rival.log_prior(new.params) + new.log_likelihood
+    known, actual = log_densities or (rival.log_prior(x.params) + x.log_likelihood for x in (old, new))
+    expected = known + replicated_log_likelihood(joint, joint.embed(index, old.params), new_data)
     within = expected[expected.isfinite()].quantile(_RARE) - actual.median()
     return float(within.maximum(-(before.log_joint.softmax(0)[index] / _RARE).log().clamp_min(-50)))

@@ -1,13 +1,14 @@
 """The likelihood of measured data under a model, and the conditions for inferring from them."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.isolation import seeded
-from .._utils.tensors import Params, num_rows, take
+from .._utils.tensors import Params, as_matrix, as_rows, distinct_rows, num_rows, take
 from ..distributions.density import Density
 from ..errors import EstimateWarning, NotApplicableError
 from ..implicit.ratios import log_likelihood_ratios
@@ -18,7 +19,7 @@ from ..models.predictive import PriorPredictive, differ
 from ..sampling.transforms import Unconstrain, is_countable
 from .scatter import scatter_terms, takes_scatter
 
-_FLOATS = 2**22
+_FLOATS, _CACHED_FLOATS = 2**22, 2**20
 _FEW = 256  # draws
 
 
@@ -67,11 +68,34 @@ def log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
     """
     if joint.is_random:
         return log_likelihood_ratios(joint, latents, data)
+    return torch.cat(list(_blocks(joint, latents, data, _FLOATS)))
+
+
+def _blocks(joint: JointModel, latents: Params, data: Data, floats: int) -> Iterator[Tensor]:
+    """Yield the rows of ``log_likelihood`` in blocks, each of which takes about so many ``floats`` to compute."""
     width = sum(y.shape[1] for y in data.values.values())
-    step = max(1, _FLOATS // (num_rows(latents) * (width + 8)))
+    step = max(1, floats // (num_rows(latents) * (width + 8)))
     score = _of_plain_model if joint.experiment is None else _of_experiment
-    parts = [score(joint, latents, data.take(rows)) for rows in torch.arange(len(data.designs)).split(step)]
-    return torch.cat(parts).nan_to_num(-math.inf, math.inf, -math.inf)
+    for start in range(0, len(data.designs), step):
+        yield score(joint, latents, data.take(slice(start, start + step))).nan_to_num(-math.inf, math.inf, -math.inf)
+
+
+def is_separable(joint: JointModel, design: Tensor) -> bool:
+    """Whether each observation has a likelihood of its own: not if they share a surrogate's error at ``design``."""
+    if (experiment := joint.experiment) is None:
+        return True
+    return not joint.is_random and (experiment._runs is not None or experiment._regressions(design) is None)
+
+
+def total_log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
+    """``log_likelihood`` summed over the observations, ``[N]``, in little memory. Equal ones are scored once."""
+    if len(data.designs) <= 2 or not is_separable(joint, data.designs[0]):
+        return log_likelihood(joint, latents, data).sum(0)
+    examples, group = distinct_rows(torch.cat([as_rows(data.designs), as_matrix(data.values).nan_to_num(math.inf)], 1))
+    counts, total = group.bincount().double(), torch.zeros(())
+    for block in _blocks(joint, latents, data.take(examples), _CACHED_FLOATS):
+        total, counts = total + counts[: len(block)] @ block, counts[len(block) :]
+    return total
 
 
 def _of_plain_model(joint: JointModel, latents: Params, data: Data) -> Tensor:

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._utils.tensors import Params, take
+from ..sampling.chains import Particles, Score
 from ..sampling.mixture import Mixture
-from ..sampling.smc import Particles, Sampler, Score
+from ..sampling.smc import Sampler
 from ..sampling.transforms import Unconstrain
 from .linearization import LevenbergMarquardt, Linearization
 

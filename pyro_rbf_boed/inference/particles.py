@@ -9,26 +9,28 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
-from .._utils.tensors import Params, as_float64, as_matrix, join, take
+from .._utils.tensors import Params, as_float64, as_matrix, join, num_rows, take
 from ..distributions.atoms import OneOf
 from ..distributions.circle import Circle
 from ..errors import EstimateWarning, UnexplainedDataError
 from ..models.data import Data
 from ..models.joint import JointModel
-from ..sampling.smc import Particles, Sampler, Score, resample
+from ..sampling.chains import Particles, Score
+from ..sampling.smc import Sampler, resample
 from ..sampling.transforms import is_countable
-from .likelihood import describe_impossible, log_likelihood
+from .likelihood import describe_impossible, is_separable, log_likelihood, total_log_likelihood
 from .modes import MOST_DIMENSIONS, sample_from_modes
 from .posterior import ModelPosterior, Posterior
 
 _LEAST_ATOMS = 20
 _MOST_PARTS = 8
 _STARTS = 256
+_FEW_OBSERVATIONS = 24
 
 
 @dataclass(frozen=True)
-class ParticlePosterior:
-    """Equally weighted ``particles`` for each rival model of ``joint``, given ``data``.
+class ParticleSet:
+    """The ``particles`` of each rival model of ``joint``, with their log likelihoods and evidence given ``data``.
 
     A rival model that cannot explain the data keeps its last particles, with a log evidence of −∞.
     """
@@ -36,13 +38,6 @@ class ParticlePosterior:
     joint: JointModel
     particles: tuple[Particles, ...]
     data: Data | None = None
-
-    @classmethod
-    def prior(cls, joint: JointModel, count: int) -> "ParticlePosterior":
-        """The prior, as ``count`` particles for each rival model."""
-        return cls(
-            joint, tuple(Particles(x.sample_prior(count), torch.zeros(count).double(), 0.0) for x in joint.rivals)
-        )
 
     @property
     def size(self) -> int:
@@ -61,6 +56,45 @@ class ParticlePosterior:
         """The log marginal likelihood log p(data), over all the rival models."""
         return float(self.log_joint.logsumexp(0))
 
+    def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
+        """The log likelihood ``[N]`` of all the ``data``, under ``params`` [N, *event] of the rival model ``index``."""
+        return total_log_likelihood(self.joint, self.joint.embed(index, params), data)
+
+    def _score(self, index: int, data: Data, known: int) -> Score:
+        """The sampler's log prior and log likelihood, with the first ``known`` observations counted in the prior."""
+        is_long = len(data.designs) > _FEW_OBSERVATIONS and is_separable(self.joint, data.designs[0])
+
+        def terms(params: Params) -> Tensor:
+            if is_long:
+                parts = (data.take(rows) for rows in (slice(known), slice(known, None)))
+                nothing = torch.zeros(num_rows(params)).double()
+                return torch.stack(
+                    [self.log_likelihood(index, params, x) if len(x.designs) else nothing for x in parts]
+                )
+            scores = log_likelihood(self.joint, self.joint.embed(index, params), data)
+            return torch.stack([scores[:known].sum(0), scores[known:].sum(0)])
+
+        def score(params: Params) -> tuple[Tensor, Tensor]:
+            prior = self.joint.rivals[index].log_prior(params)
+            inside, scores = prior > -math.inf, prior.new_full((2, len(prior)), -math.inf)
+            if inside.any():
+                scores[:, inside] = terms(params if inside.all() else take(params, inside))
+            return prior + scores[0], scores[1]
+
+        return score
+
+
+@dataclass(frozen=True)
+class ParticlePosterior(ParticleSet):
+    """A posterior as equally weighted particles."""
+
+    @classmethod
+    def prior(cls, joint: JointModel, count: int) -> "ParticlePosterior":
+        """The prior, as ``count`` particles for each rival model."""
+        return cls(
+            joint, tuple(Particles(x.sample_prior(count), torch.zeros(count).double(), 0.0) for x in joint.rivals)
+        )
+
     def draw(self, count: int) -> tuple[Params, Tensor]:
         """Draw ``count`` particles, from each rival model in proportion to its posterior probability.
 
@@ -76,10 +110,6 @@ class ParticlePosterior:
         ]
         order = torch.randperm(count)
         return {site: torch.cat([part[site] for part in parts])[order] for site in parts[0]}, which[order]
-
-    def log_likelihood(self, index: int, params: Params, data: Data) -> Tensor:
-        """Log likelihoods ``[K, N]`` of K observations, under ``params`` [N, *event] of the rival model ``index``."""
-        return log_likelihood(self.joint, self.joint.embed(index, params), data)
 
     def updated(self, new: Data) -> "ParticlePosterior":
         """The posterior given the ``new`` data as well, by tempering from the present particles."""
@@ -135,7 +165,7 @@ class ParticlePosterior:
     def _reweight(self, index: int, old: Particles, data: Data) -> Particles | UnexplainedDataError:
         if old.log_evidence == -math.inf:
             return old
-        change = self.log_likelihood(index, old.params, data).sum(0) - old.log_likelihood
+        change = self.log_likelihood(index, old.params, data) - old.log_likelihood
         if not 1 / change.softmax(0).square().sum() > self.size / 4:
             return self._from_prior(index, data)
         evidence = old.log_evidence + float(change.logsumexp(0)) - math.log(self.size)
@@ -161,21 +191,7 @@ class ParticlePosterior:
             return old
         if len(found.log_likelihood) < self.size or not found.log_evidence > old.log_evidence + 1:
             return old
-        return found._replace(log_likelihood=self.log_likelihood(index, found.params, data).sum(0))
-
-    def _score(self, index: int, data: Data, known: int) -> Score:
-        """The sampler's log prior and log likelihood, with the first ``known`` observations counted in the prior."""
-
-        def score(params: Params) -> tuple[Tensor, Tensor]:
-            prior = self.joint.rivals[index].log_prior(params)
-            inside, scores = prior > -math.inf, prior.new_full((len(data.designs), len(prior)), -math.inf)
-            if inside.all():
-                scores = self.log_likelihood(index, params, data)
-            elif inside.any():
-                scores[:, inside] = self.log_likelihood(index, take(params, inside), data)
-            return prior + scores[:known].sum(0), scores[known:].sum(0)
-
-        return score
+        return found._replace(log_likelihood=self.log_likelihood(index, found.params, data))
 
     def _temper(self, index: int, start: Particles, data: Data, known: int) -> Particles | UnexplainedDataError:
         """Temper ``start`` from the posterior given the first ``known`` observations to that given them all."""
@@ -192,7 +208,7 @@ class ParticlePosterior:
                 return found
             cause = describe_impossible(self.joint, self.joint.embed(index, start.params), data)
             return UnexplainedDataError(f"{error} {cause}".strip())
-        scores = self.log_likelihood(index, params, data).sum(0) if known else scores
+        scores = self.log_likelihood(index, params, data) if known else scores
         return Particles(params, scores, start.log_evidence + evidence)
 
     def to_posterior(self, num_simulations: int) -> Posterior:
@@ -215,7 +231,7 @@ class ParticlePosterior:
         assert self.data is not None
         index = int(self.log_joint.argmax())
         params, scores, _ = self.particles[index]
-        again = self.log_likelihood(index, take(params, slice(8)), self.data).sum(0)
+        again = self.log_likelihood(index, take(params, slice(8)), self.data)
         if (again - scores[:8]).abs().median() > 0.2:
             warn(
                 "The simulator is random, so the posterior favours lucky runs. Give the Experiment random=True.",

@@ -1,5 +1,6 @@
 """Measured data: designs and their observations, parsed and validated against a model."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, cast
 
@@ -100,6 +101,18 @@ def parse_data(joint: JointModel, designs: Tensor, observations: Observations, b
     if any(y.isinf().any() for y in values.values()):
         raise ValueError("The observations hold infinity. Give NaN for a reading that is missing.")
     return Data(designs.detach().clone(), {site: y.detach().clone() for site, y in values.items()})
+
+
+def as_repeats(joint: JointModel, data: Data) -> Data:
+    """``data`` with one row of K readings taken as K repeats, if the experiment gives a single reading."""
+    if (experiment := joint.experiment) is None or len(y := data.values[OBSERVATION]) > 1 or y.shape[1] == 1:
+        return data
+    is_known = experiment._outputs.shapes and not (experiment._selection or experiment._runs)
+    if is_known and all(math.prod(shape) > 1 for shape in experiment._outputs.shapes):
+        return data
+    if joint.num_outputs(joint.prior_draws.of(joint.latents)) > 1:
+        return data
+    return Data(data.designs.repeat_interleave(y.shape[1], 0), {OBSERVATION: y.T})
 
 
 def _of_sole_site(observations: Observations) -> object:

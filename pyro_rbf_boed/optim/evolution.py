@@ -29,6 +29,23 @@ class EvolutionStrategy:
     """For each round, its fidelity and the number of designs that it scores."""
     decades: float = 3.5
     """The mutations' sizes span this many decades, down from half of the range."""
+    num_kept: int = 5
+    """The number of finalists of ``resume``."""
+
+    def resume(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
+        """Go on from the best designs ``start`` [n, D] of a criterion that was much like this one, best first.
+
+        It takes one generation for each free variable, and keeps finalists on several peaks for the next time.
+        """
+        designs = _feasible(space, start) if space.candidates is None else space.candidates
+        can_mutate = space.candidates is None and space.dimension
+        if not len(designs):
+            return self(criterion, space, start)
+        for _ in range(space.dimension if can_mutate else 1):
+            if can_mutate:
+                designs = torch.cat([designs, self._mutate(space, designs, designs, self.num_children)])
+            designs = _select(space, History.of(criterion, designs, self.fidelity).ranked().designs, self.num_parents)
+        return History.of(criterion, _select(space, designs, self.num_kept)).ranked()
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         def ranked(designs: Tensor, fidelity: float) -> History:
@@ -36,8 +53,7 @@ class EvolutionStrategy:
 
         designs, can_mutate = space.candidates, space.candidates is None and space.dimension
         if designs is None:
-            start = start[space.allows(start) & (space.snap(start) == start).all(1)]
-            designs = torch.cat([start, space.cover(min(96 * max(space.dimension, 1), 768))])
+            designs = torch.cat([_feasible(space, start), space.cover(min(96 * max(space.dimension, 1), 768))])
         history = ranked(designs, self.fidelity)
         for _ in range(math.ceil(self.effort * min(3 + 2 * space.dimension, 40)) if can_mutate else 0):
             scored = history.designs[history.value.isfinite()] if history.has_value else history.designs
@@ -77,7 +93,11 @@ class EvolutionStrategy:
 def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
     """The best half of ``count`` designs, and then the best that lie far from those, in case another peak is higher."""
     unit, chosen = space.to_unit(ranked), list(range(min(count // 2, len(ranked))))
-    gaps = torch.cdist(unit, unit)
-    while len(chosen) < count and len(far := (gaps[:, chosen].amin(1) > 0.03).nonzero()):
-        chosen.append(int(far[0]))
+    is_far = (torch.cdist(unit, unit) > 0.03).numpy()
+    while len(chosen) < count and (far := is_far[chosen].all(0)).any():
+        chosen.append(int(far.argmax()))
     return ranked[chosen]
+
+
+def _feasible(space: DesignSpace, designs: Tensor) -> Tensor:
+    return designs[space.allows(designs) & (space.snap(designs) == designs).all(1)]

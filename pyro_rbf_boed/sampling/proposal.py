@@ -6,6 +6,8 @@ from torch import Tensor
 from .mixture import PROPOSAL_DF, Mixture
 from .mixture_fitting import fit_mixture
 
+COARSE, USUAL, FINE = (1, 3), (1, 3, 12), (1, 12, 36)
+"""Numbers of components to choose among. The finest suit a thin curved ridge, or many modes."""
 _MOST_TO_FIT = 1500
 
 
@@ -17,14 +19,14 @@ class Proposal:
         continuous: the number of leading columns that are continuous. The rest are discrete.
         prior: prior draws ``[M, P]``. They get a tenth of each categorical's weight, so that a value which has died out
             among the particles can come back.
-        fine: allow more components, for a thin curved ridge or many modes.
+        sizes: the numbers of components that the mixture may have.
     """
 
-    def __init__(self, x: Tensor, continuous: int, prior: Tensor, fine: bool = False) -> None:
+    def __init__(self, x: Tensor, continuous: int, prior: Tensor, sizes: tuple[int, ...] = USUAL) -> None:
         self.continuous, self.mixture, self.categoricals = continuous, None, []
         if continuous:
-            rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous) * (1 + fine)]
-            fitted = fit_mixture(x[rows, :continuous], (1, 12, 36) if fine else (1, 3, 12), 8)
+            rows = torch.randperm(len(x))[: max(_MOST_TO_FIT, 50 * continuous) * (1 + (sizes == FINE))]
+            fitted = fit_mixture(x[rows, :continuous], sizes, 8)
             self.mixture = Mixture(fitted.log_weights, fitted.means, fitted.roots, df=PROPOSAL_DF)
         weights = torch.cat([x.new_full((len(x),), 0.9 / len(x)), x.new_full((len(prior),), 0.1 / len(prior))])
         for column in torch.cat([x, prior])[:, continuous:].T:

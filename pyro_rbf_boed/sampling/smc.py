@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
 
 import torch
 from scipy.optimize import brentq
@@ -12,29 +11,19 @@ from torch.distributions import constraints
 
 from .._utils.diagnostics import warn
 from .._utils.progress import tracked
-from .._utils.tensors import Params, take
+from .._utils.tensors import Params
 from ..distributions.priors import Prior
 from ..errors import EstimateWarning, UnexplainedDataError
+from .chains import Chains, Particles, Score
 from .crank_nicolson import CrankNicolson, State
-from .proposal import Proposal
-from .transforms import FEW_PARAMETERS, Unconstrain
+from .proposal import FINE, USUAL, Proposal
+from .transforms import FEW_PARAMETERS
 
 _MOST_STAGES, _MOVES = 60, 4
 _LOW_ACCEPTANCE = 0.35
 _GOAL, _FINAL_GOAL, _UNMIXED = 0.18, 0.12, 0.6  # autocorrelations across the pCN steps of a stage
 _MOST_LAG = 0.5  # nats
 _MOST_SWEEPS, _MOST_FINAL_SWEEPS = 60, 150
-
-Score: TypeAlias = Callable[[Params], tuple[Tensor, Tensor]]
-"""A function from parameters ``[N, *event]`` to their log prior density and log likelihood, each ``[N]``."""
-
-
-class Particles(NamedTuple):
-    """Equally weighted posterior draws ``[N, *event]``, their log likelihoods ``[N]``, and the log evidence."""
-
-    params: Params
-    log_likelihood: Tensor
-    log_evidence: float
 
 
 def next_power(log_likelihood: Tensor, room: float, effective: float | None = None) -> float:
@@ -58,7 +47,7 @@ def resample(log_weights: Tensor, count: int) -> Tensor:
     return torch.searchsorted(log_weights.softmax(0).cumsum(0), positions).clamp(max=len(log_weights) - 1)
 
 
-class Sampler:
+class Sampler(Chains):
     """An SMC sampler (Del Moral, Doucet and Jasra, 2006) that tempers the likelihood from exponent 0 to 1.
 
     The constructor runs it to the end. Each stage reweights, resamples, and takes four Metropolis–Hastings steps, or
@@ -75,12 +64,11 @@ class Sampler:
     """
 
     def __init__(self, draws: Params, supports: Mapping[str, constraints.Constraint], score: Score) -> None:
-        self.space, self.score = Unconstrain(draws, supports), score
-        self.x = self.start = start = self.space.rows(draws)
-        self.log_prior, self.scores = self._evaluate(start)
+        super().__init__(draws, supports, score)
+        self.start = start = self.x
         self.accepted = 1.0
         """The acceptance rate of the latest step with independence proposals."""
-        self.power = self.log_evidence = 0.0
+        self.power = 0.0
         count = len(start)
         if self.scores.isfinite().sum() < 2:
             raise UnexplainedDataError(
@@ -99,7 +87,7 @@ class Sampler:
             self.x, self.log_prior, self.scores = self.x[kept], self.log_prior[kept], self.scores[kept]
             is_last = self.power >= 1 - 1e-12
             if self.kernel is None:
-                self.proposal = Proposal(self.x, size, start, self.accepted < _LOW_ACCEPTANCE)
+                self.proposal = Proposal(self.x, size, start, FINE if self.accepted < _LOW_ACCEPTANCE else USUAL)
                 self.move()
             else:
                 reweighted = self.scores.mean()
@@ -116,16 +104,6 @@ class Sampler:
             "The data lie so far from anything that the prior predicts that the sampler could not reach them. "
             "Check their units, the noise level and the prior."
         )
-
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log prior, with its Jacobian, and the log likelihood, each ``[N]``, at unconstrained ``x`` [N, P]."""
-        params, log_prior = self.space.params(x)
-        inside, scores = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
-        if inside.any():
-            prior, found = self.score(take(params, inside))
-            log_prior[inside] += prior.double().nan_to_num(-math.inf, -math.inf, -math.inf)
-            scores[inside] = found.double().nan_to_num(-math.inf, -math.inf, -math.inf)
-        return log_prior, scores.where(log_prior.isfinite(), -math.inf)
 
     def move(self, distance: float = 0.3) -> float:
         """Rejuvenate the particles by 4 to 16 Metropolis–Hastings steps, and return the fraction that never moved.
@@ -152,15 +130,6 @@ class Sampler:
             if move + 1 >= _MOVES and travelled > distance * _MOVES * (1 + (self.accepted < _LOW_ACCEPTANCE)):
                 break
         return float(stuck.double().mean())
-
-    def _metropolis(self, trial: Tensor, log_hastings: Tensor) -> Tensor:
-        """Accept or reject the proposals ``trial`` [N, P], and return which were accepted, ``[N]``."""
-        log_prior, scores = self._evaluate(trial)
-        ratio = log_prior - self.log_prior + self.power * (scores - self.scores) + log_hastings
-        accept = torch.rand(len(trial), dtype=torch.float64).log() < ratio
-        self.x = trial.where(accept[:, None], self.x)
-        self.log_prior, self.scores = log_prior.where(accept, self.log_prior), scores.where(accept, self.scores)
-        return accept
 
     def _mix(self, is_last: bool) -> float:
         """Rejuvenate the particles of many parameters, and return the autocorrelation that is left.
@@ -190,11 +159,6 @@ class Sampler:
         shift = scale * moving * (x[torch.randperm(count)] - x[torch.randperm(count)])
         shift[:, self.space.continuous :].round_()
         return x + shift, scale[:, 0].sqrt() * shift.any(1)
-
-    def particles(self) -> Particles:
-        """The current particles, in a random order."""
-        order = torch.randperm(len(self.x))
-        return Particles(self.space.params(self.x[order])[0], self.scores[order], self.log_evidence)
 
     def refined_evidence(self, count: int) -> tuple[float, float]:
         """The log evidence and its standard error, by importance sampling on ``count`` draws from the proposal."""

@@ -120,7 +120,7 @@ def test_surprises_warn_and_failures_change_nothing():
     campaign, control = boed.Campaign(LINE, **FEW), boed.Campaign(LINE, **FEW)
     for one in (campaign, control):
         one.tell([1.0], [0.5])
-    for y, error in (([math.inf], ValueError), ([1.0, 2.0], ValueError), ([1e6], boed.UnexplainedDataError)):
+    for y, error in (([math.inf], ValueError), ([[1.0, 2.0]], ValueError), ([1e6], boed.UnexplainedDataError)):
         with pytest.raises(error):
             campaign.tell([1.0], y)
     assert same(campaign, control) and torch.equal(campaign.ask(), control.ask())

@@ -1,0 +1,97 @@
+"""The one-step EIG as a sum over the outcomes: all of them if they are few, or else a stratified sample."""
+
+import math
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.special import ndtr
+
+from ..._utils.tensors import as_matrix
+from ...distributions.density import Density
+from ...sampling.smc import resample
+from .predictions import Gains, Predictions
+from .reuse import latin_hypercube
+from .smoothing import MOST_TARGETS, TargetSmoother
+
+_MOST_ENUMERATED, _MOST_FLOATS = 128, 2**23
+_PARTICLES_EACH, _LEAST_SAMPLED, _MOST_SAMPLED = 24, 14, 48  # outcomes of one reading; of more, three times as many
+_OUTERMOST = 3.3  # the normal score of the last stratum's edge
+# In nats. Past the first, too few outcomes are sampled to rank designs; past the second, the posterior of a target is
+# too sharp to smooth; and past the third, each outcome leaves too few particles to show it.
+_MOST_SAMPLED_GAIN, _MOST_TARGET_GAIN, _MOST_TOTAL_GAIN = 0.3, 0.8, 3.5
+
+
+def enumerated_gains(predictions: Predictions) -> Gains | None:
+    """The exact EIG under the particles, if there are few outcomes, as for a yes or a no; otherwise None."""
+    tables, size = [], 1
+    for density in predictions.densities:
+        if not density.core.has_enumerate_support:
+            return None
+        try:
+            support = density.core.enumerate_support(expand=False)
+        except NotImplementedError:  # as for a number of trials that varies
+            return None
+        readings = density.core.batch_shape[2:].numel() * (1 + density.batch_shape[0] - predictions.num_designs)
+        size *= len(support) ** min(readings, _MOST_ENUMERATED)
+        if size > _MOST_ENUMERATED or size * density.batch_shape.numel() > _MOST_FLOATS:
+            return None
+        table = density.core.log_prob(support).double().exp().reshape(len(support), *density.batch_shape, -1)
+        table = predictions.with_pending(table.movedim(0, -1).flatten(2)).unflatten(2, (readings, -1))
+        tables += table.permute(2, 0, 3, 1).unbind()
+    likelihoods = reduce(lambda x, y: (x[:, :, None] * y[:, None]).flatten(1, 2), tables)  # [K, outcomes, n]
+    chances = likelihoods @ predictions.weights
+    return _gains(predictions, likelihoods / chances[..., None].clamp_min(1e-300), chances, math.inf)
+
+
+def sampled_gains(predictions: Predictions) -> Gains | None:
+    """The EIG from a few outcomes at each design, each weighed by all the particles. That suits a small gain.
+
+    The outcomes of a single reading are quantiles of its predictive distribution, which lie closer in the tails.
+    """
+    weights, count = predictions.weights, predictions.num_designs
+    outcomes = [_outcomes(density, count) for density in predictions.densities]
+    size = min(max(len(weights) // _PARTICLES_EACH, _LEAST_SAMPLED), _MOST_SAMPLED)
+    width = sum(y[0, 0].numel() for y in outcomes)
+    if width == 1 and len(outcomes[0]) == count:
+        edges = ndtr(torch.linspace(-_OUTERMOST, _OUTERMOST, size - 1, dtype=torch.float64))
+        edges = torch.cat([edges.new_zeros(1), edges, edges.new_ones(1)])
+        order, middles = outcomes[0].flatten(1).argsort(1), ((edges[1:] + edges[:-1]) / 2).repeat(count, 1)
+        ranks = torch.searchsorted(weights[order].cumsum(1), middles).clamp_max(len(weights) - 1)
+        rows, chances = order.gather(1, ranks), edges.diff()
+    else:
+        rows, chances = resample(weights.log(), 3 * size)[None], weights.new_full((3 * size,), 1 / (3 * size))
+    if len(outcomes[0]) * len(chances) * len(weights) * width > _MOST_FLOATS:
+        return None
+    chosen = (y[torch.arange(len(y))[:, None], rows].transpose(0, 1)[:, :, None] for y in outcomes)
+    scores = sum((x.log_prob(y).double() for x, y in zip(predictions.densities, chosen)), torch.zeros(())).transpose(
+        0, 1
+    )
+    scores = scores[:count] + scores[count:].sum(0)
+    likelihoods = (scores - scores.amax(2, keepdim=True)).clamp_min_(-60).exp_()
+    return _gains(predictions, likelihoods / (likelihoods @ weights)[..., None], chances, _MOST_SAMPLED_GAIN)
+
+
+def _outcomes(density: Density, count: int) -> Tensor:
+    """A draw ``[K + q, n, *event]`` from ``density``, with the same noise at the first ``count`` designs if it can."""
+    shape = density.core.batch_shape
+    first, *others = (latin_hypercube(shape[1:]) for _ in range(1 + shape[0] - count))
+    found = density.at_quantiles(torch.stack([first] * count + others))
+    return density.sample() if found is None else found
+
+
+def _gains(predictions: Predictions, ratios: Tensor, chances: Tensor, limit: float) -> Gains | None:
+    """The mean KL divergence of the next posterior from this one, which holds up to ``limit`` nats without a target.
+
+    ``ratios`` [K, G, n] are p(θ | y)/p(θ) for G outcomes, whose probabilities are ``chances`` [..., G].
+    """
+    joint, weights = predictions.joint, predictions.weights
+    total = ((ratios * ratios.clamp_min(1e-300).log()) @ weights * chances).sum(1)
+    if not total.isfinite().all():
+        return None
+    if not joint.nuisances:
+        return Gains(total, total <= limit)
+    if (targets := as_matrix(joint.target_values(predictions.latents))).shape[1] > MOST_TARGETS:
+        return None
+    gains, is_resolved = TargetSmoother(targets, weights).gains(ratios, chances)
+    return Gains(gains.minimum(total), is_resolved & (gains <= _MOST_TARGET_GAIN) & (total <= _MOST_TOTAL_GAIN))
