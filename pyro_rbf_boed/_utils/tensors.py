@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer uses."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol, TypeAlias, TypeGuard
 
@@ -125,6 +126,11 @@ def element_names(name: str, values: Tensor) -> list[str]:
 def finite_rows(values: Tensor) -> Tensor:
     """A mask ``[N]`` of the rows of ``values`` [N, ...] that hold no NaN or infinity."""
     return (as_rows(values) * 0).sum(1) == 0  # several times quicker than isfinite
+
+
+def all_finite(values: Tensor) -> bool:
+    """Whether ``values`` hold no NaN or infinity. Their sum nearly always settles that, at a fraction of the cost."""
+    return math.isfinite(values.sum().item()) or bool(values.isfinite().all())
 
 
 def skew(x: Tensor) -> Tensor:

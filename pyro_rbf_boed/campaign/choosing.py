@@ -46,9 +46,8 @@ class Request(NamedTuple):
         measured = space.no_designs if data is None else data.designs[-_RECENT:].double().reshape(-1, len(space.names))
         pending, chosen, found = space.no_designs if self.pending is None else self.pending, space.no_designs, []
         for index in [*range(self.size), *range(self.size - 1 if effort >= 1 else 0)]:
-            criterion = OneStepEIG(
-                posterior, space, self.cost, torch.cat([chosen[:index], chosen[index + 1 :]]), pending
-            )
+            others = torch.cat([chosen[:index], chosen[index + 1 :]])
+            criterion = OneStepEIG(posterior, space, self.cost, others, pending, finalists is not None)
             history = _search(criterion, optimizer, torch.cat([measured, chosen]), finalists)
             if not history.has_value:
                 raise SimulationError(

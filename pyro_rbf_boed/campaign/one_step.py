@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from contextlib import nullcontext
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from .._utils.isolation import seeded, user_stream
-from .._utils.tensors import Numbers, as_float64
+from .._utils.tensors import Numbers, as_float64, num_rows, take
 from ..inference.weighted import WeightedPosterior
 from ..optim.criterion import Criterion, Scores
 from ..space.design_space import DesignSpace
 from .gains.moments import gaussian_gains
 from .gains.outcomes import enumerated_gains, sampled_gains
-from .gains.predictions import Gains, Predictions
+from .gains.predictions import Predictions
 from .gains.reuse import ReuseEIG
 
 Cost: TypeAlias = Callable[[Tensor], Numbers]
 """The cost of measuring at one design, a positive number."""
 
-_DRAWS, _FLOATS = 3072, 2**22  # of the quick estimators: particles at a fidelity of 1, and their predictions
+_DRAWS, _FLOATS = 3072, 2**20  # of the quick estimators: particles at a fidelity of 1, and their predictions
+_MOST_KEPT = 128  # candidates
 
 
 def costs_of(cost: Cost | None, space: DesignSpace, designs: Tensor) -> Tensor:
@@ -39,6 +41,7 @@ class OneStepEIG(Criterion):
     """The one-step (myopic) EIG of a design jointly with those ``chosen`` [q, D], divided by their total ``cost``.
 
     The EIG of any designs that are ``pending`` [p, D] is already paid for, so only what the others add to it counts.
+    ``is_repeated`` says that the same search was made at the last step, and so may well be at the next.
 
     Each call draws new particles from the ``posterior``, which all its designs share. It tries an exact sum over the
     outcomes, then a Gaussian bound, then a few sampled outcomes. One whose assumptions fail at a call's best design is
@@ -46,9 +49,16 @@ class OneStepEIG(Criterion):
     """
 
     def __init__(
-        self, posterior: WeightedPosterior, space: DesignSpace, cost: Cost | None, chosen: Tensor, pending: Tensor
+        self,
+        posterior: WeightedPosterior,
+        space: DesignSpace,
+        cost: Cost | None,
+        chosen: Tensor,
+        pending: Tensor,
+        is_repeated: bool,
     ) -> None:
         self.posterior, self.space, self.cost, self.pending = posterior, space, cost, pending
+        self.is_repeated = is_repeated
         self.others = posterior.joint.shaped(torch.cat([pending, chosen]))
         self.spent = 0.0 if cost is None else float(costs_of(cost, space, chosen).sum())
         self.estimators = [enumerated_gains, gaussian_gains, sampled_gains]
@@ -71,34 +81,50 @@ class OneStepEIG(Criterion):
 
     def _quick(self, designs: Tensor, fidelity: float, costs: Tensor) -> Tensor | None:
         """The gains ``[K]`` by the first of the ``estimators`` that holds; None if none does."""
-        if not self.estimators:
-            return None
-        joint, count = self.posterior.joint, len(self.pending)
-        latents, weights = self.posterior.draw(round(fidelity * _DRAWS * (2 if joint.nuisances else 1)))
-        step = max(_FLOATS // (len(weights) * joint.num_outputs(latents)) // 8 - len(self.others), 1)
-        groups = [(chunk, self.others) for chunk in designs.split(step)]
-        groups += [(self.others[:1], self.others[1:count])] * bool(count)
-        seed = int(torch.randint(2**31, ()))
+        groups = self._predictions(designs, fidelity) if self.estimators else []
         while self.estimators:
-            parts = [self._estimate(Predictions.of(joint, latents, weights, *group), seed) for group in groups]
-            if len(found := [x for x in parts if x is not None]) < len(parts):
-                break
-            if len({estimator for estimator, _ in found}) == 1:  # or else the first designs are scored again
-                gains, holds = map(torch.cat, zip(*(x for _, x in found)))
-                gains = gains[: len(designs)] - gains[len(designs) :].sum()
+            seed, parts = int(torch.randint(2**31, ())) if groups[1:] else None, []
+            for group in groups:
+                with nullcontext() if seed is None else seeded(seed):
+                    if (found := self.estimators[0](group)) is None:
+                        break
+                parts.append(found)
+            if len(parts) == len(groups):
+                gains, holds = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
+                gains = gains[:-1] - gains[-1] if len(self.pending) else gains
                 if holds[(gains / costs).argmax()]:
                     return gains
-                del self.estimators[0]
-        return None
-
-    def _estimate(self, predictions: Predictions | None, seed: int) -> tuple[int, Gains] | None:
-        """Drop the estimators that cannot take the ``predictions``. Returns how many are left, and the gains."""
-        while self.estimators:
-            with seeded(seed):
-                if predictions is not None and (found := self.estimators[0](predictions)) is not None:
-                    return len(self.estimators), found
             del self.estimators[0]
         return None
+
+    def _predictions(self, designs: Tensor, fidelity: float) -> list[Predictions]:
+        """Those of some particles at the ``designs``, a chunk at a time; and last at any pending ones by themselves."""
+        posterior, joint, count = self.posterior, self.posterior.joint, len(self.pending)
+        rows, weights = posterior.choose(round(fidelity * _DRAWS * (2 if joint.nuisances else 1)))
+        room = _FLOATS // joint.num_outputs(posterior.pooled)
+        if (whole := self._at_candidates(room)) is not None:
+            index = (designs.flatten(1)[:, None] == whole.designs.flatten(1)).all(2).byte().argmax(1)
+            return [whole.part(index, rows, weights)]
+        chunks = designs.split(max(room // len(weights) - len(self.others), 1))
+        groups = [(x, self.others) for x in chunks] + [(self.others[:1], self.others[1:count])] * bool(count)
+        return [Predictions(joint, take(posterior.pooled, rows), weights, *group) for group in groups]
+
+    def _at_candidates(self, room: int) -> Predictions | None:
+        """The predictions of all the particles at all the candidates, if later steps can use them and there is room.
+
+        They are kept until the particles move, so that the steps between run no model to choose their designs.
+        """
+        posterior, candidates = self.posterior, self.space.candidates
+        if candidates is None or len(self.others) or not self.is_repeated or posterior.drifts:
+            return None
+        if len(candidates) > min(room // num_rows(posterior.pooled), _MOST_KEPT):
+            return None
+        if "predictions" not in posterior.memo:
+            designs = posterior.joint.shaped(candidates)
+            posterior.memo["predictions"] = Predictions(
+                posterior.joint, posterior.pooled, torch.empty(0), designs, self.others
+            )
+        return cast(Predictions, posterior.memo["predictions"])
 
     def _by_reuse(self, designs: Tensor, fidelity: float) -> Scores:
         posterior, count = self.posterior.resampled, len(self.pending)

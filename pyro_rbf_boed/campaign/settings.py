@@ -47,10 +47,8 @@ class Settings:
         """The settings as a dict that JSON can hold. It has only the linear constraints."""
         linear = (x for x in self.constraints if isinstance(x, LinearConstraint))
         found = vars(self) | {"constraints": [vars(x) | {"coefficients": _plain(x.coefficients)} for x in linear]}
-        for name in ("fixed", "precision", "drift"):
-            found[name] = (
-                _plain(found[name]) if isinstance(found[name], Mapping) else found[name] and float(found[name])
-            )
+        for name, value in (("fixed", self.fixed), ("precision", self.precision), ("drift", self.drift)):
+            found[name] = _plain(value) if isinstance(value, Mapping) else value and float(value)
         found["bounds"] = {
             name: [type(x).__name__, list(x.options if isinstance(x, Choice) else x)]
             for name, x in check_bounds(self.bounds or {}).items()

@@ -70,7 +70,8 @@ class Stepper:
             before = before.reweighted()
             after = before.updated(new) if has_lost or after.age else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
-        if (deficit := before.surprise(after, new)) > 0 and old is not None and not before.drifts:
+        deficit = 0.0 if after.is_ordinary else before.surprise(after, new)
+        if deficit > 0 and old is not None and not before.drifts:
             after, deficit = _restarted(before, after, new, deficit)
         if deficit > _MAX_DEFICIT:
             raise UnexplainedDataError(_REFUSAL)

@@ -63,8 +63,8 @@ class Density(dist.TorchDistribution):
         """The combined mask over the batch of ``core``, True where an element is scored; None if all are."""
         if not all(x.all() for x in seen):
             self.seen = torch.stack([x.expand(self.core.batch_shape) for x in seen]).all(0)
-        scale = torch.as_tensor(scale, dtype=torch.float64)
-        self.scale = None if (scale == 1).all() else aligned(scale, len(fn.event_shape))
+        is_one = bool((scale == 1).all()) if isinstance(scale, Tensor) else scale == 1
+        self.scale = None if is_one else aligned(torch.as_tensor(scale, dtype=torch.float64), len(fn.event_shape))
         self.has_rsample = self.core.has_rsample and _prefers_rsample(self.core)
         self._source = fn, plates, mask, scale, failed
         self._example: Tensor | None = None

@@ -41,7 +41,10 @@ AnyDistribution: TypeAlias = Scored | Frozen
 
 def is_distribution(value: object) -> bool:
     """Whether ``value`` is a SciPy distribution, or an instance with ``sample`` and ``log_prob``."""
-    return not isinstance(value, type) and (isinstance(value, Scored) or _is_scipy(value))
+    # A protocol is slow to test, so the usual class comes first.
+    return not isinstance(value, type) and (
+        isinstance(value, (torch.distributions.Distribution, Scored)) or _is_scipy(value)
+    )
 
 
 def _is_scipy(value: object) -> bool:

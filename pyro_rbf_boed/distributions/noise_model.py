@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._utils.isolation import user_stream
 from .._utils.labels import arrays_among, check_labels
-from .._utils.tensors import Params, finite_rows
+from .._utils.tensors import Params, all_finite, finite_rows
 from ..outputs.layout import KnownOutputs
 from ..outputs.selection import Selection, columns_of
 from .by_option import by_option
@@ -126,8 +126,9 @@ class NoiseModel:
         ``params`` are the noise's own, each ``[..., *event]``, and ``design`` broadcasts to ``[..., D]``. With a
         readout, the ``rows`` [..., n] that were read are by default the design's.
         """
-        failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
-        if failed.any():
+        failed = None
+        if not all_finite(prediction):
+            failed = ~finite_rows(prediction.reshape(-1, prediction.shape[-1])).reshape(prediction.shape[:-1])
             placeholder = prediction.detach()[~failed][0] if not failed.all() else prediction.new_full((), 0.5)
             prediction = prediction.where(~failed[..., None], placeholder)
         if self.selection is not None and rows is None:
@@ -140,10 +141,12 @@ class NoiseModel:
             levels = torch.cat([cast(Tensor, values[name]) for name in choices], -1)
             kinds, index = levels.long().view(-1, len(choices)).unique(dim=0, return_inverse=True)
             chosen = ({name: self.options[name][i] for name, i in zip(choices, kind)} for kind in kinds.tolist())
-            fn = by_option([self._matched(prediction, values | x, rows) for x in chosen], index.view(failed.shape))
+            fn = by_option(
+                [self._matched(prediction, values | x, rows) for x in chosen], index.view(prediction.shape[:-1])
+            )
         else:
             fn = self._matched(prediction, values, rows)
-        return Density(fn, failed=failed) if failed.any() else fn
+        return fn if failed is None else Density(fn, failed=failed)
 
     def _matched(
         self, prediction: Tensor, values: Mapping[str, NoiseArgument], rows: Tensor | None

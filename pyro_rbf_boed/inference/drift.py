@@ -127,7 +127,7 @@ class DriftingPosterior(WeightedPosterior):
         )
         return sampler.particles()._replace(log_evidence=old.log_evidence + sampler.log_evidence)
 
-    def _surprise(self, after: Self, new: Data) -> float:
+    def surprise(self, after: Self, new: Data) -> float:
         # A Gaussian fitted to the particles stands for the density that the earlier data left.
         index = int(after.log_joint.argmax())
         density = _FittedDensity(self.joint.rivals[index], self.resampled.particles[index].params, (1,))

@@ -132,11 +132,11 @@ def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[D
     It is run once at each distinct design.
     """
     assert joint.experiment is not None
-    designs, group = data.designs.unique(dim=0, return_inverse=True)
-    if len(designs) == len(group):
+    distinct = data.designs.unique(dim=0, return_inverse=True) if len(data.designs) > 1 else None
+    if distinct is None or len(distinct[0]) == len(data.designs):
         prediction = joint.experiment.predict(latents, data.designs[:, None])
     else:
-        prediction = joint.experiment.predict(latents, designs[:, None])[group]
+        prediction = joint.experiment.predict(latents, distinct[0][:, None])[distinct[1]]
     density, y = Density(joint.experiment.observe(prediction, latents, data.designs[:, None])), data.values[OBSERVATION]
     if density.event_shape.numel() != y.shape[1]:
         known, readout = joint.experiment._outputs.layouts.values(), joint.experiment.readout
@@ -174,3 +174,18 @@ def replicated_log_likelihood(joint: JointModel, latents: Params, data: Data) ->
             # With scatter the squared residuals have the same distribution, and only the determinant differs.
             total = total + sum(x.sum(0) for x in _scatter_terms(joint, latents, chunk, density, prediction)[1:])
     return total
+
+
+def with_replicates(joint: JointModel, latents: Params, data: Data) -> tuple[Tensor, Tensor]:
+    """``total_log_likelihood``, and ``replicated_log_likelihood`` for some of the ``latents``: by one run if it can.
+
+    The observations must be separable.
+    """
+    if joint.experiment is None or len(data.designs) > 1 or data.num_missing:
+        replicated = replicated_log_likelihood(joint, take(latents, slice(_FEW)), data)
+        return total_log_likelihood(joint, latents, data), replicated
+    density, y, _ = _observed_density(joint, latents, data)
+    scores, replicated = density.log_prob(torch.stack([y.expand(density.shape()), density.sample().to(y)]))[
+        :, 0
+    ].double()
+    return scores.nan_to_num(-math.inf, math.inf, -math.inf), replicated

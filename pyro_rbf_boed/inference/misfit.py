@@ -15,8 +15,8 @@ from .likelihood import is_separable, log_likelihood
 from .particles import ParticlePosterior
 
 LEAST_OBSERVATIONS = 8
-_GROWTH = 1.15
-_REPLICATED, _LEAST_REPLICATES, _MOST_REPLICATES = 2400, 3, 24  # observations in all, and replicates of each
+_GROWTH = 1.2
+_REPLICATED, _LEAST_REPLICATES, _MOST_REPLICATES = 1600, 3, 16  # observations in all, and replicates of each
 # A campaign repeats the tests as its data grow, so each is strict. benchmarks/live.py counts the false alarms.
 _SCORE_LIMIT, _RARE = 4.5, 3e-5  # standard deviations, and a p-value
 _STEP = 0.3  # of a parameter's posterior standard deviation, given the others

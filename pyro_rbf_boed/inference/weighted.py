@@ -1,26 +1,27 @@
 """A posterior as weighted particles, which absorbs data at a cost that does not grow with their number."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._utils.isolation import seeded
-from .._utils.tensors import Params, take
+from .._utils.tensors import Params, join, take
 from ..models.data import Data
 from ..sampling.chains import Chains, Particles
 from ..sampling.smc import resample
 from ..sampling.transforms import FEW_PARAMETERS
 from .checks import surprise
-from .likelihood import is_separable, replicated_log_likelihood
+from .likelihood import is_separable, with_replicates
 from .particles import ParticlePosterior, ParticleSet
 
 ENOUGH, TOO_FEW = 1 / 2, 1 / 8
 """Effective sample sizes, as shares of the particles: under which they are moved, and under which they are tempered."""
-_SCREENED, _ORDINARY = 128, 0.04  # replicates, and the quantile of their log likelihood that data may fall to
+_ORDINARY = 0.02  # the quantile of replicates' log likelihood that ordinary data may fall to
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,17 @@ class WeightedPosterior(ParticleSet):
     """For each rival model, ``[N]``, normalised."""
     age: int = 0
     """The number of updates since the particles last moved."""
+    is_ordinary: bool = False
+    """Whether the last data fitted so well, beside replicates, that they need no closer check."""
     memo: dict[str, object] = field(default_factory=dict, compare=False)
-    """Whatever has been computed from the particles' positions alone. It is shared until they move."""
+    """What has been computed without regard to the weights. It is shared until the particles or the model change."""
     drifts: ClassVar[bool] = False
     """Whether earlier data were made by other values of the parameters than the present ones."""
 
     def moved_to(self, posterior: ParticleSet) -> Self:
         """A copy with the particles and the data of ``posterior``, and equal weights."""
         equal = (torch.full((posterior.size,), -math.log(posterior.size), dtype=torch.float64),)
-        found = replace(self, particles=posterior.particles, data=posterior.data, age=0, memo={})
+        found = replace(self, particles=posterior.particles, data=posterior.data, age=0, is_ordinary=False, memo={})
         return replace(found, log_weights=equal * len(posterior.particles))
 
     @cached_property
@@ -57,21 +60,27 @@ class WeightedPosterior(ParticleSet):
         return ParticlePosterior(self.joint, tuple(particles), self.data)
 
     @cached_property
-    def _pooled(self) -> tuple[Params, Tensor]:
-        """The latents of all the rival models' particles, and their log weights within the whole posterior."""
-        if len(self.particles) == 1 and not self.joint.owners:
-            return self.particles[0].params, self.log_weights[0]
-        parts = [self.joint.embed(index, x.params) for index, x in enumerate(self.particles)]
-        weights = torch.stack(self.log_weights) + self.log_joint.log_softmax(0)[:, None]
-        return {site: torch.cat([x[site] for x in parts]) for site in parts[0]}, weights.flatten()
+    def pooled(self) -> Params:
+        """All the latents ``[H·N, *event]``, for the particles of each of the H rival models in turn."""
+        return reduce(join, (self.joint.embed(index, x.params) for index, x in enumerate(self.particles)))
+
+    @cached_property
+    def _pooled_weights(self) -> Tensor:
+        if len(self.particles) == 1:
+            return self.log_weights[0]
+        return (torch.stack(self.log_weights) + self.log_joint.log_softmax(0)[:, None]).flatten()
+
+    def choose(self, count: int) -> tuple[Tensor | slice, Tensor]:
+        """The rows of up to ``count`` distinct particles in ``pooled``, by systematic resampling, and their weights."""
+        if count >= len(log_weights := self._pooled_weights):
+            return slice(None), log_weights.exp()
+        rows, counts = resample(log_weights, count).unique_consecutive(return_counts=True)
+        return rows, counts.double() / count
 
     def draw(self, count: int) -> tuple[Params, Tensor]:
         """Up to ``count`` distinct particles as all the latents ``[n, *event]``, and their weights ``[n]``."""
-        latents, log_weights = self._pooled
-        if count >= len(log_weights):
-            return latents, log_weights.exp()
-        rows, counts = resample(log_weights, count).unique_consecutive(return_counts=True)
-        return take(latents, rows), counts.double() / count
+        rows, weights = self.choose(count)
+        return take(self.pooled, rows), weights
 
     def advanced(self) -> Self:
         """The distribution of the parameters at the next measurement. Unless they drift, that is this one."""
@@ -90,17 +99,21 @@ class WeightedPosterior(ParticleSet):
         if not is_separable(self.joint, new.designs[0]):
             return None
         data = new if self.data is None else self.data.join(new)
-        found = self._multiplied([self.log_likelihood(i, x.params, new) for i, x in enumerate(self.particles)])
-        return replace(found, data=data, age=self.age + 1)._kept_diverse()
+        latents = (self.joint.embed(index, x.params) for index, x in enumerate(self.particles))
+        scores, replicated = zip(*(with_replicates(self.joint, x, new) for x in latents))
+        found, index = self._multiplied(scores), int(self.log_joint.argmax()) if scores[1:] else 0
+        fit = self.log_weights[index].exp() @ scores[index]
+        is_ordinary = bool((replicated[index] <= fit).sum() > _ORDINARY * len(replicated[index]))
+        return replace(found, data=data, age=self.age + 1, is_ordinary=is_ordinary)._kept_diverse()
 
     def reweighted(self) -> Self:
         """The posterior under a likelihood that has changed, as it does when a surrogate is refined."""
         if (data := self.data) is None:
             return self
         changes = [self.log_likelihood(i, x.params, data) - x.log_likelihood for i, x in enumerate(self.particles)]
-        return self._multiplied(changes)._kept_diverse() or self.moved_to(self.resampled.reweighted())
+        return replace(self._multiplied(changes), memo={})._kept_diverse() or self.moved_to(self.resampled.reweighted())
 
-    def _multiplied(self, log_factors: list[Tensor]) -> Self:
+    def _multiplied(self, log_factors: Sequence[Tensor]) -> Self:
         """A copy in which each particle's likelihood has a further factor. A model that is ruled out stays as it is."""
         particles, weights = list(self.particles), list(self.log_weights)
         for index, ((params, scores, evidence), factors) in enumerate(zip(self.particles, log_factors)):
@@ -135,13 +148,5 @@ class WeightedPosterior(ParticleSet):
         return self.moved_to(replace(self, particles=tuple(found)))
 
     def surprise(self, after: Self, new: Data) -> float:
-        """``checks.surprise`` of the ``new`` data that led to ``after``; or 0 if a quick look finds them ordinary."""
-        if after.age and len(self.particles) == 1:
-            (before,), (now,), weights = self.particles, after.particles, after.log_weights[0].exp()
-            usual = replicated_log_likelihood(self.joint, self.draw(_SCREENED)[0], new).nanquantile(_ORDINARY)
-            if weights @ (now.log_likelihood - before.log_likelihood).where(weights > 0, 0.0) >= usual:
-                return 0.0
-        return self._surprise(after, new)
-
-    def _surprise(self, after: Self, new: Data) -> float:
+        """``checks.surprise`` of the ``new`` data that led to ``after``."""
         return surprise(self.resampled, after.resampled, new)

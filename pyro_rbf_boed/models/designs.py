@@ -6,9 +6,8 @@ from torch import Tensor
 
 from .._utils.diagnostics import warn
 from .._utils.labels import by_label
-from .._utils.tensors import Labelled, as_float64
+from .._utils.tensors import Labelled, all_finite, as_float64
 from ..distributions.rounding import describe_design_rounding
-from ..distributions.utils import unexpanded
 from ..errors import BOEDWarning
 from ..space.labels import encode_designs
 from ..space.variables import Ranges
@@ -33,7 +32,7 @@ def flatten_design(given: Labelled, variables: Ranges, shape: tuple[int, ...] | 
         raise ValueError(
             f"A design is {list(variables) or 'an array'}, of shape [..., {wanted}], not {[*design.shape]}."
         )
-    if not (unexpanded(design, 1) if design.numel() else design).isfinite().all():
+    if not all_finite(design):
         raise ValueError("The design holds NaN or infinity.")
     if is_single and variables and (message := describe_design_rounding(design, variables)):
         warn(message, BOEDWarning)

@@ -1,5 +1,6 @@
 """Failure isolation: call a simulator so that a row that fails becomes NaN, is reported, and spoils no other."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._compat import is_out_of_memory
 from .._utils.progress import tracked
-from .._utils.tensors import Labelled, Params, finite_rows, take
+from .._utils.tensors import Labelled, Params, all_finite, finite_rows, take
 from ..errors import BOEDWarning, SimulationError
 from ..outputs.layout import KnownOutputs, OutputLayout
 from ..outputs.reading import Outputs
@@ -78,7 +79,9 @@ def _call(simulator: Batched, params: Params, design: Tensor, rows: Tensor) -> P
     causes: list[str] = []
     token = _CAUSES.set(causes)
     try:
-        values, layout = simulator.outputs(take(params, rows), design[rows])
+        values, layout = simulator.outputs(
+            {name: _copied(x, rows) for name, x in params.items()}, _copied(design, rows)
+        )
     except (SimulationError, BOEDWarning):  # a warning of ours that the user has made an error is about no one run
         raise
     except Exception as error:
@@ -95,6 +98,11 @@ def _call(simulator: Batched, params: Params, design: Tensor, rows: Tensor) -> P
         remedy = "It looks transposed" if len(rows) > 1 and len(rows) in values.shape[1:] else _ONE_RUN
         return Piece(rows, None, f"returned shape {list(values.shape)} for {len(rows)} rows, not [N, T]. {remedy}")
     return Piece(rows, values, f"returned NaN ({'; '.join(dict.fromkeys(causes))})" if causes else "", None, layout)
+
+
+def _copied(x: Tensor, rows: Tensor) -> Tensor:
+    """A copy of some ``rows`` of ``x``, which the simulator is free to change."""
+    return x.index_select(0, rows.to(x.device))
 
 
 def _each(simulator: Batched, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
@@ -168,6 +176,10 @@ def _matched(pieces: Sequence[Piece], known: KnownOutputs) -> Sequence[Piece]:
     return found
 
 
+def _has_finite(values: Tensor) -> bool:
+    return bool(values.numel() and math.isfinite(values[(0,) * values.dim()].item())) or bool(values.isfinite().any())
+
+
 def assemble(
     pieces: Sequence[Piece],
     params: Params,
@@ -186,7 +198,7 @@ def assemble(
     shapes: Counter[torch.Size] = Counter()
     for piece in pieces:
         if piece.values is not None:  # a run may give up with a bare NaN, which says nothing of the shape
-            shapes[piece.values.shape[1:]] += len(piece.rows) * bool(piece.values.isfinite().any())
+            shapes[piece.values.shape[1:]] += len(piece.rows) * _has_finite(piece.values)
 
     def failure(row: int, reason: str) -> Failure:
         return Failure({name: value[row].tolist() for name, value in params.items()}, design[row].tolist(), reason)
@@ -206,9 +218,10 @@ def assemble(
             values = None
         if values is None:
             values = design.new_full((len(rows), *shape), torch.nan, dtype=torch.float64)
-        bad = ~finite_rows(values)
-        failures += [failure(row, reason or "returned NaN or infinity") for row in rows[bad.cpu()].tolist()]
-        parts.append(values.masked_fill(bad.view(-1, *[1] * len(shape)), torch.nan) if bad.any() else values)
+        if not all_finite(values) and (bad := ~finite_rows(values)).any():
+            failures += [failure(row, reason or "returned NaN or infinity") for row in rows[bad.cpu()].tolist()]
+            values = values.masked_fill(bad.view(-1, *[1] * len(shape)), torch.nan)
+        parts.append(values)
     record_failures(failures, len(design))
     if len(parts) == 1:
         return parts[0], failures

@@ -104,7 +104,7 @@ class DesignBox:
     @property
     def dimension(self) -> int:
         """The dimension of the unit cube: the number of variables that are neither fixed nor copies of a shared one."""
-        return int(self.free.sum())
+        return len(self._axes)
 
     @property
     def num_free_settings(self) -> int:
@@ -171,7 +171,7 @@ class DesignBox:
     @property
     def continuous(self) -> list[int]:
         """The axes of the unit cube that are neither integers nor choices."""
-        return [axis for axis, index in enumerate(self.free.nonzero()[:, 0].tolist()) if index not in self.levels]
+        return [axis for axis, index in enumerate(self._axes.tolist()) if index not in self.levels]
 
     @property
     def starts_at_zero(self) -> Tensor:
@@ -192,17 +192,26 @@ class DesignBox:
         return designs[..., self.shared_index]
 
     def _warp(self, designs: Tensor) -> Tensor:
-        return designs.where(self.logged, 1.0).log().where(self.logged, designs)
+        return designs.where(self.logged, 1.0).log().where(self.logged, designs) if self._has_logs else designs
+
+    @cached_property
+    def _has_logs(self) -> bool:
+        return bool(self.logged.any())
+
+    @cached_property
+    def _axes(self) -> Tensor:
+        """The positions ``[dimension]`` of the free variables."""
+        return self.free.nonzero()[:, 0]
 
     def to_unit(self, designs: Tensor) -> Tensor:
         """Normalise ``designs`` [..., D] to the unit cube of the free variables, ``[..., dimension]``."""
         low, high = self._warp(self.low), self._warp(self.high)
-        return ((self._warp(designs) - low) / (high - low))[..., self.free]
+        return ((self._warp(designs) - low) / (high - low)).index_select(-1, self._axes)
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Map points ``[..., dimension]`` of the unit cube to designs ``[..., D]``, differentiably."""
-        full = unit.new_zeros(*unit.shape[:-1], len(self.names)).index_copy(-1, self.free.nonzero()[:, 0], unit)
+        full = unit.new_zeros(*unit.shape[:-1], len(self.names)).index_copy(-1, self._axes, unit)
         warped = torch.lerp(self._warp(self.low), self._warp(self.high), full)
-        designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped)
+        designs = warped.where(self.logged, 0.0).exp().where(self.logged, warped) if self._has_logs else warped
         # Rounding must not cross a bound, nor the clamp hide a gradient that points back inside.
         return (designs.detach().clamp(self.low, self.high) + (designs - designs.detach()))[..., self.shared_index]

@@ -83,8 +83,10 @@ class DesignSpace(DesignBox):
 
     def _meets_linear(self, designs: Tensor) -> Tensor:
         """``allows``, without the constraints that are functions."""
-        slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
         inside = ((designs >= self.low) & (designs <= self.high) & (designs == designs[:, self.shared_index])).all(1)
+        if self.rules is None and not len(self.limit):
+            return inside
+        slack = 1e-12 * (designs.abs() @ self.matrix.abs().T + self.limit.abs())
         return inside & self._meets_rules(designs).all(1) & (designs @ self.matrix.T <= self.limit + slack).all(1)
 
     def _meets_rules(self, designs: Tensor) -> Tensor:
@@ -137,6 +139,8 @@ class DesignSpace(DesignBox):
 
     def last_feasible(self, start: Tensor, end: Tensor) -> Tensor:
         """Each of ``end`` [N, D] if it is feasible, or else a design at the edge on the way to it from ``start``."""
+        if not self.is_constrained and self.allows(moved := self.snap(end)).all():
+            return moved
         slack, growth = self.limit - start @ self.matrix.T, (end - start) @ self.matrix.T
         shares = (slack / growth).where(growth > 0, 1.0).clamp(0, 1)
         share = torch.nn.functional.pad(shares, (0, 1), value=1.0).amin(1, keepdim=True)

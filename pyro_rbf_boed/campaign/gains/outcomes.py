@@ -3,12 +3,14 @@
 import math
 from functools import reduce
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from ..._utils.tensors import as_matrix
+from ..._utils.tensors import all_finite, as_matrix
 from ...distributions.density import Density
+from ...distributions.utils import is_stock
 from ...sampling.smc import resample
 from .predictions import Gains, Predictions
 from .reuse import latin_hypercube
@@ -24,6 +26,14 @@ _MOST_SAMPLED_GAIN, _MOST_TARGET_GAIN, _MOST_TOTAL_GAIN = 0.3, 0.8, 3.5
 
 def enumerated_gains(predictions: Predictions) -> Gains | None:
     """The exact EIG under the particles, if there are few outcomes, as for a yes or a no; otherwise None."""
+    if (likelihoods := predictions.table(_likelihoods)) is None:
+        return None
+    chances = likelihoods @ predictions.weights
+    return _gains(predictions, likelihoods / chances[..., None].clamp_min(1e-300), chances, math.inf)
+
+
+def _likelihoods(predictions: Predictions) -> Tensor | None:
+    """The probability ``[K, G, n]`` of each of the G possible outcomes; None unless they are few."""
     tables, size = [], 1
     for density in predictions.densities:
         if not density.core.has_enumerate_support:
@@ -32,16 +42,18 @@ def enumerated_gains(predictions: Predictions) -> Gains | None:
             support = density.core.enumerate_support(expand=False)
         except NotImplementedError:  # as for a number of trials that varies
             return None
-        readings = density.core.batch_shape[2:].numel() * (1 + density.batch_shape[0] - predictions.num_designs)
+        readings = density.core.batch_shape[2:].numel() * (1 + len(predictions.pending))
         size *= len(support) ** min(readings, _MOST_ENUMERATED)
         if size > _MOST_ENUMERATED or size * density.batch_shape.numel() > _MOST_FLOATS:
             return None
-        table = density.core.log_prob(support).double().exp().reshape(len(support), *density.batch_shape, -1)
+        if is_stock(density.core, dist.Bernoulli):  # its log_prob is slow
+            table = torch.stack([1 - (yes := density.core.probs.double().expand(density.core.batch_shape)), yes])
+        else:
+            table = density.core.log_prob(support).double().exp()
+        table = table.reshape(len(support), *density.batch_shape, -1)
         table = predictions.with_pending(table.movedim(0, -1).flatten(2)).unflatten(2, (readings, -1))
         tables += table.permute(2, 0, 3, 1).unbind()
-    likelihoods = reduce(lambda x, y: (x[:, :, None] * y[:, None]).flatten(1, 2), tables)  # [K, outcomes, n]
-    chances = likelihoods @ predictions.weights
-    return _gains(predictions, likelihoods / chances[..., None].clamp_min(1e-300), chances, math.inf)
+    return reduce(lambda x, y: (x[:, :, None] * y[:, None]).flatten(1, 2), tables).contiguous()
 
 
 def sampled_gains(predictions: Predictions) -> Gains | None:
@@ -49,7 +61,9 @@ def sampled_gains(predictions: Predictions) -> Gains | None:
 
     The outcomes of a single reading are quantiles of its predictive distribution, which lie closer in the tails.
     """
-    weights, count = predictions.weights, predictions.num_designs
+    if not predictions.densities:
+        return None
+    weights, count = predictions.weights, len(predictions.designs)
     outcomes = [_outcomes(density, count) for density in predictions.densities]
     size = min(max(len(weights) // _PARTICLES_EACH, _LEAST_SAMPLED), _MOST_SAMPLED)
     width = sum(y[0, 0].numel() for y in outcomes)
@@ -87,7 +101,7 @@ def _gains(predictions: Predictions, ratios: Tensor, chances: Tensor, limit: flo
     """
     joint, weights = predictions.joint, predictions.weights
     total = ((ratios * ratios.clamp_min(1e-300).log()) @ weights * chances).sum(1)
-    if not total.isfinite().all():
+    if not all_finite(total):
         return None
     if not joint.nuisances:
         return Gains(total, total <= limit)

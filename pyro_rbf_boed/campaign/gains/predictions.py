@@ -1,11 +1,13 @@
 """What weighted particles predict at many designs, as the quick estimators of the one-step EIG need it."""
 
+import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import Params
+from ..._utils.tensors import Params, take
 from ...distributions.density import Density
 from ...models.joint import JointModel
 
@@ -19,37 +21,53 @@ class Gains(NamedTuple):
     """``[K]``, whether the estimator's assumptions hold at each."""
 
 
-class Predictions(NamedTuple):
-    """The distribution of the next observation under n particles, at K designs and then at q that are pending."""
+class Predictions:
+    """The distribution of the next observation under n particles, at K ``designs`` and then at q that are ``pending``.
 
-    joint: JointModel
-    latents: Params
-    """Each ``[n, *event]``."""
-    weights: Tensor
-    """``[n]``, which sum to 1."""
-    densities: list[Density]
-    """For each observed site, of batch shape ``[K + q, n]``."""
-    num_designs: int
-    """K."""
+    The model is run at the ``latents`` [n, *event] only when that is needed. Their ``weights`` [n] sum to 1.
+    """
 
-    @classmethod
-    def of(
-        cls, joint: JointModel, latents: Params, weights: Tensor, designs: Tensor, pending: Tensor
-    ) -> "Predictions | None":
-        """Run the model once. None if a run failed, or if the observations are masked or depend on one another."""
-        if joint.findings.has_dependent_observations:
-            return None
-        draws = joint.predictive_grid(latents, torch.cat([designs, pending]))
-        densities = [draws.densities[site] for site in joint.observations]
-        if any(x.failed is not None or x.left or not x.is_plain or x.log_factor is not None for x in densities):
-            return None
-        return cls(joint, latents, weights, list(densities), len(designs))
+    def __init__(self, joint: JointModel, latents: Params, weights: Tensor, designs: Tensor, pending: Tensor) -> None:
+        self.joint, self.latents, self.weights, self.designs, self.pending = joint, latents, weights, designs, pending
+        self._densities: list[Density] | None = None
+        self._tables: dict[object, Tensor | None] = {}
+        self._source: tuple[Predictions, Tensor, Tensor | slice] | None = None
+
+    @property
+    def densities(self) -> list[Density]:
+        """One for each observed site, of batch shape ``[K + q, n]``.
+
+        There are none if a run failed, or if the observations are masked or depend on one another.
+        """
+        if self._densities is None:
+            self._densities, joint = [], self.joint
+            if not joint.findings.has_dependent_observations:
+                draws = joint.predictive_grid(self.latents, torch.cat([self.designs, self.pending]))
+                found = [draws.densities[site] for site in joint.observations]
+                if all(x.failed is None and not x.left and x.is_plain and x.log_factor is None for x in found):
+                    self._densities += found
+        return self._densities
+
+    def table(self, make: Callable[["Predictions"], Tensor | None]) -> Tensor | None:
+        """``make(self)``, ``[K, F, n]``, which must not depend on the weights. A ``part`` takes it from the whole."""
+        if self._source is not None:
+            whole, designs, particles = self._source
+            found = whole.table(make)
+            return None if found is None else found.index_select(0, designs)[..., particles]
+        if make not in self._tables:
+            self._tables[make] = make(self) if self.densities else None
+        return self._tables[make]
+
+    def part(self, designs: Tensor, particles: Tensor | slice, weights: Tensor) -> "Predictions":
+        """The predictions at the ``designs`` of some indices, by some ``particles`` that have new ``weights``."""
+        found = copy.copy(self)
+        found.latents, found.weights, found.designs = take(self.latents, particles), weights, self.designs[designs]
+        found._densities, found._source = None, (self, designs, particles)
+        return found
 
     def with_pending(self, x: Tensor) -> Tensor:
         """Append the pending designs' readings to each design's: from ``[K + q, n, T]`` to ``[K, n, (1 + q)·T]``."""
-        if len(x) == self.num_designs:
+        if not len(self.pending):
             return x
-        return torch.cat(
-            [x[: self.num_designs], x[self.num_designs :].transpose(0, 1).flatten(1).expand(self.num_designs, -1, -1)],
-            2,
-        )
+        own, others = x.tensor_split([len(self.designs)])
+        return torch.cat([own, others.transpose(0, 1).flatten(1).expand(len(own), -1, -1)], 2)
