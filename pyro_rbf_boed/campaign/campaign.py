@@ -43,7 +43,7 @@ from . import files
 from .choosing import Batch, Request
 from .history import Memory, Step, summarise, tabulate
 from .limits import limited_space
-from .one_step import Cost
+from .one_step import NUM_SURROGATE_DRAWS, Cost
 from .paths import PathStep
 from .settings import Settings
 from .stepping import Stepper
@@ -210,8 +210,10 @@ class Campaign:
         return self._best
 
     def _choose(self, request: Request, posterior: WeightedPosterior) -> Batch:
-        is_usual = request.is_single(self._space, self._cost) and not self._refinement.is_active
         with seeded(self._seed(2)):
+            if self._refinement.is_active:
+                return request.choose(posterior, num_draws=NUM_SURROGATE_DRAWS)
+            is_usual = request.is_single(self._space, self._cost)
             return request.choose(posterior, finalists=self._memory.finalists if is_usual else None)
 
     def _ahead(self) -> WeightedPosterior:

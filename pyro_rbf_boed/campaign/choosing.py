@@ -11,7 +11,7 @@ from ..optim.criterion import History
 from ..optim.evolution import EvolutionStrategy
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
-from .one_step import Cost, OneStepEIG
+from .one_step import NUM_DRAWS, Cost, OneStepEIG
 
 _RECENT = 16  # measured designs, from which the search also starts
 
@@ -36,7 +36,13 @@ class Request(NamedTuple):
         """Whether it asks for one design in that very ``space``, at that ``cost``, with none pending."""
         return self.space is space and self.cost is cost and self.size == 1 and self.pending is None
 
-    def choose(self, posterior: WeightedPosterior, effort: float = 1.0, finalists: Tensor | None = None) -> Batch:
+    def choose(
+        self,
+        posterior: WeightedPosterior,
+        effort: float = 1.0,
+        finalists: Tensor | None = None,
+        num_draws: int = NUM_DRAWS,
+    ) -> Batch:
         """Maximise the one-step EIG under ``posterior``, by sequential greedy choice.
 
         With full ``effort``, one pass of coordinate exchange follows: each design is chosen again given all the others.
@@ -47,7 +53,7 @@ class Request(NamedTuple):
         pending, chosen, found = space.no_designs if self.pending is None else self.pending, space.no_designs, []
         for index in [*range(self.size), *range(self.size - 1 if effort >= 1 else 0)]:
             others = torch.cat([chosen[:index], chosen[index + 1 :]])
-            criterion = OneStepEIG(posterior, space, self.cost, others, pending, finalists is not None)
+            criterion = OneStepEIG(posterior, space, self.cost, others, pending, finalists is not None, num_draws)
             history = _search(criterion, optimizer, torch.cat([measured, chosen]), finalists)
             if not history.has_value:
                 raise SimulationError(
@@ -67,6 +73,7 @@ def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, 
             return history
     while True:
         first, history = len(criterion.used), optimizer(criterion, criterion.space, start)
-        if criterion.used[first] == criterion.used[-1]:  # or else an estimator that has failed led it part of the way
+        # An estimator that has failed may have led the search astray, which matters little in a draft.
+        if criterion.used[first] == criterion.used[-1] or optimizer.effort < 1:
             return history
         start = torch.cat([start, history.designs])

@@ -58,7 +58,8 @@ def save(path: str | os.PathLike, state: State, posterior: WeightedPosterior, re
         }
         arrays[f"prior/{i}"] = rival.log_prior(take(particles.params, _CHECKS))
         arrays[f"weights/{i}"] = posterior.log_weights[i]
-        if posterior.drifts and posterior.data is not None:  # its particles hold no likelihood of all the data
+        # With drift, or on a surrogate in the middle of a step, the particles' own likelihoods are not the model's.
+        if posterior.data is not None and not posterior.joint.is_random:
             arrays[f"check/{i}"] = posterior.log_likelihood(i, take(particles.params, _CHECKS), posterior.data)
     if posterior.data is not None:
         arrays |= {f"data/{j}": x for j, x in enumerate([posterior.data.designs, *posterior.data.values.values()])}

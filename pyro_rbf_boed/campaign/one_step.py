@@ -21,7 +21,9 @@ from .gains.reuse import ReuseEIG
 Cost: TypeAlias = Callable[[Tensor], Numbers]
 """The cost of measuring at one design, a positive number."""
 
-_DRAWS, _FLOATS = 3072, 2**20  # of the quick estimators: particles at a fidelity of 1, and their predictions
+NUM_DRAWS, NUM_SURROGATE_DRAWS = 3072, 1024
+"""Particles for the quick estimators, at a fidelity of 1. A surrogate's predictions cost far more than a formula's."""
+_FLOATS = 2**20
 _MOST_KEPT = 128  # candidates
 
 
@@ -56,9 +58,10 @@ class OneStepEIG(Criterion):
         chosen: Tensor,
         pending: Tensor,
         is_repeated: bool,
+        num_draws: int,
     ) -> None:
         self.posterior, self.space, self.cost, self.pending = posterior, space, cost, pending
-        self.is_repeated = is_repeated
+        self.is_repeated, self.num_draws = is_repeated, num_draws
         self.others = posterior.joint.shaped(torch.cat([pending, chosen]))
         self.spent = 0.0 if cost is None else float(costs_of(cost, space, chosen).sum())
         self.estimators = [enumerated_gains, gaussian_gains, sampled_gains]
@@ -100,7 +103,7 @@ class OneStepEIG(Criterion):
     def _predictions(self, designs: Tensor, fidelity: float) -> list[Predictions]:
         """Those of some particles at the ``designs``, a chunk at a time; and last at any pending ones by themselves."""
         posterior, joint, count = self.posterior, self.posterior.joint, len(self.pending)
-        rows, weights = posterior.choose(round(fidelity * _DRAWS * (2 if joint.nuisances else 1)))
+        rows, weights = posterior.choose(round(fidelity * self.num_draws * (2 if joint.nuisances else 1)))
         room = _FLOATS // joint.num_outputs(posterior.pooled)
         if (whole := self._at_candidates(room)) is not None:
             index = (designs.flatten(1)[:, None] == whole.designs.flatten(1)).all(2).byte().argmax(1)

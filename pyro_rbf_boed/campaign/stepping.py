@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
+from .._utils.tensors import take
 from ..errors import DataWarning, UnexplainedDataError
 from ..inference.likelihood import replicated_log_likelihood, total_log_likelihood
 from ..inference.restarts import SHORT, may_be_explained
@@ -14,6 +15,7 @@ from ..models.data import Data
 from ..space.design_space import DesignSpace
 from ..surrogate.refinement import Refinement
 from .choosing import Request
+from .one_step import NUM_SURROGATE_DRAWS
 
 # The share of a step's budget that is spent after each round: over the design space, at the search's
 # finalists, at the measured designs before the update, and near the new posterior.
@@ -23,7 +25,8 @@ _DRAFT = 0.4  # of a search's effort
 _MAX_DEFICIT = 2000.0  # nats by which data may fail the predictive check before they are refused
 _ADVICE = "Check their units, the noise level and the prior."
 _REFUSAL = f"Nothing that the campaign allows comes near these data. {_ADVICE}"
-_NUM_DRAWS = 256
+_NUM_DRAWS, _NUM_PROBED = 256, 64
+_FEW_OBSERVATIONS, _SMALL_CHANGE = 3, 0.2  # and the standard deviation of a change in log likelihood
 _MARGIN = 2.0  # nats by which another mode must make surprising data more than barely plausible
 
 
@@ -44,7 +47,7 @@ class Stepper:
         """
         shaped = posterior.joint.shaped
         if self.refinement.is_active and self._refine(posterior, shaped(request.space.cover(_NUM_BROAD)), _BROAD):
-            draft = request.choose(posterior := posterior.reweighted(), _DRAFT)
+            draft = request.choose(posterior := _roughly_reweighted(posterior), _DRAFT, None, NUM_SURROGATE_DRAWS)
             return self._refined(posterior, shaped(draft.finalists), _FINALISTS)
         return posterior
 
@@ -62,13 +65,15 @@ class Stepper:
         ``UnexplainedDataError`` if they fail it by far.
         """
         old, after = before.data, _updated(before, new)
-        if self.refinement.is_active and self._refine(
-            after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL
+        may_be_rough = self.refinement.is_active and _is_long(before)
+        if self.refinement.is_active and (
+            self._refine(after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL)
+            or may_be_rough
         ):
             # A model that the cruder surrogate ruled out gets another chance.
             has_lost = (after.log_joint > -math.inf).sum() < (before.log_joint > -math.inf).sum()
             before = before.reweighted()
-            after = before.updated(new) if has_lost or after.age else after.reweighted()
+            after = before.updated(new) if has_lost or after.age or may_be_rough else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
         deficit = 0.0 if after.is_ordinary else before.surprise(after, new)
         if deficit > 0 and old is not None and not before.drifts:
@@ -89,7 +94,29 @@ class Stepper:
         )
 
     def _refined(self, posterior: WeightedPosterior, designs: Tensor, share: float) -> WeightedPosterior:
-        return posterior.reweighted() if self._refine(posterior, designs, share) else posterior
+        return _roughly_reweighted(posterior) if self._refine(posterior, designs, share) else posterior
+
+
+def _is_long(posterior: WeightedPosterior) -> bool:
+    return posterior.data is not None and len(posterior.data.designs) > _FEW_OBSERVATIONS and not posterior.drifts
+
+
+def _roughly_reweighted(posterior: WeightedPosterior) -> WeightedPosterior:
+    """The ``posterior`` on a refined surrogate, as well as placing nodes and choosing designs need it.
+
+    Reweighting is a pass over all the data, so it is put off while a few particles show that it would change little.
+    ``Stepper.absorb`` ends each step with an exact one.
+    """
+    if _is_long(posterior) and posterior.data is not None:
+        rows = slice(_NUM_PROBED)
+        changes = [
+            posterior.log_likelihood(index, take(x.params, rows), posterior.data) - x.log_likelihood[rows]
+            for index, x in enumerate(posterior.particles)
+            if x.log_evidence > -math.inf
+        ]
+        if torch.cat(changes).std() < _SMALL_CHANGE:
+            return posterior
+    return posterior.reweighted()
 
 
 def _updated(before: WeightedPosterior, new: Data) -> WeightedPosterior:

@@ -1,5 +1,6 @@
 """Active learning of one model's emulator: where to simulate next, and refitting to the results."""
 
+import math
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -28,8 +29,8 @@ class ActiveLearner:
         self._errors: Tensor | None = None
         self.capacity: int | None = None
         """The most nodes to interpolate."""
-        self.keeps_hyperparameters = False
-        """Whether new nodes may keep the emulator's choices."""
+        self.tolerated_error = 0.0
+        """The RMS of ``errors`` under which new nodes keep the emulator's hyperparameters."""
 
     @property
     def emulator(self) -> Emulator:
@@ -69,11 +70,15 @@ class ActiveLearner:
         return self.target.take(spread(candidates, count, existing, priority))
 
     def learn(self, new: TrainingData) -> None:
-        """Refit with the ``new`` nodes added. Model selection is repeated unless ``keeps_hyperparameters``."""
+        """Refit with the ``new`` nodes added. Model selection is repeated unless the error is tolerated."""
         old, nodes = self._emulator, self._nearest(self.nodes.join(new))
-        quick = extend(old, nodes) if old and self.keeps_hyperparameters else None
+        quick = extend(old, nodes) if old and self._is_tolerated() else None
         self._emulator = quick or train(self.domain, nodes, self.target, old.coefficients if old else None)
         self._errors = None
+
+    def _is_tolerated(self) -> bool:
+        limit = self.tolerated_error
+        return limit == math.inf or (limit > 0 and bool(self.errors.square().mean().sqrt() < limit))
 
     def _nearest(self, nodes: TrainingData) -> TrainingData:
         """Keep the ``capacity`` nodes whose parameters are nearest to the target's. The others still count as spent."""

@@ -33,6 +33,7 @@ _MOST_SURROGATES = 8
 _TRIES = 8  # simulations, to find one that succeeds
 _DRAWS = 1000  # of the posterior, among which nodes are chosen
 _CAPACITY = 800  # nodes, so that the steps of a long campaign do not get ever slower
+_SMALL_ERROR = 0.15  # noise units, which cost about 0.01 nats
 _LEAST_WEIGHT = 0.01  # a rival model that looks beaten may only be badly interpolated
 
 
@@ -128,8 +129,8 @@ class Refinement:
 
         New nodes lie at ``designs`` [K, *design_shape], and near the ``posterior`` or else each surrogate's own prior.
         ``stage`` may exceed 1. A copy with one fit for each design spends ``stage`` times the budget at each design.
-        A copy across designs repeats its model selection if it is to ``reselect``; but past stage 1, per-component
-        warps, which are slow to learn, are kept until the next whole stage.
+        A copy across designs repeats its model selection if it is to ``reselect``; but past stage 1 only at
+        whole stages, and only while its error is not small, since that takes most of a step's time.
         """
         before = sum(x.num_simulations for x in self.copies.values())
         requests = self.requests(joint, designs, posterior)
@@ -141,8 +142,8 @@ class Refinement:
                 _widen(working, own)
                 for learner in working.fits.get(ALL_DESIGNS, ()):
                     learner.capacity = max(_CAPACITY, working.options.budget)
-                    is_slow = stage > 1 and stage % 1 > 0 and bool(learner.emulator.hyperparameters.parts)
-                    learner.keeps_hyperparameters = is_slow or not reselect
+                    is_kept = not reselect or (stage > 1 and stage % 1 > 0)
+                    learner.tolerated_error = math.inf if is_kept else _SMALL_ERROR * (stage > 1)
                 working.refine(total, own, params and [_tiled(x, working.options.budget) for x in params], weights)
         return sum(x.num_simulations for x in self.copies.values()) > before
 
