@@ -119,7 +119,7 @@ def on_grid(experiment, campaign, size):
     for name, x in campaign.posterior.samples.items():
         low = (x.min() - 2 * x.std()).maximum(experiment.prior[name].low)
         high = (x.max() + 2 * x.std()).minimum(experiment.prior[name].high)
-        axes[name] = low + (high - low) * (torch.arange(size) + 0.5) / size
+        axes[name] = low + (high - low) * (torch.arange(size).double() + 0.5) / size
     grid = dict(zip(axes, torch.cartesian_prod(*axes.values()).T))
     counts = table.iloc[:, 1:3].value_counts()
     scores = sum(n * experiment.likelihood(grid, [x]).log_prob(torch.tensor([y])) for (x, y), n in counts.items())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.tensors import as_float64, as_rows
 from ..errors import SimulationError
 from ..inference.weighted import WeightedPosterior
 from ..optim.criterion import History
@@ -13,7 +14,8 @@ from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
 from .one_step import NUM_DRAWS, Cost, OneStepEIG
 
-_RECENT = 16  # measured designs, from which the search also starts
+_RECENT, _EARLIER = 6, 12  # measured designs, from which the search also starts
+_RUNNERS_UP = 2  # of the last search, which join those when it resumes
 
 
 class Batch(NamedTuple):
@@ -49,7 +51,7 @@ class Request(NamedTuple):
         ``finalists`` [k, D] are those of an earlier search of the same space, on a posterior that has changed little.
         """
         space, data, optimizer = self.space, posterior.data, EvolutionStrategy(effort)
-        measured = space.no_designs if data is None else data.designs[-_RECENT:].double().reshape(-1, len(space.names))
+        measured = space.no_designs if data is None else _some_measured(data.designs)
         pending, chosen, found = space.no_designs if self.pending is None else self.pending, space.no_designs, []
         for index in [*range(self.size), *range(self.size - 1 if effort >= 1 else 0)]:
             others = torch.cat([chosen[:index], chosen[index + 1 :]])
@@ -65,10 +67,20 @@ class Request(NamedTuple):
         return Batch(chosen, max(float(history.value[0] * criterion.costs(history.designs[:1])), 0.0), torch.cat(found))
 
 
+def _some_measured(designs: Tensor) -> Tensor:
+    """Distinct flat rows ``[n, D]`` of the measured ``designs``: the latest, and some from the later half of them all.
+
+    The best design returns to each of a few peaks in turn, but may stay on one for dozens of steps.
+    """
+    count = len(designs)
+    rows = [*range(count - 1, max(count - _RECENT, 0) - 1, -1), *torch.randint(count // 2, count, (_EARLIER,)).tolist()]
+    return as_float64(list(dict.fromkeys(map(tuple, as_rows(designs[rows]).tolist()))))
+
+
 def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, finalists: Tensor | None) -> History:
     """Resume from the ``finalists`` if one quick estimator serves throughout; or else search the whole space."""
     if finalists is not None:
-        history = optimizer.resume(criterion, criterion.space, torch.cat([finalists, start]))
+        history = optimizer.resume(criterion, criterion.space, torch.cat([finalists[:_RUNNERS_UP], start]))
         if criterion.used[0] == criterion.used[-1] > 0:
             return history
     while True:

@@ -29,26 +29,25 @@ class EvolutionStrategy:
     """For each round, its fidelity and the number of designs that it scores."""
     decades: float = 3.5
     """The mutations' sizes span this many decades, down from half of the range."""
-    resumed: tuple[float, int, int] = (1 / 3, 7, 12)
+    resumed: tuple[float, int, int] = (1 / 4, 16, 10)
     """In the last generation of ``resume``: the fidelity, the number of designs that it keeps, and their children."""
 
     def resume(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         """Go on from the designs ``start`` [n, D], best first, that a criterion much like this one has favoured.
 
-        It takes one generation for each free variable, and its finalists lie on several peaks. Candidates are all
-        screened afresh.
+        Those should lie on several peaks. It takes one generation for each free variable. Candidates are all screened
+        afresh.
         """
         fidelity, kept, born = self.resumed
         if space.candidates is not None:
-            return History.of(
-                criterion, History.of(criterion, space.candidates, self.fidelity).ranked().designs[:kept]
-            ).ranked()
+            screened = History.of(criterion, space.candidates, self.fidelity).ranked()
+            return History.of(criterion, screened.designs[: self.num_parents // 2]).ranked()
         if not space.dimension or not len(designs := _feasible(space, start)):
             return self(criterion, space, start)
         for _ in range(space.dimension - 1):
             designs = torch.cat([designs, self._mutate(space, designs, designs, self.num_children)])
             designs = _select(space, History.of(criterion, designs, self.fidelity).ranked().designs, self.num_parents)
-        parents = _select(space, designs, kept, 1)
+        parents = designs[:kept]
         return History.of(
             criterion, torch.cat([parents, self._mutate(space, parents, designs, born)]), fidelity
         ).ranked()
@@ -96,9 +95,9 @@ class EvolutionStrategy:
         return space.last_feasible(start, end)
 
 
-def _select(space: DesignSpace, ranked: Tensor, count: int, num_best: int | None = None) -> Tensor:
-    """The ``num_best`` designs, by default half of ``count``, and then the best far from those, on other peaks."""
-    unit, chosen = space.to_unit(ranked), list(range(min(num_best or count // 2, len(ranked))))
+def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
+    """The best half of ``count`` designs, and then the best that lie far from those, in case another peak is higher."""
+    unit, chosen = space.to_unit(ranked), list(range(min(count // 2, len(ranked))))
     is_far = (torch.cdist(unit, unit) > 0.03).numpy()
     while len(chosen) < count and (far := is_far[chosen].all(0)).any():
         chosen.append(int(far.argmax()))
