@@ -1,6 +1,7 @@
 """Whole campaigns beside published policies. Usage: adaptive.py [CASE ...] [--rollouts N] [--first SEED] [--designs D].
 
-The published figures are from TestBED (Kerrigan et al., arXiv:2611.06633, Table 13).
+The published figures are from TestBED (Kerrigan et al., arXiv:2611.06633, Table 13), and for the death process
+from Foster et al. (2021).
 """
 
 import argparse
@@ -11,8 +12,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import torch
 from common import quiet, show
+from scipy import stats
 
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
@@ -20,11 +23,38 @@ from pyro_rbf_boed._utils.tensors import join
 from pyro_rbf_boed.sampling.proposal import Proposal
 from pyro_rbf_boed.sampling.transforms import Unconstrain
 
+
+def discounting():
+    """Whether a subject waits for 100 after a delay, or takes a reward now."""
+
+    def chance_of_waiting(params, design):
+        advantage = 100 / (1 + (params["log_k"] + design[:, 1]).exp()) - design[:, 0]
+        return (0.01 + 0.98 * torch.special.ndtr(advantage / params["alpha"]))[:, None]
+
+    prior = {"log_k": dist.Normal(-4.25, 1.5), "alpha": dist.HalfNormal(2.0)}
+    return boed.Experiment(
+        prior, chance_of_waiting, lambda p: dist.Bernoulli(p), {"reward": (0, 100), "log_days": (-3, 12)}
+    )
+
+
+def death_process():
+    """How many of a fresh group of 50 are infected after some time."""
+    return boed.Experiment(
+        {"rate": stats.truncnorm(-1, np.inf, 1, 1)},
+        lambda params, time: -(-params["rate"][:, None] * time).expm1(),
+        lambda p: dist.Binomial(50, p),
+        {"time": (0.01, 100)},
+    )
+
+
 # The problem, its steps, and the published totals of designs that do not adapt and of the best policy.
 CASES = {
     "location_finding": (problems.location_finding, 30, {"random": 8.300, None: 18.56}),
     "ces": (problems.ces, 10, {"random": 9.70, None: 15.77}),
     "michaelis_menten": (problems.michaelis_menten, 20, {"random": 4.975, "static": 5.978, None: 6.010}),
+    "discounting": (discounting, 20, {None: 4.811}),
+    "pharmacokinetic": (lambda: problems.pharmacokinetic(1), 10, {None: 4.079}),
+    "death_process": (death_process, 4, {None: 2.113}),
 }
 
 
@@ -113,14 +143,14 @@ def rollout(case, seed, fixed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("cases", nargs="*", default=None)
     parser.add_argument("--rollouts", type=int, default=100)
     parser.add_argument("--first", type=int, default=2000, help="tuning saw lower seeds")
     parser.add_argument("--designs", choices=["random", "static"], help="check the scorer on designs that do not adapt")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        for case in args.cases:
+        for case in args.cases or [name for name, x in CASES.items() if args.designs in x[2]]:
             seeds = range(args.first, args.first + args.rollouts)
             table = pd.DataFrame(job.result() for job in [pool.submit(rollout, case, x, args.designs) for x in seeds])
             table["as sPCE"] = -np.logaddexp(-table.lower, -math.log(1e9))  # what 10⁹ prior contrasts would give

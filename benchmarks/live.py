@@ -122,7 +122,9 @@ def on_grid(experiment, campaign, size):
         axes[name] = low + (high - low) * (torch.arange(size).double() + 0.5) / size
     grid = dict(zip(axes, torch.cartesian_prod(*axes.values()).T))
     counts = table.iloc[:, 1:3].value_counts()
-    scores = sum(n * experiment.likelihood(grid, [x]).log_prob(torch.tensor([y])) for (x, y), n in counts.items())
+    scores = sum(
+        n * experiment.likelihood(grid, [x]).log_prob(torch.tensor([y]).double()) for (x, y), n in counts.items()
+    )
     means = {name: scores.softmax(0) @ x for name, x in grid.items()}
     return {name: (means[name], (scores.softmax(0) @ (x - means[name]) ** 2).sqrt()) for name, x in grid.items()}
 

@@ -50,6 +50,7 @@ from .stepping import Stepper
 from .stopping import Precision, imprecise, parse_precision
 
 _EXHAUSTED = "exhausted"  # the kind of warning that more data would add little
+_SMALL_GAIN = 0.1  # nats
 _PERSISTENCE = 1e-3  # the share of min_gain at which a precision is given up
 
 
@@ -283,7 +284,9 @@ class Campaign:
             self._particles = self._particles if ahead.drifts else ahead
         batch = self._best_single() if request.is_single(self._space, None) else self._choose(request, ahead)
         if request.is_single(self._space, self._cost):
-            self._memory = self._memory._replace(proposed=batch.finalists)
+            # After a large gain the landscape is another. Candidates are all scored again in any case.
+            is_kept = batch.gain < _SMALL_GAIN or self._space.listed.candidates is not None
+            self._memory = self._memory._replace(proposed=batch.finalists[: None if is_kept else 0])
         return batch
 
     def _propose_on_paths(self, request: Request) -> Batch:

@@ -50,7 +50,7 @@ class Request(NamedTuple):
         With full ``effort``, one pass of coordinate exchange follows: each design is chosen again given all the others.
         ``finalists`` [k, D] are those of an earlier search of the same space, on a posterior that has changed little.
         """
-        space, data, optimizer = self.space, posterior.data, EvolutionStrategy(effort)
+        space, data, optimizer = self.space.listed, posterior.data, EvolutionStrategy(effort)
         measured = space.no_designs if data is None else _some_measured(data.designs)
         pending, chosen, found = space.no_designs if self.pending is None else self.pending, space.no_designs, []
         for index in [*range(self.size), *range(self.size - 1 if effort >= 1 else 0)]:

@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     finalists: Tensor | None = None
     """``[k, D]``, of the last search before this step, unless the particles have moved since."""
     proposed: Tensor | None = None
-    """Those of this step's search."""
+    """Those of this step's search that the next may resume from, which may be none."""
     last_gain: float = math.inf
     """For a random simulator, the best gain that the last search found, in nats."""
     warned: Sequence[str] = ()
@@ -49,12 +49,12 @@ class Memory(NamedTuple):
     def after_update(self, has_moved: bool) -> "Memory":
         """The memory at the start of the next step."""
         kept = self.finalists if self.proposed is None else self.proposed
-        return self._replace(finalists=None if has_moved else kept, proposed=None)
+        return self._replace(finalists=None if has_moved or kept is None or not len(kept) else kept, proposed=None)
 
     @classmethod
     def from_json(cls, content: Sequence) -> "Memory":
         """Rebuild it from a list of its fields, in which tensors are lists."""
-        finalists, proposed = (x and as_float64(x) for x in content[:2])
+        finalists, proposed = (None if x is None else as_float64(x) for x in content[:2])
         return cls(finalists, proposed, float(content[2]), list(content[3]), dict(content[4]))
 
 

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 
 from .._utils.labels import by_element
-from .._utils.tensors import Labelled, Numbers, as_float64
+from .._utils.tensors import Labelled, Numbers, as_float64, check_choice
 from ..experiment.space import design_space, encode_candidates
 from ..models.joint import Model
 from ..space.constraints import Constraint, as_list
@@ -34,6 +34,10 @@ def limited_space(
     held = by_element("The fixed value", dict(fixed or {}), own.names)
     if clashes := [name for name, value in held.items() if own.fixed.get(name, value) != value]:
         raise ValueError(f"The campaign holds {clashes} at other values, and a step can only narrow its designs.")
+    for name, value in held.items():
+        check_choice("design variable", name, own.names)
+        if not own.low[at := own.names.index(name)] <= own.level(name, value) <= own.high[at]:
+            raise ValueError(f"The fixed value {value!r} of {name} lies outside the campaign's bounds.")
     held, variables = own.fixed | held, dict(own.variables)
     listed = own.candidates if candidates is None else _as_rows(model, own, candidates)
     if listed is not None:
@@ -53,8 +57,6 @@ def limited_space(
     space = design_space(
         model, variables, held, settings.log_scale, [*settings.constraints, *as_list(constraints)], listed
     )
-    if ((space.low < own.low) | (space.high > own.high)).any() and listed is None:
-        raise ValueError(f"The fixed values {dict(fixed or {})} lie outside the campaign's bounds.")
     space.dtype, space.is_named = own.dtype, own.is_named
     if own.dtype is not None and not own.dtype.is_floating_point and listed is not None and (listed % 1).any():
         raise ValueError("This campaign's designs are whole numbers, and some candidates are not.")

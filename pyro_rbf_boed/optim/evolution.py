@@ -29,6 +29,8 @@ class EvolutionStrategy:
     """For each round, its fidelity and the number of designs that it scores."""
     decades: float = 3.5
     """The mutations' sizes span this many decades, down from half of the range."""
+    progress: float = 0.05
+    """While a generation raises the best score by this share, more follow, up to as many again."""
     resumed: tuple[float, int, int] = (1 / 4, 16, 10)
     """In the last generation of ``resume``: the fidelity, the number of designs that it keeps, and their children."""
 
@@ -60,11 +62,16 @@ class EvolutionStrategy:
         if designs is None:
             designs = torch.cat([_feasible(space, start), space.cover(min(96 * max(space.dimension, 1), 768))])
         history = ranked(designs, self.fidelity)
-        for _ in range(math.ceil(self.effort * min(3 + 2 * space.dimension, 40)) if can_mutate else 0):
+        generations = math.ceil(self.effort * min(3 + 2 * space.dimension, 40)) if can_mutate else 0
+        for generation in range(2 * generations if self.effort >= 1 else generations):
             scored = history.designs[history.value.isfinite()] if history.has_value else history.designs
             parents = _select(space, scored, self.num_parents)
             children = self._mutate(space, parents, history.designs, self.num_children)
             history = ranked(torch.cat([parents, children]), self.fidelity)
+            if generation + 1 >= generations:
+                before = history.value[(history.designs[:, None] == parents).all(2).any(1)][0]
+                if not history.value[0] - before > self.progress * before.abs():
+                    break
         for fidelity, count in self.halving[: None if self.effort >= 1 else 1]:
             designs = history.designs
             if can_mutate and fidelity < 1:

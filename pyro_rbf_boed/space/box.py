@@ -76,7 +76,7 @@ class DesignBox:
         if self.candidates is not None:
             self.low, self.high = self.candidates.amin(0), self.candidates.amax(0)
         for name, value in self.fixed.items():
-            self.low[self.names.index(name)] = self.high[self.names.index(name)] = self._level(name, value)
+            self.low[self.names.index(name)] = self.high[self.names.index(name)] = self.level(name, value)
         self.shared_index = runs.shared_index if runs and runs.shared else torch.arange(len(self.names))
         """``[D]``: the position of the variable that each must equal, which is its own unless runs share it."""
         self.low = self.low.scatter_reduce(0, self.shared_index, self.low, "amax")[self.shared_index]
@@ -92,7 +92,7 @@ class DesignBox:
         if (self.low[self.logged] <= 0).any():
             raise ValueError(f"A log-scaled variable needs positive bounds; check {list(logged)}.")
 
-    def _level(self, name: str, value: float | str) -> float:
+    def level(self, name: str, value: float | str) -> float:
         """Validate the fixed ``value`` of a variable, and return the number that encodes it in a design."""
         variable = self.variables[name]
         if isinstance(variable, Choice):

@@ -1,6 +1,9 @@
 """The feasible set of a design search: to test, to project onto and to sample."""
 
+import copy
+import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -17,6 +20,7 @@ from .variables import Bounds, Choice, Integer, Row
 
 _OVERSHOOT = 0.12  # of each range
 _NEWTON_STEPS, _BISECTIONS, _DIFFERENCE = 30, 10, 1e-7
+_MOST_LISTED = 512
 _SCREENED, _ANCHORS, _PROJECTED = 2048, 16, 10
 
 
@@ -246,6 +250,18 @@ class DesignSpace(DesignBox):
         raise RuntimeError(f"Could not bring the design {design.tolist()} within the constraints.")
 
     # Sampling
+
+    @cached_property
+    def listed(self) -> "DesignSpace":
+        """The same space with all its designs as candidates, if its variables are discrete and it has few."""
+        levels = self.levels
+        if len(levels) < max(self.dimension, 1) or self.rules or math.prod(map(len, levels.values())) > _MOST_LISTED:
+            return self
+        designs = self.low.repeat(math.prod(map(len, levels.values())), 1)
+        designs[:, list(levels)] = torch.cartesian_prod(*levels.values()).view(len(designs), -1)
+        found, designs = copy.copy(self), designs[:, self.shared_index]
+        found.candidates, found.levels = designs[self.allows(designs)], {}
+        return found
 
     def sample(self, count: int) -> Tensor:
         """Up to ``count`` distinct feasible designs ``[N, D]``: scrambled Sobol points, or random candidates."""

@@ -1,5 +1,7 @@
 """The one-step EIG from the mean and covariance of the predictions, for the small gains late in a campaign."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyro.distributions as dist
 import torch
@@ -9,10 +11,12 @@ from ..._utils.tensors import all_finite
 from ...distributions.density import Density
 from ...distributions.utils import is_stock
 from .predictions import Gains, Predictions
+from .smoothing import TargetSmoother
 
 _MOST_READINGS = 48
 _MOST_GAIN = 0.7  # nats, past which a few cumulants no longer show how far from Gaussian the outcome is
 _MOST_NEGENTROPY = 0.05  # of the gain
+_GAUSSIAN_RESIDUAL = 0.012  # nats of negentropy, which raise the gain about a target by about a tenth
 
 
 def gaussian_gains(predictions: Predictions) -> Gains | None:
@@ -22,24 +26,60 @@ def gaussian_gains(predictions: Predictions) -> Gains | None:
     the negentropy of y, which its third and fourth cumulants along the principal axes estimate (Jones and Sibson,
     1987). Where that is small the bound holds as an estimate, and no design with a lower bound can be much better.
     """
-    if predictions.joint.nuisances or (table := predictions.table(_moments)) is None:
+    if (table := predictions.table(_moments)) is None:
         return None
-    # These arrays are small, and NumPy's calls cost a third of torch's.
-    (mean, sd), weights = np.split(table.numpy(), 2, 1), predictions.weights.numpy()
-    unit = np.sqrt((noise := sd * sd) @ weights)[..., None]
-    z, noise = (mean - (mean @ weights)[..., None]) / unit, noise / (unit * unit)
-    sizes, axes = np.linalg.eigh((z * weights) @ z.swapaxes(1, 2))
-    gains = (np.log1p(sizes) - np.log(noise) @ weights).sum(1) / 2
-    axes = axes.swapaxes(1, 2) / np.sqrt(1 + sizes[..., None])
-    z, noise = (axes * z, axes * axes * noise) if z.shape[1] == 1 else (axes @ z, axes * axes @ noise)
-    squares = z * z
-    skew, kurtosis = (
-        (z * (squares + 3 * noise)) @ weights,
-        (squares * (squares + 6 * noise) + 3 * noise * noise) @ weights,
-    )
-    negentropy = (skew**2 / 12 + (kurtosis - 3) ** 2 / 48).sum(1)
-    holds = (gains <= _MOST_GAIN) & (negentropy <= _MOST_NEGENTROPY * gains + 1e-12)
-    return Gains(torch.from_numpy(gains), torch.from_numpy(holds))
+    mean, sd = np.split(table.numpy(), 2, 1)  # these arrays are small, and NumPy's calls cost a third of torch's
+    found = _Gaussian.of(mean, sd, predictions.weights.numpy())
+    if predictions.joint.nuisances:
+        return _about_target(predictions, mean, sd, found)
+    holds = (found.gain <= _MOST_GAIN) & (found.negentropy <= _MOST_NEGENTROPY * found.gain + 1e-12)
+    return Gains(torch.from_numpy(found.gain), torch.from_numpy(holds))
+
+
+class _Gaussian(NamedTuple):
+    """The Gaussian approximation of an outcome of T readings, at K designs."""
+
+    gain: np.ndarray
+    """``[K]``, its entropy less the noise's."""
+    negentropy: np.ndarray
+    """``[K]``, an estimate of how much less the outcome's own is."""
+    z: np.ndarray
+    noise: np.ndarray
+    """``[K, T, n]``, each particle's mean and variance of the outcome, once that is whitened."""
+
+    @classmethod
+    def of(cls, mean: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> "_Gaussian":
+        """Fit it to independent readings of that ``mean`` and ``sd`` [K, T, n], under n particles' ``weights``."""
+        unit = np.sqrt((noise := sd * sd) @ weights)[..., None]
+        z, noise = (mean - (mean @ weights)[..., None]) / unit, noise / (unit * unit)
+        sizes, axes = np.linalg.eigh((z * weights) @ z.swapaxes(1, 2))
+        gain = (np.log1p(sizes.clip(0)) - np.log(noise) @ weights).sum(1) / 2
+        axes = axes.swapaxes(1, 2) / np.sqrt(1 + sizes.clip(0)[..., None])
+        z, noise = (axes * z, axes * axes * noise) if z.shape[1] == 1 else (axes @ z, axes * axes @ noise)
+        squares = z * z
+        skew = (z * (squares + 3 * noise)) @ weights
+        kurtosis = (squares * (squares + 6 * noise) + 3 * noise * noise) @ weights - 3
+        return cls(gain, (skew**2 / 12 + kurtosis**2 / 48).sum(1), z, noise)
+
+
+def _about_target(predictions: Predictions, mean: np.ndarray, sd: np.ndarray, whole: _Gaussian) -> Gains | None:
+    """The gain about all the latents, less that which would be left if the target were known.
+
+    That takes the outcome given the target to be Gaussian, with a mean and a variance that are smooth in the target.
+    The result is no bound, so it is None unless the outcome looks so at every design.
+    """
+    if (smoother := TargetSmoother.of(predictions)) is None:
+        return None
+    residuals = smoother.residuals(torch.from_numpy(mean))
+    left = _Gaussian.of(residuals.numpy(), sd, predictions.weights.numpy())
+    if not (left.negentropy <= _GAUSSIAN_RESIDUAL + 4 * mean.shape[1] / mean.shape[2]).all():
+        return None
+    # For a small change, ¼ of the variance of the log variance is the information in it.
+    variances = torch.from_numpy(left.z**2 + left.noise)
+    spread = (variances - 1).square() - smoother.residuals(variances).square()
+    gains = (torch.from_numpy(whole.gain - left.gain) + (spread @ predictions.weights).sum(1) / 4).clamp_min(0)
+    is_resolved = smoother.resolves(torch.from_numpy(left.z), torch.ones(()), gains)
+    return Gains(gains, gains <= _MOST_GAIN) if is_resolved.all() else None
 
 
 def _moments(predictions: Predictions) -> Tensor | None:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from ..._utils.tensors import all_finite, as_matrix
+from ..._utils.tensors import all_finite
 from ...distributions.density import Density
 from ...distributions.utils import is_stock
 from ...sampling.smc import resample
 from .predictions import Gains, Predictions
 from .reuse import latin_hypercube
-from .smoothing import MOST_TARGETS, TargetSmoother
+from .smoothing import TargetSmoother
 
 _MOST_ENUMERATED, _MOST_FLOATS = 128, 2**23
 _PARTICLES_EACH, _LEAST_SAMPLED, _MOST_SAMPLED = 24, 14, 48  # outcomes of one reading; of more, three times as many
@@ -105,7 +105,7 @@ def _gains(predictions: Predictions, ratios: Tensor, chances: Tensor, limit: flo
         return None
     if not joint.nuisances:
         return Gains(total, total <= limit)
-    if (targets := as_matrix(joint.target_values(predictions.latents))).shape[1] > MOST_TARGETS:
+    if (smoother := TargetSmoother.of(predictions)) is None:
         return None
-    gains, is_resolved = TargetSmoother(targets, weights).gains(ratios, chances)
+    gains, is_resolved = smoother.gains(ratios, chances)
     return Gains(gains.minimum(total), is_resolved & (gains <= _MOST_TARGET_GAIN) & (total <= _MOST_TOTAL_GAIN))

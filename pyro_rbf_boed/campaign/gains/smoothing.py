@@ -1,18 +1,19 @@
-"""The gain about a target, by regressing the particles' likelihood ratios on it."""
+"""The gain about a target, by regressing what the particles predict on it."""
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 from torch.special import ndtri
 
+from ..._utils.tensors import all_finite, as_matrix
 from ...rbf.regression import products
+from .predictions import Predictions
 
-MOST_TARGETS = 6
-"""The most scalars in a target that a regression of so few terms can serve."""
+_MOST_TARGETS = 6  # scalars, past which a regression of so few terms misses too much
 _PARTICLES_EACH, _LEAST_KNOTS, _MOST_KNOTS = 60, 2, 13
 _OUTERMOST = 2.1  # the normal score of the last knot
 _MOST_LEVELS = 12  # of a discrete target
-_CLEAR, _LEAST_MISSED = 4.0, 0.3  # standard errors, and a share of the gain
+_CLEAR, _LEAST_MISSED = 5.5, 0.3  # standard errors, and a share of the gain
 
 
 class TargetSmoother:
@@ -44,26 +45,46 @@ class TargetSmoother:
         kept = sizes > 1e-10 * sizes[-1]
         self.basis = basis @ (axes[:, kept] / sizes[kept].sqrt())
         """``[n, M]``, orthonormal under the weights."""
+        self.leverage = (weights * self.basis.square().sum(1)).clamp_max(0.5)
         self._order = order[0] if len(columns) == 1 else None
 
+    @classmethod
+    def of(cls, predictions: Predictions) -> "TargetSmoother | None":
+        """The smoother in the targets of the particles behind ``predictions``; None if the targets are too many."""
+        targets = as_matrix(predictions.joint.target_values(predictions.latents))
+        return cls(targets, predictions.weights) if targets.shape[1] <= _MOST_TARGETS and all_finite(targets) else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The fit ``[..., n]`` to the values ``x`` [..., n] of the particles."""
+        return x @ (self.weights[:, None] * self.basis) @ self.basis.T
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """What the fit leaves of ``x`` [..., n], studentised so that its variance is not too small."""
+        return (x - self(x)) / (1 - self.leverage).sqrt()
+
     def gains(self, ratios: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
-        """The EIG ``[K]`` about the target, and whether the smoother resolves it, ``[K]``.
+        """The EIG ``[K]`` about the target, and whether the smoother ``resolves`` it, ``[K]``.
 
         ``ratios`` [K, G, n] are p(θ | y)/p(θ) for G outcomes of probabilities ``chances`` [..., G]. The fit's own
-        sampling variance would pass for information, and is subtracted. If the residuals of particles with nearly the
-        same target are alike, the likelihood has detail in the target that the spline misses.
+        sampling variance would pass for information, and is subtracted.
         """
-        weights, chances = self.weights, chances.expand(ratios.shape[:2])[:, None]
-        fitted = (ratios @ (weights[:, None] * self.basis) @ self.basis.T).clamp_min_(1e-9)
-        residuals, leverage = ratios - fitted, weights * self.basis.square().sum(1)
-        scaled = residuals / fitted.clamp_min(0.1).sqrt_()
-        variance = scaled.square() @ (weights * leverage / (1 - leverage).clamp_min(0.5))
+        weights, fitted = self.weights, self(ratios).clamp_min_(1e-9)
+        scaled = (ratios - fitted) / fitted.clamp_min(0.1).sqrt_()
+        variance = scaled.square() @ (weights * self.leverage / (1 - self.leverage))
         divergence = (fitted * (fitted.log() - 1)) @ weights + 1 - variance / 2
-        gains = (chances @ divergence[..., None])[:, 0, 0].clamp_min(0)
+        gains = (chances * divergence).sum(1).clamp_min(0)
+        return gains, self.resolves(scaled, chances, gains)
+
+    def resolves(self, residuals: Tensor, chances: Tensor, gains: Tensor) -> Tensor:
+        """Whether the spline misses no detail in the target that matters beside the ``gains`` [K].
+
+        If it does, the ``residuals`` [K, G, n] of particles with nearly the same target are alike. Half their mean
+        square, summed with the weights ``chances`` [..., G], must be in nats.
+        """
         neighbours = self._neighbours()
-        terms = (chances @ (scaled * scaled[..., neighbours]))[:, 0] * weights / 2
-        terms = terms * (ratios[:, 0] != ratios[:, 0, neighbours])  # a copy of a particle is no evidence
-        return gains, terms.sum(1) <= (_CLEAR * terms.norm(dim=1)).maximum(_LEAST_MISSED * gains)
+        terms = (chances[..., None] * residuals * residuals.index_select(2, neighbours)).sum(1)
+        terms *= self.weights / 2 * (self.scores != self.scores[neighbours]).any(1)  # a particle's copy is no evidence
+        return terms.sum(1) <= (_CLEAR * terms.norm(dim=1)).maximum(_LEAST_MISSED * gains)
 
     def _neighbours(self) -> Tensor:
         """For each particle, the index ``[n]`` of another with nearly the same target."""
