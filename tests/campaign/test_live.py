@@ -259,7 +259,9 @@ def test_a_long_campaign_resumes_from_a_file_to_the_same_designs(tmp_path):
 def test_the_gain_about_a_threshold_is_that_of_quadrature():
     prior = {"threshold": dist.Normal(0.0, 0.5), "lapse": dist.Uniform(0.0, 0.4)}
     experiment = boed.Experiment(
-        prior, lambda p, x: (1 - p["lapse"][:, None]) * (x - p["threshold"][:, None]).sigmoid(), lambda p: dist.Bernoulli(p)
+        prior,
+        lambda p, x: (1 - p["lapse"][:, None]) * (x - p["threshold"][:, None]).sigmoid(),
+        lambda p: dist.Bernoulli(p),
     )
     levels = np.linspace(-3, 3, 25)
     chances = 0.8 * stats.logistic.cdf(levels[:, None] - 0.5 * QUANTILES)  # the lapse rate averages out
