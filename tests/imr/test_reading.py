@@ -263,3 +263,78 @@ def test_a_tail_that_grows_is_no_equilibrium(tmp_path):
 def test_more_measured_records(measured, name, maxima):
     assert [x.r_max * 1e6 for x in imr.read_traces(measured / name)] == pytest.approx(maxima, abs=1)
     assert len(imr.read_traces(measured / "laser_gelConc25.csv")) == 18
+
+
+def columns(path, **named):
+    pd.DataFrame({"t (us)": bubble()[0], **named}).to_csv(path / "shot.csv", index=False)
+    return path / "shot.csv"
+
+
+@pytest.mark.parametrize("name", ["D", "Feret", "width"])
+def test_a_likely_diameter_is_halved_with_a_warning(name, tmp_path):
+    with pytest.warns(boed.DataWarning, match="taken as a diameter"):
+        check(imr.read_traces(columns(tmp_path, **{f"{name} (um)": 2 * bubble()[1]})))
+
+
+@pytest.mark.filterwarnings("error::pyro_rbf_boed.DataWarning")
+def test_only_known_or_chosen_names_are_read_in_silence(tmp_path):
+    check(imr.read_traces(columns(tmp_path, **{"Dia (um)": 2 * bubble()[1]})))
+    check(
+        imr.read_traces(
+            columns(tmp_path, **{"R (um)": bubble()[1], "D (um)": 2 * bubble()[1], "Area": bubble()[1] ** 2})
+        )
+    )
+    check(imr.read_traces(path := columns(tmp_path, **{"size (um)": bubble()[1]}), radius="size"))
+    with pytest.warns(boed.DataWarning, match="does not say so"):
+        imr.read_traces(path)
+
+
+def test_data_that_are_not_used_are_named(tmp_path):
+    (time, radius), other = bubble(), bubble(peak=30)[1]
+    scipy.io.savemat(tmp_path / "shot.mat", {"t": time * 1e-6, "R": radius * 1e-6, "second": other * 1e-6})
+    for path in (
+        tmp_path / "shot.mat",
+        columns(tmp_path, **{"R (um)": radius, "second": other, "error (um)": other / 99}),
+    ):
+        with pytest.warns(boed.DataWarning, match="'second' looks like data"):
+            check(imr.read_traces(path))
+    with pytest.warns(boed.DataWarning, match="'R2 .um.' looks like data"):
+        check(imr.read_traces(columns(tmp_path, **{"R1 (um)": radius, "R2 (um)": [f"{x:.1f} ± 2" for x in other]})))
+
+
+def test_units_in_cells_are_read_and_a_refused_cell_has_its_line(tmp_path):
+    cells = [f"{x:.6f} µm" if i % 2 else f"{x / 1000:.9f}mm" for i, x in enumerate(bubble()[1])]
+    check(imr.read_traces(columns(tmp_path, **{"R1": cells, "R2 (um)": bubble()[1] * (1 + 1e-7)}), radius="R1"))
+    cells[40] = "12 kg"
+    with pytest.raises(ValueError, match="line 42: '12 kg'"):
+        imr.read_traces(columns(tmp_path, R=cells))
+
+
+def test_radii_that_peak_at_one_ask_for_their_scale(tmp_path):
+    path = columns(tmp_path, R=bubble()[1] / R_MAX)
+    with pytest.warns(boed.DataWarning, match="give r_max="):
+        imr.read_traces(path)
+    check(imr.read_traces(path, r_max=R_MAX * 1e-6))
+
+
+def test_stacked_shots_keep_their_own_equilibrium(tmp_path):
+    shots = [pd.DataFrame({"t_us": bubble()[0] * x, "R_um": bubble()[1] * x, "Req_um": 45 * x}) for x in (1, 1.2)]
+    pd.concat(shots).to_csv(tmp_path / "shots.csv", index=False)
+    assert [x.r_eq for x in imr.read_traces(tmp_path / "shots.csv")] == pytest.approx([45e-6, 54e-6])
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_a_list_wins_over_a_leftover_scalar(as_matrix, tmp_path):
+    (time, radius), sizes = bubble(), np.array([1.0, 1.2, 0.9])
+    radii = np.stack([radius * 1e-6 * x for x in sizes])
+    content = {"t": time * 1e-6, "Req": 40e-6, "ReqList": 45e-6 * sizes}
+    scipy.io.savemat(tmp_path / "a.mat", content | {"R": radii if as_matrix else np.array([*radii, None], object)[:3]})
+    assert [x.r_eq for x in imr.read_traces(tmp_path / "a.mat")] == pytest.approx(45e-6 * sizes)
+
+
+def test_times_of_the_wrong_length_are_named_and_cost_only_their_shot(tmp_path):
+    time, radius = (x * 1e-6 for x in bubble())
+    shots = np.array([(time, radius), (time[:-1], radius)], [("time", object), ("R", object)])
+    scipy.io.savemat(tmp_path / "a.mat", {"shots": shots})
+    with pytest.warns(boed.DataWarning, match="149 times .* for 150 radii"):
+        check(imr.read_traces(tmp_path / "a.mat"))

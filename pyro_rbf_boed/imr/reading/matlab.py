@@ -13,12 +13,18 @@ from . import names
 from .records import Record, Selection, Size, as_stretch, choose, table_records
 from .trace import LEAST_FRAMES
 from .units import split_unit
+from .unused import is_another_form, looks_like_a_bubble, radius_factor, warn_of_unused
 from .variables import read_variables
 
 
+def _header(name: str) -> str:
+    """The last part of a variable's name, leaving out indices into cells."""
+    return next((part for part in reversed(name.split(".")) if not part.isdigit()), name)
+
+
 def _leaf(name: str) -> tuple[str, str | None]:
-    """The last part of a variable's name, leaving out indices into cells; and its unit."""
-    return split_unit(next((part for part in reversed(name.split(".")) if not part.isdigit()), name))
+    """A variable's ``_header`` in lower case, and its unit."""
+    return split_unit(_header(name))
 
 
 def _family(name: str) -> str:
@@ -59,7 +65,23 @@ def matlab_records(path: Path, time: Selection, radius: Selection) -> list[Recor
             raise ValueError(
                 f"{path.name}: it is unclear which of the variables {choices} is the radius. Choose with radius=."
             )
-    return [x for name in radii for x in _Shots(variables, name).records(times, _label(path, name, radii))]
+    if radius is None:
+        used = [variables[x].ravel() for x in radii]
+        left = (x for x in series if x not in radii and x not in times and _is_data(x, variables[x], used))
+        warn_of_unused(path.name, list(dict.fromkeys(map(_family, left))))
+    factors = {x: radius_factor(_header(x), path.name, True) for x in dict.fromkeys(map(_family, radii))}
+    shots = (_Shots(variables, name, factors[_family(name)], len(families[_family(name)])) for name in radii)
+    return [x for one in shots for x in one.records(times, _label(path, one.name, radii))]
+
+
+def _is_data(name: str, values: NDArray, used: list[NDArray]) -> bool:
+    """Whether a variable that was not taken looks like a further record of a bubble."""
+    stem = _leaf(name)[0]
+    if re.search(names.NOT_A_RADIUS, stem) or is_another_form(_header(name), values.ravel().astype(float), used):
+        return False
+    rows = np.atleast_2d(values if values.shape[-1] == max(values.shape) else values.T).astype(float)
+    is_source = any(is_another_form(stem, row, used) for row in rows[:8])  # as a table of circles is of its radii
+    return not is_source and any(map(looks_like_a_bubble, rows[:8]))
 
 
 def _label(path: Path, name: str, among: list[str]) -> str:
@@ -73,10 +95,14 @@ def _columns(values: NDArray, source: str, time: Selection, radius: Selection) -
 
 
 class _Shots:
-    """The shots in the radius variable ``name``, a vector or a matrix, and the variables that describe them."""
+    """The shots in the radius variable ``name``, a vector or a matrix, and the variables that describe them.
 
-    def __init__(self, variables: dict[str, NDArray], name: str) -> None:
+    ``factor`` makes radii of its values, and it is one of ``num_siblings`` in its cell or struct array.
+    """
+
+    def __init__(self, variables: dict[str, NDArray], name: str, factor: float, num_siblings: int) -> None:
         self.variables, self.name, self.values = variables, name, variables[name].astype(float)
+        self.factor, self.num_siblings = factor, num_siblings
 
     def _nearest(self, candidates: list[str]) -> list[str]:
         """The ``candidates`` in the radius's struct, or at its index in a cell; never those of another shot."""
@@ -93,10 +119,13 @@ class _Shots:
     def _each(self, pattern: str, count: int) -> list[Size | None]:
         """The value for each of ``count`` shots of the variable that matches ``pattern``, or None where there is none.
 
-        The variable is a scalar beside the radii, or a list with an element for each shot.
+        The variable is a scalar beside the radii, or a list with an element for each shot. The list comes first,
+        since a saved workspace often holds a loop's last scalar as well.
         """
         index = [int(part) - 1 for part in self.name.split(".") if part.isdigit()][-1:]
-        for name in self._nearest([x for x in self.variables if re.fullmatch(pattern, _leaf(x)[0])]):
+        found = self._nearest([x for x in self.variables if re.fullmatch(pattern, _leaf(x)[0])])
+        wanted = count if count > 1 else self.num_siblings
+        for name in sorted(found, key=lambda x: (self.variables[x].size != wanted, self.variables[x].size == 1)):
             value = self.variables[name].astype(float)
             if value.ndim == 1 and index and count == 1 and len(value) > index[0]:
                 value = value[index[0]]
@@ -116,12 +145,19 @@ class _Shots:
             raise ValueError(f"{source}: it is unclear which of {fitting} times {self.name!r}. Choose with time=.")
         return next(iter(fitting), None)
 
+    def _mismatch(self, times: list[str], source: str) -> str:
+        """A sentence on the variable that would time these radii, but for its length; or nothing."""
+        for name in self._nearest(times):
+            lengths = max(self.variables[name].shape), max(self.values.shape)
+            return f"{source} has {lengths[0]} times in {name!r} for {lengths[1]} radii, so its frames cannot be timed"
+        return ""
+
     def records(self, times: list[str], source: str) -> Iterator[Record]:
         values, clock = self.values, self._time(times, source)
         time = np.arange(max(values.shape), dtype=float) if clock is None else self.variables[clock].astype(float)
         if values.shape[-1] != (len(time) if time.ndim == 1 else max(values.shape)):
             values, time = values.T, time.T
-        values, (stem, unit), pixel = np.atleast_2d(values), _leaf(self.name), self._number("deltax")
+        values, unit, pixel = np.atleast_2d(values), _leaf(self.name)[1], self._number("deltax")
         maxima, equilibria, stretches, means = (
             self._each(x, len(values))
             for x in (names.MAXIMUM, names.EQUILIBRIUM, names.STRETCH, f"({names.STRETCH}){names.MEAN}")
@@ -131,7 +167,7 @@ class _Shots:
             yield Record(
                 name=source if len(values) == 1 else f"{source}:{i + 1}",
                 time=time if time.ndim == 1 else time[i],
-                radius=radius / (2 if "diam" in stem and not names.is_scaled(stem) else 1),
+                radius=radius * self.factor,
                 time_unit="frame" if clock is None else "scaled" if names.is_scaled(clock) else _leaf(clock)[1],
                 radius_unit="scaled" if names.is_scaled(self.name) else unit or ("px" if in_pixels else None),
                 pixel_size=pixel,
@@ -140,4 +176,5 @@ class _Shots:
                 maximum=maxima[i],
                 equilibrium=equilibria[i],
                 stretch=as_stretch(stretches[i]) or as_stretch(means[i]),
+                fault="" if clock else self._mismatch(times, source),
             )

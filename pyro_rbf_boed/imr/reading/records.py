@@ -2,8 +2,9 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from numpy.typing import NDArray
 
 from ...io.tables import Table
 from . import names as known
+from .cells import is_nearly_numeric, refusal, with_units_read
 from .trace import Collapse
 from .units import LENGTH_UNITS, TIME_UNITS, normal_unit, split_unit
+from .unused import is_another_form, looks_like_a_bubble, radius_factor, warn_of_unused
 
 Selection = str | int | Sequence[str | int] | None
 _MOST_STRETCH = 40
@@ -29,6 +32,14 @@ class Size(NamedTuple):
 def as_stretch(size: Size | None) -> float | None:
     """The value of ``size`` if it is a plausible stretch, or None: a "lambda" may also be the laser's wavelength."""
     return size.value if size is not None and size.unit is None and 1 < size.value < _MOST_STRETCH else None
+
+
+class Sizes(NamedTuple):
+    """The scalars that a table gives for one shot."""
+
+    maximum: Size | None
+    equilibrium: Size | None
+    stretch: float | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,8 @@ class Record:
     stretch: float | None = None
     lines: NDArray | None = None  # where in the file each frame is
     collapse: Collapse | None = None  # once it has been found
+    sizes: Callable[[NDArray], Sizes] | None = None  # those of a part, by the indices of its frames
+    fault: str = ""  # why it has no times, though the file seems to give some
 
 
 def choose(names: Sequence[str], selection: Selection, option: str, source: str) -> list[int]:
@@ -64,6 +77,7 @@ def choose(names: Sequence[str], selection: Selection, option: str, source: str)
 
 def table_records(table: Table, source: str, time: Selection, radius: Selection) -> list[Record]:
     """The shots in a table: side by side in columns, or one under another with a ``shot`` column."""
+    table = with_units_read(table, source)
     names = [split_unit(name)[0] for name in table.names]
     units = ["scaled" if known.is_scaled(name) else split_unit(name)[1] for name in table.names]
     numeric = [i for i in range(len(names)) if np.isfinite(table.values[:, i]).any()]
@@ -92,9 +106,13 @@ def table_records(table: Table, source: str, time: Selection, radius: Selection)
             radii or [i for i in usable if units[i] in (*LENGTH_UNITS, "px")] or (others if len(others) == 1 else [])
         )
         # One bubble may be given twice: as a diameter too, in pixels too, or scaled too.
-        radii = [i for i in radii if "diam" not in names[i]] or radii
+        radii = [i for i in radii if not known.is_diameter(names[i])] or radii
+        radii = [i for i in radii if not re.fullmatch(known.LIKELY_DIAMETER, names[i])] or radii
         radii = [i for i in radii if units[i] != "px"] or radii
         radii = [i for i in radii if units[i] != "scaled"] or radii
+    worded = [i for i, cells in table.labels.items() if i != shot and _may_be_radii(table.names[i], cells)]
+    if not radii and worded:
+        raise ValueError(refusal(table, source, None, worded[0]))
     if not radii and not others:
         raise ValueError(f"{source} has no column of radii beside its times. Its columns are {table.names}.")
     if not radii:
@@ -105,28 +123,59 @@ def table_records(table: Table, source: str, time: Selection, radius: Selection)
     if not times and len(numeric) > 1:
         raise ValueError(f"{source}: none of {table.names} looks like a time. Choose with time=.")
 
+    if radius is None:
+        used = [table.values[:, i] for i in radii]
+        left = [i for i in others if i not in radii and _is_data(table.names[i], table.values[:, i], used)]
+        warn_of_unused(source, [table.names[i] for i in sorted({*left, *worded} - {*radii})])
+
     records, metadata = [], [_ShotMetadata(table, x) for x in (known.MAXIMUM, known.EQUILIBRIUM, known.STRETCH)]
     for i in radii:
         j = times[max(bisect_left(times, i) - 1, 0)] if times else None
         name = source if len(radii) == 1 else f"{source}:{table.names[i]}"
-        if i in table.labels or j in table.labels:
-            raise ValueError(f"{name} has text among its times or radii.")
+        for column in (x for x in (j, i) if x is not None and x in table.labels):
+            raise ValueError(f"{refusal(table, source, None, column)} The times and the radii must be numbers.")
+        factor = radius_factor(table.names[i], source, radius is not None and radius != "all")
         for label, rows in groups.items():
-            maximum, rest, stretch = (x.of(rows, i) for x in metadata)
+            sizes = partial(_sizes_at, metadata, np.arange(len(table.values))[rows], i)
+            maximum, rest, stretch = sizes(slice(None))
             values = table.values[rows, i]
             record = Record(
                 name=f"{name}:{label}" if label is not None else name,
                 time=np.arange(len(values), dtype=float) if j is None else table.values[rows, j],
-                radius=values / (2 if "diam" in names[i] and units[i] != "scaled" else 1),
+                radius=values * factor,
                 time_unit="frame" if j is None or (j in frames and units[j] not in TIME_UNITS) else units[j],
                 radius_unit=units[i],
                 maximum=maximum,
                 equilibrium=rest,
-                stretch=as_stretch(stretch),
+                stretch=stretch,
                 lines=table.lines[rows],
+                sizes=sizes,
             )
             records.append(record)
     return records
+
+
+def _sizes_at(metadata: Sequence["_ShotMetadata"], rows: NDArray, radius: int, frames: NDArray | slice) -> Sizes:
+    maximum, rest, stretch = (x.of(rows[frames], radius) for x in metadata)
+    return Sizes(maximum, rest, as_stretch(stretch))
+
+
+def _may_be_radii(header: str, cells: list[str]) -> bool:
+    """Whether a column of text has the name or the unit of a radius, and holds something like numbers."""
+    name, unit = split_unit(header)
+    return (known.is_named(name, known.RADIUS) or unit in (*LENGTH_UNITS, "px")) and is_nearly_numeric(cells)
+
+
+def _is_data(header: str, values: NDArray, used: Sequence[NDArray]) -> bool:
+    """Whether a column that was not taken looks like a further record of a bubble."""
+    name = split_unit(header)[0]
+    if (
+        re.search(known.NOT_A_RADIUS, name)
+        or re.fullmatch(known.STRETCH, name)
+        or is_another_form(header, values, used)
+    ):
+        return False
+    return known.is_named(name, known.RADIUS) or looks_like_a_bubble(values)
 
 
 def _groups(table: Table, shot: int | None) -> dict[str | None, NDArray | slice]:

@@ -14,11 +14,11 @@ from .records import Record, Size
 from .trace import LEAST_FRAMES, Collapse, Trace, find_collapse, make_trace, valid_frames
 
 _LEAST_PIXELS = 0.05
-_ABOUT_ONE = 0.9, 1.1
+_ABOUT_ONE, _UNIT_PEAK = (0.9, 1.1), 0.03
 
 
 class NoCollapse(ValueError):
-    """Raised for a record that shows no bubble collapse, or has too few frames to tell."""
+    """Raised for a record that shows no bubble collapse, or has too few frames or no times to tell by."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class Options:
 
 def check_collapse(record: Record) -> Record:
     """Drop the frames that show no bubble and locate the first collapse, or raise ``NoCollapse``."""
+    if record.fault and record.frame_interval is None:
+        raise NoCollapse(record.fault)
     time, radius = valid_frames(record.time, record.radius, record.name)
     if len(time) < LEAST_FRAMES or (collapse := find_collapse(time, radius)) is None:
         raise NoCollapse(f"{record.name} shows no collapse in its {len(time)} frames with a bubble")
@@ -93,6 +95,11 @@ def to_trace(record: Record, source: str, constants: Constants) -> Trace:
         clocks.insert(0, scaled)
     seconds, metres = units.resolve(source, top, top / fall, clocks, metres, constants)
     r_max = top * metres
+    if unit is None and record.maximum is None and abs(top - 1) < _UNIT_PEAK:
+        message = (
+            f"The radii of {source} have no unit and peak at 1. They were read as mm. If they are in units of Rmax,"
+        )
+        warn(f"{message} give r_max=; or else radius_unit='mm'.", DataWarning)
     r_eq = r_max / record.stretch if record.stretch else None
     if record.equilibrium is not None:
         r_eq = _in_metres(record.equilibrium, lengths, metres, r_max)

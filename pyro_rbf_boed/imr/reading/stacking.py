@@ -35,11 +35,14 @@ def unstack(record: Record) -> list[Record]:
             starts.append(start)
     if len(starts) == 1:
         return [record]
-    parts = np.split(rows, starts[1:])
-    return [
-        replace(record, name=f"{record.name}:{i}", time=time[part], radius=radius[part], lines=None)
-        for i, part in enumerate(parts, 1)
-    ]
+    found = []
+    for i, part in enumerate(np.split(rows, starts[1:]), 1):
+        own = replace(record, name=f"{record.name}:{i}", time=time[part], radius=radius[part], lines=None, sizes=None)
+        if record.sizes is not None:
+            maximum, rest, stretch = record.sizes(part)
+            own = replace(own, maximum=maximum, equilibrium=rest, stretch=stretch)
+        found.append(own)
+    return found
 
 
 def _is_new(earlier: NDArray, later: NDArray, first: NDArray, second: NDArray, goes_back: bool) -> bool:

@@ -55,7 +55,9 @@ def _names(header: list[list[str]], width: int) -> list[str]:
 
 def _are_units(cells: list[str]) -> bool:
     """Whether a row under the names gives their units."""
-    return all(re.fullmatch(r"[(\[].*[)\]]|([mnuμ]?[sm]|px|pixels?|microns?|-)?", cell) for cell in cells)
+    return all(
+        re.fullmatch(r"[(\[].*[)\]]|([mnuμ]?([sm]|secs?)|seconds?|px|pixels?|microns?|-)?", cell) for cell in cells
+    )
 
 
 def _columns_of(patterns: list[bytes], *kinds: int) -> list[int]:
