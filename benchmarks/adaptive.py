@@ -111,6 +111,15 @@ def luck(truth):
     return float(ease(truth) - ease({"Vmax": grid[:, 0], "K": grid[:, 1]}).mean())
 
 
+def rarity(experiment, truth):
+    """How much less probable this truth is than most, in nats: a control variate of mean zero for any problem."""
+    prior = experiment.prior
+    draws = join(truth, prior.sample(200_000))
+    space = Unconstrain(draws, prior.supports)
+    scores = prior.log_prob(draws) + space.params(space.rows(draws))[1]
+    return float(scores[1:][scores[1:].isfinite()].mean() - scores[0])
+
+
 def rollout(case, seed, fixed):
     quiet()
     torch.set_num_threads(1)
@@ -138,7 +147,7 @@ def rollout(case, seed, fixed):
     shift = luck(truth) if case == "michaelis_menten" else 0.0
     if fixed and case == "michaelis_menten":
         row["on prior contrasts"] = plain_spce(experiment, truth, designs, ys) - shift
-    return row | {"lower": lower - shift, "upper": upper - shift}
+    return row | {"lower": lower - shift, "upper": upper - shift, "rarity": rarity(experiment, truth)}
 
 
 if __name__ == "__main__":
@@ -154,6 +163,8 @@ if __name__ == "__main__":
             seeds = range(args.first, args.first + args.rollouts)
             table = pd.DataFrame(job.result() for job in [pool.submit(rollout, case, x, args.designs) for x in seeds])
             table["as sPCE"] = -np.logaddexp(-table.lower, -math.log(1e9))  # what 10⁹ prior contrasts would give
+            for column in ("lower", "upper", "as sPCE"):
+                table[column] -= np.polyfit(table.rarity, table[column], 1)[0] * table.rarity
             table["apart"] = table.upper - table.lower > 1
             print(table.set_axis(seeds)[lambda x: x.apart | (x.refused + x.warned > 0)].to_string())
             published = CASES[case][2][args.designs]

@@ -28,7 +28,7 @@ from ..space.labels import name_design
 from ..space.variables import Bounds, Ranges
 from . import files
 from .choosing import Request
-from .core import CampaignCore
+from .core import CampaignCore, Stream
 from .history import Memory, Step, summarise, tabulate
 from .limits import limited_space
 from .one_step import Cost
@@ -110,8 +110,9 @@ class Campaign(CampaignCore):
     def finished(self) -> bool:
         """Whether no single measurement would gain ``min_gain``, whatever it costs; or the ``precision`` is reached.
 
-        Between a ``tell`` and the next ``ask`` this makes that ``ask``'s search, which is then not repeated. It spends
-        none of a budget: a surrogate serves as it stands, and a random simulator keeps the verdict of its last ``ask``.
+        It is false while the designs that ``ask`` proposed, such as a batch, gain that much together. Otherwise it
+        takes a search, which a plain ``ask`` then shares. It spends none of a budget: a surrogate serves as it stands,
+        and a random simulator keeps the verdict of its last ``ask``.
         """
         with isolated():
             return self._is_precise() or self._is_exhausted()
@@ -154,7 +155,7 @@ class Campaign(CampaignCore):
         if any(x is not None for x in (bounds, fixed, candidates)) or limits[2]:
             space = limited_space(self._refinement.original, self._settings, space, *limits)
         request = Request(space, self._cost, size, self._read_pending(pending))
-        with self._transaction(1):
+        with self._transaction(Stream.ASK):
             batch = self._propose(request) if self._random is None else self._propose_on_paths(request)
         self._asked = (designs := space.with_sorted_rows(batch.designs)), batch.gain
         if _EXHAUSTED not in self._memory.warned and self._is_exhausted():
@@ -186,7 +187,7 @@ class Campaign(CampaignCore):
         designs, batched = parse_designs(joint, design, self._variables)
         check_same_rows(design, y)
         early = None if awaits_a_run(joint, y, batched) else parse_data(joint, designs, y, batched)
-        with self._transaction(3):
+        with self._transaction(Stream.TELL):
             if joint.experiment is None:
                 with self._refinement.tracing():
                     check_shared_latents(joint, designs)
@@ -210,14 +211,14 @@ class Campaign(CampaignCore):
         """Take back the last ``tell``. Its simulations are kept."""
         if not self._steps or (data := self._particles.data) is None:
             raise ValueError("There is nothing to undo.")
-        with self._transaction(4):
+        with self._transaction(Stream.UNDO):
             if self._earlier is not None:
                 self._particles = self._earlier.reweighted() if self._refinement.fits else self._earlier
             else:
                 self._particles = self._replayed(data, [step.size for step in self._steps[:-1]])
-            self._memory = Memory(warned=self._memory.warned, misfits=self._memory.misfits)
-            if self._memory.misfits:
-                self._test_fit()
+            misfits = self._test_fit() if self._memory.misfits else {}
+            warned = [kind for kind in self._memory.warned if kind == _EXHAUSTED or kind in misfits]
+            self._memory = Memory(warned=warned, misfits=misfits)
         self._steps = self._steps[:-1]
         self._asked = self._earlier = self._step = self._best = None
 
@@ -243,7 +244,7 @@ class Campaign(CampaignCore):
         """Write the campaign, without its model and its functions, to an ``.npz`` file."""
         counts = self._direct, self._paid
         state = files.State(self._settings, self._cost is not None, self._steps, self._asked, *counts, self._memory)
-        with self._transaction(0):
+        with self._transaction(Stream.SETUP):
             files.save(path, state, self._particles, self._refinement)
 
     @classmethod
@@ -262,14 +263,14 @@ class Campaign(CampaignCore):
         saved, self = files.Saved(path), cls.__new__(cls)
         if saved.state.has_cost and cost is None:
             raise ValueError(f"The campaign in {path} has a cost, which a file cannot hold. Pass it as cost=.")
-        settings = replace(saved.state.settings, constraints=[*saved.state.settings.constraints, *constraints])
+        settings = replace(saved.state.settings, constraints=[*saved.state.settings.constraints, *as_list(constraints)])
         if len(settings.functions) < saved.num_functions:
             raise ValueError(
                 f"The campaign in {path} has constraints that are functions, which a file cannot hold. Pass all "
                 f"{saved.num_functions} as constraints=."
             )
         self._start(experiment, settings, cost, saved)
-        with self._transaction(0):
+        with self._transaction(Stream.SETUP):
             self._particles = saved.posterior(self._particles, self._refinement)
         self._refinement.restore = None
         _, _, self._steps, self._asked, self._direct, self._paid, self._memory = saved.state

@@ -81,11 +81,11 @@ def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, 
     """Resume from the ``finalists`` if one quick estimator serves throughout; or else search the whole space."""
     if finalists is not None:
         history = optimizer.resume(criterion, criterion.space, torch.cat([finalists[:_RUNNERS_UP], start]))
-        if criterion.used[0] == criterion.used[-1] > 0:
+        if criterion.num_left[-1] and criterion.num_left[0] == criterion.num_left[-1]:
             return history
     while True:
-        first, history = len(criterion.used), optimizer(criterion, criterion.space, start)
+        first, history = len(criterion.num_left), optimizer(criterion, criterion.space, start)
         # An estimator that has failed may have led the search astray, which matters little in a draft.
-        if criterion.used[first] == criterion.used[-1] or optimizer.effort < 1:
+        if criterion.num_left[first] == criterion.num_left[-1] or optimizer.effort < 1:
             return history
         start = torch.cat([start, history.designs])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -40,6 +41,12 @@ _SMALL_GAIN = 0.1  # nats
 _PERSISTENCE = 1e-3  # the share of min_gain at which a precision is given up
 
 
+class Stream(IntEnum):
+    """The random streams that each step has, so that one call does not change the numbers of another."""
+
+    SETUP, ASK, SEARCH, TELL, UNDO, DRIFT = range(6)
+
+
 class CampaignCore:
     """The private half of ``Campaign``. Whatever draws or simulates here runs inside a ``_transaction``."""
 
@@ -70,7 +77,7 @@ class CampaignCore:
         self._best: Batch | None = None
         self._memory = Memory()
         self._asked: tuple[Tensor, float] | None = None
-        with self._transaction(0), self._refinement.tracing():
+        with self._transaction(Stream.SETUP), self._refinement.tracing():
             designs = self._space.sample(4)
             labels = settings.observation_labels, settings.target
             joint = JointModel(self._refinement.model, self._space.for_model(designs[0]), *labels)
@@ -95,7 +102,7 @@ class CampaignCore:
     def _is_precise(self) -> bool:
         if not self._precision:
             return False
-        with self._transaction(0):
+        with self._transaction(Stream.SETUP):
             return not imprecise(self._particles, self._precision)
 
     def _is_exhausted(self) -> bool:
@@ -107,7 +114,7 @@ class CampaignCore:
             return self._memory.last_gain < threshold
         if not threshold or (self._refinement.is_active and not self._refinement.fits):
             return False
-        with self._transaction(1):
+        with self._transaction(Stream.ASK):
             return self._best_single().gain < threshold
 
     def _best_single(self) -> Batch:
@@ -117,7 +124,7 @@ class CampaignCore:
         return self._best
 
     def _choose(self, request: Request, posterior: WeightedPosterior) -> Batch:
-        with seeded(self._seed(2)):
+        with seeded(self._seed(Stream.SEARCH)):
             if self._refinement.is_active:
                 return request.choose(posterior, num_draws=NUM_SURROGATE_DRAWS)
             is_usual = request.is_single(self._space, self._cost)
@@ -127,7 +134,7 @@ class CampaignCore:
         """The distribution of the parameters at the next measurement."""
         if not self._particles.drifts:
             return self._particles
-        with seeded(self._seed(5)):
+        with seeded(self._seed(Stream.DRIFT)):
             return self._particles.advanced()
 
     def _propose(self, request: Request) -> Batch:
@@ -195,11 +202,11 @@ class CampaignCore:
     def _stepper(self) -> Stepper:
         return Stepper(self._refinement, self._space, self._paid)
 
-    def _seed(self, stream: int) -> int:
+    def _seed(self, stream: Stream) -> int:
         return int(np.random.SeedSequence([self._settings.seed, len(self._steps), stream]).generate_state(1)[0])
 
     @contextmanager
-    def _transaction(self, stream: int) -> Iterator[None]:
+    def _transaction(self, stream: Stream) -> Iterator[None]:
         """Run the block as a transaction, on a random ``stream`` of this step's own.
 
         An error restores the campaign and the surrogates' working copies.

@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     finalists: Tensor | None = None
     """``[k, D]``, of the last search before this step, unless the particles have moved since."""
     proposed: Tensor | None = None
-    """Those of this step's search that the next may resume from, which may be none."""
+    """Those of this step's search: None before it is made, and no rows if the next step must not resume from them."""
     last_gain: float = math.inf
     """For a random simulator, the best gain that the last search found, in nats."""
     warned: Sequence[str] = ()

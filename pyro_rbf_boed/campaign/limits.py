@@ -29,8 +29,7 @@ def limited_space(
     Raises ``ValueError`` if that part is empty.
     """
     given = overridden(own.variables, bounds or {})
-    changed = {name: x for name, x in given.items() if x is not own.variables[name] and x != own.variables[name]}
-    changed |= {name: given[name] for name in bounds or () if name in given}
+    changed = {name: x for name, x in given.items() if not _is_same(x, own.variables[name])}
     held = by_element("The fixed value", dict(fixed or {}), own.names)
     if clashes := [name for name, value in held.items() if own.fixed.get(name, value) != value]:
         raise ValueError(f"The campaign holds {clashes} at other values, and a step can only narrow its designs.")
@@ -41,13 +40,14 @@ def limited_space(
     held, variables = own.fixed | held, dict(own.variables)
     listed = own.candidates if candidates is None else _as_rows(model, own, candidates)
     if listed is not None:
-        inside = torch.ones(len(listed), dtype=torch.bool) if own.candidates is not None else own.allows(listed)
+        inside = torch.ones(len(listed), dtype=torch.bool) if own.candidates is not None else own.contains(listed)
         if candidates is not None and own.candidates is not None:
             inside = torch.isclose(listed[:, None], own.candidates, 1e-6, 0).all(2).any(1)
         for name, variable in changed.items():
             x = listed[:, own.names.index(name)]
             inside &= (x >= variable[0]) & (x <= variable[1])
             inside &= torch.isin(x, as_float64(variable.levels)) if isinstance(variable, Choice) else True
+            inside &= x % 1 == 0 if isinstance(variable, Integer) else True
         if not inside.any():
             raise ValueError("No candidate lies within both the campaign's limits and this step's.")
         listed = listed[inside].view(-1, *own.shape)
@@ -58,9 +58,11 @@ def limited_space(
         model, variables, held, settings.log_scale, [*settings.constraints, *as_list(constraints)], listed
     )
     space.dtype, space.is_named = own.dtype, own.is_named
-    if own.dtype is not None and not own.dtype.is_floating_point and listed is not None and (listed % 1).any():
-        raise ValueError("This campaign's designs are whole numbers, and some candidates are not.")
     return space
+
+
+def _is_same(first: tuple[float, float], second: tuple[float, float]) -> bool:
+    return first is second or (type(first) is type(second) is tuple and first == second)
 
 
 def _as_rows(model: Model, own: DesignSpace, candidates: Labelled) -> torch.Tensor:

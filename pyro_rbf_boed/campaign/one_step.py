@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import TypeAlias, cast
 
 import torch
@@ -15,7 +16,7 @@ from ..optim.criterion import Criterion, Scores
 from ..space.design_space import DesignSpace
 from .gains.moments import gaussian_gains
 from .gains.outcomes import enumerated_gains, sampled_gains
-from .gains.predictions import Predictions
+from .gains.predictions import Estimator, Predictions, added_gains
 from .gains.reuse import ReuseEIG
 
 Cost: TypeAlias = Callable[[Tensor], Numbers]
@@ -64,9 +65,12 @@ class OneStepEIG(Criterion):
         self.is_repeated, self.num_draws = is_repeated, num_draws
         self.others = posterior.joint.shaped(torch.cat([pending, chosen]))
         self.spent = 0.0 if cost is None else float(costs_of(cost, space, chosen).sum())
-        self.estimators = [enumerated_gains, gaussian_gains, sampled_gains]
+        self.estimators: list[Estimator] = [
+            *(partial(added_gains, x) for x in (enumerated_gains, gaussian_gains)),
+            sampled_gains,
+        ]
         """The quick estimators that have not failed."""
-        self.used: list[int] = []
+        self.num_left: list[int] = []
         """For each call so far, how many of those were left after it."""
 
     def costs(self, designs: Tensor) -> Tensor:
@@ -79,7 +83,7 @@ class OneStepEIG(Criterion):
             errors = torch.zeros_like(gains)
         else:
             gains, errors = self._by_reuse(designs, fidelity)
-        self.used.append(len(self.estimators))
+        self.num_left.append(len(self.estimators))
         return Scores(gains / costs, errors / costs)
 
     def _quick(self, designs: Tensor, fidelity: float, costs: Tensor) -> Tensor | None:
@@ -94,14 +98,13 @@ class OneStepEIG(Criterion):
                 parts.append(found)
             if len(parts) == len(groups):
                 gains, holds = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
-                gains = gains[:-1] - gains[-1] if len(self.pending) else gains
                 if holds[(gains / costs).argmax()]:
                     return gains
             del self.estimators[0]
         return None
 
     def _predictions(self, designs: Tensor, fidelity: float) -> list[Predictions]:
-        """Those of some particles at the ``designs``, a chunk at a time; and last at any pending ones by themselves."""
+        """Those of some particles at the ``designs``, a chunk at a time."""
         posterior, joint, count = self.posterior, self.posterior.joint, len(self.pending)
         rows, weights = posterior.choose(round(fidelity * self.num_draws * (2 if joint.nuisances else 1)))
         room = _FLOATS // joint.num_outputs(posterior.pooled)
@@ -109,8 +112,7 @@ class OneStepEIG(Criterion):
             index = (designs.flatten(1)[:, None] == whole.designs.flatten(1)).all(2).byte().argmax(1)
             return [whole.part(index, rows, weights)]
         chunks = designs.split(max(room // len(weights) - len(self.others), 1))
-        groups = [(x, self.others) for x in chunks] + [(self.others[:1], self.others[1:count])] * bool(count)
-        return [Predictions(joint, take(posterior.pooled, rows), weights, *group) for group in groups]
+        return [Predictions(joint, take(posterior.pooled, rows), weights, x, self.others, count) for x in chunks]
 
     def _at_candidates(self, room: int) -> Predictions | None:
         """The predictions of all the particles at all the candidates, if later steps can use them and there is room.

@@ -65,6 +65,7 @@ class Stepper:
         ``UnexplainedDataError`` if they fail it by far.
         """
         old, after = before.data, _updated(before, new)
+        # Earlier rounds may have put off their reweighting, and then ``after`` is only good for placing nodes.
         may_be_rough = self.refinement.is_active and _is_long(before)
         if self.refinement.is_active and (
             self._refine(after, new.designs if old is None else _alternate(new.designs, old.designs), _ALL)
@@ -73,6 +74,7 @@ class Stepper:
             # A model that the cruder surrogate ruled out gets another chance.
             has_lost = (after.log_joint > -math.inf).sum() < (before.log_joint > -math.inf).sum()
             before = before.reweighted()
+            # Only an update that moved the particles is worth keeping, since weights are quick to apply again.
             after = before.updated(new) if has_lost or after.age or may_be_rough else after.reweighted()
             self.refinement.warn_if_coarse(after.log_joint.softmax(0), "the budget")
         deficit = 0.0 if after.is_ordinary else before.surprise(after, new)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._utils.tensors import Numbers, Params, as_float64, check_choice
+from .._utils.tensors import Numbers, Params, all_finite, as_float64, check_choice
 from ..distributions.circle import on_a_line
 from ..inference.weighted import WeightedPosterior
 from ..models.joint import JointModel
@@ -44,6 +44,9 @@ def imprecise(posterior: WeightedPosterior, precision: Params) -> list[str]:
     for site, limit in precision.items():
         own = weights * (latents[MODEL] == joint.owners[site]) if site in joint.owners else weights
         x = on_a_line(joint.supports.get(site), values[site].double())
+        x, own = x[own > 0], own[own > 0]
+        if not all_finite(x):
+            raise ValueError(f"{site} is NaN or infinite for some draws, so it has no precision. Narrow the prior.")
         if own.sum() > _LEAST_PROBABILITY and (_deviation(x, own / own.sum()) > limit).any():
             found.append(site)
     return found

@@ -151,7 +151,7 @@ def _excess_noise(fit: Tensor, width: Tensor) -> float:
 
 
 def _beyond_prior(rival: JointModel, params: Params) -> list[str]:
-    """The labels of unbounded parameters whose posterior median lies beyond all of very many draws from the prior."""
+    """The labels of continuous parameters whose posterior median lies beyond all of very many draws from the prior."""
     sites = [x for x, support in rival.supports.items() if not (is_countable(support) or isinstance(support, Circle))]
     if not sites:
         return []

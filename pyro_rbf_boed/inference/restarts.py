@@ -1,7 +1,5 @@
 """After surprising data, look for a mode that the particles have lost, at little cost if there is none."""
 
-import math
-
 import torch
 
 from ..errors import UnexplainedDataError
@@ -20,9 +18,11 @@ def may_be_explained(earlier: Data, new: Data, like: ParticlePosterior, log_like
     those draw them away from explaining the new, the answer is no. An outlier is thus settled by a few dozen
     observations, however many there are.
     """
+    if len(earlier.designs) <= SHORT:
+        return True
     order, start, stop = torch.randperm(len(earlier.designs)), 0, SHORT
     posterior = ParticlePosterior.prior(like.joint, min(_PARTICLES, like.size))
-    while start < len(order) > SHORT:
+    while start < len(order):
         more = earlier.take(order[start:stop])
         try:
             posterior = posterior.updated(more if start else more.join(new))
@@ -30,7 +30,7 @@ def may_be_explained(earlier: Data, new: Data, like: ParticlePosterior, log_like
             return False
         index = int(posterior.log_joint.argmax())
         found = posterior.log_likelihood(index, posterior.particles[index].params, new)
-        if found.nan_to_num(neginf=-1e300).quantile(0.9) < log_likelihood > -math.inf:
+        if found.nan_to_num(neginf=-1e300).quantile(0.9) < log_likelihood:
             return False
         start, stop = stop, _GROWTH * stop
     return True

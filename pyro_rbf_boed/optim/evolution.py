@@ -44,7 +44,7 @@ class EvolutionStrategy:
         if space.candidates is not None:
             screened = History.of(criterion, space.candidates, self.fidelity).ranked()
             return History.of(criterion, screened.designs[: self.num_parents // 2]).ranked()
-        if not space.dimension or not len(designs := _feasible(space, start)):
+        if not space.dimension or not len(designs := start[space.contains(start)]):
             return self(criterion, space, start)
         for _ in range(space.dimension - 1):
             designs = torch.cat([designs, self._mutate(space, designs, designs, self.num_children)])
@@ -60,7 +60,7 @@ class EvolutionStrategy:
 
         designs, can_mutate = space.candidates, space.candidates is None and space.dimension
         if designs is None:
-            designs = torch.cat([_feasible(space, start), space.cover(min(96 * max(space.dimension, 1), 768))])
+            designs = torch.cat([start[space.contains(start)], space.cover(min(96 * max(space.dimension, 1), 768))])
         history = ranked(designs, self.fidelity)
         generations = math.ceil(self.effort * min(3 + 2 * space.dimension, 40)) if can_mutate else 0
         for generation in range(2 * generations if self.effort >= 1 else generations):
@@ -109,7 +109,3 @@ def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
     while len(chosen) < count and (far := is_far[chosen].all(0)).any():
         chosen.append(int(far.argmax()))
     return ranked[chosen]
-
-
-def _feasible(space: DesignSpace, designs: Tensor) -> Tensor:
-    return designs[space.allows(designs) & (space.snap(designs) == designs).all(1)]

@@ -72,6 +72,10 @@ class DesignSpace(DesignBox):
             allowed[allowed.clone()] = (self.margins(designs[allowed]) >= 0).all(1)
         return allowed
 
+    def contains(self, designs: Tensor) -> Tensor:
+        """``allows``, for ``designs`` [N, D] whose integers and choices may lie between their values."""
+        return self.allows(designs) & (self.snap(designs) == designs).all(1)
+
     def describe_fault(self, design: Tensor) -> str:
         """Why ``design`` [D] is not feasible, as the rest of a sentence about it; empty if it is."""
         for index, (name, value) in enumerate(zip(self.names, design.tolist())):

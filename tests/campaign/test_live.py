@@ -269,3 +269,27 @@ def test_the_gain_about_a_threshold_is_that_of_quadrature():
     campaign = boed.Campaign(experiment, target="threshold", candidates=levels[:, None])
     assert exact[levels == float(campaign.ask())] > 0.93 * exact.max()
     assert campaign.expected_gain == pytest.approx(exact.max(), rel=0.1)
+
+
+def test_a_pending_design_under_noise_that_is_not_gaussian():
+    experiment = boed.Experiment(NORMAL, scaled, lambda x: dist.StudentT(4, x, 1.0))
+    for seed in range(3):
+        campaign = boed.Campaign(experiment, seed, candidates=[[0.1]], min_gain=0)
+        campaign.ask(pending=[[0.1]] * 3)
+        assert campaign.expected_gain == pytest.approx(5 / 7 * 0.01 / 2, rel=0.25)
+
+
+def test_candidates_of_a_step_keep_to_the_whole_numbers_of_the_campaign():
+    bounds = {"x": (0, 1), "n": boed.Integer(1, 5)}
+    experiment = boed.Experiment(NORMAL, lambda p, d: scaled(p, d.prod(1, True)), boed.GaussianNoise(1.0), bounds)
+    assert boed.Campaign(experiment).ask(candidates=[[0.5, 2.0], [0.5, 2.5]]).tolist() == [0.5, 2.0]
+
+
+def test_a_target_that_is_not_a_number_has_no_precision():
+    def model(design):
+        with pyro.plate_stack("designs", design.shape[:-1]):
+            pyro.deterministic("root", (a := pyro.sample("a", dist.Normal(1.0, 0.5))).sqrt(), event_dim=0)
+            pyro.sample("y", dist.Normal(a * design[..., 0], 1.0))
+
+    with pytest.raises(ValueError, match="root is NaN"):
+        assert not boed.Campaign(model, bounds={"x": (0, 1)}, target="root", precision=0.001).finished

@@ -72,9 +72,11 @@ def _about_target(predictions: Predictions, mean: np.ndarray, sd: np.ndarray, wh
         return None
     residuals = smoother.residuals(torch.from_numpy(mean))
     left = _Gaussian.of(residuals.numpy(), sd, predictions.weights.numpy())
-    if not (left.negentropy <= _GAUSSIAN_RESIDUAL + 4 * mean.shape[1] / mean.shape[2]).all():
+    by_chance = 4 * mean.shape[1] / mean.shape[2]  # n Gaussian draws of T readings show a negentropy of about T/n
+    if not (left.negentropy <= _GAUSSIAN_RESIDUAL + by_chance).all():
         return None
-    # For a small change, ¼ of the variance of the log variance is the information in it.
+    # If the outcome's variance v follows the target, that adds ¼ Var E[v | target] for v of mean 1: the variance of v
+    # less that of its residuals.
     variances = torch.from_numpy(left.z**2 + left.noise)
     spread = (variances - 1).square() - smoother.residuals(variances).square()
     gains = (torch.from_numpy(whole.gain - left.gain) + (spread @ predictions.weights).sum(1) / 4).clamp_min(0)

@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import cast
 
 import pyro.distributions as dist
 import torch
@@ -18,6 +19,7 @@ from .smoothing import TargetSmoother
 
 _MOST_ENUMERATED, _MOST_FLOATS = 128, 2**23
 _PARTICLES_EACH, _LEAST_SAMPLED, _MOST_SAMPLED = 24, 14, 48  # outcomes of one reading; of more, three times as many
+_LEAST_RATIO = 0.01  # a smoothed one may dip under 0
 _OUTERMOST = 3.3  # the normal score of the last stratum's edge
 # In nats. Past the first, too few outcomes are sampled to rank designs; past the second, the posterior of a target is
 # too sharp to smooth; and past the third, each outcome leaves too few particles to show it.
@@ -81,9 +83,21 @@ def sampled_gains(predictions: Predictions) -> Gains | None:
     scores = sum((x.log_prob(y).double() for x, y in zip(predictions.densities, chosen)), torch.zeros(())).transpose(
         0, 1
     )
-    scores = scores[:count] + scores[count:].sum(0)
-    likelihoods = (scores - scores.amax(2, keepdim=True)).clamp_min_(-60).exp_()
-    return _gains(predictions, likelihoods / (likelihoods @ weights)[..., None], chances, _MOST_SAMPLED_GAIN)
+    ratios = _ratios(scores[:count] + scores[count:].sum(0), weights)
+    if (found := _gains(predictions, ratios, chances, _MOST_SAMPLED_GAIN)) is None or not predictions.num_paid:
+        return found
+    # A difference of two sampled gains would be mostly noise. This is the divergence of one posterior from the other.
+    paid = _ratios(scores[count : count + predictions.num_paid].sum(0, keepdim=True), weights)
+    if predictions.joint.nuisances:
+        smoother = cast(TargetSmoother, TargetSmoother.of(predictions))
+        ratios, paid = (smoother(x).clamp_min(_LEAST_RATIO) for x in (ratios, paid))
+    return found._replace(value=((ratios * (ratios / paid).log() - ratios + paid) @ weights * chances).sum(1))
+
+
+def _ratios(scores: Tensor, weights: Tensor) -> Tensor:
+    """p(θ | y)/p(θ), ``[..., n]``, from the log likelihoods ``scores`` [..., n] of particles with those ``weights``."""
+    likelihoods = (scores - scores.amax(-1, keepdim=True)).clamp_min_(-60).exp_()
+    return likelihoods / (likelihoods @ weights)[..., None]
 
 
 def _outcomes(density: Density, count: int) -> Tensor:

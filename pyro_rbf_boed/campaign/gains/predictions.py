@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -24,10 +24,14 @@ class Gains(NamedTuple):
 class Predictions:
     """The distribution of the next observation under n particles, at K ``designs`` and then at q that are ``pending``.
 
-    The model is run at the ``latents`` [n, *event] only when that is needed. Their ``weights`` [n] sum to 1.
+    The model is run at the ``latents`` [n, *event] only when that is needed. Their ``weights`` [n] sum to 1. What the
+    first ``num_paid`` of the pending designs teach is no part of a gain.
     """
 
-    def __init__(self, joint: JointModel, latents: Params, weights: Tensor, designs: Tensor, pending: Tensor) -> None:
+    def __init__(
+        self, joint: JointModel, latents: Params, weights: Tensor, designs: Tensor, pending: Tensor, num_paid: int = 0
+    ) -> None:
+        self.num_paid = num_paid
         self.joint, self.latents, self.weights, self.designs, self.pending = joint, latents, weights, designs, pending
         self._densities: list[Density] | None = None
         self._tables: dict[object, Tensor | None] = {}
@@ -71,3 +75,16 @@ class Predictions:
             return x
         own, others = x.tensor_split([len(self.designs)])
         return torch.cat([own, others.transpose(0, 1).flatten(1).expand(len(own), -1, -1)], 2)
+
+
+Estimator: TypeAlias = Callable[[Predictions], Gains | None]
+"""A quick estimator of the gains. It returns None for predictions that it cannot take."""
+
+
+def added_gains(estimator: Estimator, predictions: Predictions) -> Gains | None:
+    """The joint gains by an ``estimator`` that draws no outcomes, less its gain of the paid designs by themselves."""
+    if (found := estimator(predictions)) is None or not predictions.num_paid:
+        return found
+    first, rest = predictions.pending[: predictions.num_paid].tensor_split([1])
+    paid = estimator(Predictions(predictions.joint, predictions.latents, predictions.weights, first, rest))
+    return paid and Gains(found.value - paid.value, found.holds & paid.holds)

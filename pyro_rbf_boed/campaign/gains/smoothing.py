@@ -78,8 +78,8 @@ class TargetSmoother:
     def resolves(self, residuals: Tensor, chances: Tensor, gains: Tensor) -> Tensor:
         """Whether the spline misses no detail in the target that matters beside the ``gains`` [K].
 
-        If it does, the ``residuals`` [K, G, n] of particles with nearly the same target are alike. Half their mean
-        square, summed with the weights ``chances`` [..., G], must be in nats.
+        If it does, the ``residuals`` [K, G, n] of particles with nearly the same target are alike. The caller scales
+        them so that half their mean square, summed with the weights ``chances`` [..., G], is a gain in nats.
         """
         neighbours = self._neighbours()
         terms = (chances[..., None] * residuals * residuals.index_select(2, neighbours)).sum(1)
