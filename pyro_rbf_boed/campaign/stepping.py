@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.diagnostics import warn
 from .._utils.tensors import take
 from ..errors import DataWarning, UnexplainedDataError
-from ..inference.likelihood import replicated_log_likelihood, total_log_likelihood
+from ..inference.likelihood import describe_impossible, replicated_log_likelihood, total_log_likelihood
 from ..inference.restarts import SHORT, may_be_explained
 from ..inference.weighted import WeightedPosterior
 from ..models.data import Data
@@ -130,7 +130,7 @@ def _updated(before: WeightedPosterior, new: Data) -> WeightedPosterior:
         least = float(replicated_log_likelihood(before.joint, latents, new).nanmedian()) - _MAX_DEFICIT
         is_near = total_log_likelihood(before.joint, latents, new).max() > least
         if not (is_near or may_be_explained(before.data, new, before.resampled, least)):
-            raise UnexplainedDataError(_REFUSAL)
+            raise UnexplainedDataError(describe_impossible(before.joint, latents, new) or _REFUSAL)
     return before.tempered(new)
 
 

@@ -30,7 +30,7 @@ def parse_precision(joint: JointModel, precision: Precision) -> Params:
         check_choice("site in precision", site, sites)
         found[site], shape = as_float64(sd), example[site].shape[1:]
         if not (found[site] > 0).all() or found[site].shape not in ((), shape):
-            raise ValueError(f"The precision of {site} must be a positive number, or {[*shape]} of them, not {sd!r}.")
+            raise ValueError(f"The precision of {site} must be positive, for all its elements or each, not {sd!r}.")
     return found
 
 

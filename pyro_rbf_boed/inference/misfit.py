@@ -20,6 +20,7 @@ _REPLICATED, _LEAST_REPLICATES, _MOST_REPLICATES = 1600, 3, 16  # observations i
 # A campaign repeats the tests as its data grow, so each is strict. benchmarks/live.py counts the false alarms.
 _SCORE_LIMIT, _RARE = 4.5, 3e-5  # standard deviations, and a p-value
 _STEP = 0.3  # of a parameter's posterior standard deviation, given the others
+_RIDGE = 0.03  # on the information's correlations, which are estimates
 _SPLITS = 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95
 _LEAST_EFFECTIVE = 6  # observations on each side of a split that bear on a parameter
 _CLIP, _GROSS = 5.0, 8.0  # standard deviations of a log likelihood; and nats beyond that
@@ -52,8 +53,7 @@ def find_misfits(posterior: ParticlePosterior) -> dict[str, str]:
     deficits = fit[:, 1:].mean(1) - fit[:, 0]
     information = slopes[:, 1:].mT @ slopes[:, 1:] / (table.shape[1] - 1)
 
-    pull = slopes[:, 0].sum(0) / _total_variance(slopes[:, 0], information).sqrt()
-    outside = [x for x, z in zip(names, pull) if abs(z) > _SCORE_LIMIT] or _beyond_prior(rival, params)
+    outside = [names[i] for i in _pulled(slopes[:, 0], information)] or _beyond_prior(rival, params)
     if outside:
         return {
             "prior": f"The data put {', '.join(outside)} beyond what the prior allows, or nearly so. Widen the prior."
@@ -105,6 +105,19 @@ def _total_variance(scores: Tensor, information: Tensor) -> Tensor:
     Successive differences show noise that is larger than stated, and are blind to a slow change.
     """
     return information.sum(0).diagonal().maximum(scores.diff(dim=0).square().sum(0) / 2).clamp_min(1e-300)
+
+
+def _pulled(scores: Tensor, information: Tensor) -> list[int]:
+    """The coordinates that the data pull on and the prior holds back, by Rao's test of their summed ``scores`` [K, C].
+
+    The other coordinates have moved to make up for one that is held, which the inverse information allows for.
+    """
+    total, spread = information.sum(0), _total_variance(scores, information).sqrt()
+    pull, units = scores.sum(0) / spread, total.diagonal().clamp_min(1e-300).sqrt()
+    inverse = torch.linalg.inv(total / units.outer(units) + _RIDGE * torch.eye(len(pull)))
+    if not ((inverse @ pull).abs() > _SCORE_LIMIT * inverse.diagonal().sqrt()).any():
+        return []
+    return (pull.abs() > pull.abs().max() / 2).nonzero()[:, 0].tolist()
 
 
 def _change(scores: Tensor, information: Tensor) -> tuple[int, int, float] | None:

@@ -230,9 +230,9 @@ class ParticlePosterior(ParticleSet):
         """Warn if the simulator is random, or if the posterior rests on few of an empirical prior's draws."""
         assert self.data is not None
         index = int(self.log_joint.argmax())
-        params, scores, _ = self.particles[index]
-        again = self.log_likelihood(index, take(params, slice(8)), self.data)
-        if (again - scores[:8]).abs().median() > 0.2:
+        params = self.particles[index].params
+        scores, again = (self.log_likelihood(index, take(params, slice(8)), self.data) for _ in range(2))
+        if (again - scores).abs().median() > 0.2:
             warn(
                 "The simulator is random, so the posterior favours lucky runs. Give the Experiment random=True.",
                 EstimateWarning,

@@ -107,9 +107,8 @@ def as_repeats(joint: JointModel, data: Data) -> Data:
     """``data`` with one row of K readings taken as K repeats, if the experiment gives a single reading."""
     if (experiment := joint.experiment) is None or len(y := data.values[OBSERVATION]) > 1 or y.shape[1] == 1:
         return data
-    is_known = experiment._outputs.shapes and not (experiment._selection or experiment._runs)
-    if is_known and all(math.prod(shape) > 1 for shape in experiment._outputs.shapes):
-        return data
+    if joint.is_random and any(math.prod(shape) == y.shape[1] for shape in experiment._outputs.shapes):
+        return data  # that spares two runs
     if joint.num_outputs(joint.prior_draws.of(joint.latents)) > 1:
         return data
     return Data(data.designs.repeat_interleave(y.shape[1], 0), {OBSERVATION: y.T})

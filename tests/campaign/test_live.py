@@ -293,3 +293,12 @@ def test_a_target_that_is_not_a_number_has_no_precision():
 
     with pytest.raises(ValueError, match="root is NaN"):
         assert not boed.Campaign(model, bounds={"x": (0, 1)}, target="root", precision=0.001).finished
+
+
+def test_repeats_of_a_choice_among_three():
+    experiment = boed.Experiment(
+        NORMAL, lambda p, d: scaled(p, d) * torch.arange(3), lambda x: dist.Categorical(logits=x)
+    )
+    campaign = boed.Campaign(experiment, candidates=[[1.0]])
+    campaign.tell([1.0], [0, 2, 1])
+    assert campaign.to_dataframe()["y"].tolist() == [0, 2, 1]

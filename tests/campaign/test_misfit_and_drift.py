@@ -121,3 +121,16 @@ def test_drift_is_checked():
         boed.Campaign(line(), drift={"offset": -0.1})
     with pytest.raises(boed.NotApplicableError, match="continuous"):
         boed.Campaign(line(NORMAL | {"slope": dist.Bernoulli(0.5)}), drift={"offset": 0.1})
+
+
+def test_a_parameter_at_its_edge_is_named_though_another_makes_up_for_it():
+    campaign, x = boed.Campaign(line(BOUNDED)), np.resize([0.5, 1.0], 120)
+    with pytest.warns(boed.DataWarning):
+        campaign.tell(x[:, None], (NOISE + 3.5 * x - 1)[:, None])
+    assert "put slope beyond" in campaign.misfits["prior"]
+
+
+def test_a_first_step_that_redraws_the_particles_does_not_look_random():
+    campaign = boed.Campaign(boed.problems.linear_gaussian(num_points=1), drift={"theta0": 0.1})
+    campaign.tell([1.0], [0.5])
+    assert float(campaign.posterior.samples["theta0"].mean()) == pytest.approx(2 / 9, abs=0.06)
