@@ -32,5 +32,8 @@ def advise(path: Path, config: Path | None, laws: list[str], gas: str | None, op
     table = table.assign(**ends, simulations=advice.num_simulations // len(table), failed=advice.num_failed)
     write_table(table[[*table.columns.drop("law_eig"), "law_eig"]], out / "evaluations.csv")
     write_table(advice.intervals, out / "intervals.csv")
+    if advice.plan is not None:
+        write_table(advice.plan, out / "next_shots.csv")
     advice.plot().savefig(out / "landscape.png")
-    say(f"\nWrote evaluations.csv, intervals.csv and landscape.png in {out}")
+    plan = "" if advice.plan is None else " next_shots.csv,"
+    say(f"\nWrote evaluations.csv,{plan} intervals.csv and landscape.png in {out}")

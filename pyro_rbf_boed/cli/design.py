@@ -50,6 +50,7 @@ def design(
     timeout: common.Timeout = None,
     store: common.Store = None,
     out: common.Out = Path("results"),
+    shots: Annotated[int, Option(min=1, help="With --posterior, plan this many shots to fire at once.")] = 1,
 ) -> None:
     """Find the most informative cavitation experiment.
 
@@ -65,8 +66,10 @@ def design(
                 say(f"With --posterior there is no surrogate or search, so {', '.join(given)} is not used.", error=True)
             sizes = {name: x for name, x in (("num_designs", designs), ("num_samples", samples)) if x is not None}
             options = {"size_error": size_error, "target": items(target), "engine": engine, "seed": seed, **sizes}
-            return advise(posterior, config, items(laws), gas, options, out)
+            return advise(posterior, config, items(laws), gas, options | {"num_shots": shots}, out)
     with common.reporting(out, store), common.client(workers, scheduler) as executor:
+        if shots > 1:
+            raise ValueError("--shots plans the next shots after a fit, so it needs --posterior.")
         from .. import forecast, optimize_design
         from .._utils.diagnostics import muted
         from ..eig.estimator import UNTRAINED

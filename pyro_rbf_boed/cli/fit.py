@@ -77,7 +77,9 @@ def fit(
 
         table = result.summary()
         for law, rows in table.sort_values("probability", ascending=False, kind="stable").groupby("law", sort=False):
-            say(f"\n{law}: probability {rows.probability.iloc[0]:.3f}, RMS residual {rows.residual.iloc[0]:.3f} Rmax")
+            first = rows.iloc[0]
+            shared = f", with a misfit of {first.discrepancy:.3f} that the shots share" if first.discrepancy else ""
+            say(f"\n{law}: probability {first.probability:.3f}, RMS residual {first.residual:.3f} Rmax{shared}")
             for row in rows.itertuples():
                 value = f"{row.parameter:<5} {rounded(row.median):>9} {row.unit:<4}"
                 interval = f"95% interval {rounded(row.low)} to {rounded(row.high)}"
@@ -85,9 +87,11 @@ def fit(
         result.posterior.save(out / "posterior.json")
         write_table(table, out / "parameters.csv")
         write_table(result.per_shot(), out / "shots.csv")
-        for name, plot in (("fit", imr.plot_fit), ("residuals", imr.plot_residuals), ("marginals", imr.plot_marginals)):
-            plot(result).savefig(out / f"{name}.png")
-        say(f"\nWrote posterior.json, parameters.csv, shots.csv, fit.png, residuals.png and marginals.png in {out}")
+        plots = imr.plot_fit, imr.plot_residuals, imr.plot_marginals, imr.plot_pairs, imr.plot_shots
+        images = [f"{plot.__name__.removeprefix('plot_')}.png" for plot in plots]
+        for plot, image in zip(plots, images):
+            plot(result).savefig(out / image)
+        say(f"\nWrote posterior.json, parameters.csv, shots.csv, {', '.join(images[:-1])} and {images[-1]} in {out}")
         if result.fits:
             say(f"Next: pyro-rbf-boed design --posterior={shlex.quote(str(out / 'posterior.json'))}")
         else:

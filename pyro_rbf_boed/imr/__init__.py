@@ -4,7 +4,7 @@
 ``fit_traces`` and ``next_shot`` lead from measured radii to the next shot.
 """
 
-from .fitting.figures import plot_fit, plot_marginals, plot_residuals
+from .fitting.figures import plot_fit, plot_marginals, plot_pairs, plot_residuals, plot_shots
 from .fitting.fit import fit_traces
 from .fitting.gel import GelFit
 from .paper import experiment
@@ -41,7 +41,9 @@ __all__ = [
     "next_shot",
     "plot_fit",
     "plot_marginals",
+    "plot_pairs",
     "plot_residuals",
+    "plot_shots",
     "pointwise",
     "read_traces",
     "simulate",

@@ -49,7 +49,7 @@ def parse_drift(joint: JointModel, drift: Mapping[str, Numbers]) -> tuple[Params
                 raise NotApplicableError(f"The elements of {name} are tied together, so they cannot drift freely.")
             if not ((sd >= 0) & sd.isfinite()).all() or sd.shape not in ((), shape):
                 raise ValueError(
-                    f"The drift of {name} must be a standard deviation, for all its elements or each, not {sd.tolist()}."
+                    f"The drift of {name} must be a standard deviation, for all or each element, not {sd.tolist()}."
                 )
     return found
 

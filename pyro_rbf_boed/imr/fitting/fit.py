@@ -8,28 +8,29 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ..._utils.diagnostics import warn
 from ..._utils.isolation import seeded
 from ..._utils.memory import planning
 from ..._utils.progress import bar
-from ..._utils.tensors import check_choice, check_count
+from ..._utils.tensors import Params, check_choice, check_count
 from ...distributions.priors import Prior
-from ...errors import EstimateWarning, SimulationWarning
 from ...inference.posterior import Limit, ModelPosterior, Posterior
 from ..paper import get_laws
 from ..physics.constants import Constants
 from ..physics.laws import PAPER_LAWS, StressLaw
 from ..reading.equilibrium import Equilibrium
 from ..reading.trace import Trace, distinctly_named
-from .gel import WORST_RESIDUAL, GelFit, LawFit
+from .diagnostics import warn_of_fit
+from .discrepancy import Discrepancy, log_evidence, separate_discrepancy
+from .gel import GelFit, LawFit
 from .modes import descend, find_modes
 from .pooling import pool
-from .priors import LawPriors, gel_prior
+from .priors import LawPriors, from_scores, gel_prior
+from .reported import report
 from .sampling import sample_shot
 from .shot import NUISANCES, LawModel, Shot, effective_frames
+from .window import describe_window
 
 _Result = TypeVar("_Result")
-_OUTLIER_THRESHOLD = 0.7  # the posterior outlier probability above which a shot is named in a warning
 
 
 def fit_traces(
@@ -49,7 +50,8 @@ def fit_traces(
     The model is hierarchical: each shot has its own parameters, which scatter about the gel's, and among three or more
     shots any may be an outlier. Each shot's posterior is found by Levenberg–Marquardt and adaptive importance sampling,
     and the shots are then pooled by sequential Monte Carlo. Residuals that are correlated in time reduce a shot's
-    effective number of frames. The laws are equally probable a priori.
+    effective number of frames. The part of them that the shots share is a discrepancy of the law, which widens the
+    intervals however many shots there are. The laws are equally probable a priori.
 
     Args:
         traces: the shots, as from ``read_traces``.
@@ -81,21 +83,30 @@ def fit_traces(
 
     with seeded(seed), planning(num_samples * len(shots)), torch.no_grad(), bar("Fitting", steps) as advance:
         modes = {name: [step(find_modes(model, shot)) for shot in shots] for name, model in models.items()}
-        # All laws are judged on the same effective number of frames, that of each shot's smallest residuals.
+        shared: dict[str, Discrepancy | None] = {}
+        for name, model in models.items():
+            shared[name], modes[name] = separate_discrepancy(model, modes[name])
+        # All laws are judged on the same effective numbers, those of the smallest residuals.
         closest = [
             min((m[i] for m in modes.values()), key=lambda x: float(x.residuals[0].norm())) for i in range(len(shots))
         ]
         correlations, frames = zip(*(effective_frames(x.residuals[0], x.z.shape[1] - NUISANCES) for x in closest))
-        fits = {}
+        noise = 1 / sum(n / float(x.shot.variance(x.residuals[0], n)[0]) for x, n in zip(closest, frames))
+        count = min(((x.size, x.num_effective) for x in shared.values() if x is not None), default=(0, 0))[1]
+        fits, evidence = {}, {}
         for name, model in models.items():
             each = [step(sample_shot(model, descend(model, x, n), n)) for x, n in zip(modes[name], frames)]
-            population = pool(each, len(model.prior), num_samples, pool_r_eq)
-            fits[name] = LawFit(model, modes[name], population, sum(x.has_low_ess for x in each))
+            discrepancy = shared[name]
+            population = pool(each, len(model.prior), num_samples, pool_r_eq, discrepancy and discrepancy.bias)
+            reported, num_low_ess = report(model, shots, each, population), sum(x.has_low_ess for x in each)
+            fits[name] = LawFit(model, shots, population, reported, discrepancy, num_low_ess)
+            evidence[name] = population.log_evidence + log_evidence(discrepancy, count, noise)
+        window = describe_window(fits[max(evidence, key=evidence.__getitem__)], max_time)
 
     results = {
         name: ModelPosterior(
             fit.params_at(0),
-            fit.population.log_evidence,
+            evidence[name],
             1 / len(fits),
             ModelPosterior.limits_of(fit.model.prior.supports),
         )
@@ -103,7 +114,7 @@ def fit_traces(
     }
     result = GelFit(Posterior(results, sum(model.num_simulations for model in models.values())), shots, fits)
     result.posterior.notes.update(_notes(result, float(np.median(correlations)), max_time))
-    _warn(result)
+    warn_of_fit(result, window)
     return result
 
 
@@ -116,6 +127,7 @@ def _notes(result: GelFit, correlation: float, max_time: float) -> dict[str, obj
     """The metadata saved with the posterior, which ``Lab.from_posterior`` and ``next_shot`` read."""
     traces, best = [shot.trace for shot in result.shots], result.laws[result.best]
     shots = result.per_shot()
+    stretches = (shots.r_max / shots.r_eq)[shots.law == result.best]
     interval = float(np.median([np.median(np.diff(trace.time)) for trace in traces]))
     return {
         "fits": result.fits,
@@ -123,15 +135,19 @@ def _notes(result: GelFit, correlation: float, max_time: float) -> dict[str, obj
         "constants": asdict(best.model.constants),
         "fixed": {name: fit.model.fixed for name, fit in result.laws.items()},
         "r_max": float(np.median([trace.r_max for trace in traces])),
-        "stretch": float((shots.r_max / shots.r_eq)[shots.law == result.best].median()),
+        "stretch": float(stretches.median()),
         "frame_rate": 1 / interval,
         "frames": int(np.median([len(trace.time) for trace in traces])),
-        "residual": best.residual_size,
+        "residual": best.noise_size,
+        "discrepancy": best.discrepancy_size,
+        "r_max_range": [min(x.r_max for x in traces), max(x.r_max for x in traces)],
+        "stretch_range": [float(stretches.min()), float(stretches.max())],
         "correlation_time": -interval / math.log(correlation) if correlation > 0 else 0.0,
         "max_time": max_time,
         "shots": len(traces),
         "knows_stretch": all(map(_is_given, traces)),
         "scatter": {name: _scatter(fit) for name, fit in result.laws.items()},
+        "bias": {name: _bias(fit) for name, fit in result.laws.items() if fit.discrepancy is not None},
     }
 
 
@@ -140,39 +156,22 @@ def is_logged(limits: tuple[Limit, Limit]) -> bool:
     return isinstance(limits[0], int | float) and limits[0] >= 0
 
 
-def _scatter(fit: LawFit) -> dict[str, list[float]]:
-    """Each parameter's shot-to-shot standard deviation for each posterior draw; of its log if ``is_logged``."""
-    (up, down), found = map(fit.params_at, (1, -1)), {}
+def _differences(fit: LawFit, first: Params, second: Params, factor: float) -> dict[str, list[float]]:
+    """``factor`` times ``first`` less ``second``, for each posterior draw; of their logs if ``is_logged``."""
+    found = {}
     for name, limits in ModelPosterior.limits_of(fit.model.prior.supports).items():
-        width = (up[name] / down[name]).log() if is_logged(limits) else up[name] - down[name]
-        found[name] = [float(f"{x:.3g}") for x in (width / 2).tolist()]
+        gap = (first[name] / second[name]).log() if is_logged(limits) else first[name] - second[name]
+        found[name] = [float(f"{x:.3g}") for x in (factor * gap).tolist()]
     return found
 
 
-def _warn(result: GelFit) -> None:
-    best, messages = result.laws[result.best], []
-    if not result.fits:
-        messages.append(
-            f"No law fits: the best, {result.best}, leaves an RMS residual of {best.residual_size:.3f} Rmax, where "
-            f"under {WORST_RESIDUAL} is expected. Do not use these values. Check the units, the equilibrium radius "
-            "and the constants, or try other laws."
-        )
-    elif bad := [s.trace.name for s, size in zip(result.shots, best.residual_sizes) if size > WORST_RESIDUAL]:
-        messages.append(f"These shots fit badly, and so count for little: {', '.join(bad)}.")
-    if outliers := [
-        s.trace.name for s, p in zip(result.shots, best.population.outliers) if p > _OUTLIER_THRESHOLD and result.fits
-    ]:
-        messages.append(
-            f"These shots disagree with the rest, and so count for little: {', '.join(outliers)}. Check their pixel "
-            "size and frame rate."
-        )
-    if best.num_low_ess:
-        messages.append(f"{best.num_low_ess} of the shots fit in many ways, so the intervals and the odds are rough.")
-    for name, z in zip(best.model.prior, best.population.centre.median(0).values.tolist()):
-        if abs(z) > 3:
-            messages.append(f"{name} of {result.best} is {abs(z):.1f} standard deviations out in its prior. Widen it.")
-    for message in messages:
-        warn(message, EstimateWarning)
-    if failed := sum(fit.model.num_failed for fit in result.laws.values()):
-        message = f"{failed} of {result.posterior.num_simulations:,} trial simulations failed, and counted as misfits."
-        warn(message, SimulationWarning)
+def _scatter(fit: LawFit) -> dict[str, list[float]]:
+    """Each parameter's shot-to-shot standard deviation."""
+    return _differences(fit, fit.params_at(1), fit.params_at(-1), 0.5)
+
+
+def _bias(fit: LawFit) -> dict[str, list[float]]:
+    """How far the discrepancy moves each parameter in the fits of all the shots."""
+    return _differences(
+        fit, from_scores(fit.model.prior, fit.population.centre + fit.population.bias), fit.params_at(0), 1
+    )

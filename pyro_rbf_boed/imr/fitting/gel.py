@@ -1,5 +1,6 @@
 """The results of ``fit_traces``: ``GelFit``, which holds a ``LawFit`` for each stress law."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,18 @@ from ..._utils.isolation import seeded
 from ..._utils.tensors import Params
 from ...inference.posterior import Posterior
 from ..physics.laws import UNITS
-from .modes import Modes
+from .discrepancy import Discrepancy
 from .pooling import Population
 from .priors import from_scores
-from .shot import LawModel, Shot
+from .reported import Reported
+from .shot import NUISANCES, LawModel, Shot
 
 WORST_RESIDUAL = 0.06
 """The largest RMS residual, in Rmax, at which a law still describes a shot. Real records fit to 0.02 to 0.04."""
+
+
+def _rms(x: Tensor) -> float:
+    return float(x.square().mean().sqrt())
 
 
 @dataclass(frozen=True)
@@ -25,32 +31,57 @@ class LawFit:
     """One law's fit to all the shots."""
 
     model: LawModel
-    modes: list[Modes]
+    shots: list[Shot]
     population: Population
+    reported: list[Reported]
+    discrepancy: Discrepancy | None = None
+    """What the shots' residuals share, if that is more than chance."""
     num_low_ess: int = 0
     """The number of shots whose importance sampler ended with too small an effective sample size."""
 
     @property
     def residuals(self) -> list[Tensor]:
-        """The residuals ``[T]`` of each shot at its own highest posterior mode, in units of Rmax."""
-        return [modes.residuals[0] for modes in self.modes]
+        """The residuals ``[T]`` of each shot at its own reported values, in units of Rmax."""
+        return [x.residuals for x in self.reported]
 
     @property
     def residual_sizes(self) -> list[float]:
-        """The RMS residual of each shot, in units of Rmax."""
-        return [float(residuals.square().mean().sqrt()) for residuals in self.residuals]
+        """The RMS of each shot's ``residuals``."""
+        return list(map(_rms, self.residuals))
 
     @property
     def residual_size(self) -> float:
-        """The median over the shots of the RMS residual."""
+        """The median over the shots of the RMS residual at their own values."""
         return float(np.median(self.residual_sizes))
 
+    @property
+    def gel_residual_size(self) -> float:
+        """The same at the gel's reported values, which leave the shots' scatter too."""
+        return float(np.median([_rms(x.gel_residuals) for x in self.reported]))
+
+    @property
+    def discrepancy_size(self) -> float:
+        """The RMS of the ``discrepancy`` in units of Rmax; 0 if there is none."""
+        return 0.0 if self.discrepancy is None else self.discrepancy.size
+
+    @property
+    def noises(self) -> list[Tensor]:
+        """Each shot's own noise ``[T]``: its ``residuals`` less the ``discrepancy``."""
+        if self.discrepancy is None:
+            return self.residuals
+        return [x - y for x, y in zip(self.residuals, self.discrepancy.held_out)]
+
+    @property
+    def noise_size(self) -> float:
+        """The median over the shots of the RMS of their ``noises``."""
+        return float(np.median(list(map(_rms, self.noises))))
+
     def new_shots(self) -> Tensor:
-        """Posterior-predictive normal scores ``[N, P + NUISANCES]`` of future shots, scatter included."""
-        centre, scatter = self.population[:2]
+        """Posterior-predictive normal scores ``[N, P + NUISANCES]`` to which future shots would be fitted."""
+        centre, scatter = self.population.centre + self.population.bias, self.population.scatter
         with seeded(0):
             own = centre + scatter * torch.randn_like(centre)
-            return torch.cat([own, torch.randn(len(own), len(self.modes[0].z[0]) - own.shape[1]).to(own)], 1)
+            return torch.cat([own, torch.randn(len(own), len(self.reported[0].z) - own.shape[1]).to(own)], 1)
 
     def params_at(self, steps: float) -> Params:
         """The parameters in SI, each ``[N]``, at the normal scores m + ``steps``·τ of each posterior draw.
@@ -85,8 +116,9 @@ class GelFit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the posterior of each law's parameters in SI, with credible intervals of probability ``level``.
 
-        ``scatter`` is the parameter's shot-to-shot standard deviation, and ``residual`` the law's median RMS residual
-        in units of Rmax.
+        ``scatter`` is the parameter's shot-to-shot standard deviation. ``residual`` is the RMS residual that the
+        medians leave, as the median over the shots, and ``discrepancy`` the RMS of the part that the shots share. Both
+        are in units of Rmax.
         """
         table = self.posterior.summary(level).rename(columns={"model": "law"})
         spreads = []
@@ -96,28 +128,31 @@ class GelFit:
         return table.assign(
             unit=[UNITS.get(name, "") for name in table["parameter"]],
             scatter=spreads,
-            residual=[self.laws[law].residual_size for law in table["law"]],
+            residual=[self.laws[law].gel_residual_size for law in table["law"]],
+            discrepancy=[self.laws[law].discrepancy_size for law in table["law"]],
         )
 
     def per_shot(self) -> pd.DataFrame:
         """Tabulate each shot's own parameters under each law, as medians of the hierarchical posterior, in SI.
 
-        ``residual`` is the RMS residual of the shot's best fit in units of Rmax, and ``stray`` the posterior
-        probability that the shot is an outlier, not of this gel.
+        ``residual`` is the RMS residual that those leave, in units of Rmax, and ``stray`` the posterior
+        probability that the shot is an outlier, not of this gel. The residual also allows for errors in what was read
+        off the record: the bubble's maximum is ``fitted_r_max``, and comes ``delay`` seconds after the trace's time 0.
         """
         rows = []
         for name, fit in self.laws.items():
-            each = zip(self.shots, fit.residual_sizes, fit.population.shots, fit.population.outliers.tolist())
-            for shot, residual, z, outlier in each:
-                middle, size = z.median(0).values, len(fit.model.prior)
-                rest = shot.trace.r_eq
-                if len(middle) > size:
-                    rest = float(shot.trace.r_max * shot.design[1] * (middle[size] * shot.nuisance_scales[0]).exp())
+            each = zip(self.shots, fit.residual_sizes, fit.reported, fit.population.outliers.tolist())
+            for shot, residual, (z, *_), outlier in each:
+                log_rest, log_size, delay = (z[-NUISANCES:] * shot.nuisance_scales).tolist()
+                rest = shot.trace.r_max * float(shot.design[1]) * math.exp(log_rest)
+                clock = fit.model.constants.time_scale(float(shot.design[0]))
+                errors = {"fitted_r_max": shot.trace.r_max * math.exp(log_size), "delay": delay * clock}
                 row = {"shot": shot.trace.name, "r_max": shot.trace.r_max, "r_eq": rest, "law": name}
-                values = {key: float(x) for key, x in from_scores(fit.model.prior, middle).items()}
-                rows.append(row | {"residual": residual, **values, "stray": outlier})
+                values = {key: float(x) for key, x in from_scores(fit.model.prior, z).items()}
+                rows.append(row | {"residual": residual, **values, **errors, "stray": outlier})
         table = pd.DataFrame(rows)
-        return table[[*table.columns.drop("stray"), "stray"]]
+        last = ["stray", "fitted_r_max", "delay"]
+        return table[[*table.columns.drop(last), *last]]
 
     def __repr__(self) -> str:
         return self.summary().to_string(index=False, float_format="{:.4g}".format)

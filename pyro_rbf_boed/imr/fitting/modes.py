@@ -1,6 +1,6 @@
 """The posterior modes of one law on one shot, by Levenberg–Marquardt from several starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -36,6 +36,11 @@ class Modes:
         gradient = -(jacobian @ residuals[..., None])[..., 0] - self.z
         precision = fisher_information(jacobian) + torch.eye(self.z.shape[1])
         return Linearization.from_precision(self.z.clone(), log_density, gradient, precision)
+
+    def without(self, discrepancy: Tensor) -> "Modes":
+        """The same points, for the shot with a ``discrepancy`` [T] taken off its radii."""
+        shot = replace(self.shot, radii=self.shot.radii - discrepancy)
+        return Modes(shot, self.z, self.residuals - discrepancy, self.jacobian)
 
     def take(self, rows: Tensor) -> "Modes":
         """Select the points with indices ``rows``."""

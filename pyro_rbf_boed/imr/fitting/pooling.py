@@ -35,6 +35,7 @@ class Population(NamedTuple):
     log_evidence: float
     shots: list[Tensor]  # each [_DRAWS, P]
     outliers: Tensor  # [S], each shot's posterior probability of being an outlier
+    bias: Tensor  # b, [N, P]: the shots' fitted values scatter about m + b
 
 
 def outlier_probability(num_shots: int) -> float:
@@ -97,7 +98,9 @@ class _ShotMixtures:
         return torch.linalg.solve_triangular(root.mT, white, upper=True)[..., 0]
 
 
-def pool(shots: Sequence[ShotPosterior], size: int, count: int, pool_r_eq: bool = False) -> Population:
+def pool(
+    shots: Sequence[ShotPosterior], size: int, count: int, pool_r_eq: bool = False, bias: Tensor | None = None
+) -> Population:
     """Draw ``count`` samples from the hierarchical posterior, by tempered sequential Monte Carlo.
 
     Each shot's first ``size`` normal scores are N(m, τ²), or with a small probability ε an independent draw from the
@@ -106,6 +109,8 @@ def pool(shots: Sequence[ShotPosterior], size: int, count: int, pool_r_eq: bool 
     Records that do not show their equilibrium radius all hide it in the same way, and a law's misfit biases it in all
     alike. With ``pool_r_eq`` the error in that radius is pooled too, and its likelihood is tempered so that all the
     shots together are as informative about it as one is.
+
+    With a ``bias`` covariance, the shots' fitted scores are N(m + b, τ²) instead, for one b from that Gaussian.
     """
     each = _ShotMixtures(shots, size := size + pool_r_eq)
 
@@ -113,7 +118,10 @@ def pool(shots: Sequence[ShotPosterior], size: int, count: int, pool_r_eq: bool 
         return torch.stack([x.logsumexp(1) for x in each.log_marginals(params["m"], params["logit"].sigmoid())]).sum(0)
 
     zeros = torch.zeros(size, dtype=torch.float64)
-    prior = Prior({"m": dist.Normal(zeros, 1), "logit": dist.Normal(zeros + LOGIT_SCATTER, 1)})
+    # The data see only m + b, so that is sampled, and then split by its exact conditional distribution.
+    eye, spread = torch.eye(size).double(), zeros.outer(zeros) if bias is None else bias[:size, :size]
+    apparent = dist.Normal(zeros, 1) if bias is None else dist.MultivariateNormal(zeros, eye + spread)
+    prior = Prior({"m": apparent, "logit": dist.Normal(zeros + LOGIT_SCATTER, 1)})
     params, _, evidence = temper(prior, log_likelihood, count)
     if pool_r_eq and len(shots) > 1:
         found, usual = dist.Normal(params["m"][:, -1].mean(), params["m"][:, -1].std()), dist.Normal(0.0, 1.0)
@@ -125,10 +133,15 @@ def pool(shots: Sequence[ShotPosterior], size: int, count: int, pool_r_eq: bool 
         params = temper(prior, tempered, count).params
     centre, scatter = params["m"], params["logit"].sigmoid()
     log_marginals = each.log_marginals(centre[:_GELS], scatter[:_GELS])
+    offsets = torch.zeros_like(centre)
+    if bias is not None:
+        share = torch.linalg.solve(eye + spread, spread)  # both the regression of b on m + b, and what is left of b
+        offsets = dist.MultivariateNormal(centre @ share, (share + share.T) / 2 + 1e-12 * eye).sample()
     return Population(
-        centre,
+        centre - offsets,
         scatter,
         evidence + sum(shot.log_evidence for shot in shots),
         [each.draw(i, log_marginal, centre, scatter) for i, log_marginal in enumerate(log_marginals)],
         torch.stack([log_marginal.softmax(1)[:, -1].mean() for log_marginal in log_marginals]),
+        offsets,
     )

@@ -59,6 +59,11 @@ class Shot:
         )
         return cls(trace, as_float64([weber, rest]), times[kept], radii[kept], as_float64([r_eq_scale, *others]))
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the frames are too few to show the maximum and its time, which must then be fitted."""
+        return _shortness(self.times) > 0
+
     def variance(self, residuals: Tensor, frames: float) -> tuple[Tensor, float]:
         """Estimate the noise variance ``[...]`` from ``residuals`` [..., T] with ``frames`` effective frames.
 

@@ -1,7 +1,9 @@
 """``Advice``: the result of ``next_shot``, with its printed report and its figure."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,11 +14,41 @@ from .shots import FitSettings
 
 LATER_SHOTS = (1, 5, 20)
 _NEAR_OPTIMAL, _NEGLIGIBLE_EIG = 0.9, 0.02  # a share of the best gain; and nats
+_USUAL_SPREAD, _MARGIN = 1.2, 1.03  # factors on a size
 
 
 def rounded(value: float) -> str:
     """Format ``value`` to three significant figures, without an exponent from 10⁻⁴ up to a million."""
     return f"{float(f'{value:.3g}'):g}"
+
+
+class Measured(NamedTuple):
+    """What the shots behind a posterior covered, and how well the law described them."""
+
+    r_max_um: tuple[float, float] = 0.0, math.inf
+    stretch: tuple[float, float] = 0.0, math.inf
+    discrepancy: float = 0.0
+    """The RMS misfit that they shared, in Rmax."""
+    is_guessed: bool = False
+    """Whether the ranges are the medians and a usual spread, since the posterior holds no more."""
+
+    @classmethod
+    def of(cls, notes: Mapping) -> "Measured":
+        """Read it from a posterior's ``notes``."""
+        if "r_max" not in notes or "stretch" not in notes:
+            return cls()
+        sizes, stretches = (
+            notes.get(f"{name}_range") or (notes[name] / _USUAL_SPREAD, notes[name] * _USUAL_SPREAD)
+            for name in ("r_max", "stretch")
+        )
+        found = (sizes[0] * 1e6, sizes[1] * 1e6), (stretches[0], stretches[1]), notes.get("discrepancy", 0.0)
+        return cls(*found, "r_max_range" not in notes)
+
+    def covers(self, designs: pd.DataFrame) -> pd.Series:
+        """Which of the ``designs`` lie within the ranges, or nearly."""
+        (low, high), (least, most) = self.r_max_um, self.stretch
+        is_sized = designs.r_max_um.between(low / _MARGIN, high * _MARGIN)
+        return is_sized & designs.stretch.between(least / _MARGIN, most * _MARGIN)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,6 +73,17 @@ class Advice:
     num_simulations: int
     num_failed: int
     """The number of simulated shots that failed and were left out, summed over the designs."""
+    measured: Measured = field(default_factory=Measured)
+    plan: pd.DataFrame | None = None
+    """If several shots were asked for, how many ``shots`` to fire at each ``r_max_um`` and ``stretch``."""
+    plan_eig: float = math.nan
+    """Their joint EIG in nats, in a Gaussian approximation."""
+
+    @property
+    def is_extrapolated(self) -> bool:
+        """Whether the best shot, or any in the ``plan``, lies outside the sizes and stretches that were measured."""
+        advised = self.designs.loc[[self.designs.eig.idxmax()]] if self.plan is None else self.plan
+        return not self.measured.covers(advised).all()
 
     @property
     def best(self) -> pd.Series:
@@ -69,6 +112,7 @@ class Advice:
             yield f"The best is at the edge of {span}: a {way} bubble may do better, if you can make one."
         else:
             yield f"The best lies inside {span}."
+        yield from self._of_plan_and_range()
         if len(self.laws) > 1:
             row = self.designs.loc[self.designs.law_eig.idxmax()]
             laws = ", ".join(f"{name} {chance:.2g}" for name, chance in self.laws.items())
@@ -90,6 +134,23 @@ class Advice:
             "as the fitted ones do" if self.knows_scatter else "by about 15%. Fit again to use your own shots' scatter"
         )
         yield f"- shots that scatter about the gel {scatter}."
+
+    def _of_plan_and_range(self) -> Iterator[str]:
+        if self.plan is not None:
+            shots = ", ".join(f"{row.shots:.0f} at {self._shot(row)}" for _, row in self.plan.iterrows())
+            yield f"For {self.plan.shots.sum()} shots at once: {shots}. They should teach {self.plan_eig:.2f} nats."
+        if self.is_extrapolated:
+            (low, high), (least, most) = self.measured.r_max_um, self.measured.stretch
+            span = f"{'about ' * self.measured.is_guessed}{low:.0f} to {high:.0f} µm, stretch {least:.2g} to {most:.2g}"
+            yield f"This leaves the range that was measured ({span}), where the law and the imaging are untested."
+            if len(inside := self.designs[self.measured.covers(self.designs)]):
+                row = inside.loc[inside.eig.idxmax()]
+                yield f"Within that range the best is {self._shot(row)}, with {row.eig:.2f} nats."
+        if self.measured.discrepancy:
+            yield (
+                f"The shots share a misfit of {self.measured.discrepancy:.2g} Rmax, which more shots cannot remove. A "
+                "law that fits better would narrow the intervals."
+            )
 
     def _table(self) -> str:
         table = self.intervals.assign(

@@ -1,5 +1,6 @@
 """A gel's posterior under one law, in coordinates where the shot-to-shot scatter is taken to be Gaussian."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +21,7 @@ class Gel:
     """N posterior draws of a gel's P parameters (``centre``) and of their shot-to-shot standard deviations.
 
     Parameters that cannot be negative, marked by ``logged``, are on a log scale. ``probability`` is the law's.
+    Shots are fitted to values that scatter about ``apparent``: the centre, plus any bias from the law's discrepancy.
     """
 
     law: StressLaw
@@ -29,6 +31,7 @@ class Gel:
     centre: Tensor  # [N, P]
     scatter: Tensor  # [N, P]
     fixed: dict[str, float]
+    apparent: Tensor  # [N, P]
 
     @classmethod
     def of(cls, posterior: Posterior, law: StressLaw, probability: float) -> "Gel":
@@ -45,13 +48,20 @@ class Gel:
                 (LOGIT_SCATTER + torch.randn_like(centre)).sigmoid() * _BROAD * values.abs().mean(0).where(~logged, 1)
             )
         else:
-            try:
-                scatter = as_float64([saved[name] for name in names]).T.reshape(centre.shape)
-            except (KeyError, RuntimeError, TypeError, ValueError) as error:
-                raise FormatError(f"The posterior's scatter of {law.name} does not match its draws.") from error
+            scatter = _draws(saved, names, centre, f"scatter of {law.name}")
+        bias = posterior.notes.get("bias", {}).get(law.name)
+        apparent = centre if bias is None else centre + _draws(bias, names, centre, f"bias of {law.name}")
         fixed = posterior.notes.get("fixed", {}).get(law.name, {})
-        return cls(law, probability, names, logged, centre, scatter.clamp_min(1e-9), fixed)
+        return cls(law, probability, names, logged, centre, scatter.clamp_min(1e-9), fixed, apparent)
 
     def params(self, x: Tensor) -> Params:
         """Convert coordinates ``x`` [..., P] to named parameters in SI, each ``[...]``."""
         return dict(zip(self.names, x.exp().where(self.logged, x).unbind(-1)))
+
+
+def _draws(saved: Mapping[str, Sequence[float]], names: Sequence[str], like: Tensor, what: str) -> Tensor:
+    """The ``saved`` values of the parameters of those ``names``, in the shape ``[N, P]`` of ``like``."""
+    try:
+        return as_float64([saved[name] for name in names]).T.reshape(like.shape)
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise FormatError(f"The posterior's {what} does not match its draws.") from error

@@ -2,7 +2,7 @@
 
 A record estimates its own shot's parameters with an error covariance S, and those scatter about the gel's m with
 standard deviation τ. A shot is therefore one observation from N(m, τ² + S), and the scatter limits its EIG however
-precise the camera is.
+precise the camera is. A law's discrepancy adds a bias b to m that all shots share, and which they cannot tell from m.
 """
 
 import math
@@ -34,7 +34,7 @@ def _sample_estimates(gel: Gel, rows: Tensor, error_cov: Tensor) -> Tensor:
     """Sample one single-shot estimate from N(m, τ² + S) for each of the posterior draws ``rows``, ``[M, P]``."""
     noise = torch.randn(2, *gel.centre[rows].shape, dtype=torch.float64)
     return (
-        gel.centre[rows]
+        gel.apparent[rows]
         + gel.scatter[rows] * noise[0]
         + (torch.linalg.cholesky(error_cov) @ noise[1, ..., None])[..., 0]
     )
@@ -51,22 +51,40 @@ def parameter_eig_terms(gel: Gel, shots: LinearisedShots, wanted: Tensor, count:
     """Nested Monte Carlo terms ``[count]`` whose mean is one shot's EIG about the ``wanted`` parameters, in nats.
 
     ``wanted`` is a mask ``[P]``. The scatter and the other parameters are marginalised over the posterior draws that
-    are nearest in the wanted ones. The evidence averages over contrastive samples and the positive sample.
+    are nearest in the wanted ones, and are moved the rest of the way by regression. The evidence averages over
+    contrastive samples and the positive sample.
     """
     rows, error_cov = torch.arange(count) % len(gel.centre), _error_covariances(gel, shots, count)
     estimates, place = (
         _sample_estimates(gel, rows, error_cov),
         (gel.centre / gel.centre.std(0).clamp_min(1e-12))[:, wanted],
     )
+    slopes = torch.linalg.pinv(place - place.mean(0)) @ gel.apparent
     terms = []
     for block in torch.arange(count).split(_BLOCK):
         own, observed = rows[block], (estimates[block], error_cov[block])
         near = torch.cdist(place[own], place).topk(min(_NEIGHBOURS, len(place)), largest=False).indices
-        given = _log_likelihoods(*observed, gel.centre[own, None].where(wanted, gel.centre[near]), gel.scatter[near])
+        moved = gel.apparent[near] + (place[own, None] - place[near]) @ slopes
+        given = _log_likelihoods(*observed, moved, gel.scatter[near])
         contrastive = torch.cat([own[:, None], torch.arange(len(place))[-_INNER:].expand(len(own), -1)], 1)
-        evidence = _log_likelihoods(*observed, gel.centre[contrastive], gel.scatter[contrastive])
+        evidence = _log_likelihoods(*observed, gel.apparent[contrastive], gel.scatter[contrastive])
         terms.append(given.logsumexp(1) - evidence.logsumexp(1) + math.log(contrastive.shape[1] / near.shape[1]))
     return torch.cat(terms)
+
+
+def mean_information(gel: Gel, shots: LinearisedShots) -> Tensor:
+    """The mean of (τ² + S)⁻¹, ``[P, P]``: one shot's Fisher information about m + b."""
+    error_cov = _error_covariances(gel, shots, len(shots.curves))
+    return torch.linalg.inv(error_cov + gel.scatter.median(0).values.square().diag()).mean(0)
+
+
+def gaussian_eig(gel: Gel, wanted: Tensor, information: Tensor) -> Tensor:
+    """The EIG ``[K]`` about the ``wanted`` parameters, were the posterior Gaussian, from ``information`` [K, P, P]."""
+    size = len(wanted)
+    joint = torch.cat([gel.apparent, gel.centre[:, wanted]], 1).T.cov()
+    own, cross, before = joint[:size, :size], joint[:size, size:], joint[size:, size:]
+    learned = cross.T @ torch.linalg.solve(torch.eye(size) + information @ own, information) @ cross
+    return (before.logdet() - (before - learned).logdet()) / 2
 
 
 def expected_posterior_stds(
@@ -82,7 +100,7 @@ def expected_posterior_stds(
     for count in range(1, max(counts) + 1):
         error_cov = error_covs[count : count + trials]
         total = total + _log_likelihoods(
-            _sample_estimates(gel, rows, error_cov), error_cov, gel.centre[None], gel.scatter[None]
+            _sample_estimates(gel, rows, error_cov), error_cov, gel.apparent[None], gel.scatter[None]
         )
         if count in counts:
             weights, centre = total.softmax(1), gel.centre - gel.centre.mean(0)
@@ -99,7 +117,7 @@ def model_eig(gels: Sequence[Gel], shots: Sequence[LinearisedShots]) -> Tensor:
     """
     prior, kernels = torch.tensor([gel.probability for gel in gels]).double().log(), []
     for gel, own in zip(gels, shots):
-        spread = torch.atleast_2d(gel.centre.T.cov()) + gel.scatter.square().mean(0).diag()
+        spread = torch.atleast_2d(gel.apparent.T.cov()) + gel.scatter.square().mean(0).diag()
         axes = torch.cat([_BANDWIDTH * torch.linalg.cholesky(spread).T @ own.jacobian, own.nuisances], 1)
         root = torch.linalg.cholesky(axes @ axes.mT + torch.eye(axes.shape[1]))
         kernels.append((torch.linalg.solve_triangular(root, axes, upper=False), root.diagonal(0, 1, 2).log().sum(1)))

@@ -21,9 +21,10 @@ from ...models.rivals import MODEL
 from ...optim.criterion import Criterion, History, Scores
 from ..fitting.pooling import outlier_probability
 from ..physics.laws import UNITS
-from .advice import LATER_SHOTS, Advice
+from .advice import LATER_SHOTS, Advice, Measured
+from .batch import plan_shots
 from .gel import Gel
-from .information import expected_posterior_stds, model_eig, parameter_eig_terms
+from .information import expected_posterior_stds, mean_information, model_eig, parameter_eig_terms
 from .lab import Lab
 from .shots import FitSettings, LinearisedShots, simulate_shots
 
@@ -38,6 +39,7 @@ def next_shot(
     *,
     size_error: float = 0.15,
     target: str | Sequence[str] | None = None,
+    num_shots: int = 1,
     num_designs: int = 15,
     num_samples: int = 2000,
     engine: str = "auto",
@@ -47,16 +49,19 @@ def next_shot(
 
     The gain is about the gel, once all the shots have been fitted again. The model is that of ``fit_traces``: shots
     scatter about the gel, the noise is correlated, each record's Rmax, time origin and equilibrium radius are
-    uncertain, and only the frames up to the fit's ``max_time`` count.
+    uncertain, any discrepancy of the law biases all shots alike, and only the frames up to the fit's ``max_time``
+    count.
 
     Args:
         posterior: the ``posterior`` of a result of ``fit_traces``.
         lab: the laboratory's settings; by default ``Lab.from_posterior(posterior)``.
         size_error: the standard deviation of the log of the Rmax that the laser makes, about the one that was set.
         target: ``"model"`` for which law holds, or some parameters, such as ``"G"``; by default all of them.
+        num_shots: with more than one, the result also has a ``plan`` of that many, to be fired before the next fit.
         num_designs: the number of sizes to list, evenly spaced in log Rmax.
         num_samples: the number of simulated outcomes that each EIG averages over.
     """
+    check_count("num_shots", num_shots)
     check_count("num_designs", num_designs)
     check_count("num_samples", num_samples, 2)
     check_draws(max(num_samples, num_designs))
@@ -82,6 +87,10 @@ def next_shot(
         table = pd.DataFrame(dict(zip(("r_max_um", "stretch", "eig", "stderr", "law_eig"), map(np.asarray, columns))))
         best = table.iloc[history.incumbent]
         intervals = estimator.intervals(best.r_max_um, best.stretch)
+        plan, plan_eig = None, math.nan
+        if num_shots > 1:
+            rows, plan_eig = estimator.plan(criterion.expected(grid)[:, 2:], num_shots)
+            plan = table.iloc[rows].groupby(["r_max_um", "stretch"]).size().reset_index(name="shots")
     if estimator.num_failed:
         message = f"{estimator.num_failed} of the shots that were simulated failed, and the advice is about the rest."
         warn(message, SimulationWarning)
@@ -96,6 +105,9 @@ def next_shot(
         "scatter" in notes,
         estimator.num_simulations,
         estimator.num_failed,
+        Measured.of(notes),
+        plan,
+        plan_eig,
     )
 
 
@@ -105,7 +117,7 @@ class _NominalShotEIG(Criterion):
     The record reveals the realised size, so a setting's EIG is the mean of the EIG over that size.
 
     Args:
-        scores: ``[stretches, sizes, 3]``, the EIG, its standard error and the EIG about the law, at realised sizes.
+        scores: ``[stretches, sizes, C]``, the results of ``_ShotEIGEstimator.estimate`` at realised sizes.
         log_sizes, stretches: the grid of ``scores``.
         size_error: the standard deviation of the log of the realised size.
     """
@@ -117,7 +129,7 @@ class _NominalShotEIG(Criterion):
         return Scores(*self.expected(designs).T[:2])
 
     def expected(self, designs: Tensor) -> Tensor:
-        """The EIG, its standard error and the EIG about the law, ``[K, 3]``, at nominal ``designs`` [K, 2].
+        """The ``scores`` ``[K, C]`` at nominal ``designs`` [K, 2].
 
         Each is averaged over the realised size by Gauss–Hermite quadrature.
         """
@@ -150,7 +162,7 @@ class _ShotEIGEstimator:
         self.wants_law = MODEL in (targets := targets or known)
         self.wanted = [torch.tensor([not set(pair).isdisjoint(targets) for pair in own]) for own in spellings]
         rows = slice(_RECORDS if len(gels) == 1 else _RECORDS_WITH_SEVERAL_LAWS)
-        self.own = [gel.centre[rows] + gel.scatter[rows] * torch.randn_like(gel.centre[rows]) for gel in gels]
+        self.own = [gel.apparent[rows] + gel.scatter[rows] * torch.randn_like(gel.centre[rows]) for gel in gels]
 
     def _shots(self, size: float, stretch: float) -> list[LinearisedShots]:
         shots = [simulate_shots(*pair, self.lab, self.settings, size, stretch) for pair in zip(self.gels, self.own)]
@@ -158,8 +170,11 @@ class _ShotEIGEstimator:
         self.num_failed += sum(x.num_failed for x in shots)
         return shots
 
-    def estimate(self, size: float, stretch: float) -> tuple[float, float, float]:
-        """The EIG about the targets, its standard error and the EIG about the law, in nats, at an Rmax in µm."""
+    def estimate(self, size: float, stretch: float) -> list[float]:
+        """The EIG about the targets, its standard error and the EIG about the law, in nats, at an Rmax in µm.
+
+        Those are followed by the elements of each law's ``mean_information``.
+        """
         shots = self._shots(size, stretch)
         with seeded(self.seed + 1):
             of_law = float(model_eig(self.gels, shots)) if len(shots) > 1 else 0.0
@@ -169,7 +184,14 @@ class _ShotEIGEstimator:
                     terms = parameter_eig_terms(gel, own, wanted, max(round(self.count * gel.probability), 64))
                     gain += gel.probability * float(terms.mean())
                     variance += gel.probability**2 * float(terms.var()) / len(terms)
-        return max(gain, 0.0), math.sqrt(variance), of_law
+        information = torch.cat([mean_information(*pair).flatten() for pair in zip(self.gels, shots)])
+        return [max(gain, 0.0), math.sqrt(variance), of_law, *information.tolist()]
+
+    def plan(self, scores: Tensor, count: int) -> tuple[list[int], float]:
+        """``plan_shots`` among K designs, from the results ``scores`` [K, C] of ``estimate`` less the first two."""
+        sizes = [len(gel.names) for gel in self.gels]
+        information = [x.unflatten(1, (n, n)) for x, n in zip(scores[:, 1:].split([n * n for n in sizes], 1), sizes)]
+        return plan_shots(self.gels, self.wanted, information, scores[:, 0] * self.wants_law, count)
 
     def intervals(self, size: float, stretch: float) -> pd.DataFrame:
         """Tabulate each parameter's 95% interval, now and after each of ``LATER_SHOTS`` more shots at this design.
