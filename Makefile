@@ -38,11 +38,12 @@ docs: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed $(PEER_VENV)/.installed
 	$(BIN)/python benchmarks/speed.py $(PEER_VENV)/bin/python
+	$(BIN)/python benchmarks/programs.py
 	set -e; for kind in long stacked labelled; do $(BIN)/python benchmarks/large_file.py $$kind; done
 
 bench-accuracy: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -rP benchmarks/test_*.py
-	set -e; for name in contract importance error_report gaussian_process fifty_runs one_budget readouts settings ties fields random_simulators budget surrogates tolerance live adaptive adaptive_surrogate sequential intervals odds next_shot cluster; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in contract importance error_report gaussian_process fifty_runs one_budget readouts settings ties fields random_simulators budget surrogates tolerance live adaptive adaptive_surrogate sequential intervals wrong_law odds next_shot cluster; do $(BIN)/python benchmarks/$$name.py; done
 	$(BIN)/python benchmarks/adaptive.py --designs random --rollouts 400
 	$(BIN)/python benchmarks/adaptive.py michaelis_menten --designs static --rollouts 400
 

@@ -87,15 +87,19 @@ def peer(seed):
 
 def speed(num_steps=10_250):
     run(LINE, 3, 0)  # imports
-    times = {name: [] for name in ("questplus", "Weibull", "Weibull, threshold")}
+    times = {name: [] for name in ("questplus", "Weibull", "Weibull, threshold")}  # in turns, as the machine varies
     for seed in range(FIRST, FIRST + 5):
         times["questplus"].append(peer(seed))
         times["Weibull"].append(run(YES_NO, 200, seed)[2])
         times["Weibull, threshold"].append(run(YES_NO, 200, seed, target="threshold")[2])
-    short = [run(LINE, 1250, seed) for seed in range(FIRST, FIRST + 3)]
+    short = []
+    for seed in range(FIRST, FIRST + 3):
+        short.append(run(LINE, 1250, seed))
+        times["questplus"].append(peer(seed + 5))
     times["Lorentzian, steps 1 to 100"] = [seconds[:100] for *_, seconds in short]
     times["Lorentzian, steps 751 to 1250"] = [seconds[750:] for *_, seconds in short]
     times["Lorentzian, steps 7751 to 10,250"] = [run(LINE, num_steps, FIRST)[2][-2500:]]
+    times["questplus"].append(peer(FIRST + 8))
     times["A 6σ glitch at step 1251"] = []
     for campaign, truth, _ in short:
         y = LINE.predict(truth, design := campaign.ask())[0] + 6
@@ -141,7 +145,7 @@ def exact():
 
 
 def coverage(count=200):
-    for label, experiment, steps in (("Weibull", YES_NO, 200), ("Lorentzian", LINE, 100)):
+    for label, experiment, steps in (("Weibull", YES_NO, 200), ("Lorentzian", LINE, 60)):
         hits, alarms = [], 0
         for seed in range(FIRST, FIRST + count):
             campaign, truth, _ = run(experiment, steps, seed)
@@ -154,7 +158,7 @@ def coverage(count=200):
         print(f"{label}: 95% intervals held {pd.DataFrame(hits).mean().to_dict()}. {alarms} of {count} had a misfit")
 
 
-def alarms(count=40):
+def alarms(count=20):
     """When and how a level's misfit is first named, over 120 readings of unit noise."""
     faults = {
         "none": lambda noise: noise,

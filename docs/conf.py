@@ -33,6 +33,7 @@ PAGES = {
             "searches",
             "fields",
             "random",
+            "programs",
             "campaigns",
             "models",
             "estimators",

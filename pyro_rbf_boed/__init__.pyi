@@ -45,6 +45,8 @@ from .forecasting.forecast import forecast as forecast
 from .forecasting.table import Forecast as Forecast
 from .inference.posterior import Posterior as Posterior
 from .outputs.readout import Readout as Readout
+from .programs.command import Command as Command
+from .programs.umbridge import UMBridge as UMBridge
 from .rbf.local import LocalRBF as LocalRBF
 from .search.ascend import ascend_design as ascend_design
 from .search.optimize import optimize_design as optimize_design

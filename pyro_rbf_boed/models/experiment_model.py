@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.isolation import isolated
-from .._utils.labels import by_label, check_labels
+from .._utils.labels import arrays_among, by_label, check_labels
 from .._utils.tensors import Labelled, Numbers, Params, Shape, as_float64, as_rows, broadcast_shapes, take
 from ..distributions.noise import GaussianNoise, Noise
 from ..distributions.noise_model import NoiseModel
@@ -21,6 +21,7 @@ from ..outputs.layout import KnownOutputs
 from ..outputs.readout import Readout
 from ..outputs.selection import WHOLE_RECORD, SelectedOutputs, Selection
 from ..sampling.transforms import FEW_PARAMETERS
+from ..simulation.external import DESIGN, External, Shapes
 from ..simulation.failures import Predictor, SimulatorFunction
 from ..simulation.seeds import RandomSimulator, check_declared
 from ..simulation.simulator import Simulator, UserFunction
@@ -137,12 +138,25 @@ class ExperimentModel:
         if function is not None:
             settings = split_rows(self.bounds)[0]
             is_bare = self.readout is not None and not settings
-            if not random:
+            if isinstance(function, External):
+                self._check_external(function, prior, unseen, is_bare, random)
+            elif not random:
                 check_declared(function, [*prior, *self.bounds])
             function = (RandomSimulator.wrap if random else Simulator.adapt)(
                 function, prior.without(unseen), settings, self.design_shape, vectorized, is_bare
             )
         return Rival(name, function, prior, probability, unseen, is_random=bool(random))
+
+    def _check_external(
+        self, function: External, prior: Prior, unseen: tuple[str, ...], is_bare: bool, random: bool
+    ) -> None:
+        """Match the names that ``function`` uses to the ``prior``'s, less the noise's ``unseen``, and the design's."""
+        example = prior.with_constants(take(prior.example, slice(1)))
+        parameters = {name: tuple(x.shape[1:]) for name, x in example.items() if name not in unseen}
+        named = {name: at.shape for name, at in arrays_among(tuple(split_rows(self.bounds)[0])).items()}
+        variables: Shapes = named or ({} if is_bare else {DESIGN: self.design_shape})
+        is_free = not named or DESIGN in self._noise.arguments  # a design may matter to the noise alone
+        function._check(parameters, variables, list(variables) if is_free else self._noise.arguments, random)
 
     def _forget_outputs(self) -> None:
         """Start afresh with the layouts of the simulator's outputs, and with those of what is observed."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .._utils.diagnostics import warn
 from ..errors import StoreWarning
 from ..outputs.layout import OutputLayout
+from .external import external
 from .keys.fingerprint import Fingerprint, differences, fingerprint
 from .keys.first import first_description, matches
 from .keys.identity import Keyed, explicit_identity, in_key, innermost
@@ -40,7 +41,7 @@ class CacheLookup:
         self.unverified: dict[int, str] = {}
         """The reason why each unverified entry needs validation, by entry number."""
         self._own: dict[bool, int] = {}
-        own = innermost(simulator)
+        own, self._external = innermost(simulator), external(simulator)
         self.is_labelled = isinstance(own, Keyed) or explicit_identity(own) is not None
         entries = store.entries()
         first = first_description(in_key(simulator)) if any(x.is_of_first_release for x in entries) else None
@@ -56,6 +57,8 @@ class CacheLookup:
             self._classify(entry, next(iter(self.key.caveats), ""))
         elif not differences(parts, self.key.parts, entry.bookkeeping):
             changed = differences(parts, self.key.parts) or ["a list"]
+            if self._external and all(map(self._external._is_written, changed)):
+                return self._classify(entry, "")
             self._classify(
                 entry, f"ran as {_WORKER_COPY}" if _WORKER_COPY in changed else f"changes {changed[0]} as it runs"
             )

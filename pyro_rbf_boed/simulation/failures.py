@@ -3,7 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from typing import NamedTuple, Protocol, TypeAlias
 
 import torch
@@ -40,6 +42,10 @@ class Batched(Protocol):
     @property
     def batch_size(self) -> int | None:
         """The number of rows for each call, or None for any."""
+
+    @property
+    def concurrency(self) -> int:
+        """How many calls of one row each to make at once."""
 
     def outputs(self, params: Params, design: Tensor) -> Outputs:
         """The readings ``[N, ...]`` for ``params`` [N, *event] and ``design`` [N, D]."""
@@ -106,8 +112,23 @@ def _copied(x: Tensor, rows: Tensor) -> Tensor:
 
 
 def _each(simulator: Batched, params: Params, design: Tensor, rows: Tensor, check: Check) -> Iterator[Piece]:
-    for row in tracked("Simulations", rows.split(1) if len(rows) else ()):
-        yield counted(_call(simulator, params, design, row), check)
+    each = rows.split(1) if len(rows) else ()
+    if simulator.concurrency == 1 or len(each) < 2:
+        yield from (counted(_call(simulator, params, design, row), check) for row in tracked("Simulations", each))
+        return
+    with threads(simulator.concurrency) as pool:
+        futures = [pool.submit(copy_context().run, _call, simulator, params, design, row) for row in each]
+        yield from (counted(future.result(), check) for future in tracked("Simulations", futures))
+
+
+@contextmanager
+def threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool of ``count`` threads, which an interrupt leaves at once, without running what is still queued."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def counted(piece: Piece, check: Check) -> Piece:

@@ -5,6 +5,7 @@ import math
 import os
 import uuid
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +21,8 @@ from ..errors import SimulationWarning
 from ..outputs.layout import KnownOutputs
 from .cache import CacheLookup, key_of
 from .dispatch import Workers, dispatch
-from .failures import Check, Piece, SimulatorFunction, assemble, counted
+from .external import external
+from .failures import Check, Piece, SimulatorFunction, assemble, counted, threads
 from .log import Failure
 from .serialization import SerializedSimulator
 from .store import Store, StoredRun
@@ -123,6 +125,8 @@ class Runner:
     def _start(self, job: Job, round: str = "") -> _JobState:
         cache = None
         if self.store is not None:
+            if own := external(job.simulator):
+                own._check_storable()
             name = frozenset((key := key_of(job.simulator)).parts.items())
             if name not in self._caches:
                 self._caches[name] = CacheLookup(self.store, job.simulator, key)
@@ -148,6 +152,8 @@ class Runner:
                     self._look_up(job)
                 self._simulate([(job, rows) for job in progress for rows in self._batches(job)])
             except KeyboardInterrupt as interrupt:
+                for own in filter(None, (external(x.simulator) for x in jobs)):
+                    own._stop()
                 if self.store is None:
                     interrupt.add_note("Pass store=path to keep finished simulations across interruptions.")
                 else:
@@ -203,9 +209,14 @@ class Runner:
                 advance(len(rows))
 
             tasks = [(self._task(job, rows), partial(receive, job, rows)) for job, rows in batches]
-            dispatch(tasks, self.executor, self.workers)
+            count = max((getattr(external(job.job.simulator), "concurrency", 1) for job, _ in batches), default=1)
+            is_threaded = count > 1 and self.executor is None and self.workers is None
+            is_threaded &= all(external(job.job.simulator) for job, _ in batches)
+            with threads(count) if is_threaded else nullcontext(self.executor) as executor:
+                dispatch(tasks, executor, self.workers)
 
     def _task(self, job: _JobState, rows: Tensor) -> Task:
         params = {name: x[rows].detach().cpu().numpy() for name, x in job.job.params.items()}
         design, timeout = job.job.design[rows].detach().cpu().numpy(), self.timeout and self.timeout * len(rows)
-        return Task(job.serialized, params, design, timeout, os.getpid(), DEPTH.get() + 1)
+        task = Task(job.serialized, params, design, timeout, os.getpid(), DEPTH.get() + 1)
+        return task._replace(timeout=None, time_limit=self.timeout) if external(job.job.simulator) else task

@@ -19,6 +19,7 @@ from ..errors import SimulationWarning
 from ..outputs.reading import Outputs, stack
 from ..space.variables import Ranges
 from .binding import Binding
+from .external import External
 from .keys.released import Shaped
 from .simulator import Simulator, UserFunction
 
@@ -72,7 +73,8 @@ class RandomSimulator(Simulator):
         if _takes_generator(function) and _GENERATOR_ARGUMENT in (*parameters, *variables):
             raise ValueError(f"{_GENERATOR_ARGUMENT!r} names a random simulator's generator, so rename that variable.")
         shown = partial(function, **{_GENERATOR_ARGUMENT: None}) if _takes_generator(function) else function
-        plain = Simulator.of(Simulator.adapt(shown, parameters, variables, design_shape, vectorized, has_no_design))
+        adapted = function if isinstance(function, External) else shown
+        plain = Simulator.of(Simulator.adapt(adapted, parameters, variables, design_shape, vectorized, has_no_design))
         own: dict = {"function": function, "key_record": RandomRuns(function, variables, design_shape, vectorized)}
         own = {x.name: getattr(plain, x.name) for x in fields(plain)} | own
         simulator = cls(**own)

@@ -24,6 +24,7 @@ from ..space.labels import name_design
 from ..space.variables import Ranges, is_whole, natural
 from .binding import Binding, may_be_misbound
 from .context import gradients_required
+from .external import DESIGN, External
 from .failures import Piece, SimulatorFunction, assemble, attempt, check_broadcasting
 from .keys.identity import Keyed
 from .keys.released import OneAtATime, Shaped
@@ -88,6 +89,22 @@ class Simulator(Keyed):
         ``parameters`` are the names of those that the simulator takes. If the experiment ``has_no_design`` to give it,
         the function need not take one.
         """
+        if isinstance(function, External):
+            names = () if has_no_design else tuple(arrays_among(tuple(variables))) or (DESIGN,)
+            binding, key = (
+                Binding(True, None, names, False, bool(variables)),
+                OneAtATime(function, variables, design_shape),
+            )
+            return cls(
+                function,
+                binding,
+                False,
+                variables,
+                design_shape,
+                key_record=key,
+                at_least_1d=True,
+                _binding_confirmed=True,
+            )
         if has_no_design and (bare := Binding.without_design(function, parameters, vectorized)):
             return cls(function, bare, vectorized, at_least_1d=True)
         if not vectorized:
@@ -111,6 +128,11 @@ class Simulator(Keyed):
     def batch_size(self) -> int | None:
         """The number of rows per call: 1 if not ``vectorized``, else the function's ``batch_size``, or None."""
         return getattr(self.function, "batch_size", None) if self.vectorized else 1
+
+    @property
+    def concurrency(self) -> int:
+        """How many runs to make at once, from threads."""
+        return self.function.concurrency if isinstance(self.function, External) else 1
 
     def _in_key(self) -> object:
         return self.key_record or self.function

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from .._utils.isolation import DEPTH
 from ..outputs.layout import OutputLayout
+from .external import TIME_LIMIT
 from .failures import Piece, attempt
 from .serialization import Opened, Packed, SerializedSimulator
 from .simulator import Simulator
@@ -54,6 +55,8 @@ class Task(NamedTuple):
     """The id of the process that submitted the task."""
     depth: int
     """The value of ``DEPTH`` under which the simulator runs."""
+    time_limit: float | None = None
+    """In place of the ``timeout``, for a simulator that keeps to it by itself, and so can say what became of a run."""
 
 
 @cache
@@ -90,7 +93,7 @@ def _run(opened: Opened, task: Task) -> Outcome:
         params = {name: torch.tensor(x) for name, x in task.params.items()}
         return attempt(Simulator.of(which.simulator), params, torch.tensor(task.design))
 
-    token = DEPTH.set(task.depth)
+    token, limit = DEPTH.set(task.depth), TIME_LIMIT.set(task.time_limit)
     try:
         with torch.no_grad():
             pieces = simulate(opened)
@@ -100,6 +103,7 @@ def _run(opened: Opened, task: Task) -> Outcome:
                     pieces, opened.simulator, opened.differs = again, opened.fallback.simulator, opened.fallback.differs
     finally:
         DEPTH.reset(token)
+        TIME_LIMIT.reset(limit)
     if any(piece.values is not None for piece in pieces):
         opened.fallback = None
     arrays = (None if x.values is None else x.values.detach().cpu().numpy() for x in pieces)

@@ -9,6 +9,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import imr
 from pyro_rbf_boed.imr.fitting.pooling import pool
 from pyro_rbf_boed.imr.fitting.sampling import ShotPosterior
+from pyro_rbf_boed.imr.reading.equilibrium import Equilibrium
 from pyro_rbf_boed.imr.reading.trace import make_trace
 from pyro_rbf_boed.inference.posterior import ModelPosterior
 
@@ -182,3 +183,63 @@ def test_advice_counts_the_shots_that_fail_to_simulate():
 def test_a_files_relative_noise_replaces_a_default_in_micrometres(tmp_path):
     (path := tmp_path / "lab.toml").write_text("[noise]\nrelative = 0.01")
     assert imr.Lab.from_toml(path, imr.Lab(noise_um=8.0)).noise_at(200) == 0.01
+
+
+def test_a_bias_that_all_shots_share_does_not_average_out():
+    shots = [ShotPosterior(0.5 + 0.02 * torch.randn(1024, 4).double(), 0.0) for _ in range(30)]
+    result = pool(shots, 1, 2000, bias=torch.tensor([[0.25, 0.0], [0.0, 1.0]]).double())
+    assert float(result.centre.mean()) == pytest.approx(0.5 / 1.25, abs=0.03)  # a N(0, 1) prior, and one reading of it
+    assert float(result.centre.std()) == pytest.approx(math.sqrt(0.25 / 1.25), rel=0.06)
+    assert float((result.centre + result.bias).std()) < 0.02
+
+
+def shots_of(law, count=5, **params):
+    constants, times, traces = imr.Constants(), np.arange(91) / 270e3, []
+    for r_max in np.linspace(370e-6, 410e-6, count):
+        weber = constants.weber(r_max)
+        radius = imr.simulate(law, params, [weber, 0.135], torch.tensor(times / constants.time_scale(weber)))
+        radius = r_max * (radius + 0.002 * torch.randn_like(radius)).numpy()
+        traces.append(make_trace(times, radius, f"{r_max:.5f}", Equilibrium.given(0.135 * r_max)))
+    return traces
+
+
+@pytest.mark.slow
+def test_a_wrong_law_is_named_and_its_values_leave_the_stated_residual(tmp_path):
+    traces, constants = shots_of("qkv", G=2770.0, mu=0.15, alpha=0.5), imr.Constants()
+    with pytest.warns(boed.EstimateWarning) as seen:
+        fit = imr.fit_traces(traces, "nhkv", num_samples=500)
+    assert all(any(words in str(x.message) for x in seen) for words in ("share a misfit", "window matters"))
+    table, left = fit.summary().set_index("parameter"), []
+    assert table.low.mu < 0.15 < table.high.mu and 0.004 < table.discrepancy.mu < 0.01
+    for trace, row in zip(traces, fit.per_shot().itertuples()):
+        times = trace.time / constants.time_scale(weber := constants.weber(trace.r_max))
+        kept = (times > 0) & (times <= 3)
+        curve = imr.simulate("nhkv", table["median"].to_dict(), [weber, row.r_eq / trace.r_max], times[kept]).numpy()
+        left.append(np.sqrt(np.mean((curve - trace.radius[kept] / trace.r_max) ** 2)))
+    assert np.median(left) == pytest.approx(table.residual.mu, rel=0.03)
+    assert len(imr.plot_pairs(fit).axes) == 1 and len(imr.plot_shots(fit).axes) == 4
+    assert "nhkv, the gel's values" in imr.plot_fit(fit).axes[0].get_legend_handles_labels()[1]
+
+    fit.posterior.save(tmp_path / "posterior.json")
+    posterior = boed.Posterior.load(tmp_path / "posterior.json")
+    advice = imr.next_shot(posterior, replace(imr.Lab.from_posterior(posterior), r_max_um=(500, 550)), size_error=0)
+    assert advice.is_extrapolated and "leaves the range" in repr(advice) and "more shots cannot remove" in repr(advice)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::pyro_rbf_boed.EstimateWarning")
+def test_the_right_law_has_no_discrepancy():
+    assert not imr.fit_traces(shots_of("nhkv", 4, G=9e3, mu=0.1), "nhkv", num_samples=500).summary().discrepancy.any()
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.1])
+def test_a_plan_of_shots_teaches_no_more_than_the_scatter_and_the_bias_allow(bias):
+    """n readings of N(m + b, τ²) are one of variance var(b) + τ²/n."""
+    draws = {"G": 1e4 * (0.1 * torch.randn(2000).double()).exp()}
+    posterior = boed.Posterior({"nhkv": ModelPosterior(draws, 0.0, 1.0, {"G": (0.0, None)})}, 0)
+    posterior.notes.update(scatter={"nhkv": {"G": [0.1] * 2000}}, fixed={"nhkv": {"mu": 0.1}}, knows_stretch=True)
+    posterior.notes["bias"] = {"nhkv": {"G": (bias * torch.randn(2000)).tolist()}}
+    lab = imr.Lab(["nhkv"], gas="polytropic", r_max_um=(250, 300), stretch=5.0, noise_relative=1e-4)
+    advice = imr.next_shot(posterior, lab, size_error=0, num_shots=6)
+    expected = [math.log1p(0.01 / (bias**2 + 0.01 / n)) / 2 for n in (1, 6)]
+    assert [advice.best.eig, advice.plan_eig] == pytest.approx(expected, abs=0.05) and advice.plan.shots.sum() == 6

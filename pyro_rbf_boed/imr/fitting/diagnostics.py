@@ -38,8 +38,8 @@ def _of_residuals(result: GelFit) -> Iterator[str]:
     if best.discrepancy is not None:
         yield (
             f"The shots share a misfit to {result.best} of {best.discrepancy_size:.2g} Rmax, beside noise of "
-            f"{best.noise_size:.2g}. It comes from the law or the imaging. The intervals allow for it, so more shots "
-            "will not narrow them much, and the values hold only under this law."
+            f"{best.noise_size:.2g}. It comes from the law or the imaging. The intervals are widened for it, and "
+            "more shots will not narrow them much. The gel's true values can still lie outside them."
         )
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import stat
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -65,11 +66,20 @@ def differences(first: Parts, second: Parts, ignoring: Collection[str] = (), fil
 
 def _files(texts: Collection[str]) -> Iterator[tuple[str, str]]:
     for text in sorted(x for x in texts if len(x) < 1024 and ("." in x or "/" in x) and os.path.isfile(x)):
-        try:
-            status = os.stat(text)
-            yield _FILE + text, _content(os.path.abspath(text), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        except OSError:  # then the simulator cannot read it either
-            continue
+        if content := file_content(text):
+            yield _FILE + text, content
+
+
+def file_content(path: str | os.PathLike) -> str:
+    """A hash of the file at ``path``; empty if that is no file that can be read, as then no simulator can read it."""
+    try:
+        status = os.stat(path)
+        is_file = stat.S_ISREG(status.st_mode)
+        return (
+            _content(os.path.abspath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns) if is_file else ""
+        )
+    except (OSError, ValueError):
+        return ""
 
 
 @lru_cache(256)
