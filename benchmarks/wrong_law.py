@@ -14,7 +14,7 @@ from simulated_gel import shot, trace
 
 from pyro_rbf_boed import imr
 
-FIRST = 200  # tuning saw lower seeds
+FIRST = 300  # tuning saw lower seeds
 FAULTS = "stiffens (qKV)", "relaxes (SLS)", "edge 2 to 6 µm out", "blurred over 3 frames", "none"
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections import Counter, defaultdict
@@ -112,6 +113,8 @@ class Command(External):
         folder, is_kept = Path(tempfile.mkdtemp(prefix="boed-run-", dir=self.folder)), False
         try:
             self.deck.write(folder, values)
+            if not callable(self.read) and (folder / self.read).exists():  # an old result came with the deck
+                os.utime(folder / self.read, (0, 0))
             args = [str(folder / self.args[0]), *(fill(x, values) for x in self.args[1:])]
             env = {name: fill(x, values) for name, x in self.env.items()}
             status = run_program(args, folder, env, self.stdin, timeout, self)
@@ -133,6 +136,8 @@ class Command(External):
             raise RunError(f"timed out after {timeout:g} s")
         if status:
             raise RunError(f"exited with status {status}" if status > 0 else f"was killed by signal {-status}")
+        if not callable(self.read) and (path := folder / self.read).exists() and not path.stat().st_mtime:
+            raise RunError(f"did not write {self.read}, which is still the deck's own copy")
         try:
             outputs = self.read(folder) if callable(self.read) else read_outputs(folder / self.read, self.columns)
             count = (numbers := read_run(outputs).values).numel()
@@ -147,16 +152,16 @@ class Command(External):
         return outputs, numbers
 
     def _key(self) -> dict[str, object]:
-        # Digests stand for the texts, or a name in them would be taken for a file that the key cannot vouch for.
+        # Only digests go in: the hasher would take a bare name for a file, and have the store check itself by a rerun.
         deck = [(str(x.name), x.is_filled, file_content(x.source)) for x in self.deck]
         reader = sorted(fingerprint(self.read).parts.items()) if callable(self.read) else str(self.read)
         program = file_content(self.args[0]) if os.path.isabs(self.args[0]) else ""
-        paths = (x.rpartition("=")[2] for x in (*self.args[1:], *self.env.values()))
+        paths = (re.sub(r"^(.*=|-\w|@)", "", x) for x in (*self.args[1:], *self.env.values()))
         return {
             "program": _digest(self.args[0], program),
             "arguments": _digest(self.args[1:], self.env, self.stdin),
             "files": _digest(deck),
-            "reader": _digest(reader, self.columns),
+            "reader": _digest(reader, self.columns, self.size),
             _NAMED: [_digest(file_content(x)) for x in paths if os.path.isabs(x)],
         }
 

@@ -22,7 +22,8 @@ def run_program(
 ) -> int | None:
     """Run ``args`` in ``folder``, with ``env`` added to the environment. Returns its status, or None if it timed out.
 
-    However this call ends, by a timeout or an interrupt too, no process that the program started is left.
+    However this call ends, by a timeout or an interrupt too, no process that the program started is left. The
+    exception is a daemon, in a session of its own, whose parent has already exited.
     """
     with ExitStack() as stack:
         source = subprocess.DEVNULL if stdin is None else stack.enter_context(open(folder / stdin, "rb"))

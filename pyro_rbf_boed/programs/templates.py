@@ -26,6 +26,8 @@ def _is_its_own(name: str, text: str) -> bool:
     """Whether ``${name}`` is a variable of the script or the dictionary ``text``, or of the environment."""
     if not name.isidentifier() or name in os.environ or _OF_THE_ENVIRONMENT.fullmatch(name):
         return True
+    # A line sets it as in `name=1`, `export name=1`, `for name in`, `read name`, or OpenFOAM's `name 1;`. A line that
+    # also has the field, as `name=${name}` does, is waiting for our value; a loop's body, after `; do`, is exempt.
     sets = rf"(^|[;&|(]|\b(export|local|readonly))\s*{name}=|\b(for|read(\s+-\w+)*(\s+\w+)*)\s+{name}\b|^\s*{name}\s.*;"
     return any(re.search(sets, line) and f"${{{name}}}" not in line.partition("; do")[0] for line in text.splitlines())
 

@@ -71,7 +71,7 @@ class External(Keyed, ABC):
         """Raise ``ValueError`` unless its key can show that stored results are its own."""
 
     def _is_written(self, path: str) -> bool:
-        """Whether that ``path`` in its key is of a file which, if a run changes it, is an output and no input."""
+        """Whether the part of its key at ``path`` may be ignored once a run has changed it, as for a log file."""
         return False
 
     def _stop(self) -> None:

@@ -116,3 +116,24 @@ def test_the_documented_way_to_claim_old_results(tmp_path):
         )
     fast = boed.Experiment({"k": dist.Uniform(0.5, 1.5)}, simulator, PROBLEM.noise).with_surrogate(store=store)
     assert float(fast.surrogate.simulate({"k": PROBLEM.check_design([0.5])}, PROBLEM.check_design([[1.0]]))) == 0.5
+
+
+def test_a_campaign_of_the_second_release_goes_on():
+    line = boed.problems.linear_gaussian(num_points=1)
+    campaign = boed.Campaign.load(FIRST.with_name("794e87a") / "campaign.npz", line)
+    assert campaign.expected_gain == pytest.approx(1.1, abs=0.2) and not campaign.finished  # ½ log 9, at the other end
+    for _ in range(8):
+        campaign.tell(x := campaign.ask(), 0.5 * x)
+    assert float(campaign.posterior.samples["theta1"].mean()) == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["1", "794e87a"])
+def test_a_released_posterior_plans_the_next_shots(release):
+    advice = boed.imr.next_shot(boed.Posterior.load(FIRST.with_name(release) / "posterior.json"), num_shots=3)
+    assert (
+        0 < advice.best.eig < 3
+        and advice.plan_eig > 0
+        and advice.plan.shots.sum() == 3
+        and "For 3 shots" in repr(advice)
+    )

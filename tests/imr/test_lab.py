@@ -1,4 +1,5 @@
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -193,12 +194,12 @@ def test_a_bias_that_all_shots_share_does_not_average_out():
     assert float((result.centre + result.bias).std()) < 0.02
 
 
-def shots_of(law, count=5, **params):
+def shots_of(law, count=5, noise=0.002, **params):
     constants, times, traces = imr.Constants(), np.arange(91) / 270e3, []
     for r_max in np.linspace(370e-6, 410e-6, count):
         weber = constants.weber(r_max)
         radius = imr.simulate(law, params, [weber, 0.135], torch.tensor(times / constants.time_scale(weber)))
-        radius = r_max * (radius + 0.002 * torch.randn_like(radius)).numpy()
+        radius = r_max * (radius + noise * torch.randn_like(radius)).numpy()
         traces.append(make_trace(times, radius, f"{r_max:.5f}", Equilibrium.given(0.135 * r_max)))
     return traces
 
@@ -206,9 +207,8 @@ def shots_of(law, count=5, **params):
 @pytest.mark.slow
 def test_a_wrong_law_is_named_and_its_values_leave_the_stated_residual(tmp_path):
     traces, constants = shots_of("qkv", G=2770.0, mu=0.15, alpha=0.5), imr.Constants()
-    with pytest.warns(boed.EstimateWarning) as seen:
+    with pytest.warns(boed.EstimateWarning, match="share a misfit"):
         fit = imr.fit_traces(traces, "nhkv", num_samples=500)
-    assert all(any(words in str(x.message) for x in seen) for words in ("share a misfit", "window matters"))
     table, left = fit.summary().set_index("parameter"), []
     assert table.low.mu < 0.15 < table.high.mu and 0.004 < table.discrepancy.mu < 0.01
     for trace, row in zip(traces, fit.per_shot().itertuples()):
@@ -243,3 +243,21 @@ def test_a_plan_of_shots_teaches_no_more_than_the_scatter_and_the_bias_allow(bia
     advice = imr.next_shot(posterior, lab, size_error=0, num_shots=6)
     expected = [math.log1p(0.01 / (bias**2 + 0.01 / n)) / 2 for n in (1, 6)]
     assert [advice.best.eig, advice.plan_eig] == pytest.approx(expected, abs=0.05) and advice.plan.shots.sum() == 6
+
+
+@pytest.mark.slow
+def test_a_window_that_says_little_of_a_parameter_does_not_matter():
+    traces = shots_of("lkv", G=8e3, mu=0.01, noise=0.015)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        imr.fit_traces(traces, "lkv", num_samples=500)
+    assert not [x for x in seen if "window" in str(x.message)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.DataWarning", "ignore:The shots share")
+def test_measured_shots_with_waters_density_give_the_published_modulus(measured):
+    traces, water = imr.read_traces(measured / "RofT_shifted.mat")[::4], imr.Constants(density=998.2)
+    with pytest.warns(boed.EstimateWarning, match="window matters: with max_time=1 .* mu would be"):
+        table = imr.fit_traces(traces, "nhkv", constants=water, num_samples=500).summary().set_index("parameter")
+    assert table["median"].G == pytest.approx(7690, abs=1120) and table["median"].mu == pytest.approx(0.101, abs=0.023)

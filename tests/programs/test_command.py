@@ -78,6 +78,11 @@ def test_a_search_finds_the_closed_form_and_leaves_no_folder(tmp_path):
         ('{"status": "ok", "a": 1, "b": [2, 3]}', (), {"a": 1, "b": [2, 3]}),
         ('[{"t": 0, "c": 5}, {"t": 1, "c": 6}]', ["c"], {"c": [5, 6]}),
         ("[1, 2]", (), [1, 2]),
+        ("[info] start\nIteration 2\n3.5\ndone\n", (), [3.5]),
+        ("t a\n1 2.0D+00\n2 0.1-100\n", (), {"t": [1, 2], "a": [2, 1e-101]}),
+        ("t (s),c (mM),\n0,5,\n1,6,\n", (), {"t (s)": [0, 1], "c (mM)": [5, 6]}),
+        ("id,a,b\nx,1,2\ny,3,4\n", 1, {"a": [1, 3]}),
+        ("max stress = 3\nspeed = 2.0 m/s\nstatus = ok\n", (), {"max stress": 3, "speed": 2}),
         ("Circuit: a filter\ngain = 2e-1\nphase: -3\n", (), {"gain": 0.2, "phase": -3}),
     ],
 )
@@ -89,6 +94,23 @@ def test_the_usual_outputs_need_no_reader(content, columns, expected, tmp_path):
     ):
         found = command()
         assert ({x: y.tolist() for x, y in found.items()} if isinstance(found, dict) else found.tolist()) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [("1 2 3\n4 5 6\n7 8", 1), ("1,5;2,5", ()), (",1,2\n3,4,5", ()), ("1 ****\n2 3\n4 5", ()), ("Step 1\nStep 2", ())],
+)
+def test_outputs_that_could_be_misread_are_refused(content, columns, tmp_path):
+    (tmp_path / "out").write_text(content)
+    with pytest.raises(RuntimeError, match="no outputs that could be read"):
+        boed.Command(["cat", "out"], [tmp_path / "out"], columns=columns, folder=tmp_path)()
+
+
+def test_an_old_result_in_the_deck_is_not_read(tmp_path):
+    (tmp_path / "out").write_text("42")
+    with pytest.raises(RuntimeError, match="did not write out"):
+        boed.Command(["true"], [tmp_path / "out"], "out", folder=tmp_path)()
+    assert boed.Command(["sh", "-c", "echo 7 > out"], [tmp_path / "out"], "out")() == 7
 
 
 def test_a_deck_is_filled_and_its_other_dollar_signs_and_bytes_stay(tmp_path):

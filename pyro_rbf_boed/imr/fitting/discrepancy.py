@@ -130,7 +130,7 @@ def _bias_covariance(modes: Sequence[Modes], variance: float) -> Tensor:
     size = modes[0].z.shape[1] - NUISANCES
     precisions = [size * fisher_information(x.jacobian[0]) / (len(x.shot.times) * variance) for x in modes]
     covariances = torch.linalg.inv(torch.stack(precisions) + torch.eye(size + NUISANCES))[:, : size + 1, : size + 1]
-    # The half of the shots that are fixed best set the estimate, so the loosest must not set its bias.
+    # The half of the shots that constrain the parameters best set the estimate, so the loosest must not set its bias.
     found = covariances[covariances.logdet().argsort()[: (len(modes) + 1) // 2]].mean(0)
     return (found + found.T) / 2
 

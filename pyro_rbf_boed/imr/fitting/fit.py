@@ -92,7 +92,8 @@ def fit_traces(
         ]
         correlations, frames = zip(*(effective_frames(x.residuals[0], x.z.shape[1] - NUISANCES) for x in closest))
         noise = 1 / sum(n / float(x.shot.variance(x.residuals[0], n)[0]) for x, n in zip(closest, frames))
-        count = min(((x.size, x.num_effective) for x in shared.values() if x is not None), default=(0, 0))[1]
+        smallest = min(filter(None, shared.values()), key=lambda x: x.size, default=None)
+        count = smallest.num_effective if smallest else 0.0
         fits, evidence = {}, {}
         for name, model in models.items():
             each = [step(sample_shot(model, descend(model, x, n), n)) for x, n in zip(modes[name], frames)]

@@ -38,7 +38,8 @@ def report(
         shift = torch.linalg.solve(covariance[:known, :known] + ridge, middle - mean[:known])
         z = torch.cat([middle, (mean[known:] + covariance[known:, :known] @ shift).clamp(-_FARTHEST, _FARTHEST)])
         gel_z = torch.cat([population.centre.median(0).values[:size], z[size:]])
-        gel_z[size + 1 :] *= shot.is_short
+        if not shot.is_short:
+            gel_z[size + 1 :] = 0
         residuals = model.residuals(torch.stack([z, gel_z]), shot)
         found.append(Reported(z, residuals[0], gel_z, residuals[1]))
     return found

@@ -23,16 +23,22 @@ def describe_window(fit: LawFit, max_time: float) -> str:
     and otherwise up to ``REBOUNDS``. A shift counts only if it is the same in them all, so that it is not their noise.
     """
     other, model, shifts = FIRST_COLLAPSE if max_time > 1.5 * FIRST_COLLAPSE else REBOUNDS, fit.model, []
+    variances = []
     for index in np.unique(np.linspace(0, len(fit.shots) - 1, _MOST_SHOTS).round().astype(int)):
         with suppress(ValueError):  # it has too few frames in that window
             own, z = fit.shots[index], fit.reported[index].z
             shot = Shot.of(own.trace, model.constants, other)
             if len(shot.times) >= _LEAST_FRAMES and len(shot.times) != len(own.times):
-                shifts.append(descend(model, Modes.at(model, shot, z[None]), float(len(shot.times))).z[0] - z)
+                found = descend(model, Modes.at(model, shot, z[None]), frames := float(len(shot.times)))
+                covariance = found.linearize(frames).covariance[0]
+                # Where the window says little, the prior draws every shot toward its centre, by this much.
+                shifts.append(found.z[0] - z + covariance @ z)
+                variances.append(covariance.diagonal())
     if len(shifts) < 3:
         return ""
     centre, size = fit.population.centre[:, : len(model.prior)], len(model.prior)
     mean, error = torch.stack(shifts).mean(0)[:size], torch.stack(shifts).std(0)[:size] / len(shifts) ** 0.5
+    error = error.maximum((torch.stack(variances).mean(0)[:size] / len(shifts)).sqrt())
     is_moved = (mean.abs() > 2 * centre.std(0)) & (mean.abs() > _CLEAR * error)
     before, after = (from_scores(model.prior, centre.median(0).values + x) for x in (0, mean))
     moved = [

@@ -33,7 +33,7 @@ def plan_shots(
         return total
 
     chosen: list[int] = []
-    for index in [*range(count)] * 2:
+    for index in [*range(count), *range(count)]:  # the first pass appends, and the second replaces
         found = gains(chosen[:index] + chosen[index + 1 :])
         chosen[index : index + 1] = [int(torch.argmax(found))]
     return sorted(chosen), float(found.max())

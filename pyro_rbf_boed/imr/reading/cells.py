@@ -26,6 +26,9 @@ def with_units_read(table: Table, source: str) -> Table:
         family = next((x for x in (LENGTH_UNITS, TIME_UNITS) if units[0] in x), {units[0]: 1.0})
         values = values.copy()
         values[:, column] = np.nan
+        commas = {row: match[1] for row, match in matches.items() if match and "," in match[1]}
+        if 0 < len(commas) < len(matches) and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", x) for x in commas.values()):
+            raise ValueError(refusal(table, source, min(commas), column, "clear: its comma may part thousands"))
         for row, match in matches.items():
             if not match or (unit := normal_unit(match[2]) if match[2] else stated or units[0]) not in family:
                 raise ValueError(refusal(table, source, row, column, f"a number in {units[0]}"))

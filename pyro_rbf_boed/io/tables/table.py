@@ -49,7 +49,7 @@ def _names(header: list[list[str]], width: int) -> list[str]:
     names = _padded(header[-1] if header else [], width, "")
     if len(header) > 1 and _are_units(names):
         above = _padded(header[-2], width, "")
-        names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip(above, names)]
+        names = [f"{name} ({unit.strip('()[]')})" if unit.strip("()[]-") else name for name, unit in zip(above, names)]
     return [name.lstrip("#% ") or str(i + 1) for i, name in enumerate(names)]
 
 
