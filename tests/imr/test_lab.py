@@ -260,4 +260,4 @@ def test_measured_shots_with_waters_density_give_the_published_modulus(measured)
     traces, water = imr.read_traces(measured / "RofT_shifted.mat")[::4], imr.Constants(density=998.2)
     with pytest.warns(boed.EstimateWarning, match="window matters: with max_time=1 .* mu would be"):
         table = imr.fit_traces(traces, "nhkv", constants=water, num_samples=500).summary().set_index("parameter")
-    assert table["median"].G == pytest.approx(7690, abs=1120) and table["median"].mu == pytest.approx(0.101, abs=0.023)
+    assert abs(table["median"]["G"] - 7690) < 1120 and abs(table["median"]["mu"] - 0.101) < 0.023
