@@ -98,9 +98,14 @@ def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Param
         if len(rows):
             order.append(rows)
             parts.append(as_rows(simulator({k: x[rows] for k, x in rival.own(params).items()}, design[rows])))
-    if len(widths := {part.shape[1] for part in parts}) > 1:
-        raise SimulationError(f"The models must give equally many outputs, not {sorted(widths)}.")
+    check_widths({part.shape[1] for part in parts})
     return torch.cat(parts)[torch.cat(order).argsort()]
+
+
+def check_widths(widths: set[int]) -> None:
+    """Raise ``SimulationError`` unless the rival models' numbers of outputs, ``widths``, are all one."""
+    if len(widths) > 1:
+        raise SimulationError(f"The models must give equally many outputs, not {sorted(widths)}.")
 
 
 def noise_values(rivals: list[Rival], params: Params) -> Params:

@@ -1,5 +1,6 @@
 """``Command``: a program with an input deck, as a simulator."""
 
+import errno
 import hashlib
 import os
 import re
@@ -22,7 +23,7 @@ from .process import STDERR, STDOUT, run_program, stop_all
 from .results import read_outputs
 from .templates import fields_of, fill
 
-_SCRIPTS = ".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".lua", ".js", ".jar"
+_SCRIPTS = ".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".lua", ".js", ".jar", ".awk", ".tcl"
 _NAMED = "argument files"  # the part of the key
 _TAIL = 400  # characters
 
@@ -117,7 +118,11 @@ class Command(External):
                 os.utime(folder / self.read, (0, 0))
             args = [str(folder / self.args[0]), *(fill(x, values) for x in self.args[1:])]
             env = {name: fill(x, values) for name, x in self.env.items()}
-            status = run_program(args, folder, env, self.stdin, timeout, self)
+            try:
+                status = run_program(args, folder, env, self.stdin, timeout, self)
+            except OSError as error:
+                hint = " A script needs a first line such as #!/bin/sh." * (error.errno == errno.ENOEXEC)
+                raise RunError(f"{self._name} could not be started: {error.strerror}.{hint}") from error
             try:
                 outputs, numbers = self._outputs(folder, status, timeout, tuple(shapes.items()))
             except RunError as error:
@@ -156,13 +161,13 @@ class Command(External):
         deck = [(str(x.name), x.is_filled, file_content(x.source)) for x in self.deck]
         reader = sorted(fingerprint(self.read).parts.items()) if callable(self.read) else str(self.read)
         program = file_content(self.args[0]) if os.path.isabs(self.args[0]) else ""
-        paths = (re.sub(r"^(.*=|-\w|@)", "", x) for x in (*self.args[1:], *self.env.values()))
+        paths = [path for x in (*self.args[1:], *self.env.values()) for path in _absolute_paths(x)]
         return {
             "program": _digest(self.args[0], program),
             "arguments": _digest(self.args[1:], self.env, self.stdin),
             "files": _digest(deck),
             "reader": _digest(reader, self.columns, self.size),
-            _NAMED: [_digest(file_content(x)) for x in paths if os.path.isabs(x)],
+            _NAMED: [_digest(file_content(x)) for x in paths],
         }
 
     def _is_written(self, path: str) -> bool:
@@ -196,6 +201,13 @@ def _script(argument: str, own: Mapping[PurePath, Path]) -> str:
     """The absolute path of an ``argument`` that names a script here, since a run is elsewhere; or else the argument."""
     is_script = argument.lower().endswith(_SCRIPTS) and PurePath(argument) not in own and os.path.isfile(argument)
     return os.path.abspath(argument) if is_script else argument
+
+
+def _absolute_paths(argument: str) -> list[str]:
+    """The possible absolute paths in an ``argument``: all of it after any flag, or parts, as in a shell command."""
+    whole, quoted = re.sub(r"^(.*=|-\w|@)", "", argument), re.findall(r"""(?<=['"])/[^'"]+(?=['"])""", argument)
+    parts = re.findall(r"""(?<![\w.)}])/[^\s'"`;:,|&<>()]+""", argument)
+    return sorted({x for x in (whole, *quoted, *parts) if os.path.isabs(x)})
 
 
 def _digest(*parts: object) -> str:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,15 @@ from ..io.tables import read_tables
 
 # Fortran writes 1.0D+00, and 0.1-100 once the exponent has three digits.
 _NUMBER = r"[-+]?(?:\d*\.\d+[-+]\d{3}|(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf(?:inity)?))"
-_IS_NUMBER, _SEPARATOR = re.compile(_NUMBER).fullmatch, re.compile(r"[\s,;]+")
+_MISSING = r"\*+|NA|N/A"  # Fortran fills a field that overflows with stars
+_IS_NUMBER, _IS_CELL = re.compile(_NUMBER).fullmatch, re.compile(f"{_NUMBER}|{_MISSING}").fullmatch
+_SEPARATOR, _IS_DECORATION = re.compile(r"[\s,;]+"), re.compile(r"\s*(#.*|[-=_][-=_\s]{3,}|\*{30,}\s*)?").fullmatch
+_NAME = r"([^\W\d][^=:]*?)[ \t]*"
+_ASSIGNED = re.compile(
+    rf"{_NAME}(?:=[ \t]*(?:[-+]?\.?\d|(?:{_NUMBER}|{_MISSING})(?!\S))|:[ \t]*(?:{_NUMBER}|{_MISSING})\s*$)"
+)
 _ASSIGNMENT = re.compile(
-    rf"[ \t]*([^\W\d][^=:]*?)[ \t]*(?:=[ \t]*({_NUMBER}|\*+)(?:[ \t]+[^=\d][^=]*)?|:[ \t]*({_NUMBER}|\*+))\s*"
+    rf"{_NAME}(?:=[ \t]*({_NUMBER}|{_MISSING})(?:[ \t]+[^=\d][^=]*)?|:[ \t]*({_NUMBER}|{_MISSING}))\s*"
 )
 
 
@@ -27,37 +34,67 @@ def read_outputs(path: Path, columns: Sequence[str | int]) -> Labelled:
     text = path.read_text("utf-8-sig", "replace")
     if re.match(r"\s*(\{|\[\s*([-\d\[{\]]|NaN|null))", text):
         return _selected(_from_json(json.loads(text)), columns)
-    if not (
-        lines := [line.rstrip(" \t,;").lstrip() for line in text.splitlines() if line.strip()[:1] not in ("", "#")]
-    ):
+    if not (lines := _lines(text)):
         raise ValueError("it is empty")
     rows = list(map(_SEPARATOR.split, lines))
-    numeric = [index for index, row in enumerate(rows) if all(map(_IS_NUMBER, row))]
-    if not numeric and (pairs := [x for x in map(_ASSIGNMENT.fullmatch, lines) if x]):
-        return _selected(_from_assignments(pairs, columns), columns)
+    numeric = [index for index, row in enumerate(rows) if all(map(_IS_CELL, row))]
+    assigned = {x[1] for x in map(_ASSIGNED.match, lines) if x}
+    if assigned and (not numeric or (columns and assigned >= {*columns})):
+        return _selected(_from_assignments(lines, columns), columns)
     is_block = numeric and len(numeric) == numeric[-1] + 1 - numeric[0]
     # A line that begins with a number and is not all numbers is a broken row, and no title.
     if numeric and (broken := [line for line, row in zip(lines, rows[: numeric[0]]) if _IS_NUMBER(row[0])]):
         raise ValueError(f"the row {broken[0]!r:.80} is not all numbers")
-    if is_block and sum(bool(_IS_NUMBER(row[0]) or not row[0]) for row in rows) == len(numeric):
-        above, block = rows[numeric[0] - 1] if numeric[0] else [], slice(numeric[0], numeric[-1] + 1)
+    if is_block and sum(bool(_IS_CELL(row[0]) or not row[0]) for row in rows) == len(numeric):
+        above, block = rows[: numeric[0]], slice(numeric[0], numeric[-1] + 1)
         values = _from_numbers(lines[block], rows[block], bool(columns))
-        if values.ndim == 2 and len({*above}) == len(above) == values.shape[1] and not any(map(_IS_NUMBER, above)):
-            return _selected(dict(zip((x.strip('"') for x in above), map(_squeezed, values.T))), columns)
+        if values.ndim == 2 and (names := _header(above, values.shape[1], columns)):
+            return _selected(dict(zip(names, map(_squeezed, values.T))), columns)
         if not (above and values.ndim == 2 and re.search(r"[,;\t]", lines[numeric[0] - 1])):
             return _selected(values, columns)
     return _selected(_from_table(path, columns), columns)
 
 
+def _lines(text: str) -> list[str]:
+    """The lines of ``text``, without blanks, remarks, rules, or the headings that a later page repeats."""
+    first, *others = (
+        [x.rstrip(" \t,;").lstrip() for x in page.splitlines() if not _IS_DECORATION(x)] for page in text.split("\f")
+    )
+    headings = {x for x in first if not _IS_CELL(_SEPARATOR.split(x)[0])}
+    return first + [x for page in others for x in dropwhile(headings.__contains__, page)]
+
+
+def _header(above: Sequence[Sequence[str]], width: int, columns: Sequence[str | int]) -> list[str]:
+    """The names of a block's ``width`` columns, from the rows ``above`` it; empty if they give none.
+
+    They are in the last row; or in the one before, if only that has the ``columns`` or the last holds units.
+    """
+    rows = [[x.strip('"') for x in row] for row in above[-2:]]
+    if len(rows) == 2 and (all(x[:1] in "([-" for x in rows[1]) or {*columns} & {*rows[0]} - {*rows[1]}):
+        rows.pop()
+    is_header = rows and len({*rows[-1]}) == len(rows[-1]) == width and not any(map(_IS_NUMBER, rows[-1]))
+    return rows[-1] if is_header else []
+
+
 def _number(token: str) -> float:
-    """The value of a ``_NUMBER``; or NaN for the stars with which Fortran fills a field that overflows."""
-    return np.nan if "*" in token else float(re.sub(r"(?<=\d)([-+])", r"e\1", token.lower().replace("d", "e")))
+    """The value of a ``_NUMBER``; or NaN for a ``_MISSING`` one."""
+    if re.fullmatch(_MISSING, token):
+        return np.nan
+    return float(re.sub(r"(?<=\d)([-+])", r"e\1", token.lower().replace("d", "e")))
 
 
-def _from_assignments(matches: Sequence[re.Match[str]], columns: Sequence[str | int]) -> dict[str, float]:
-    found = {x[1]: _number(x[2] or x[3]) for x in matches}
-    if len(found) < len(matches) and not columns:
+def _from_assignments(lines: Sequence[str], columns: Sequence[str | int]) -> dict[str, float]:
+    """The last value of each name. Raises ``ValueError`` if one that is wanted is not a plain number."""
+    values: list[tuple[str, float]] = []
+    for line, begun in ((x, match) for x in lines if (match := _ASSIGNED.match(x))):
+        if match := _ASSIGNMENT.fullmatch(line):
+            values.append((match[1], _number(match[2] or match[3])))
+        elif begun[1] in columns or (not columns and line.count("=") == 1):
+            raise ValueError(f"{line!r:.80} does not give one plain number. Leave it out with columns=, or give read=")
+    if len(found := dict(values)) < len(values) and not columns:
         raise ValueError("it gives some name twice. To take the last value of some names, give them as columns=")
+    if not found:
+        raise ValueError("it has no line of numbers, and none of name = value")
     return found
 
 

@@ -50,6 +50,8 @@ def fields_of(
             ):
                 raise ValueError(f"{where} has the field {match[0]}, but {name} has the shape {list(shape)}.")
             yield name, index
+        elif (formatted := re.fullmatch(r"(\w+):\d*\.?\d*[defg]", name)) and formatted[1] in shapes:
+            raise ValueError(f"{where} has the field {match[0]}. A field takes no format: write ${{{formatted[1]}}}.")
         elif name not in environment and not _is_its_own(name, text):
             hint = " A seed needs random=True." * (name == "seed")
             raise ValueError(

@@ -15,7 +15,7 @@ from .._utils.memory import check_memory
 from .._utils.tensors import Labelled, Params, as_float64, as_rows, take
 from ..distributions.noise_model import NoiseModel
 from ..errors import GradientWarning, SurrogateWarning
-from ..models.rivals import Rival
+from ..models.rivals import Rival, check_widths
 from ..simulation.context import Mode
 from ..simulation.log import record_simulations
 from ..space.labels import encode_designs
@@ -261,6 +261,7 @@ class Surrogate:
 
     def adopt(self, fit: Fit) -> None:
         """Add a finished ``fit`` to ``fits``, and warn if its cross-validated error is too large."""
+        check_widths({x.emulator.width for x in fit})
         self.fits[self.key(fit[0].nodes.points.design[0])] = fit
         with self.private():
             check_prior_covered(fit)

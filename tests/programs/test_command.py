@@ -84,6 +84,15 @@ def test_a_search_finds_the_closed_form_and_leaves_no_folder(tmp_path):
         ("id,a,b\nx,1,2\ny,3,4\n", 1, {"a": [1, 3]}),
         ("max stress = 3\nspeed = 2.0 m/s\nstatus = ok\n", (), {"max stress": 3, "speed": 2}),
         ("Circuit: a filter\ngain = 2e-1\nphase: -3\n", (), {"gain": 0.2, "phase": -3}),
+        (
+            "A title\n----\nIndex  v(a)\n----\n0\t5\t\n\f\nIndex  v(a)\n----\n1\t6\t\n\nTime = 2 s\n",
+            "v(a)",
+            {"v(a)": [5, 6]},
+        ),
+        ("t y\n(s) [m]\n0 5\n1 6\n", (), {"t": [0, 1], "y": [5, 6]}),
+        ("t,y\ns,m\n0,5\n1,6\n", "y", {"y": [5, 6]}),
+        ("7\nday = 2026-01-02\ny = 2\n", "y", {"y": 2}),
+        ("host = nancy\ny = 2\n", (), {"y": 2}),
     ],
 )
 def test_the_usual_outputs_need_no_reader(content, columns, expected, tmp_path):
@@ -98,12 +107,49 @@ def test_the_usual_outputs_need_no_reader(content, columns, expected, tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "columns"),
-    [("1 2 3\n4 5 6\n7 8", 1), ("1,5;2,5", ()), (",1,2\n3,4,5", ()), ("1 ****\n2 3\n4 5", ()), ("Step 1\nStep 2", ())],
+    [
+        ("1 2 3\n4 5 6\n7 8", 1),
+        ("1,5;2,5", ()),
+        (",1,2\n3,4,5", ()),
+        ("Step 1\nStep 2", ()),
+        ("a = 1\ny = 2k", ()),
+        ("x = 1,5", ()),
+        ("Circuit: rc\nv(out) = 0.2,-0.4", "v(out)"),
+    ],
 )
 def test_outputs_that_could_be_misread_are_refused(content, columns, tmp_path):
     (tmp_path / "out").write_text(content)
     with pytest.raises(RuntimeError, match="no outputs that could be read"):
         boed.Command(["cat", "out"], [tmp_path / "out"], columns=columns, folder=tmp_path)()
+
+
+@pytest.mark.parametrize("content", ["1 ****\n2 3", "***** 1\n2 3", "NA\n1\n2\n3", "NA,1\n2,3"])
+def test_a_missing_first_value_is_no_header(content, tmp_path):
+    found = boed.Command(["printf", content], folder=tmp_path)()
+    assert found.size == 4 and np.nansum(found) == 6 and np.isnan(found).sum() == 1
+
+
+def test_a_script_named_inside_an_argument_is_part_of_the_key(tmp_path):
+    def level(text):
+        (tmp_path / "level").write_text(text)
+        command = boed.Command(["sh", "-c", f"echo ${{k}} ${{t}}; cat {tmp_path / 'level'} | cat"])
+        fast = boed.Experiment(PRIOR, command, NOISE, BOUNDS).with_surrogate(8, store=tmp_path / "s.sqlite")
+        return float(fast.predict({"k": 0.0}, [1.0]).flatten()[-1])
+
+    assert [level("3"), level("40")] == pytest.approx([3, 40])
+
+
+def test_a_script_without_its_first_line_is_named(tmp_path):
+    (path := tmp_path / "solver").write_text("echo 1")
+    path.chmod(0o755)
+    with pytest.raises(RuntimeError, match="first line such as"):
+        boed.Command([path])()
+
+
+def test_rival_programs_need_equally_many_outputs():
+    models = {"one": (PRIOR, boed.Command(["echo", "${k}"])), "two": (PRIOR, boed.Command(["echo", "${k} 1"]))}
+    with pytest.raises(boed.SimulationError, match="equally many outputs"):
+        boed.estimate_eig(boed.Experiment.from_models(models, NOISE).with_surrogate(20), [0.0])
 
 
 def test_an_old_result_in_the_deck_is_not_read(tmp_path):
@@ -152,6 +198,7 @@ def test_an_option_stays_text(tmp_path):
         ("echo ${k} ${t} ${kk}", r"field \$\{kk\}, which is none of"),
         ("R=${R}; echo ${k} ${t}", r"field \$\{R\}"),
         ("echo ${k} ${t} ${seed}", "needs random=True"),
+        ("echo ${k} ${t} ${k:.3f}", "takes no format"),
         ("echo ${t} $k", r"no use of the parameters \['k'\]"),
         ("echo ${k[1]} ${t}", "has the shape"),
     ],
