@@ -18,7 +18,7 @@ from .utils import in_float64, support_of
 
 
 @runtime_checkable
-class Scored(Protocol):
+class DuckDistribution(Protocol):
     """A duck-typed distribution: any object with ``sample`` and ``log_prob``."""
 
     def sample(self) -> Tensor:
@@ -29,21 +29,21 @@ class Scored(Protocol):
 
 
 @runtime_checkable
-class Frozen(Protocol):
+class SciPyDistribution(Protocol):
     """A SciPy distribution with its parameters set, such as ``scipy.stats.gamma(2, scale=0.5)``."""
 
     def entropy(self) -> ArrayLike:
         """The entropy, in nats."""
 
 
-AnyDistribution: TypeAlias = Scored | Frozen
+AnyDistribution: TypeAlias = DuckDistribution | SciPyDistribution
 
 
 def is_distribution(value: object) -> bool:
     """Whether ``value`` is a SciPy distribution, or an instance with ``sample`` and ``log_prob``."""
     # A protocol is slow to test, so the usual class comes first.
     return not isinstance(value, type) and (
-        isinstance(value, (torch.distributions.Distribution, Scored)) or _is_scipy(value)
+        isinstance(value, (torch.distributions.Distribution, DuckDistribution)) or _is_scipy(value)
     )
 
 
@@ -58,7 +58,7 @@ def as_distribution(fn: object) -> dist.TorchDistribution:
         return Atoms.of(base).expand(fn.batch_shape) if type(base) is dist.Empirical and not base.batch_shape else fn
     if _is_scipy(fn):
         return _from_scipy(fn)
-    if not isinstance(fn, Scored):
+    if not isinstance(fn, DuckDistribution):
         raise TypeError(f"Expected a distribution, with sample and log_prob, not {type(fn).__name__}.")
     duplicate = in_float64(fn) if isinstance(fn, Distribution) else fn
     return (
@@ -73,7 +73,7 @@ class Foreign(dist.TorchDistribution):
 
     arg_constraints: ClassVar[dict] = {}
 
-    def __init__(self, fn: Scored) -> None:
+    def __init__(self, fn: DuckDistribution) -> None:
         self.fn = fn
         if isinstance(fn, Distribution):
             batch, event = fn.batch_shape, fn.event_shape

@@ -30,7 +30,7 @@ LIKELIHOOD_FREE_METHODS = ("regression", "posterior", "marginal_likelihood")
 _FORMATS = {"estimate": "{:.3f}", "stderr": "{:.3f}", "simulations": "{:,}", "seconds": "{:.1f}"}
 
 
-class Row(TypedDict):
+class ComparisonRow(TypedDict):
     """One method's estimate at one design."""
 
     design: tuple[float, ...]
@@ -50,7 +50,7 @@ class Comparison:
     The columns are design, method, estimate, stderr, bound, simulations, dropped (terms) and seconds.
     """
 
-    rows: list[Row]
+    rows: list[ComparisonRow]
     skipped: dict[str, str] = field(default_factory=dict)
     """The methods that did not apply, at one design or more, and why."""
     unsure: set[int] = field(default_factory=set)
@@ -61,7 +61,7 @@ class Comparison:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[ComparisonRow]:
         return iter(self.rows)
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -112,7 +112,7 @@ def compare_estimators(
     *,
     observation_labels: Labels = "y",
     target_labels: Labels = None,
-    callback: Callable[[Row], None] | None = None,
+    callback: Callable[[ComparisonRow], None] | None = None,
 ) -> Comparison:
     """Run each method at each of ``designs`` [..., D]. The other arguments are those of ``estimate_eig``.
 
