@@ -9,7 +9,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-import outside
+import ignition
 import pandas as pd
 import torch
 from adaptive import bounds
@@ -24,7 +24,7 @@ def rollout(seed, budget):
     quiet()
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    experiment, designs, ys, start = outside.experiment("ignition"), [], [], time.process_time()
+    experiment, designs, ys, start = ignition.experiment(), [], [], time.process_time()
     truth, campaign = experiment.prior.sample(1), boed.Campaign(experiment, seed, budget=budget, num_particles=1000)
     for _ in range(STEPS):
         designs.append(campaign.ask())
@@ -36,7 +36,7 @@ def rollout(seed, budget):
     return row
 
 
-if __name__ == "__main__" and outside.available():
+if __name__ == "__main__":
     seeds = range(1000, 1000 + int((sys.argv[1:] or [10])[0]))
     with ProcessPoolExecutor(int((sys.argv[2:] or [2])[0]), multiprocessing.get_context("spawn")) as pool:
         table = pd.DataFrame(job.result() for job in [pool.submit(rollout, x, n) for x in seeds for n in BUDGETS])

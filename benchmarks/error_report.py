@@ -10,7 +10,7 @@ import sys
 import time
 from functools import partial
 
-import outside
+import ignition
 import pandas as pd
 import pyro.distributions as dist
 import torch
@@ -94,13 +94,7 @@ OWN = {
     "cascade": (cascade, [0], (50, 120, 300), 0, {}),
     "Huan–Marzouk": (problems.huan_marzouk, [0.8], (5, 8, 20), 0, {}),
 }
-OUTSIDE = {
-    "battery, 5 mV": (partial(outside.experiment, "battery"), [1.0], (25, 50, 120), 500, {}),
-    **{
-        f"ignition {design}": (partial(outside.experiment, "ignition"), design, (30, 50, 150), 800, {})
-        for design in outside.IGNITION_DESIGNS[1:]
-    },
-}
+OWN |= {f"ignition {x}": (ignition.experiment, x, (30, 50, 150), 800, {}) for x in ignition.DESIGNS}
 
 
 def eig(model, design):
@@ -127,7 +121,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     cases = {name: (make, [0], budgets, 0, {}) for name, (make, budgets) in FRESH.items()}
     if sys.argv[1:] == ["tuning"]:
-        cases = (OUTSIDE if outside.available() else {}) | OWN
+        cases = OWN
     table = pd.DataFrame(row for name, case in cases.items() for row in runs(name, *case))
     ratio, is_large = table.reported / table.error.abs(), table.error.abs() > 0.01
     print(f"{(ratio >= 1).sum()} of {len(table)} errors were covered, and the median ratio was {ratio.median():.2f}")

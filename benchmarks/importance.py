@@ -3,7 +3,7 @@
 import sys
 import time
 
-import outside
+import ignition
 import pyro.distributions as dist
 import torch
 from common import CAMERA, quiet, show
@@ -54,22 +54,13 @@ def location_finding():
     print(f"\nLocation finding, 40 sets of designs: {lower.mean():.3f} to {upper.mean():.3f} ± {error:.3f}")
 
 
-def outside_simulators():
-    if outside.available():
-        ignition = outside.experiment("ignition").with_surrogate(500)
-        rows = [row(f"ignition {design}", ignition, design) for design in outside.IGNITION_DESIGNS]
-        rows.append(row("battery, 5 mV", outside.experiment("battery").with_surrogate(500), [1.0]))
-        show("On surrogates of 500 runs", rows)
-
-
-def sharp_battery():
-    if outside.available():
-        fast = outside.experiment("battery", noise=0.001).with_surrogate(500)
-        show("The open case", [row("battery, 1 mV", fast, [1.0], num_samples=256, num_rounds=6)])
+def black_box():
+    fast = ignition.experiment().with_surrogate(500)
+    show("On surrogates of 500 runs", [row(f"ignition {design}", fast, design) for design in ignition.DESIGNS])
 
 
 if __name__ == "__main__":
     quiet()
-    for part in (linear, bubbles, location_finding, outside_simulators, sharp_battery):
+    for part in (linear, bubbles, location_finding, black_box):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -6,8 +6,7 @@ import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
-import outside
+import ignition
 import pandas as pd
 import torch
 from common import quiet, show
@@ -20,10 +19,9 @@ from pyro_rbf_boed import imr
 CASES = {
     "five": (imr.experiment, (1000, 500), 1500, [700, 0.195]),
     "nhkv": (lambda: imr.experiment("nhkv"), (100,), 100, [700, 0.22]),
-    "ignition": (lambda: outside.experiment("ignition"), (200,), 300, [956, 0.5]),
-    "battery": (lambda: outside.experiment("battery"), (200,), 1000, None),
+    "ignition": (ignition.experiment, (200,), 300, [920, 0.5]),
 }
-SEEDS, PEER_SEEDS = range(200, 205), range(100, 103)  # tuning saw 0 to 7, and ours 100 to 104
+SEEDS, PEER_SEEDS = range(300, 305), range(100, 103)  # tuning saw 0 to 7, and ours 100 to 204
 
 
 def ours(experiment, budget, seed):
@@ -78,19 +76,6 @@ def reference(experiment, design, runs):
     return middle(fast, design)
 
 
-def battery_curve():
-    """The EIG by C-rate, up to the rate at which a tenth of the prior reaches the cut-off voltage."""
-    experiment, _, runs, _ = prepare("battery")
-    curve = {rate: reference(experiment, [rate], 150) for rate in (0.2, 1.0, 1.5)}
-    fast, rates = experiment.with_surrogate(runs, across_designs=True), torch.linspace(1.9, 2.45, 56).double()
-    for total in (runs // 2, runs):
-        fast.surrogate.refine(total, rates[:, None])
-    draws = experiment.prior.sample(10_000)
-    edge = next(float(x) for x in rates if fast.predict(draws, [x]).isnan().any(1).double().mean() > 0.1)
-    curve |= {rate: middle(fast, [rate], 1024) for rate in (1.9, edge - 0.2, edge - 0.07)}
-    return curve | {edge: curve[edge - 0.07] + 0.07 / 0.13 * (curve[edge - 0.07] - curve[edge - 0.2])}
-
-
 @functools.cache
 def prepare(case):
     quiet()
@@ -108,21 +93,17 @@ def run(case, budget, method, seed):
         except boed.SimulationError:
             return row
         row |= {"design": best.design.tolist(), "stated": float(eig), "±": error, "spent": best.num_simulations}
-    row["truth"] = math.nan if peak is None else reference(experiment, row.get("design", peak), runs)
+    row["truth"] = reference(experiment, row.get("design", peak), runs)
     print(row, flush=True)
     return row
 
 
 def judge(pool, case):
-    budgets, curve = CASES[case][1], pool.submit(battery_curve) if case == "battery" else None
+    budgets = CASES[case][1]
     jobs = [(budget, ours, seed) for budget in budgets for seed in SEEDS] + [(0, None, 0)]
     jobs += [(budgets[0], peer, seed) for peer in (gp, paper, direct) for seed in PEER_SEEDS]
     table = pd.DataFrame(job.result() for job in [pool.submit(run, case, *job) for job in jobs])
     highest = table.truth.max()
-    if curve is not None:
-        rates, values = zip(*curve.result().items())
-        print(curve.result())
-        table["truth"], highest = np.interp(table.design.str[0].astype(float), rates, values, right=np.nan), values[-1]
     table = table[table.method != "peak"].assign(regret=highest - table.truth, error=(table.stated - table.truth).abs())
     table = table.assign(covered=table.error <= table["±"], no_eig=table.truth.isna())
     summary = {"regret": ["median", "max"], "error": ["median", "max"], "covered": "sum", "no_eig": "sum"}
@@ -131,5 +112,5 @@ def judge(pool, case):
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for case in sys.argv[1:] or list(CASES)[: 4 if outside.available() else 2]:
+        for case in sys.argv[1:] or CASES:
             judge(pool, case)
