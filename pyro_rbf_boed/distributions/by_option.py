@@ -10,11 +10,14 @@ from torch.distributions import constraints
 
 from .._utils.tensors import Shape
 from .density import Density
-from .utils import expanded, is_stock
+from .utils import expanded, is_stock, pad_right
 
 
 def by_option(fns: list[dist.TorchDistribution], index: Tensor) -> dist.TorchDistribution:
-    """In each row of the batch, the one of ``fns`` that ``index`` [...] names. They all have that batch shape."""
+    """Combine ``fns`` into one distribution whose row i of the batch is that row of ``fns[index[i]]``.
+
+    ``index`` [...] holds integers, and each of ``fns`` has that batch shape.
+    """
     if len(fns) == 1:
         return fns[0]
     cores = [Density(fn).core for fn in fns]
@@ -26,18 +29,18 @@ def by_option(fns: list[dist.TorchDistribution], index: Tensor) -> dist.TorchDis
         return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
     if len({core.event_shape for core in cores}) > 1:
         raise ValueError("The noise must have independent readings under all the options, or under none.")
-    padded = index[(..., *[None] * (len(cores[0].batch_shape) - index.dim()))]
-    return _ByOption(cores, padded).to_event(len(cores[0].batch_shape) - index.dim())
+    extra = len(cores[0].batch_shape) - index.dim()
+    return _ByOption(cores, pad_right(index, extra)).to_event(extra)
 
 
 def _choose(values: list[Tensor], index: Tensor, lead: int = 0) -> Tensor:
-    """Select among ``values`` by ``index``, whose dimensions are theirs after the first ``lead``."""
-    index = index[(..., *[None] * (values[0].dim() - lead - index.dim()))]
+    """Take each element from ``values[index]``. ``index`` aligns with their dimensions after the first ``lead``."""
+    index = pad_right(index, values[0].dim() - lead - index.dim())
     return reduce(lambda kept, pair: pair[1].where(index == pair[0], kept), enumerate(values), values[0])
 
 
 class _ByOption(dist.TorchDistribution):
-    """The one of ``cores`` that ``index`` names, which broadcasts to their batch shape."""
+    """A distribution whose every batch element follows ``cores[index]``. ``index`` broadcasts to their batch shape."""
 
     arg_constraints: ClassVar[dict] = {}
 

@@ -41,7 +41,10 @@ def _gaussian(layout: OutputLayout, cores: list[dist.TorchDistribution]) -> dist
 
 
 class ByOutput(dist.TorchDistribution):
-    """An elementwise distribution of batch shape ``[..., T]``, from one, ``[..., size]``, for each output."""
+    """An elementwise distribution of batch shape ``[..., T]`` that joins one distribution for each named output.
+
+    ``cores`` are in the order of ``layout``, each of batch shape ``[..., size]`` for its output's readings.
+    """
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real

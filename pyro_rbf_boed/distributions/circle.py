@@ -24,31 +24,34 @@ class Circle(constraints.Constraint):
         return constraints.real.check(value)
 
     def wrap(self, x: Tensor) -> Tensor:
-        """The same points, between the bounds."""
+        """Shift ``x`` by whole periods to lie between ``lower_bound`` and ``upper_bound``."""
         return self.lower_bound + (x - self.lower_bound) % self.period
 
     def radians(self, x: Tensor) -> Tensor:
-        """The angles of the points ``x``."""
+        """Convert ``x`` to angles in radians, so that one period is 2π."""
         return x.double() * (2 * math.pi / self.period)
 
     def centred_on(self, draws: Tensor) -> "Circle":
-        """The same circle, with the circular mean of ``draws`` [N, *event] as its centre."""
+        """A copy of this circle whose centre is the circular mean of ``draws`` [N, *event]."""
         angles = self.radians(draws.detach())
         mean = torch.atan2(angles.sin().nansum(0), angles.cos().nansum(0)) * self.period / (2 * math.pi)
         return Circle(self.lower_bound, self.upper_bound, self.wrap(mean))
 
     def unwrap(self, x: Tensor) -> Tensor:
-        """The same points, within half a period of the centre."""
+        """Shift ``x`` by whole periods to lie within half a period of ``centre``."""
         return self.centre + (x - self.centre + self.period / 2) % self.period - self.period / 2
 
 
 def centred(support: constraints.Constraint, draws: Tensor) -> constraints.Constraint:
-    """A ``support`` whose coordinates suit ``draws`` [N, *event]. Only a circle's depend on them."""
+    """Centre a ``Circle`` on the circular mean of ``draws`` [N, *event]. Any other ``support`` is unchanged."""
     return support.centred_on(draws) if isinstance(support, Circle) else support
 
 
 def on_a_line(support: constraints.Constraint | None, draws: Tensor) -> Tensor:
-    """``draws`` [N, *event] as numbers to take quantiles of: on a circle, unwrapped about their median."""
+    """Unwrap periodic ``draws`` [N, *event] about their circular mean, so that their quantiles are meaningful.
+
+    Their median then lies within the circle's bounds. Unless ``support`` is a ``Circle``, the draws are unchanged.
+    """
     if not isinstance(support, Circle):
         return draws
     x = support.centred_on(draws).unwrap(draws)

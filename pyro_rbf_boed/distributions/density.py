@@ -13,7 +13,7 @@ from torch.distributions import Distribution, TransformedDistribution, constrain
 from .._compat import disable_validation, mask_of
 from .._utils.tensors import Shape
 from .marginal import marginal_log_prob
-from .utils import is_stock, support_of
+from .utils import is_stock, pad_right, support_of
 
 _INDEPENDENT = (dist.Independent, torch.distributions.Independent)
 
@@ -56,7 +56,7 @@ class Density(dist.TorchDistribution):
             self.failed = mark if self.failed is None else self.failed | mark
 
         def aligned(x: Tensor, event_dims: int) -> Tensor:
-            return _pad(x, event_dims - len(self.core.event_shape))
+            return pad_right(x, event_dims - len(self.core.event_shape))
 
         seen = [aligned(torch.as_tensor(x), dims) for x, dims in masks if x is not None]
         self.seen: Tensor | None = None
@@ -90,7 +90,7 @@ class Density(dist.TorchDistribution):
     @property
     def hidden(self) -> Tensor:
         """A mask ``[..., *event]`` that is True for the elements that are masked out."""
-        seen = torch.tensor(True) if self.seen is None else _pad(self.seen, len(self.core.event_shape))
+        seen = torch.tensor(True) if self.seen is None else pad_right(self.seen, len(self.core.event_shape))
         return (~seen).expand(self.core.batch_shape + self.core.event_shape)
 
     def expand(self, batch_shape: Shape, _instance: object = None) -> "Density":
@@ -123,10 +123,12 @@ class Density(dist.TorchDistribution):
         usable, outside = self._replace_outside_support(value)
         scores = self.core.log_prob(usable)
         if outside is not None:
-            missing = sum_rightmost(value.isnan(), len(self.core.event_shape)).bool()
+            missing = _any_nan(value, len(self.core.event_shape))
             scores = torch.where(missing, math.nan, torch.where(outside, -math.inf, scores))
         scores = self._total(scores)
-        return scores if self.failed is None else scores.where(~self.failed | _any_nan(value, self), -math.inf)
+        if self.failed is None:
+            return scores
+        return scores.where(~self.failed | _any_nan(value, self.event_dim), -math.inf)
 
     def log_prob_observed(self, value: Tensor) -> Tensor:
         """The log density of measured data, in which a NaN is a missing reading and is integrated out."""
@@ -142,7 +144,7 @@ class Density(dist.TorchDistribution):
         return scores if self.failed is None else scores.where(~self.failed, -math.inf)
 
     def _total(self, scores: Tensor) -> Tensor:
-        """Scale and mask the ``scores`` of the core's events, and sum them over each of this density's."""
+        """Scale and mask the log densities ``scores`` of ``core``, and sum them over this density's event."""
         if self.scale is not None:
             scores = scores * self.scale
         if self.seen is not None:
@@ -160,9 +162,9 @@ class Density(dist.TorchDistribution):
         if inside.all():
             return value, None
         draw, event_dims = self._draw(), len(self.core.event_shape)
-        if not (_inside(self.core, draw) | sum_rightmost(draw.isnan(), event_dims).bool()).all():
-            inside = ~sum_rightmost(value.isnan(), event_dims).bool()  # the declared support excludes its own draws
-        return torch.where(_pad(inside, event_dims), value, draw), ~inside
+        if not (_inside(self.core, draw) | _any_nan(draw, event_dims)).all():
+            inside = ~_any_nan(value, event_dims)  # the declared support excludes its own draws
+        return torch.where(pad_right(inside, event_dims), value, draw), ~inside
 
     def _cache_draw(self, value: Tensor) -> Tensor:
         if value.shape == self.core.batch_shape + self.core.event_shape:
@@ -178,18 +180,15 @@ class Density(dist.TorchDistribution):
     def _fill_masked(self, value: Tensor) -> Tensor:
         """Set the masked elements of ``value`` to 0, and its failed rows to NaN."""
         if self.seen is not None:
-            value = value.masked_fill(~_pad(self.seen, len(self.core.event_shape)), 0)
+            value = value.masked_fill(~pad_right(self.seen, len(self.core.event_shape)), 0)
         if self.failed is not None and value.is_floating_point():
-            value = value.masked_fill(_pad(self.failed, self.event_dim), math.nan)
+            value = value.masked_fill(pad_right(self.failed, self.event_dim), math.nan)
         return value
 
 
-def _pad(x: Tensor, dims: int) -> Tensor:
-    return x[(..., *[None] * dims)]
-
-
-def _any_nan(value: Tensor, fn: Density) -> Tensor:
-    return sum_rightmost(value.isnan(), fn.event_dim).bool()
+def _any_nan(value: Tensor, event_dims: int) -> Tensor:
+    """A mask of the events of ``value``, its last ``event_dims`` dimensions, that hold a NaN."""
+    return sum_rightmost(value.isnan(), event_dims).bool()
 
 
 def _unwrap(
@@ -247,7 +246,7 @@ def _prefers_rsample(fn: Distribution) -> bool:
 
 
 def shared_factor(density: Density) -> Tensor | None:
-    """The Cholesky factor ``[T, T]`` of a plain multivariate normal, if every row has the same.
+    """The Cholesky factor ``[T, T]`` of an unmasked, unscaled multivariate normal whose rows all share it; or None.
 
     If an event holds several independent vectors, as the runs of a plan give, the factor has a block for each.
     """

@@ -101,7 +101,10 @@ class CensoredNoise(BuiltInNoise):
 
 
 class Censored(dist.TorchDistribution):
-    """An elementwise distribution ``base``, clipped to [lower, upper]. At those ends, ``log_prob`` is a log mass."""
+    """An elementwise distribution ``base``, censored to [lower, upper]: the likelihood of the Tobit model.
+
+    At or beyond a limit, ``log_prob`` is the log probability of that tail. Between them it is the log density.
+    """
 
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real

@@ -1,4 +1,4 @@
-"""Readings that are exactly zero, as under relative or log-normal noise where the prediction is."""
+"""Point masses at 0, for readings whose prediction is exactly 0 under relative or log-normal noise."""
 
 import math
 from collections.abc import Callable
@@ -55,7 +55,10 @@ class ExactZeros(dist.TorchDistribution):
 
 
 def with_exact_zeros(noise: Callable[[Tensor], dist.TorchDistribution], prediction: Tensor) -> dist.TorchDistribution:
-    """``noise(prediction)``, with ``ExactZeros`` wherever it has no spread and so no density at a prediction of 0."""
+    """Return ``noise(prediction)`` for a ``prediction`` [..., T], with a point mass where it degenerates.
+
+    Relative and log-normal noise have no density where the prediction is 0. Such readings become ``ExactZeros``.
+    """
     if prediction.count_nonzero() == prediction.numel():
         return noise(prediction)
     with validation_disabled(), torch.no_grad():
@@ -68,7 +71,7 @@ def with_exact_zeros(noise: Callable[[Tensor], dist.TorchDistribution], predicti
 
 
 def _exact(fn: dist.TorchDistribution, zero: Tensor) -> Tensor:
-    """Which of the elements of ``fn`` whose prediction is ``zero`` can only be 0."""
+    """A mask of the elements of ``fn`` that are point masses at 0, among those whose prediction is ``zero``."""
     try:
         undefined = zero & ~(fn.log_prob(torch.zeros(zero.shape, dtype=torch.float64)) < math.inf)
     except NotImplementedError:

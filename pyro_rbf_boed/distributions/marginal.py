@@ -11,7 +11,7 @@ from .utils import is_stock, unexpanded
 
 
 def marginal_log_prob(fn: dist.TorchDistribution, value: Tensor) -> Tensor:
-    """The log density ``[...]`` under ``fn`` of those elements of ``value`` [..., T] that are not NaN.
+    """The marginal log density ``[...]`` under ``fn`` of the elements of ``value`` [..., T] that are not NaN.
 
     Raises:
         NotApplicableError: unless ``fn`` is a multivariate normal.

@@ -35,7 +35,7 @@ Scale: TypeAlias = Numbers | str | Callable[..., Numbers]
 """A number, one for each reading, the name of a parameter or a design variable, or a function of the prediction."""
 
 WIDE = 256
-"""The number of outputs past which it pays to project them onto a low-dimensional subspace."""
+"""The number of outputs past which a surrogate tries to project them onto a low-dimensional subspace."""
 
 
 class _ScaledNoise(BuiltInNoise):
@@ -112,7 +112,10 @@ def _evaluate(scale: Scale, prediction: Tensor, values: Mapping[str, NoiseArgume
 
 
 def check_scale(scale: Tensor, prediction: Tensor | None = None) -> Tensor:
-    """Raise unless ``scale`` is positive and finite. It may be 0 where the ``prediction`` is, as a relative one is."""
+    """Return ``scale``, or raise ``ValueError`` unless it is positive and finite.
+
+    It may be 0 where the ``prediction`` is 0, as the scale of relative noise is.
+    """
     if 0 < scale.min() <= scale.max() < math.inf:
         return scale
     valid = (scale > 0) & (scale < math.inf)

@@ -17,7 +17,10 @@ _Result = TypeVar("_Result")
 
 
 class BuiltInNoise:
-    """The base of the package's noise models, whose further arguments depend on what they were given."""
+    """The base of noise models whose settings may name parameters or outputs, or give a value for each reading.
+
+    ``NoiseModel`` uses its methods to find a call's arguments, and to match those settings to the readings.
+    """
 
     @property
     def _arguments(self) -> list[str]:
@@ -25,16 +28,23 @@ class BuiltInNoise:
         return []
 
     def _for_outputs(self, layout: OutputLayout | None) -> Self:
-        """This noise, with its settings for each output in the order of ``layout``, which is None without names."""
+        """This noise with any settings by output name put in the order of ``layout``; None means unnamed outputs."""
         return self
 
     def _for_part(self, part: "PartOfRecord") -> Self:
-        """This noise on a ``part`` of the record, where it was given for all the record's readings."""
+        """This noise with any settings for every reading of a record cut down to the readings in ``part``."""
         return self
 
 
 class PartOfRecord(NamedTuple):
-    """Some ``columns`` [..., S] of a record of ``width`` readings, in ``num_rows`` rows, with any ``layout``."""
+    """The readings that a ``Readout`` selects from a simulated record.
+
+    Attributes:
+        columns: the flat indices ``[..., S]`` of the selected readings.
+        width: the number of readings in the whole record.
+        num_rows: the number of rows in the whole record.
+        layout: the layout of the whole record, or None if its outputs have no names.
+    """
 
     columns: Tensor
     width: int
@@ -42,7 +52,10 @@ class PartOfRecord(NamedTuple):
     layout: OutputLayout | None
 
     def of(self, values: Tensor) -> Tensor:
-        """Select from ``values`` that are given for every reading, or for those of one row. Others are unchanged."""
+        """Select ``[..., S]`` from ``values`` that are given for every reading of the record, or for one row of it.
+
+        Values of any other size are returned unchanged.
+        """
         flat, is_by_row = values.flatten(), self.layout is None or self.layout.container == "table"
         if len(flat) == self.width:
             return flat[self.columns]
@@ -67,7 +80,7 @@ def call_noise(noise: Callable[..., _Result], prediction: Tensor, values: Mappin
 
 
 def named_layout(layout: OutputLayout | None, labels: Collection[str]) -> OutputLayout:
-    """The ``layout`` that noise with these ``labels`` is to be matched to. Raises if there is none."""
+    """Return ``layout``, or raise ``ValueError`` if it is None although the noise is given for named ``labels``."""
     if layout is None:
         raise ValueError(
             f"The noise is given for {list(labels)}, but the outputs have no names. Have the simulator return a dict, "

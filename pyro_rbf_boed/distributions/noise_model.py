@@ -50,14 +50,16 @@ class _RecordingDict(dict[str, Tensor]):
 
 
 class NoiseModel:
-    """A user's ``noise``, with what is needed to call it.
+    """An adapter that builds the likelihood of an observation from a user's ``noise``.
 
     Args:
+        noise: a noise function, or a dict with one for each named output.
         outputs: the layouts of the outputs, to which noise that is given by name is matched.
         variables: the design variables by name, if they have names.
-        design_shape: of one design, if that is not ``[D]``.
-        selection: of the rows that a design reads, if it has a readout. Then noise that is given for each reading of
-            the record applies to those, and a function may take their entries ``at`` and their indices ``rows``.
+        design_shape: the shape of one design, if that is not ``[D]``.
+        selection: the rows of the record that a design reads, if it has a readout. Noise that is given for every
+            reading of the record is then cut down to those rows, and a noise function may take the arguments ``at``
+            (the readout's values at those rows) and ``rows`` (their indices).
     """
 
     def __init__(
@@ -75,8 +77,9 @@ class NoiseModel:
                 f"noise must be callable, such as GaussianNoise(0.1), or a dict of such by output, not {noise!r}."
             )
         self.noise, self.outputs, self.design_shape, names = noise, outputs, design_shape, tuple(variables or ())
-        self.size, self.variables = len(names), {name: [i] for i, name in enumerate(names)}
-        """``variables``: the positions in a design of each variable, and of each whole vector."""
+        self.size = len(names)
+        self.variables = {name: [i] for i, name in enumerate(names)}
+        """The positions in a design of each variable, and of each whole vector."""
         self.variables |= {name: at.ravel().tolist() for name, at in arrays_among(names).items()}
         self.arguments = arguments_of(noise)
         choices = {name: vars(x) for name, x in (variables or {}).items() if hasattr(x, "options")}
@@ -107,7 +110,7 @@ class NoiseModel:
         return tuple(dict.fromkeys(wanted))
 
     def fixed_gaussian(self, width: int) -> GaussianNoise | None:
-        """The noise on ``width`` readings, if it is exactly a ``GaussianNoise`` with a constant Σ."""
+        """The noise on ``width`` readings, if it is a ``GaussianNoise`` with constant Σ and no readout; else None."""
         if type(self.noise) is not GaussianNoise or self.selection:
             return None
         matched = self.noise._for_outputs(self.outputs.named(width))
@@ -163,7 +166,10 @@ class NoiseModel:
         return by_output(layout, [_observed(x, prediction[..., at], values) for x, at in zip(noises, layout.positions)])
 
     def _of_rows(self, noise: NoiseFunction, rows: Tensor | None, size: int, is_whole: bool) -> NoiseFunction:
-        """``noise`` on the ``size`` readings that ``rows`` have: in the whole record, or in one of its outputs."""
+        """Restrict a built-in ``noise`` to the ``size`` readings in the ``rows`` [..., n] that a readout selects.
+
+        ``is_whole`` says that the noise covers all the outputs, and not just one named output.
+        """
         if self.selection is None or rows is None or not isinstance(noise, BuiltInNoise):
             return noise
         each, count = size // self.selection.num_rows, self.selection.readout.size
@@ -201,7 +207,7 @@ def _observed(noise: NoiseFunction, prediction: Tensor, values: Mapping[str, Noi
 def _distribution(
     noise: NoiseFunction, values: Mapping[str, NoiseArgument], prediction: Tensor
 ) -> dist.TorchDistribution:
-    """What ``noise`` returns, checked, and with the readings of a ``prediction`` [..., T] as its event."""
+    """Call ``noise`` on a ``prediction`` [..., T], check its shape, and make the T readings its event."""
     with nullcontext() if type(noise) is GaussianNoise and isinstance(noise.scale, Tensor) else user_stream():
         result = call_noise(noise, prediction, values)
     if not is_distribution(result):

@@ -27,13 +27,24 @@ Priors: TypeAlias = Mapping[str, PriorEntry | Numbers]
 
 
 class Prior(dict[str, dist.TorchDistribution]):
-    """A joint prior, as float64 distributions by name. A batch of distributions becomes one vector-valued parameter.
+    """A joint prior: a dict from each parameter's name to its distribution, in the order in which they are sampled.
 
-    An entry may also be a function of the parameters before it (a dict of ``[..., *event]``) that
-    returns a distribution of batch shape ``[...]``. That is how correlated priors are written.
+    An experiment builds one from the dict that it is given, and holds it as ``experiment.prior``. It can be passed
+    wherever such a dict can. Each of the ``entries`` is one of:
 
-    An entry that is a number or an array is known. It goes into ``constants``, and is no item of this dict and no
-    latent site. Only if all are known do they become point masses, since a model needs a site.
+    - A Pyro, torch or SciPy distribution. It is converted to Pyro's interface and to float64, and a batch of
+      distributions becomes one vector-valued parameter.
+    - A function that takes the constants and the earlier parameters, as a dict of tensors ``[..., *event]``, and
+      returns a distribution of batch shape ``[...]``. That is how correlated and hierarchical priors are written.
+    - A number or an array, for a known value. It goes into ``constants``, and is neither an item of this dict nor a
+      latent site. Only if all the entries are known do they become point masses, since a model needs a site.
+
+    Attributes:
+        constants: the known values, as tensors by name.
+        event_shapes: the shape of one value of each parameter, by name; ``()`` for a scalar.
+        example: 16 joint draws, each parameter ``[16, *event]``.
+        supports: the elementwise constraint on each parameter's values, by name. A bound that depends on other
+            parameters is left out.
     """
 
     def __init__(self, entries: Priors) -> None:
@@ -60,7 +71,7 @@ class Prior(dict[str, dist.TorchDistribution]):
         self.supports = {name: common_support(self.given(name, self.example)) for name in self}
 
     def given(self, name: str, earlier: Params) -> dist.TorchDistribution:
-        """The distribution of ``name``, given the parameters before it."""
+        """The conditional distribution of the parameter ``name``, given ``earlier`` ones, each ``[..., *event]``."""
         entry = self[name]
         if isinstance(entry, Distribution):
             return entry
@@ -68,7 +79,7 @@ class Prior(dict[str, dist.TorchDistribution]):
             return as_distribution(entry(self.constants | earlier))
 
     def sample(self, count: int) -> Params:
-        """``count`` joint draws, each parameter ``[count, *event]``."""
+        """Draw ``count`` joint samples by ancestral sampling. Returns each parameter ``[count, *event]`` by name."""
         values: Params = {}
         check_memory(f"{count:,} draws", 3 * count * sum(x.numel() for x in self.event_shapes.values()))
         with isolated():
@@ -77,7 +88,7 @@ class Prior(dict[str, dist.TorchDistribution]):
         return values
 
     def log_prob(self, values: Params) -> Tensor:
-        """The joint log density, ``[...]``."""
+        """The joint log density ``[...]`` of ``values``, each ``[..., *event]``; −∞ outside the support."""
         known: Params = {}
         terms = []
         for name in self:
@@ -87,7 +98,7 @@ class Prior(dict[str, dist.TorchDistribution]):
         return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
 
     def with_constants(self, params: Mapping[str, Tensor]) -> Params:
-        """``params`` [N, *event], and each of the ``constants`` repeated for the N rows."""
+        """Return ``params`` (each ``[N, *event]``) together with the ``constants``, repeated for the N rows."""
         return {**params, **{name: x.expand(num_rows(params), *x.shape) for name, x in self.constants.items()}}
 
     def without(self, names: tuple[str, ...]) -> list[str]:

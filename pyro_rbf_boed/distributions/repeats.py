@@ -16,7 +16,7 @@ _MOST_VALUES = 128  # in all the replicates together, where they have no suffici
 
 
 class TooManyRepeats(ValueError):
-    """The replicates have no sufficient statistic here, and number over the ``most`` that can be scored singly."""
+    """The noise has no known sufficient statistic, and there are more replicates than the ``most`` it can score."""
 
     def __init__(self, most: int) -> None:
         super().__init__(f"This noise has no short summary of its repeats, so a forecast takes at most {most}.")

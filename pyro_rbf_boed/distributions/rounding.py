@@ -1,4 +1,4 @@
-"""Detection of numbers that single precision has moved by a visible share of their spread."""
+"""Detection of float32 rounding errors that are large relative to a prior's width or a design's bounds."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,11 @@ _SPREAD_OF_UNIFORM = 12**-0.5
 
 
 def visible_rounding(x: Tensor, spread: Tensor) -> tuple[float, float] | None:
-    """An element of ``x`` that float32 may have moved visibly beside its ``spread``, and how far; None if none."""
+    """Find an element of a float32 ``x`` whose rounding error may be large relative to its ``spread``.
+
+    ``spread`` is a standard deviation that broadcasts with ``x``. Returns the element and the bound on its error, half
+    a unit in the last place; or None if none of the first 4096 has such an error, or ``x`` has another dtype.
+    """
     if x.dtype != torch.float32:
         return None
     x, spread = (part.flatten()[:4096] for part in torch.broadcast_tensors(x.detach(), spread.detach()))
@@ -27,7 +31,7 @@ def visible_rounding(x: Tensor, spread: Tensor) -> tuple[float, float] | None:
 
 
 def describe_rounding(name: str, fn: object) -> str | None:
-    """A warning if float32 may have visibly moved the prior ``fn`` of the parameter ``name``."""
+    """The text of a warning if float32 rounding may have shifted ``fn``, the prior of ``name``; else None."""
     if (found := _rounding(fn)) is None:
         return None
     return (
@@ -38,7 +42,7 @@ def describe_rounding(name: str, fn: object) -> str | None:
 
 
 def describe_design_rounding(design: Tensor, bounds: Mapping[str, tuple[float, float]]) -> str | None:
-    """A warning if ``design`` [..., D], which came as float32, may have moved visibly within its ``bounds``."""
+    """The text of a warning if float32 rounding of ``design`` [..., D] is large for its ``bounds``; else None."""
     low, high = as_float64(list(map(tuple, bounds.values()))).T
     if (found := visible_rounding(design.float(), (high - low) * _SPREAD_OF_UNIFORM)) is None:
         return None

@@ -72,7 +72,7 @@ def support_of(fn: object) -> constraints.Constraint:
 
 
 def _circle_of(fn: object) -> Circle | None:
-    """The circle of a von Mises distribution, perhaps shifted and scaled. They all declare the reals."""
+    """The ``Circle`` that supports a von Mises distribution, perhaps shifted and scaled; None for any other ``fn``."""
     if isinstance(fn, _CIRCULAR):
         return Circle()
     if isinstance(fn, _WRAPPERS):
@@ -88,7 +88,7 @@ def _circle_of(fn: object) -> Circle | None:
 
 
 def elementwise(support: constraints.Constraint) -> constraints.Constraint:
-    """``support`` without the wrappers that only gather elements into an event."""
+    """The base constraint of ``support``, without any ``constraints.independent`` wrappers."""
     return elementwise(support.base_constraint) if hasattr(support, "base_constraint") else support
 
 
@@ -141,5 +141,13 @@ def expanded(fn: dist.TorchDistribution, batch_shape: Shape) -> dist.TorchDistri
 
 
 def unexpanded(x: Tensor, event_dims: int) -> Tensor:
-    """One event of ``x`` if all the others are views of it, so that an operation need not copy them; or else ``x``."""
+    """Undo a batch expansion: the single event of ``x`` if every batch stride is 0, and otherwise ``x`` itself.
+
+    An event is the last ``event_dims`` dimensions. Operations on the result need not copy it for every row.
+    """
     return x if any(x.stride()[:-event_dims]) else x[(0,) * (x.dim() - event_dims)]
+
+
+def pad_right(x: Tensor, dims: int) -> Tensor:
+    """A view of ``x`` with ``dims`` trailing dimensions of size 1, so that it broadcasts over an event."""
+    return x[(..., *[None] * dims)]

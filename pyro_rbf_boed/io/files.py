@@ -51,7 +51,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
 
 
 def check_size(path: str | os.PathLike, size: int | None = None) -> None:
-    """Refuse a file, or contents of ``size`` bytes, over ``MAX_FILE_BYTES``."""
+    """Raise ``FormatError`` if the file at ``path``, or its unpacked ``size`` in bytes, exceeds ``MAX_FILE_BYTES``."""
     size = Path(path).stat().st_size if size is None else size
     if size > MAX_FILE_BYTES:
         raise FormatError(f"{path} holds {size / 2**20:,.0f} MiB, over the limit of {MAX_FILE_BYTES // 2**20} MiB.")

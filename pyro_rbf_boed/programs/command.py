@@ -101,7 +101,7 @@ class Command(External):
         return [name for name, shape in shapes.items() if not is_used(name, shape)]
 
     def _texts(self) -> Iterator[tuple[str, str]]:
-        """Yield whatever may have fields, each with words that say where it is."""
+        """Yield ``(where, text)`` for each argument, environment variable and file that may hold fields."""
         yield from ((f"The argument {x!r:.60}", x) for x in self.args[1:])
         yield from ((f"The environment variable {name}", x) for name, x in self.env.items())
         yield from ((str(x.source), text) for x in self.deck if (text := x.template()) is not None)
@@ -198,7 +198,7 @@ def _program(name: str, own: Mapping[PurePath, Path]) -> str:
 
 
 def _script(argument: str, own: Mapping[PurePath, Path]) -> str:
-    """The absolute path of an ``argument`` that names a script here, since a run is elsewhere; or else the argument."""
+    """Make ``argument`` absolute if it names a script outside the deck, since a run starts in another folder."""
     is_script = argument.lower().endswith(_SCRIPTS) and PurePath(argument) not in own and os.path.isfile(argument)
     return os.path.abspath(argument) if is_script else argument
 

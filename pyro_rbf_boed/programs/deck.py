@@ -23,7 +23,10 @@ class Entry(NamedTuple):
     is_filled: bool
 
     def template(self) -> str | None:
-        """The file's text, if it has anything like a field. Any encoding that extends ASCII survives the round trip."""
+        """The file's text if it may hold fields, or None if it is to be copied as it is.
+
+        Bytes that are not UTF-8 are kept as surrogates, so any encoding that extends ASCII is written back unchanged.
+        """
         if not self.is_filled or not self.source.is_file() or self.source.stat().st_size > _LARGEST_TEMPLATE:
             return None
         content = self.source.read_bytes()
@@ -31,9 +34,9 @@ class Entry(NamedTuple):
 
 
 class Deck:
-    """The ``files`` whose fields are filled, and those that are ``copied`` whatever they hold.
+    """A program's input files: ``files`` whose fields are filled in, and ``copied`` ones that are left as they are.
 
-    They are read afresh each time, so an edit takes effect at once.
+    The sources are read afresh for each run, so an edit takes effect at once.
     """
 
     def __init__(self, files: Files, copied: Files) -> None:

@@ -67,7 +67,8 @@ def _lines(text: str) -> list[str]:
 def _header(above: Sequence[Sequence[str]], width: int, columns: Sequence[str | int]) -> list[str]:
     """The names of a block's ``width`` columns, from the rows ``above`` it; empty if they give none.
 
-    They are in the last row; or in the one before, if only that has the ``columns`` or the last holds units.
+    The header is the last of those rows. It is the one before if the last holds units, or if only the one before has
+    some name among the wanted ``columns``.
     """
     rows = [[x.strip('"') for x in row] for row in above[-2:]]
     if len(rows) == 2 and (all(x[:1] in "([-" for x in rows[1]) or {*columns} & {*rows[0]} - {*rows[1]}):
@@ -99,7 +100,7 @@ def _from_assignments(lines: Sequence[str], columns: Sequence[str | int]) -> dic
 
 
 def _from_numbers(lines: Sequence[str], rows: Sequence[Sequence[str]], needs_columns: bool) -> NDArray:
-    """A matrix, if the ``rows`` are equally long; or else all their numbers in turn."""
+    """Parse ``rows`` of cells as a matrix if they are equally long, and otherwise as one flat vector."""
     if any(re.search(r"[,;][ \t]*[,;]|\d,\d.*;|;.*\d,\d", line) for line in lines):
         raise ValueError("it has an empty cell, or decimal commas")
     numbers = [list(map(_number, row)) for row in rows]
@@ -111,7 +112,7 @@ def _from_numbers(lines: Sequence[str], rows: Sequence[Sequence[str]], needs_col
 
 
 def _from_table(path: Path, columns: Sequence[str | int]) -> dict[str, object]:
-    """The columns of a table whose header or cells need the general reader. Those of words are left out by default."""
+    """Read named columns with ``read_tables``. Columns of words only are left out unless ``columns`` is given."""
     table = read_tables(path)[0]
     if all(name.isdigit() for name in table.names):
         raise ValueError("it mixes words and numbers under no header, so give read= a function")

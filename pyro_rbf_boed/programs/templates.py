@@ -16,7 +16,7 @@ _OF_THE_ENVIRONMENT = re.compile(
 
 
 def _split(field: str, known: Collection[str]) -> tuple[str, tuple[int, ...] | None]:
-    """A field's name, and its index if it is an element such as ``x[2]`` of one that is ``known``."""
+    """Split a field such as ``x[2]`` into its name and index. A plain or ``known`` name has the index None."""
     if field not in known and (match := _ELEMENT.fullmatch(field)):
         return match[1], tuple(map(int, match[2].split(",")))
     return field, None

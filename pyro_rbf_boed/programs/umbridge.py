@@ -25,11 +25,11 @@ class UMBridge(External):
     connection that drops every time fails that run alone.
 
     Args:
-        url: the server's, such as ``"http://localhost:4242"``.
-        name: the model's, on that server.
+        url: the server's address, such as ``"http://localhost:4242"``.
+        name: the model's name on that server.
         inputs: for each of the model's input vectors, the parameters and design variables that make it up, in order.
             A vector gives all its elements. With ``random=True``, ``"seed"`` is a run's seed.
-        outputs: a name for each of its output vectors. By default they are joined, without names.
+        outputs: a name for each of the model's output vectors. By default they are joined, without names.
         config: the model's options, as JSON can hold them.
         version: any label for the model as it now is. A server cannot show that its model is unchanged, so a store
             needs this, and it is yours to change.

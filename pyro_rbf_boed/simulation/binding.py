@@ -9,7 +9,10 @@ from .keys.code import is_library_file
 
 
 def may_be_misbound(error: Exception) -> bool:
-    """Whether ``error`` may come from an argument of the wrong form: not if the user's own code chose to raise it."""
+    """Whether ``error`` may come from passing an argument in the wrong form, such as a number for an array.
+
+    It is False only if the error comes from a ``raise`` statement in the user's own code.
+    """
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
@@ -24,7 +27,7 @@ class Binding(NamedTuple):
     by_name: bool = False
     """Whether each parameter is a keyword argument of its own. Otherwise they come as one dict."""
     params_keyword: str | None = None
-    """The keyword for that dict, or None if it is the first positional argument."""
+    """The keyword for the dict of parameters, or None if it is the first positional argument."""
     design_arguments: tuple[str, ...] = ("design",)
     """The names of the arguments that receive the design."""
     design_by_position: bool = True

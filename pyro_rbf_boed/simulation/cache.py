@@ -18,7 +18,7 @@ from .store import Entry, Store, StoredRun
 _WORKER_COPY = "a worker's own copy"
 _ADVICE = "Set simulator.identity to vouch for it yourself."
 _KEYS_BEFORE_RUN: OrderedDict[frozenset, Fingerprint] = OrderedDict()
-"""Simulators' fingerprints before they ran, by their fingerprints after, so that a call counter keeps its key."""
+"""Maps a simulator's fingerprint after a run to the one before, so that one which counts its calls keeps its key."""
 _MOST_ORIGINS = 256
 
 
@@ -97,8 +97,9 @@ class CacheLookup:
         return agrees
 
     def put(self, inputs: Sequence[str], outputs: NDArray, layout: OutputLayout | None, elsewhere: bool) -> None:
-        """Save ``outputs`` [N, ...] for ``inputs``. ``elsewhere`` says that a worker's differing copy made them.
+        """Save ``outputs`` [N, ...] and their ``layout`` in the store, one row for each of ``inputs``.
 
+        ``elsewhere`` says that they were computed by a worker whose copy of the simulator differs from this process's.
         Results that the key cannot verify get a new entry, since an older one with that key may be another simulator's.
         """
         elsewhere = elsewhere and not self.is_labelled

@@ -71,6 +71,6 @@ extrapolation_allowed = Mode("extrapolation_allowed")
 gradients_required = Mode("gradients_required")
 """While on, a simulator that drops the gradient of its inputs raises ``NotDifferentiableError``, not a warning."""
 scoring = Mode("scoring")
-"""While on, a trained guide is being scored, so a bank of paths replays those that training did not see."""
+"""While on, a trained guide is being scored, so a ``PathBank`` replays its held-out runs, not its training runs."""
 simulations_are_cheap = Mode("simulations_are_cheap")
 """While on, ``method="auto"`` hands over to importance sampling even if that runs the true simulator."""

@@ -16,10 +16,17 @@ _POLL = 0.5  # seconds
 
 @runtime_checkable
 class DaskClient(Protocol):
-    """The part of ``distributed.Client`` that is used."""
+    """A Dask ``distributed.Client``, which can be passed as an ``executor`` to run simulations on a cluster.
+
+    This is a protocol, with no attributes: any object with a ``get_executor`` method fits it, so Dask need not be
+    installed. The caller starts and closes the client.
+    """
 
     def get_executor(self, *, pure: bool) -> Executor:
-        """The client as a ``concurrent.futures.Executor``."""
+        """Return a ``concurrent.futures.Executor`` that submits to the client's workers.
+
+        It is called with ``pure=False``, so that Dask does not merge calls that have equal arguments.
+        """
 
 
 Workers: TypeAlias = Executor | DaskClient

@@ -21,15 +21,17 @@ Shapes: TypeAlias = Mapping[str, tuple[int, ...] | None]
 DESIGN, SEED_FIELD = "design", "seed"
 """The names of a design that has no named variables, and of a random simulator's seed."""
 TIME_LIMIT: ContextVar[float | None] = ContextVar("time_limit", default=None)
-"""The seconds that a surrogate's ``timeout`` allows this run. An external simulator keeps to them by itself."""
+"""The seconds that a surrogate's ``timeout`` allows the current run. An external simulator enforces this itself."""
 
 
 class RunError(RuntimeError):
-    """One run of an external simulator failed. The others go on."""
+    """One run of an external simulator failed. It is recorded as a failure, and the other runs continue."""
 
 
 class External(Keyed, ABC):
-    """A simulator of one run, which is called with a keyword for each value, and with ``rng`` if it is random.
+    """The base of ``Command`` and ``UMBridge``: a simulator outside Python that makes one run for each call.
+
+    A call has a keyword for each parameter and design variable, and a generator ``rng`` if the simulator is random.
 
     Attributes:
         timeout: the seconds that a run may take, or None.
@@ -47,14 +49,21 @@ class External(Keyed, ABC):
 
     @abstractmethod
     def _run(self, values: Mapping[str, Value], timeout: float | None) -> Labelled:
-        """The outputs for those ``values``, or ``RunError``."""
+        """Run once at the named ``values``, within ``timeout`` seconds. Returns the outputs or raises ``RunError``."""
 
     @abstractmethod
     def _unused(self, shapes: Shapes) -> list[str]:
-        """The names among ``shapes`` that it does not wholly use. Raises ``ValueError`` if it needs any other."""
+        """The names among ``shapes`` whose values the simulator ignores, wholly or in part.
+
+        Raises ``ValueError`` if the simulator needs a value that ``shapes`` lacks, or has in another shape.
+        """
 
     def _check(self, parameters: Shapes, variables: Shapes, optional: Collection[str], is_random: bool) -> None:
-        """Check it against an experiment before any run. Those ``variables`` that are ``optional`` may go unused."""
+        """Check, before any run, that the simulator uses an experiment's ``parameters`` and design ``variables``.
+
+        An unused parameter raises ``ValueError``. An unused variable gives a warning unless it is ``optional``, and so
+        does an unused seed if the simulator ``is_random``.
+        """
         if shared := sorted(parameters.keys() & variables.keys()):
             raise ValueError(f"{shared} names both a parameter and a design variable, so rename one.")
         unused = self._unused(
@@ -68,14 +77,14 @@ class External(Keyed, ABC):
             warn(f"{self!r} is given no {SEED_FIELD}, so its runs cannot be repeated.", SimulationWarning)
 
     def _check_storable(self) -> None:
-        """Raise ``ValueError`` unless its key can show that stored results are its own."""
+        """Raise ``ValueError`` if the simulator's key is too weak to identify its results in a store."""
 
     def _is_written(self, path: str) -> bool:
-        """Whether the part of its key at ``path`` may be ignored once a run has changed it, as for a log file."""
+        """Whether the key's part at ``path`` may be a file that runs write, such as a log, so that it may change."""
         return False
 
     def _stop(self) -> None:
-        """End any runs that other threads of this process are waiting for."""
+        """End any of this simulator's runs that other threads of this process are waiting for."""
 
 
 def external(simulator: object) -> External | None:
@@ -84,7 +93,7 @@ def external(simulator: object) -> External | None:
 
 
 def check_timeout(timeout: float | None) -> float | None:
-    """``timeout``, once it is known to be None or a positive number of seconds."""
+    """Return ``timeout``, or raise ``ValueError`` unless it is None or a positive number of seconds."""
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     return timeout

@@ -37,7 +37,7 @@ _CAUSES: ContextVar[list[str] | None] = ContextVar("causes", default=None)
 
 
 class Batched(Protocol):
-    """What ``attempt`` needs of a ``Simulator``."""
+    """The interface of a ``Simulator`` that ``attempt`` uses: a batched call, and limits on how it is made."""
 
     @property
     def batch_size(self) -> int | None:
@@ -168,7 +168,7 @@ def attempt(
 
 
 def check_broadcasting(pieces: Sequence[Piece]) -> None:
-    """Raise if the number of outputs follows the number of rows in the call."""
+    """Raise ``SimulationError`` if calls of N rows return N outputs per row, for several N: a broadcasting error."""
     shapes = sorted({piece.values.shape for piece in pieces if piece.values is not None})
     if len({shape[1:] for shape in shapes}) > 1 and shapes[-1][0] > 1 and all(x[0] in x[1:] for x in shapes):
         raise SimulationError(
@@ -179,7 +179,10 @@ def check_broadcasting(pieces: Sequence[Piece]) -> None:
 
 
 def _matched(pieces: Sequence[Piece], known: KnownOutputs) -> Sequence[Piece]:
-    """The ``pieces`` with their outputs matched by name. One whose names differ from those known fails."""
+    """Put the named outputs of ``pieces`` in one order: that of ``known``, or else of the most common set of names.
+
+    A piece with other names loses its values, and so counts as failed.
+    """
     votes: Counter[frozenset] = Counter()
     examples: dict[frozenset, OutputLayout] = {}
     for piece in pieces:

@@ -13,10 +13,11 @@ from .simulator import NotDifferentiableError, Simulator, UserFunction
 
 @dataclass(frozen=True)
 class Jacobian(Keyed):
-    """Gives ∂y/∂θ ``[N, T, P]`` for the T outputs of ``simulator``, in the elements of the parameters ``names``.
+    """A batched simulator whose output is the Jacobian ∂y/∂θ ``[N, T, P]`` of another ``simulator``.
 
-    ``derivative`` is a function that takes the simulator's arguments and returns that. With None it comes from
-    autograd, by one backward pass for each output.
+    T counts that simulator's outputs, and P the elements of the parameters ``names``. ``derivative`` is a function
+    that takes the simulator's arguments and returns the Jacobian. If it is None, reverse-mode automatic
+    differentiation is used, with one backward pass for each output.
     """
 
     simulator: SimulatorFunction
@@ -25,7 +26,7 @@ class Jacobian(Keyed):
 
     @property
     def batch_size(self) -> int | None:
-        """The number of rows for each call, as the simulator has it."""
+        """The number of rows for each call, which is that of the differentiated simulator."""
         return Simulator.of(self.simulator).batch_size
 
     def __call__(self, params: Params, design: Tensor) -> Tensor:

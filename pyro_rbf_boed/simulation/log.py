@@ -13,7 +13,15 @@ _MOST_EXAMPLES, _MOST_SHOWN = 3, 12
 
 @dataclass(frozen=True)
 class Failure:
-    """One simulation that gave no usable result: its inputs at full precision, and what the simulator did."""
+    """A record of one simulation that gave no usable result, with its inputs at full precision to reproduce it.
+
+    ``str(failure)`` describes it in one line, with the numbers rounded.
+
+    Attributes:
+        params: the parameters that the simulator was given, by name: a number for a scalar, and a list for an array.
+        design: the design that was simulated, as a flat list of numbers.
+        reason: what the simulator did, such as ``"returned NaN or infinity"`` or ``"timed out after 60 s"``.
+    """
 
     params: dict[str, float | list]
     design: list[float]
@@ -31,7 +39,7 @@ def _brief(value: float | list) -> str:
 
 
 class SimulationLog:
-    """Counts of the simulations that were run or relied on while it was open, and of those that failed.
+    """Counts of the simulations that were run or relied on in a ``log_simulations`` block, and of those that failed.
 
     Args:
         holds_failures: whether its owner reports the failures, in place of a warning for each batch that has some.

@@ -69,7 +69,10 @@ class Pool:
         worker.shutdown(kill_workers=True)
 
     def _ready(self, task: Task) -> loky.ProcessPoolExecutor:
-        """A worker that has loaded the simulator. A used one may have died since, or hold an older module."""
+        """Return a worker that has loaded the task's simulator.
+
+        A reused worker is replaced by a new one if it has died, or if its copy differs, as when it has an older module.
+        """
         worker = self._take()
         try:
             if not worker.submit(_differs, task).result() or worker in self.fresh:

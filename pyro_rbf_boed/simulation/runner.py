@@ -37,7 +37,7 @@ class Job(NamedTuple):
     design: Tensor
     shape: torch.Size | None = None
     apart: int = 0
-    """How many of the last rows must not share a call with the others."""
+    """How many of the last rows are simulated in separate calls from the rest, as repeats that test determinism are."""
     check: Check = None
     known: KnownOutputs | None = None
 
@@ -51,7 +51,7 @@ class Job(NamedTuple):
 
 
 class _JobState:
-    """One job's finished pieces, kept in step with the store."""
+    """The progress of one job: which rows are done, their results, and the cache lookup that saves them."""
 
     def __init__(self, job: Job, cache: CacheLookup | None, serialized: SerializedSimulator) -> None:
         self.job, self.cache, self.serialized = job, cache, serialized

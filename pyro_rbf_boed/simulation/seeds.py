@@ -33,13 +33,13 @@ _GLOBAL_STREAMS = threading.RLock()
 
 
 def draw_seeds(count: int) -> Tensor:
-    """``count`` seeds from torch's stream, small enough for a spreadsheet and for a signed 32-bit integer."""
+    """Draw seeds ``[count]`` from torch's stream, small enough for a spreadsheet and for a signed 32-bit integer."""
     return torch.randint(1, 2**31 - 1, (count,))
 
 
 @dataclass(frozen=True)
 class RandomRuns(Shaped):
-    """The key of a random simulator."""
+    """The record that is hashed in place of a ``RandomSimulator`` to make its key in a store."""
 
     vectorized: bool
 

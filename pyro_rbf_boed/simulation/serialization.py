@@ -138,7 +138,10 @@ class SerializedSimulator:
 
     @cached_property
     def is_portable(self) -> bool:
-        """Whether a new process could load it. A script's function pickles by name, but only the script has that."""
+        """Whether cloudpickle can serialise the simulator, so that a new process could load it.
+
+        Pickling by name is not enough, since a new process lacks the functions of the user's script.
+        """
         try:
             return bool(cloudpickle.dumps(self.simulator))
         except Exception:
@@ -146,7 +149,7 @@ class SerializedSimulator:
 
     @cached_property
     def calls_foreign_code(self) -> bool:
-        """Whether it reaches a library through ctypes or CFFI, where no signal could interrupt it."""
+        """Whether the simulator reaches a library through ctypes or CFFI, where no signal could interrupt it."""
         kinds = (kind for x in _hash_within_limit(self.simulator).unread for kind in type(x).__mro__)
         return any(kind.__module__.lstrip("_").startswith(("ctypes", "cffi")) for kind in kinds)
 

@@ -63,7 +63,7 @@ class Simulator(Keyed):
     design_dtype: torch.dtype | None = None
     """The dtype of the design, if it is to be of integers or booleans."""
     key_record: Keyed | None = None
-    """The record that is hashed in its place for a store's key, or None to hash ``function`` alone."""
+    """The record that is hashed in place of this adapter for a store's key, or None to hash ``function`` alone."""
     at_least_1d: bool = False
     """Whether a single output of one run has shape ``[1]``, as an experiment's does, or stays a scalar."""
     _binding_confirmed: bool = False
@@ -142,7 +142,7 @@ class Simulator(Keyed):
         return self.outputs(params, design).values
 
     def outputs(self, params: Params, design: Tensor) -> Outputs:
-        """Evaluate as a call does, and return the layout of the outputs with them."""
+        """Evaluate the function on a batch, without counting or checking. Returns ``[N, ...]`` and the layout."""
         try:
             return self._evaluate(params, design)
         except (IndexError, TypeError, RuntimeError) as error:
@@ -223,7 +223,7 @@ class Simulator(Keyed):
 
 
 def _may_be_crossed(piece: Piece) -> bool:
-    """Whether ``piece`` has as many outputs as rows."""
+    """Whether an output dimension of ``piece`` equals its number of rows N > 1, as after a broadcasting error."""
     return piece.values is not None and len(piece.values) > 1 and len(piece.values) in piece.values.shape[1:]
 
 

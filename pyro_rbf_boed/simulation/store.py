@@ -16,7 +16,7 @@ from ..io.files import check_version
 from ..outputs.layout import OutputLayout
 
 FORMAT_VERSION = 2
-"""In version 1, a run's ``shape`` is a list. Version 2 may have there an object, with the shape and the layout."""
+"""In version 1, a run's ``shape`` column is a JSON list. In version 2 it may be an object with a shape and a layout."""
 _APPLICATION_ID = int.from_bytes(b"BOED")
 _KIND = "key"  # the first release's descriptions do not say which kind they are
 _SCHEMA = (
@@ -34,7 +34,7 @@ class Entry(NamedTuple):
     number: int
     description: dict[str, str | int]
     bookkeeping: list[str]
-    """The paths in its description that changed as it ran."""
+    """The paths in ``description`` that the simulator changed as it ran, such as a call counter's."""
     is_of_first_release: bool
 
 
@@ -133,5 +133,5 @@ class Store:
         rows = [(simulator, key, shape, row.astype("<f8").tobytes()) for key, row in zip(inputs, outputs)]
         with self._transaction() as db:
             db.executemany("INSERT OR IGNORE INTO simulations VALUES (?, ?, ?, ?)", rows)
-            if layout is not None:  # until now, a store of version 1 was left for older releases to use too
+            if layout is not None:  # a store stays at version 1, for older releases to read, until it holds a layout
                 db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 
 
 class _Late(BaseException):
-    """Ends a run that is past its time. No ``except Exception`` in a simulator can catch it."""
+    """Raised inside a run that has timed out. A ``BaseException``, so no ``except Exception`` can swallow it."""
 
 
 def can_use_alarm() -> bool:

@@ -18,16 +18,12 @@ from .simulator import Simulator
 from .timeouts import can_use_alarm, run_in_thread, run_with_alarm
 
 _IMPORTED_IN = os.getpid()
-_UNSET_GLOBAL_ERRORS = (
-    NameError,
-    AttributeError,
-    TypeError,
-    LookupError,
-)  # what a global that is None or missing leads to
+_UNSET_GLOBAL_ERRORS = NameError, AttributeError, TypeError, LookupError
+"""The errors that a simulator raises when one of its globals is None or missing."""
 
 
 class Outcome(NamedTuple):
-    """A task's result, as pieces ``(rows, outputs, failure reason, layout)``. Arrays pickle more simply."""
+    """A task's result, as pieces ``(rows, outputs, failure reason, layout)``, in NumPy arrays for simple pickling."""
 
     pieces: list[tuple[NDArray | slice, NDArray | None, str, OutputLayout | None]]
     differs: tuple[str, ...] = ()
@@ -56,7 +52,7 @@ class Task(NamedTuple):
     depth: int
     """The value of ``DEPTH`` under which the simulator runs."""
     time_limit: float | None = None
-    """In place of the ``timeout``, for a simulator that keeps to it by itself, and so can say what became of a run."""
+    """Replaces ``timeout`` for an ``External`` simulator, which enforces this limit itself: seconds for each run."""
 
 
 @cache

@@ -61,16 +61,21 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def _columns_of(patterns: list[bytes], *kinds: int) -> list[int]:
-    """For each pattern, the set of columns of those ``kinds``, as an integer with a bit in each one's byte."""
+    """For each row pattern, the set of columns whose cells are of the given ``kinds``.
+
+    A set is an integer whose bit 8·i is 1 if column i is a member, so that ``&`` intersects sets.
+    """
     marks = bytes(kind in kinds for kind in range(256))
     return [int.from_bytes(pattern.translate(marks), "little") for pattern in patterns]
 
 
 def _members(columns: int) -> Iterator[int]:
+    """Yield the indices in a set of ``columns`` from ``_columns_of``, in increasing order."""
     return (i for i, mark in enumerate(columns.to_bytes(_span(columns), "little")) if mark)
 
 
 def _span(columns: int) -> int:
+    """One more than the highest index in a set of ``columns`` from ``_columns_of``; 0 if it is empty."""
     return (columns.bit_length() + 7) // 8
 
 

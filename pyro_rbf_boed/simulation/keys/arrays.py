@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 LARGE = 2**18
-"""The bytes from which an array's digest is remembered."""
+"""The size in bytes from which an array's digest is cached."""
 _SAMPLE = 1024  # elements
 _LIFETIME = 50  # of a digest, in multiples of the time that it took
 
@@ -25,15 +25,15 @@ _DIGESTS: dict[int, _Remembered] = {}
 
 
 def forget_digests() -> None:
-    """Have every large array hashed in full when it is next met."""
+    """Clear the cache of digests, so that every large array is hashed in full when it is next met."""
     _DIGESTS.clear()
 
 
 def remembered_digest(owner: object, view: NDArray) -> str:
-    """The hash of ``view``, the contents of the array or tensor ``owner``.
+    """The SHA-256 digest of ``view``, the contents of the array or tensor ``owner``, from a cache if possible.
 
-    The last one is returned while 1024 evenly spaced elements are unchanged, until ``forget_digests`` is called or
-    fifty times as long has passed as the hash took.
+    The cached digest is returned while 1024 evenly spaced elements are unchanged, until ``forget_digests`` is called
+    or fifty times as long has passed as the hashing took.
     """
     described = repr((view.dtype, view.shape)).encode()
     sample = described + view.flat[np.linspace(0, view.size - 1, _SAMPLE).astype(int)].tobytes()

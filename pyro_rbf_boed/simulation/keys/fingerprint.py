@@ -50,14 +50,14 @@ def fingerprint(simulator: object) -> Fingerprint:
     return Fingerprint.of(look(simulator))
 
 
-def differences(first: Parts, second: Parts, ignoring: Collection[str] = (), files: bool = True) -> list[str]:
-    """The paths at which two fingerprints differ, other than those in ``ignoring`` and, unless ``files``, of files.
+def differences(first: Parts, second: Parts, ignoring: Collection[str] = ()) -> list[str]:
+    """The paths at which two fingerprints differ, other than those in ``ignoring``.
 
     A list item that only one of them has is left out, since the list's own hash covers its length.
     """
     found = []
     for path in sorted(first.keys() | second.keys()):
-        if first.get(path) == second.get(path) or path in ignoring or (path.startswith(_FILE) and not files):
+        if first.get(path) == second.get(path) or path in ignoring:
             continue
         if (path in first and path in second) or not any(map(str.isdigit, path.split("/")[1:])):
             found.append(path)
@@ -71,7 +71,7 @@ def _files(texts: Collection[str]) -> Iterator[tuple[str, str]]:
 
 
 def file_content(path: str | os.PathLike) -> str:
-    """A hash of the file at ``path``; empty if that is no file that can be read, as then no simulator can read it."""
+    """A hash of the contents of the file at ``path``; empty if it is not a regular file that can be read."""
     try:
         status = os.stat(path)
         is_file = stat.S_ISREG(status.st_mode)

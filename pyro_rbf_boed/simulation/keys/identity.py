@@ -18,7 +18,7 @@ class Keyed:
         return vars(self)
 
     def _in_key(self) -> object:
-        """The object that is hashed in its place."""
+        """The object that is hashed in place of this one for a store's key; by default this one itself."""
         return self
 
 
@@ -35,10 +35,10 @@ def innermost(simulator: object) -> object:
 
 
 def explicit_identity(simulator: object) -> object:
-    """The label that the user gave ``simulator`` to stand for all of it, or None.
+    """The label that the user set as ``simulator.identity``, to be hashed in its place; or None.
 
-    Many things have an ``identity`` that is no such label: every ufunc, a class that keeps an identity matrix, and a
-    wrapper or a subclass, which has it from something that computes otherwise.
+    Some attributes of that name are not labels, and give None: a NumPy ufunc's, data that the simulator's code reads,
+    such as an identity matrix, and one that a wrapper or a subclass has inherited from a different computation.
     """
     found, kind = inspect.getattr_static(simulator, "identity", None), type(simulator)
     own = getattr(simulator, "__dict__", {})
