@@ -28,7 +28,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 
 
 def main() -> None:
-    """The entry point."""
+    """Run the ``pyro-rbf-boed`` command, with the garbage collector tuned for a quick start and exit."""
     gc.set_threshold(200_000)  # at the default of 700, it scans the libraries' objects again and again as they load
     try:
         app(prog_name="pyro-rbf-boed")

@@ -1,4 +1,4 @@
-"""``pyro-rbf-boed design --posterior``."""
+"""``pyro-rbf-boed design --posterior``: advice on the next shot, from a saved fit."""
 
 from dataclasses import replace
 from pathlib import Path

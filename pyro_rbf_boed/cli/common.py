@@ -21,10 +21,12 @@ if TYPE_CHECKING:
 
 Laws = Annotated[
     list[str] | None,
-    typer.Option(help="Separated by commas: lkv, nhkv, qkv, sls, sns (by default all five), newtonian, neo_hookean."),
+    typer.Option(
+        help="Stress laws, separated by commas: lkv, nhkv, qkv, sls, sns (by default all five), newtonian, neo_hookean."
+    ),
 ]
-Gas = Annotated[str | None, typer.Option(help="thermal (the default), thermal_medium or polytropic.")]
-Engine = Annotated[str, typer.Option(help="compiled or torchdiffeq.")]
+Gas = Annotated[str | None, typer.Option(help="The gas model: thermal (the default), thermal_medium or polytropic.")]
+Engine = Annotated[str, typer.Option(help="The solver's engine: compiled or torchdiffeq.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 Out = Annotated[Path, typer.Option("--out", "--output", "-o", help="Folder for the results.")]
 Config = Annotated[Path | None, typer.Option(help="A TOML file that describes the gel and the laboratory.")]
@@ -33,7 +35,7 @@ Simulations = Annotated[
 ]
 Target = Annotated[list[str] | None, typer.Option(help="Learn only about these sites; 'model' asks which law holds.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Run the simulations in this many processes.")]
-Scheduler = Annotated[str | None, typer.Option(help="Run them on the Dask scheduler at this address.")]
+Scheduler = Annotated[str | None, typer.Option(help="Run the simulations on the Dask scheduler at this address.")]
 Timeout = Annotated[float | None, typer.Option(help="Seconds after which a simulation counts as failed.")]
 Store = Annotated[Path | None, typer.Option(help="Keep finished simulations in this file, and reuse them.")]
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..imr.simulator import BubbleSimulator
 
 _BUDGET = 200  # simulations for each law
-_OUTCOMES = 128
+_OUTCOMES = 128  # simulated outcomes behind the forecast
 _LABELS = {
     "We": "Weber number We",
     "Req": "equilibrium radius Req (Rmax)",
@@ -39,7 +39,7 @@ def design(
     simulations: common.Simulations = None,
     tolerance: Annotated[float | None, Option(help="Simulate until the EIG error is under this many nats.")] = None,
     method: Annotated[str, Option(help="The EIG estimator.")] = "auto",
-    strategy: Annotated[str, Option(help="bayes, random, evolution, gradient or exchange.")] = "bayes",
+    strategy: Annotated[str, Option(help="The search: bayes, random, evolution, gradient or exchange.")] = "bayes",
     target: common.Target = None,
     size_error: Annotated[float, Option(help="With --posterior, the share by which the laser misses its size.")] = 0.15,
     gas: common.Gas = None,
@@ -154,6 +154,7 @@ def design(
 
 
 def _experiment(laws: list[str], config: Path | None, gas: str | None, engine: str) -> "Experiment":
+    """Build the paper's experiment, or that of the laboratory in ``config``. ``laws`` and ``gas`` override either."""
     from .. import imr
 
     if config is None:

@@ -22,16 +22,18 @@ def fit(
     laws: common.Laws = None,
     config: common.Config = None,
     time: Annotated[str | None, Option(help="The column or variable of times: a name, or a number from 1.")] = None,
-    radius: Annotated[list[str] | None, Option(help="The same for radii. Repeat it, or give 'all'.")] = None,
+    radius: Annotated[
+        list[str] | None, Option(help="The column or variable of radii. Repeat it, or give 'all'.")
+    ] = None,
     time_unit: Annotated[str | None, Option(help="s, ms, us, ns, frame, or scaled for Rmax/Uc.")] = None,
     radius_unit: Annotated[str | None, Option(help="m, cm, mm, um, nm, px, or scaled for Rmax.")] = None,
-    pixel_size_um: Annotated[float | None, Option(help="For radii in pixels.")] = None,
-    frame_rate: Annotated[float | None, Option(help="Per second, for times that are frame numbers.")] = None,
+    pixel_size_um: Annotated[float | None, Option(help="The size of a pixel, for radii in pixels.")] = None,
+    frame_rate: Annotated[float | None, Option(help="Frames per second, for times that are frame numbers.")] = None,
     r_eq_um: Annotated[
         str | None, Option(help="The equilibrium radius: one, or one for each shot with commas.")
     ] = None,
-    stretch: Annotated[str | None, Option(help="Or Rmax over it, in the same way.")] = None,
-    r_max_um: Annotated[str | None, Option(help="For radii in units of Rmax, in the same way.")] = None,
+    stretch: Annotated[str | None, Option(help="Rmax/Req, in place of --r-eq-um: one, or one for each shot.")] = None,
+    r_max_um: Annotated[str | None, Option(help="Rmax, for radii in units of it: one, or one for each shot.")] = None,
     max_time: Annotated[float, Option(help="Fit up to this time after the maximum, in Rmax/Uc.")] = 3.0,
     gas: common.Gas = None,
     seed: common.Seed = 0,

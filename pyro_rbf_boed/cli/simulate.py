@@ -10,19 +10,21 @@ from .common import say
 
 
 def simulate(
-    law: Annotated[str, Option(help="lkv, nhkv, qkv, sls, sns, newtonian or neo_hookean.")] = "nhkv",
+    law: Annotated[str, Option(help="The stress law: lkv, nhkv, qkv, sls, sns, newtonian or neo_hookean.")] = "nhkv",
     param: Annotated[
         list[str] | None,
         Option("--param", "-p", help="A parameter in SI, such as G=15090. Default: the prior's median."),
     ] = None,
     r_max_um: Annotated[float, Option(help="The maximum radius.")] = 400.0,
     r_eq_um: Annotated[float | None, Option(help="The equilibrium radius. Default a fifth of the maximum.")] = None,
-    duration_us: Annotated[float | None, Option(help="Default 3 Rmax/Uc, which holds a few rebounds.")] = None,
+    duration_us: Annotated[
+        float | None, Option(help="The time to simulate. Default 3 Rmax/Uc, a few rebounds.")
+    ] = None,
     points: Annotated[int, Option(min=2, help="Rows to write.")] = 1000,
     constant: Annotated[list[str] | None, Option(help="A physical constant in SI, such as density=998.")] = None,
     gas: common.Gas = None,
     engine: common.Engine = "compiled",
-    accuracy: Annotated[str, Option(help="default or high.")] = "default",
+    accuracy: Annotated[str, Option(help="The solver's accuracy: default or high.")] = "default",
     out: common.Out = Path("results"),
 ) -> None:
     """Write and plot one bubble's collapse, in SI units."""

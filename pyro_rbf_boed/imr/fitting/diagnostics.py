@@ -7,7 +7,7 @@ from ...errors import EstimateWarning, SimulationWarning
 from .gel import WORST_RESIDUAL, GelFit
 
 STRAY = 0.7
-"""The posterior probability of being an outlier, above which a shot is named and marked."""
+"""The posterior probability of being an outlier, above which warnings and figures call a shot stray."""
 
 
 def warn_of_fit(result: GelFit, window: str) -> None:
@@ -20,6 +20,7 @@ def warn_of_fit(result: GelFit, window: str) -> None:
 
 
 def _of_residuals(result: GelFit) -> Iterator[str]:
+    """Yield warnings about the most probable law's residuals: too large, or shared by the shots as a discrepancy."""
     best = result.laws[result.best]
     if not result.fits:
         yield (
@@ -44,6 +45,7 @@ def _of_residuals(result: GelFit) -> Iterator[str]:
 
 
 def _of_shots_and_priors(result: GelFit) -> Iterator[str]:
+    """Yield warnings about outlying shots, low effective sample sizes, and estimates in the tails of their priors."""
     best = result.laws[result.best]
     if strays := [s.trace.name for s, p in zip(result.shots, best.population.outliers) if p > STRAY and result.fits]:
         yield (

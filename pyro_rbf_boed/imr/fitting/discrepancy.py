@@ -23,7 +23,7 @@ _LEAST_SCORE = 3.0  # standard errors by which the shots' residuals must be corr
 
 
 class Discrepancy(NamedTuple):
-    """An estimate of δ from the residuals of S shots, in units of Rmax."""
+    """An estimate of the model discrepancy δ(t), the residual that all the shots share, in units of Rmax."""
 
     knots: Tensor
     """Times ``[M]`` in Rmax/Uc, between which δ is linear."""
@@ -32,9 +32,9 @@ class Discrepancy(NamedTuple):
     held_out: list[Tensor]
     """δ ``[T]`` at each shot's frames, from the other shots alone."""
     size: float
-    """Its root mean square."""
+    """The root mean square of δ."""
     correlation_time: float
-    """In Rmax/Uc."""
+    """The lag at which the autocorrelation of δ falls to 1/e, in Rmax/Uc."""
     bias: Tensor
     """``[P + 1, P + 1]``, the covariance of the bias in the normal scores of the law's parameters and of Req."""
 
@@ -54,14 +54,18 @@ def _hats(times: Tensor, knots: Tensor) -> Tensor:
 
 
 def _exponential(first: Tensor, second: Tensor, length: float) -> Tensor:
+    """The exponential (Ornstein–Uhlenbeck) kernel matrix ``[A, B]`` between times ``first`` and ``second``."""
     return (-(first[:, None] - second).abs() / length).exp()
 
 
 def separate_discrepancy(model: LawModel, modes: list[Modes]) -> tuple[Discrepancy | None, list[Modes]]:
-    """The discrepancy of ``model``, and the shots' ``modes`` for their records without it; or None and the same modes.
+    """Estimate a law's discrepancy, and subtract from each shot's record the estimate from the other shots.
 
-    The modes count every frame as independent. Beside a discrepancy that overrules the priors, so that a shot's time
-    origin, say, would be moved to imitate it. So the best of each shot is first sought again on its effective frames.
+    Returns the discrepancy and each shot's best mode for its corrected record; or None and the unchanged ``modes``, if
+    the shots share no residual.
+
+    ``modes`` treat every frame as independent. The likelihood then overrules the priors, so that a shot's time origin,
+    say, moves to imitate the discrepancy. So each best mode is first refitted with the effective number of frames.
     """
     if find_discrepancy(modes) is None:
         return None, modes
@@ -108,7 +112,10 @@ def find_discrepancy(modes: Sequence[Modes]) -> Discrepancy | None:
 
 
 def _variance_of_product(noise: Tensor, fixed: Tensor) -> Tensor:
-    """The variance of mean(``noise``·``fixed``), for AR(1) noise like that [T] which is independent of ``fixed``."""
+    """The variance of mean(``noise``·``fixed``), both ``[T]``, with ``fixed`` held constant.
+
+    The noise is modelled as AR(1), with the sample variance and lag-one autocorrelation of ``noise``.
+    """
     lags = torch.arange(len(noise)).double()
     correlation = max(float(noise[1:] @ noise[:-1] / noise.square().sum().clamp_min(1e-300)), 0.0)
     return noise.square().mean() * fixed @ correlation ** (lags[:, None] - lags).abs() @ fixed / len(noise) ** 2
@@ -122,10 +129,12 @@ def _correlation_time(knots: Tensor, values: Tensor) -> float:
 
 
 def _bias_covariance(modes: Sequence[Modes], variance: float) -> Tensor:
-    """The covariance of a shift of the P parameters that changes the radii by that ``variance``, on average.
+    """The covariance ``[P + 1, P + 1]`` of the bias that a discrepancy causes in the normal scores of θ and Req.
 
-    It is (P·JJᵀ/(T·variance) + I)⁻¹ for a shot's Jacobian J on T frames, averaged over shots. The nuisances may
-    follow the shift, and the prior's I keeps it finite where the radii do not feel it.
+    The bias is a shift of the P parameters that changes the radii by a mean square of ``variance``, in Rmax². For a
+    shot's Jacobian J on T frames its covariance is (P·JJᵀ/(T·variance) + I)⁻¹, which is averaged over the more
+    informative half of the shots. The nuisances may follow the shift, and the prior's I keeps it finite in directions
+    to which the radii are insensitive.
     """
     size = modes[0].z.shape[1] - NUISANCES
     precisions = [size * fisher_information(x.jacobian[0]) / (len(x.shot.times) * variance) for x in modes]
@@ -136,8 +145,9 @@ def _bias_covariance(modes: Sequence[Modes], variance: float) -> Tensor:
 
 
 def log_evidence(found: Discrepancy | None, count: float, noise: float) -> float:
-    """What a law's evidence pays for needing a discrepancy of ``count`` independent values: once, not once a shot.
+    """The penalty in nats, at most 0, that is added once to the log evidence of a law with the discrepancy ``found``.
 
-    ``noise`` is the variance of the mean of all the shots' own noise, over all their frames.
+    It is −(n/2)·log(1 + size²/(n·noise)), where n = ``count`` is the number of independent values in the discrepancy,
+    and ``noise`` is the variance, in Rmax², of the mean of the noise over all frames of all the shots.
     """
     return 0.0 if found is None else -count / 2 * math.log1p(found.size**2 / (count * noise))

@@ -57,7 +57,8 @@ def plot_fit(fit: GelFit) -> Figure:
 def plot_residuals(fit: GelFit) -> Figure:
     """Plot every shot's residuals under the most probable law, against dimensionless time.
 
-    They are those of the shots' reported values. The discrepancy, which is the pattern that they share, is drawn too.
+    The residuals are measured minus fitted radii, in Rmax, at each shot's own posterior medians. The model discrepancy,
+    which is the pattern that the shots share, is drawn too.
     """
     figure = new_figure(6.4, 3.6)
     ax = figure.subplots()

@@ -57,9 +57,11 @@ def fit_traces(
         traces: the shots, as from ``read_traces``.
         laws: the stress laws to compare, as names from ``LAWS`` or as ``StressLaw`` objects.
         priors: ``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults.
+        constants: the physical constants; by default ``Constants()``.
+        gas: the model of the bubble's contents, as for ``solve``.
         max_time: frames later than this, in units of Rmax/Uc, are not fitted.
         num_samples: the number of posterior draws for each law.
-        callback: is called twice for each shot and law, to show progress.
+        callback: a function without arguments that is called twice for each shot and law, to show progress.
     """
     if not traces:
         raise ValueError("There are no traces to fit.")
@@ -158,7 +160,10 @@ def is_logged(limits: tuple[Limit, Limit]) -> bool:
 
 
 def _differences(fit: LawFit, first: Params, second: Params, factor: float) -> dict[str, list[float]]:
-    """``factor`` times ``first`` less ``second``, for each posterior draw; of their logs if ``is_logged``."""
+    """``factor``·(``first`` − ``second``) for each parameter and posterior draw, to three significant figures.
+
+    For a parameter that ``is_logged``, the difference is of the logarithms.
+    """
     found = {}
     for name, limits in ModelPosterior.limits_of(fit.model.prior.supports).items():
         gap = (first[name] / second[name]).log() if is_logged(limits) else first[name] - second[name]
@@ -167,12 +172,12 @@ def _differences(fit: LawFit, first: Params, second: Params, factor: float) -> d
 
 
 def _scatter(fit: LawFit) -> dict[str, list[float]]:
-    """Each parameter's shot-to-shot standard deviation."""
+    """Each parameter's shot-to-shot standard deviation in each posterior draw; of its log if ``is_logged``."""
     return _differences(fit, fit.params_at(1), fit.params_at(-1), 0.5)
 
 
 def _bias(fit: LawFit) -> dict[str, list[float]]:
-    """How far the discrepancy moves each parameter in the fits of all the shots."""
+    """The shift that the discrepancy causes in each parameter, in each posterior draw; of its log if ``is_logged``."""
     return _differences(
         fit, from_scores(fit.model.prior, fit.population.centre + fit.population.bias), fit.params_at(0), 1
     )

@@ -28,20 +28,32 @@ def _rms(x: Tensor) -> float:
 
 @dataclass(frozen=True)
 class LawFit:
-    """One law's fit to all the shots."""
+    """One stress law's hierarchical fit to all the shots, as found in ``GelFit.laws``.
+
+    Parameters are held as normal scores z = Φ⁻¹(F(θ)), where F is the prior's distribution function. ``params_at``
+    gives them in SI. Residuals are measured minus fitted radii, in units of the shot's maximum radius Rmax.
+
+    Attributes:
+        model: the forward model, with the ``law``, the ``prior`` of its free parameters and the ``fixed`` values.
+        shots: the S shots that were fitted.
+        population: posterior draws, in normal scores, of the gel's ``centre`` and of the shot-to-shot ``scatter``; and
+            ``outliers``, each shot's probability ``[S]`` of being an outlier.
+        reported: for each shot, its posterior medians and the residuals there, and the same at the gel's medians.
+        discrepancy: the model discrepancy, which is the part of the residuals that all the shots share. None if they
+            share no more than chance explains.
+        num_low_ess: the number of shots whose importance sampler ended with too small an effective sample size.
+    """
 
     model: LawModel
     shots: list[Shot]
     population: Population
     reported: list[Reported]
     discrepancy: Discrepancy | None = None
-    """What the shots' residuals share, if that is more than chance."""
     num_low_ess: int = 0
-    """The number of shots whose importance sampler ended with too small an effective sample size."""
 
     @property
     def residuals(self) -> list[Tensor]:
-        """The residuals ``[T]`` of each shot at its own reported values, in units of Rmax."""
+        """The residuals ``[T]`` of each shot at its own posterior medians, in units of Rmax."""
         return [x.residuals for x in self.reported]
 
     @property
@@ -51,12 +63,15 @@ class LawFit:
 
     @property
     def residual_size(self) -> float:
-        """The median over the shots of the RMS residual at their own values."""
+        """The median over the shots of the RMS residual at each shot's own parameters, in units of Rmax."""
         return float(np.median(self.residual_sizes))
 
     @property
     def gel_residual_size(self) -> float:
-        """The same at the gel's reported values, which leave the shots' scatter too."""
+        """The median over the shots of the RMS residual at the gel's posterior medians, in units of Rmax.
+
+        Unlike ``residual_size``, it includes the effect of the shot-to-shot scatter.
+        """
         return float(np.median([_rms(x.gel_residuals) for x in self.reported]))
 
     @property
@@ -77,7 +92,11 @@ class LawFit:
         return float(np.median(list(map(_rms, self.noises))))
 
     def new_shots(self) -> Tensor:
-        """Posterior-predictive normal scores ``[N, P + NUISANCES]`` to which future shots would be fitted."""
+        """Posterior-predictive normal scores ``[N, P + 3]`` of a new shot, one for each of the N posterior draws.
+
+        The columns are the law's P free parameters, and the errors in the equilibrium radius, Rmax and the time origin.
+        They include the bias that the discrepancy would give a fit of that shot.
+        """
         centre, scatter = self.population.centre + self.population.bias, self.population.scatter
         with seeded(0):
             own = centre + scatter * torch.randn_like(centre)

@@ -8,14 +8,17 @@ from torch import Tensor
 from ...inference.linearization import LevenbergMarquardt, Linearization, differences, fisher_information, stencil
 from .shot import NUISANCES, LawModel, Shot
 
-_DRAWS, _STARTS = 48, 5  # the draws are for each parameter
+_DRAWS, _STARTS = 48, 5  # random draws per free parameter; and how many of the best start a descent
 _STEP = 5e-3  # in normal scores
 _DESCENT = LevenbergMarquardt(num_steps=12, tolerance=0.01, unchecked_gain=0.0, max_step=1.0)
 
 
 @dataclass(frozen=True)
 class Modes:
-    """K points in normal scores, with the residuals of a shot's T frames there, and their Jacobians."""
+    """K points in normal scores, with the residuals of a shot's T frames there, and their Jacobians.
+
+    In this module's shapes, P counts the nuisance parameters as well as the law's.
+    """
 
     shot: Shot
     z: Tensor  # [K, P]
@@ -38,7 +41,7 @@ class Modes:
         return Linearization.from_precision(self.z.clone(), log_density, gradient, precision)
 
     def without(self, discrepancy: Tensor) -> "Modes":
-        """The same points, for the shot with a ``discrepancy`` [T] taken off its radii."""
+        """Subtract a ``discrepancy`` [T], in Rmax, from the shot's radii and from the residuals at every point."""
         shot = replace(self.shot, radii=self.shot.radii - discrepancy)
         return Modes(shot, self.z, self.residuals - discrepancy, self.jacobian)
 

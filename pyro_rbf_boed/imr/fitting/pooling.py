@@ -24,11 +24,14 @@ The median scatter is then a tenth of the parameter's own prior width, which is 
 _OUTLIER_PROBABILITY = 0.1  # once there are enough shots to identify one
 _MIN_SHOTS_FOR_OUTLIERS = 3
 _MAX_CORRECTION = 6.0  # nats: bounds the tempering correction, since its Gaussian fit is poor in the far tails
-_GELS, _DRAWS = 200, 1000
+_GELS, _DRAWS = 200, 1000  # draws of (m, τ) on which each shot is conditioned; and draws of each shot's scores
 
 
 class Population(NamedTuple):
-    """Draws from the hierarchical posterior, in normal scores: the population's mean and scatter, and each shot's."""
+    """Draws from the hierarchical posterior, in normal scores: the population's mean and scatter, and each shot's.
+
+    P counts the law's free parameters, and one more if the error in the equilibrium radius is pooled.
+    """
 
     centre: Tensor  # m, [N, P]
     scatter: Tensor  # τ, [N, P]
@@ -56,9 +59,8 @@ def log_normal_density(x: Tensor, covariance: Tensor) -> Tensor:
 class _ShotMixtures:
     """Gaussian-mixture approximations of the shots' separate posteriors, for pooling in closed form.
 
-    A shot's own posterior is L(z)·N(z; 0, I)/Z, and N(z; m, τ²)/N(z; 0, 1) is a multiple of a Gaussian.
-
-    So with a Gaussian mixture for that posterior, ∫L(z)·N(z; m, τ²)dz has a closed form, and costs no simulations.
+    A shot's own posterior is L(z)·N(z; 0, I)/Z, and N(z; m, τ²)/N(z; 0, 1) is a multiple of a Gaussian. So with a
+    Gaussian mixture for that posterior, ∫L(z)·N(z; m, τ²)dz has a closed form, and costs no simulations.
     """
 
     def __init__(self, shots: Sequence[ShotPosterior], size: int) -> None:

@@ -19,17 +19,21 @@ class Reported(NamedTuple):
     z: Tensor
     residuals: Tensor
     gel_z: Tensor
-    """The same as ``z``, with the gel's parameters in place of the shot's; and unless the record is short, with its
-    maximum and time origin as they were read. So anyone can check ``gel_residuals`` from the tables."""
+    """The normal scores of the gel's posterior medians, followed by the shot's nuisances.
+
+    Unless the record is short, its errors in Rmax and the time origin are set to zero, so that ``gel_residuals`` can be
+    reproduced from the fit's tables.
+    """
     gel_residuals: Tensor
 
 
 def report(
     model: LawModel, shots: Sequence[Shot], alone: Sequence[ShotPosterior], population: Population
 ) -> list[Reported]:
-    """Simulate each of the ``shots`` at its own medians in the ``population``, and at the gel's.
+    """Find each shot's posterior medians in the ``population``, and its residuals at those and at the gel's medians.
 
-    The nuisances that were not pooled take their regression on those that were, in the shot's posterior ``alone``.
+    Nuisances that were not pooled are predicted from the pooled scores by linear regression, within the shot's separate
+    posterior in ``alone``.
     """
     size, found = len(model.prior), []
     for shot, own, pooled in zip(shots, alone, population.shots):

@@ -13,9 +13,9 @@ from ...sampling.smc import next_power, resample
 from .modes import Modes
 from .shot import NUISANCES, LawModel
 
-_ROUND, _MOST_ROUNDS = 256, 8
+_ROUND, _MOST_ROUNDS = 256, 8  # draws in a round; and rounds
 _TARGET_ESS, _MIN_ESS = 120, 25  # effective draws
-_KEPT = 1024
+_KEPT = 1024  # draws after resampling
 _WEAKLY_IDENTIFIED_STD = 0.15  # of the prior's width
 
 
@@ -36,8 +36,8 @@ class ShotPosterior(NamedTuple):
 def _initial_proposal(modes: Modes, frames: float) -> Mixture:
     """The first importance proposal: a mixture of narrow and broad Laplace approximations at the modes.
 
-    A loosely known parameter may cease to matter some way off, as G1 does once it is stiff. No slope at a mode shows
-    that plateau, so a third of the draws take that parameter from its prior.
+    The likelihood may be flat far from the modes in a weakly identified parameter, as it is for large G1. No Jacobian
+    at a mode shows that plateau, so a third of the draws take the least identified such parameter from its prior.
     """
     found = modes.linearize(frames)
     covariance, weights = found.covariance, (found.log_mass / 2).log_softmax(0)

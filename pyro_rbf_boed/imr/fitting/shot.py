@@ -25,18 +25,30 @@ LEAST_EFFECTIVE = 3.0
 
 _NOISE_FLOOR, _USUAL_NOISE = 1e-3, 0.02  # in Rmax: the solver's own error, and what real records leave
 _SHORT = 16  # frames
-SHORT_NUISANCE_SCALES = 0.04, 0.2  # in the Rmax and the time origin of the shortest records
+SHORT_NUISANCE_SCALES = 0.04, 0.2  # for log Rmax and the time origin of the shortest records
 
 
 @dataclass(frozen=True)
 class Shot:
-    """A trace cut to the window that is fitted, with ``times`` [T] in Rmax/Uc and ``radii`` [T] in Rmax."""
+    """One bubble's trace in dimensionless form, cut to the frames that are fitted, as found in ``GelFit.shots``.
+
+    Rmax is the trace's maximum radius, and Uc = √(p∞/ρ) the velocity scale, ``Constants.velocity``.
+
+    Attributes:
+        trace: the whole measured trace, in SI.
+        design: ``[2]``, the Weber number We and the equilibrium radius Req over Rmax. If the trace has an interval for
+            its equilibrium radius, Req is normally the geometric mean of the interval's ends.
+        times: ``[T]``, the frames' times since the maximum, in Rmax/Uc. A short record may include negative times.
+        radii: ``[T]``, the measured radii over Rmax.
+        nuisance_scales: ``[3]``, the prior standard deviations of the errors in the log of the equilibrium radius, in
+            log Rmax, and in the time origin (in Rmax/Uc).
+    """
 
     trace: Trace
-    design: Tensor  # (We, Req)
+    design: Tensor
     times: Tensor
     radii: Tensor
-    nuisance_scales: Tensor  # the prior standard deviations of the three nuisances
+    nuisance_scales: Tensor
 
     @classmethod
     def of(cls, trace: Trace, constants: Constants, max_time: float) -> "Shot":
@@ -61,14 +73,14 @@ class Shot:
 
     @property
     def is_short(self) -> bool:
-        """Whether the frames are too few to show the maximum and its time, which must then be fitted."""
+        """Whether under 16 frames are fitted: too few to show the maximum and its time, which are then inferred."""
         return _shortness(self.times) > 0
 
     def variance(self, residuals: Tensor, frames: float) -> tuple[Tensor, float]:
-        """Estimate the noise variance ``[...]`` from ``residuals`` [..., T] with ``frames`` effective frames.
+        """The noise variance ``[...]``, in Rmax², from ``residuals`` [..., T] with ``frames`` effective frames.
 
-        A few frames can be fitted exactly by chance, so for a short record the usual noise counts as up to four
-        pseudo-observations. The second result is ``frames`` plus those.
+        A few frames can be fitted exactly by chance, so for a short record a typical noise of 0.02 Rmax counts as up to
+        four pseudo-observations. Returns the variance, and ``frames`` plus the number of pseudo-observations.
         """
         extra = 4 * _shortness(self.times)
         square = (frames * residuals.square().mean(-1) + extra * _USUAL_NOISE**2) / (frames + extra)
@@ -104,8 +116,8 @@ def effective_frames(residuals: Tensor, num_parameters: int) -> tuple[float, flo
 def perturbed(design: Tensor, times: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Apply the nuisance ``errors`` [..., NUISANCES] to a design (We, Req) and its dimensionless ``times`` [T].
 
-    Returns the design ``[..., 2]`` and times ``[..., T]`` to solve for, and the true Rmax over the nominal one, ``[...,
-    1]``, by which to multiply the radii.
+    Returns the design ``[..., 2]`` and the times ``[..., T]`` to solve for, and a factor ``[..., 1]`` by which to
+    multiply the radii: the true Rmax over the nominal one.
     """
     log_rest, log_size, delay = errors.split(1, -1)
     bubble = design * torch.cat([log_size, log_rest - log_size], -1).exp()

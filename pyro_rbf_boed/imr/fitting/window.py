@@ -1,4 +1,4 @@
-"""Whether a fit's values depend on how much of each record is fitted, as they do under an imperfect law."""
+"""A sensitivity check of a fit to its time window, ``max_time``, on which an imperfect law's estimates depend."""
 
 from contextlib import suppress
 
@@ -17,10 +17,11 @@ _CLEAR = 3.0  # standard errors
 
 
 def describe_window(fit: LawFit, max_time: float) -> str:
-    """A sentence on the parameters that another window would move by more than their 95% intervals allow; or nothing.
+    """A sentence that names the parameters that another ``max_time`` would move out of their 95% intervals, if any.
 
-    A few shots are fitted again from their reported values: up to ``FIRST_COLLAPSE`` if ``max_time`` is well past that,
-    and otherwise up to ``REBOUNDS``. A shift counts only if it is the same in them all, so that it is not their noise.
+    Up to five shots are refitted from their posterior medians: up to ``FIRST_COLLAPSE`` if ``max_time`` is well past
+    that, and otherwise up to ``REBOUNDS``. The mean shift over at least three shots counts only if it also exceeds
+    three standard errors, so that it is not their noise.
     """
     other, model, shifts = FIRST_COLLAPSE if max_time > 1.5 * FIRST_COLLAPSE else REBOUNDS, fit.model, []
     variances = []

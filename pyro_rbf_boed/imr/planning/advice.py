@@ -23,18 +23,25 @@ def rounded(value: float) -> str:
 
 
 class Measured(NamedTuple):
-    """What the shots behind a posterior covered, and how well the law described them."""
+    """The range of the shots behind a posterior, and how well the law described them, as in ``Advice.measured``.
+
+    The default ranges, for a posterior that records none, cover every design.
+
+    Attributes:
+        r_max_um: the smallest and the largest maximum radius Rmax of the shots, in µm.
+        stretch: the smallest and the largest stretch Rmax/Req of the shots.
+        discrepancy: the RMS of the residual that all the shots share under the most probable law, in units of Rmax.
+        is_guessed: whether the posterior records only the medians, so that each range is a factor of 1.2 either way.
+    """
 
     r_max_um: tuple[float, float] = 0.0, math.inf
     stretch: tuple[float, float] = 0.0, math.inf
     discrepancy: float = 0.0
-    """The RMS misfit that they shared, in Rmax."""
     is_guessed: bool = False
-    """Whether the ranges are the medians and a usual spread, since the posterior holds no more."""
 
     @classmethod
     def of(cls, notes: Mapping) -> "Measured":
-        """Read it from a posterior's ``notes``."""
+        """Read the ranges and the discrepancy from the ``notes`` of a posterior of ``fit_traces``."""
         if "r_max" not in notes or "stretch" not in notes:
             return cls()
         sizes, stretches = (
@@ -45,7 +52,7 @@ class Measured(NamedTuple):
         return cls(*found, "r_max_range" not in notes)
 
     def covers(self, designs: pd.DataFrame) -> pd.Series:
-        """Which of the ``designs`` lie within the ranges, or nearly."""
+        """Whether each row of ``designs`` has its ``r_max_um`` and ``stretch`` within the ranges, with a 3% margin."""
         (low, high), (least, most) = self.r_max_um, self.stretch
         is_sized = designs.r_max_um.between(low / _MARGIN, high * _MARGIN)
         return is_sized & designs.stretch.between(least / _MARGIN, most * _MARGIN)
@@ -67,17 +74,23 @@ class Advice:
     laws: dict[str, float]
     """The posterior probabilities of the laws that have not been ruled out, by name, normalised among themselves."""
     lab: Lab
+    """The laboratory's settings that the advice assumes."""
     size_error: float
+    """The standard deviation of the log of the Rmax that the laser makes, about the one that was set."""
     reading: FitSettings
+    """The settings under which the new shots are assumed to be fitted."""
     knows_scatter: bool
+    """Whether the posterior holds the fitted shot-to-shot scatter. If not, the scatter is drawn from its prior."""
     num_simulations: int
+    """The number of bubble trajectories that were solved, summed over the designs."""
     num_failed: int
     """The number of simulated shots that failed and were left out, summed over the designs."""
     measured: Measured = field(default_factory=Measured)
+    """The sizes and stretches of the shots that were fitted, and their model discrepancy."""
     plan: pd.DataFrame | None = None
     """If several shots were asked for, how many ``shots`` to fire at each ``r_max_um`` and ``stretch``."""
     plan_eig: float = math.nan
-    """Their joint EIG in nats, in a Gaussian approximation."""
+    """The joint EIG of the shots in ``plan``, in nats and in a Gaussian approximation. NaN without a plan."""
 
     @property
     def is_extrapolated(self) -> bool:

@@ -13,15 +13,17 @@ from .information import gaussian_eig
 def plan_shots(
     gels: Sequence[Gel], wanted: Sequence[Tensor], information: Sequence[Tensor], of_law: Tensor, count: int
 ) -> tuple[list[int], float]:
-    """Choose ``count`` of K designs, with repeats, by greedy choice and one pass of exchange.
+    """Choose ``count`` of K designs, with repeats, by greedy selection and one pass of point exchange.
 
-    The shots' information adds, so the gain about each law's parameters is that of a Gaussian posterior. The gains
-    about the law add too at first, and level off at its entropy. Returns the designs' indices, and their gain in nats.
+    The shots' Fisher information adds, so the EIG about each law's parameters is that of a Gaussian posterior (Bayesian
+    D-optimality). The EIG about the law is H·(1 − exp(−Σ gains/H)), which adds at first and levels off at the entropy H
+    of the laws' probabilities. Returns the designs' indices, and their joint EIG in nats.
 
     Args:
-        wanted: for each of the ``gels``, a mask ``[P]`` of the parameters to learn about.
-        information: for each, one shot's Fisher information ``[K, P, P]``.
-        of_law: one shot's gain ``[K]`` about which law holds.
+        gels: the posterior under each law.
+        wanted: for each law, a mask ``[P]`` of the parameters to learn about.
+        information: for each law, one shot's Fisher information ``[K, P, P]`` at each design.
+        of_law: one shot's EIG ``[K]`` about which law holds, in nats.
     """
     entropy = max(-sum(gel.probability * math.log(gel.probability) for gel in gels), 1e-12)
 

@@ -30,6 +30,7 @@ _PARAMETERS = {name for law in LAWS.values() for name in law.parameter_names}
 
 
 def _table(where: str, value: object, known: Collection[str]) -> Mapping[str, object]:
+    """Return ``value`` if it is a TOML table with only ``known`` keys; else raise ``ValueError``, naming ``where``."""
     if not isinstance(value, dict):
         raise ValueError(f"{where} must be a table, not {value!r}.")
     for key in value.keys() - set(known):
@@ -46,6 +47,7 @@ def _number(where: str, value: object) -> float:
 
 
 def _setting(section: str, key: str, value: object) -> object:
+    """Check the type of one TOML setting, and convert it to the form that ``Lab`` takes."""
     where = f"{section}.{key}"
     if section == "gel":
         names = [value] if isinstance(value, str) else value

@@ -37,7 +37,7 @@ class Gel:
     def of(cls, posterior: Posterior, law: StressLaw, probability: float) -> "Gel":
         """Extract one law's draws from a posterior of ``fit_traces``.
 
-        The first release's posteriors did not keep the scatter, which is then drawn from its prior.
+        If the posterior's notes hold no shot-to-shot scatter, it is drawn from its prior.
         """
         model = posterior.models[law.name]
         names, values = list(model.samples), as_matrix(model.samples)
@@ -60,7 +60,7 @@ class Gel:
 
 
 def _draws(saved: Mapping[str, Sequence[float]], names: Sequence[str], like: Tensor, what: str) -> Tensor:
-    """The ``saved`` values of the parameters of those ``names``, in the shape ``[N, P]`` of ``like``."""
+    """Stack the ``saved`` draws of the parameters ``names`` as ``[N, P]``, the shape of ``like``."""
     try:
         return as_float64([saved[name] for name in names]).T.reshape(like.shape)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -15,7 +15,8 @@ from ..fitting.pooling import log_normal_density
 from .gel import Gel
 from .shots import LinearisedShots
 
-_INNER, _NEIGHBOURS, _BLOCK = 1000, 48, 256
+_INNER, _NEIGHBOURS, _BLOCK = 1000, 48, 256  # contrastive samples; nearest draws; and outcomes at a time
+_TRIALS = 128  # posterior draws that are taken in turn as the truth
 _REPEATS = 8  # outcomes of each simulated record
 _BANDWIDTH = 0.6  # of the spread of a law's shots
 
@@ -79,7 +80,10 @@ def mean_information(gel: Gel, shots: LinearisedShots) -> Tensor:
 
 
 def gaussian_eig(gel: Gel, wanted: Tensor, information: Tensor) -> Tensor:
-    """The EIG ``[K]`` about the ``wanted`` parameters, were the posterior Gaussian, from ``information`` [K, P, P]."""
+    """The EIG ``[K]`` about the ``wanted`` parameters, in nats, under a Gaussian approximation of the posterior.
+
+    ``wanted`` is a mask ``[P]``, and ``information`` [K, P, P] the Fisher information about m + b of K candidate plans.
+    """
     size = len(wanted)
     joint = torch.cat([gel.apparent, gel.centre[:, wanted]], 1).T.cov()
     own, cross, before = joint[:size, :size], joint[:size, size:], joint[size:, size:]
@@ -87,14 +91,13 @@ def gaussian_eig(gel: Gel, wanted: Tensor, information: Tensor) -> Tensor:
     return (before.logdet() - (before - learned).logdet()) / 2
 
 
-def expected_posterior_stds(
-    gel: Gel, shots: LinearisedShots, counts: Sequence[int], trials: int = 128
-) -> Iterator[Tensor]:
+def expected_posterior_stds(gel: Gel, shots: LinearisedShots, counts: Sequence[int]) -> Iterator[Tensor]:
     """Yield the expected posterior standard deviations ``[P]`` after each of ``counts`` further shots.
 
-    Each of ``trials`` draws in turn is taken as the truth, and the other draws are importance-weighted by its shots.
+    This is a preposterior analysis. Each of ``_TRIALS`` posterior draws in turn is taken as the truth, and the other
+    draws are importance-weighted by the shots simulated from it. The results are in the coordinates of ``gel``.
     """
-    rows = torch.arange(trials := min(trials, len(gel.centre)))
+    rows = torch.arange(trials := min(_TRIALS, len(gel.centre)))
     total = torch.zeros(trials, len(gel.centre)).double().index_put((rows, rows), torch.tensor(-math.inf).double())
     error_covs = _error_covariances(gel, shots, trials + max(counts))
     for count in range(1, max(counts) + 1):

@@ -57,11 +57,15 @@ class Lab:
     """
 
     laws: Sequence[str | StressLaw] = PAPER_LAWS
+    """The candidate stress laws, as names from ``LAWS`` or as ``StressLaw`` objects."""
     priors: Mapping[str, LawPriors] = field(default_factory=dict)
     """``{law: {parameter: distribution or fixed value}}``, in place of the broad defaults."""
     constants: Constants = field(default_factory=Constants)
+    """The physical constants."""
     gas: str = "thermal"
+    """The model of the bubble's contents: ``"thermal"``, ``"thermal_medium"`` or ``"polytropic"``."""
     r_max_um: tuple[float, float] = (110.0, 1100.0)
+    """The smallest and the largest maximum radius Rmax that the laser can make, in µm."""
     stretch: float | tuple[float, float] = (3.3, 7.1)
     """The maximum stretch Rmax/Req. A number if the gel dictates it, or a range if it is a design variable."""
     frame_rate: float = 1e6

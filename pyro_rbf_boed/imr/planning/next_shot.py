@@ -30,7 +30,7 @@ from .shots import FitSettings, LinearisedShots, simulate_shots
 
 _SPACING = 0.2  # between the logs of the sizes that are simulated
 _RECORDS, _RECORDS_WITH_SEVERAL_LAWS = 24, 48  # of each law, at each size
-_STRETCHES = 3
+_STRETCHES = 3  # that are simulated, if the stretch is a design variable
 
 
 def next_shot(
@@ -60,6 +60,7 @@ def next_shot(
         num_shots: with more than one, the result also has a ``plan`` of that many, to be fired before the next fit.
         num_designs: the number of sizes to list, evenly spaced in log Rmax.
         num_samples: the number of simulated outcomes that each EIG averages over.
+        engine: the solver's engine, as for ``solve``.
     """
     check_count("num_shots", num_shots)
     check_count("num_designs", num_designs)
@@ -171,9 +172,10 @@ class _ShotEIGEstimator:
         return shots
 
     def estimate(self, size: float, stretch: float) -> list[float]:
-        """The EIG about the targets, its standard error and the EIG about the law, in nats, at an Rmax in µm.
+        """Score one shot whose realised Rmax is ``size`` µm.
 
-        Those are followed by the elements of each law's ``mean_information``.
+        Returns the EIG about the targets, its standard error and the EIG about the law, in nats, and then each law's
+        ``mean_information``, flattened.
         """
         shots = self._shots(size, stretch)
         with seeded(self.seed + 1):
@@ -188,7 +190,10 @@ class _ShotEIGEstimator:
         return [max(gain, 0.0), math.sqrt(variance), of_law, *information.tolist()]
 
     def plan(self, scores: Tensor, count: int) -> tuple[list[int], float]:
-        """``plan_shots`` among K designs, from the results ``scores`` [K, C] of ``estimate`` less the first two."""
+        """Choose ``count`` shots among K designs by ``plan_shots``, and return their indices and joint EIG in nats.
+
+        Each row of ``scores`` [K, C] is a result of ``estimate`` without its first two entries.
+        """
         sizes = [len(gel.names) for gel in self.gels]
         information = [x.unflatten(1, (n, n)) for x, n in zip(scores[:, 1:].split([n * n for n in sizes], 1), sizes)]
         return plan_shots(self.gels, self.wanted, information, scores[:, 0] * self.wants_law, count)

@@ -21,14 +21,20 @@ from .gel import Gel
 from .lab import Lab
 
 _STEP = 0.3  # of the scatter, and of each nuisance's prior standard deviation
-_NUISANCE_RECORDS = 12  # records
+_NUISANCE_RECORDS = 12  # noisy records over which the nuisances' prior scales are averaged
 
 
 class FitSettings(NamedTuple):
-    """The settings under which future shots will be fitted, and the engine that simulates them."""
+    """The settings under which ``next_shot`` assumes that new shots will be fitted, as in ``Advice.reading``.
 
-    max_time: float  # in Rmax/Uc
-    knows_stretch: bool  # otherwise it is estimated from the record's end
+    Attributes:
+        max_time: the time after the maximum radius up to which frames are fitted, in units of Rmax/Uc.
+        knows_stretch: whether each shot's stretch Rmax/Req will be given, rather than estimated from its last frames.
+        engine: the solver's engine for the simulated shots: ``"auto"``, ``"compiled"`` or ``"torchdiffeq"``.
+    """
+
+    max_time: float
+    knows_stretch: bool
     engine: str
 
 

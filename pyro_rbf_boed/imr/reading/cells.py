@@ -12,9 +12,10 @@ _EMPTY = ("", "nan", "na", "n/a", "-")
 
 
 def with_units_read(table: Table, source: str) -> Table:
-    """``table`` with each such column as numbers, in the unit of its first cell, which its name then states.
+    """Convert to numbers each text column of ``table`` in which most cells hold a number and a unit.
 
-    A cell without a unit has the header's. Raises ``ValueError``, with the line, for a cell that breaks the pattern.
+    The values take the first unit in the column, which its name then states. A cell without a unit has the header's, or
+    else that first unit. Raises ``ValueError``, with the line of ``source``, for a cell that cannot be converted.
     """
     names, values, labels = list(table.names), table.values, dict(table.labels)
     for column, cells in table.labels.items():
@@ -39,7 +40,10 @@ def with_units_read(table: Table, source: str) -> Table:
 
 
 def refusal(table: Table, source: str, row: int | None, column: int, wanted: str = "a number") -> str:
-    """A sentence that names a cell of text and its line: that in ``row``, or else the first in the ``column``."""
+    """The error message for a cell of text that is not ``wanted``, with its line in the file ``source``.
+
+    If ``row`` is None, the cell is the first in ``column`` that is neither empty nor a number.
+    """
     cells = table.labels[column]
     if row is None:
         texts = (

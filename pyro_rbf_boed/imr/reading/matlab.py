@@ -89,6 +89,7 @@ def _label(path: Path, name: str, among: list[str]) -> str:
 
 
 def _columns(values: NDArray, source: str, time: Selection, radius: Selection) -> list[Record]:
+    """Read a matrix as a table without headers, whose rows run along its longer axis."""
     values = (values if len(values) >= values.shape[1] else values.T).astype(float)
     table = Table([str(i + 1) for i in range(values.shape[1])], values, {}, np.arange(len(values)))
     return table_records(table, source, time, radius)
@@ -97,7 +98,8 @@ def _columns(values: NDArray, source: str, time: Selection, radius: Selection) -
 class _Shots:
     """The shots in the radius variable ``name``, a vector or a matrix, and the variables that describe them.
 
-    ``factor`` makes radii of its values, and it is one of ``num_siblings`` in its cell or struct array.
+    ``factor`` converts the variable's values to radii: ½ for diameters, or else 1. ``num_siblings`` is the number of
+    series in its cell or struct array, itself included.
     """
 
     def __init__(self, variables: dict[str, NDArray], name: str, factor: float, num_siblings: int) -> None:
@@ -137,6 +139,7 @@ class _Shots:
         return None if (found := self._each(pattern, 1)[0]) is None else found.value
 
     def _time(self, times: list[str], source: str) -> str | None:
+        """The variable among ``times`` that holds the times of these radii, or None. Raises if several could."""
         shapes = self.values.shape, *((n,) for n in self.values.shape)
         fitting = self._nearest([name for name in times if self.variables[name].shape in shapes])
         # Seconds need no guess at the velocity that a time was scaled by.
@@ -146,13 +149,14 @@ class _Shots:
         return next(iter(fitting), None)
 
     def _mismatch(self, times: list[str], source: str) -> str:
-        """A sentence on the variable that would time these radii, but for its length; or nothing."""
+        """A message that the nearest of the ``times`` differs in length from the radii; empty if there is none."""
         for name in self._nearest(times):
             lengths = max(self.variables[name].shape), max(self.values.shape)
             return f"{source} has {lengths[0]} times in {name!r} for {lengths[1]} radii, so its frames cannot be timed"
         return ""
 
     def records(self, times: list[str], source: str) -> Iterator[Record]:
+        """Yield a ``Record`` for each shot, timed by one of the variables ``times`` or else by frame number."""
         values, clock = self.values, self._time(times, source)
         time = np.arange(max(values.shape), dtype=float) if clock is None else self.variables[clock].astype(float)
         if values.shape[-1] != (len(time) if time.ndim == 1 else max(values.shape)):

@@ -58,8 +58,8 @@ class Record:
     equilibrium: Size | None = None
     stretch: float | None = None
     lines: NDArray | None = None  # where in the file each frame is
-    collapse: Collapse | None = None  # once it has been found
-    sizes: Callable[[NDArray], Sizes] | None = None  # those of a part, by the indices of its frames
+    collapse: Collapse | None = None  # set by ``check_collapse``
+    sizes: Callable[[NDArray], Sizes] | None = None  # looks up the scalars of one stacked shot, by its frames' indices
     fault: str = ""  # why it has no times, though the file seems to give some
 
 
@@ -156,6 +156,7 @@ def table_records(table: Table, source: str, time: Selection, radius: Selection)
 
 
 def _sizes_at(metadata: Sequence["_ShotMetadata"], rows: NDArray, radius: int, frames: NDArray | slice) -> Sizes:
+    """Look up Rmax, the equilibrium radius and the stretch for the table's ``rows[frames]`` and column ``radius``."""
     maximum, rest, stretch = (x.of(rows[frames], radius) for x in metadata)
     return Sizes(maximum, rest, as_stretch(stretch))
 
@@ -204,7 +205,11 @@ class _ShotMetadata:
             self.noted = Size(float(value.replace(",", ".")), normal_unit(before or after))
 
     def of(self, rows: NDArray | slice, radius: int) -> Size | None:
-        """The value in ``rows``, from the column nearest to column ``radius``, right before left, or else the note."""
+        """The scalar for the shot in ``rows`` whose radii are in column ``radius``, or None.
+
+        It comes from the nearest matching column with one positive value in those rows, trying those to the right of
+        the radii first, and otherwise from the file's notes.
+        """
         for i in sorted(self.columns, key=lambda i: (i < radius, abs(i - radius))):
             values = self.table.values[rows, i]
             if len(values := np.unique(values[values > 0])) == 1:

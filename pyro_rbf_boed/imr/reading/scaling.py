@@ -13,7 +13,7 @@ from .equilibrium import Equilibrium
 from .records import Record, Size
 from .trace import LEAST_FRAMES, Collapse, Trace, find_collapse, make_trace, valid_frames
 
-_LEAST_PIXELS = 0.05
+_LEAST_PIXELS = 0.05  # radii without a unit that never exceed this are taken for metres, not pixels
 _ABOUT_ONE, _UNIT_PEAK = (0.9, 1.1), 0.03
 
 

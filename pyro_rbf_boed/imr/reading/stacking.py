@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .records import Record
 
-_OVERLAP = 0.3  # of the shorter one's span
-_REGAINED = 0.75  # of the maximum: more than a rebound does
+_OVERLAP = 0.3  # the overlap in time of two stacked shots, over the shorter one's duration
+_REGAINED = 0.75  # the share of the maximum radius that a new bubble reaches, and a rebound does not
 
 
 def unstack(record: Record) -> list[Record]:
@@ -46,6 +46,12 @@ def unstack(record: Record) -> list[Record]:
 
 
 def _is_new(earlier: NDArray, later: NDArray, first: NDArray, second: NDArray, goes_back: bool) -> bool:
+    """Whether the rows after a break in a record begin a new shot.
+
+    ``earlier`` and ``later`` are the times before and after the break, and ``first`` and ``second`` the radii. If the
+    time ``goes_back``, the two parts must overlap in time. Otherwise the radius must collapse, and then nearly regain
+    its maximum.
+    """
     if goes_back:  # and is no single row out of its place
         overlap = min(earlier.max(), later.max()) - max(earlier.min(), later.min())
         return bool(min(len(earlier), len(later)) > 1 and overlap > _OVERLAP * min(np.ptp(earlier), np.ptp(later)))

@@ -32,6 +32,7 @@ class Trace:
     r_eq: float
     """The equilibrium radius, in metres."""
     name: str = "shot"
+    """The shot's label in tables, figures and warnings."""
     r_eq_limits: tuple[float, float] | None = None
     """A 95% prior interval for ``r_eq`` in metres, for a fit to narrow. None if the record's end shows the radius."""
     growth: NDArray = field(default_factory=lambda: np.empty((0, 2)))
@@ -97,7 +98,11 @@ def find_collapse(time: NDArray, radius: NDArray) -> Collapse | None:
 def make_trace(
     time: NDArray, radius: NDArray, name: str, rest: Equilibrium | None = None, collapse: Collapse | None = None
 ) -> Trace:
-    """Cut the growth phase off valid frames in SI, and find the equilibrium radius unless it is known."""
+    """Build a ``Trace`` from valid frames, with ``time`` in seconds and ``radius`` in metres.
+
+    Frames before the maximum go to ``Trace.growth``, and glitches far above it are dropped. The equilibrium radius
+    ``rest`` and the first ``collapse`` are estimated unless they are given.
+    """
 
     def remark(message: str) -> None:
         warn(f"{name} {message}.", DataWarning)

@@ -50,15 +50,15 @@ def read_traces(
 
     Args:
         time: the column or variable of times, by name or by number from 1.
-        radius: the same for radii. It may be a list, or ``"all"``.
+        radius: the column or variable of radii, by name or by number from 1; a list of them; or ``"all"``.
         time_unit: s, ms, us, ns, frame, or scaled for Rmax/Uc.
         radius_unit: m, cm, mm, um, nm, px, or scaled for Rmax.
-        pixel_size: in metres. Radii without a unit are then pixels.
-        frame_rate: per second, for times that are frame numbers.
+        pixel_size: the size of a pixel in metres. Radii without a unit are then pixels.
+        frame_rate: frames per second, for times that are frame numbers.
         r_eq: the equilibrium radius in metres, in place of what the record's end shows.
-        stretch: Rmax over that radius, which is the other way to give it.
-        r_max: in metres, for radii in units of Rmax.
-        constants: set the Rayleigh time, against which the units are checked.
+        stretch: Rmax over the equilibrium radius, as an alternative to ``r_eq``.
+        r_max: the maximum radius in metres, for radii in units of Rmax.
+        constants: the physical constants. They set the Rayleigh collapse time, against which the units are checked.
 
     >>> len(read_traces(EXAMPLE))
     4
@@ -123,6 +123,7 @@ def _unit(option: str, given: str | None, choices: list[str]) -> str | None:
 
 
 def _each(option: str, values: PerShot, shots: list[str]) -> list[float | None]:
+    """Expand the ``values`` of the argument ``option`` to one for each of the named ``shots``, or None."""
     if isinstance(values, Mapping):
         for name in values:
             check_choice(f"shot in {option}:", name, shots)
@@ -135,6 +136,7 @@ def _each(option: str, values: PerShot, shots: list[str]) -> list[float | None]:
 
 
 def _records(source: Source, time: Selection, radius: Selection, options: Options) -> Iterable[Record]:
+    """Yield each shot in a file that shows a collapse, with the ``options`` applied and stacked shots split."""
     found = _read(source, time, radius)
     records = [x for record in found for x in unstack(options.apply(replace(record, name=source.prefix + record.name)))]
     for record in records:

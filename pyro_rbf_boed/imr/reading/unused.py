@@ -19,7 +19,8 @@ _OTHER_FORMS = r"area|vol"
 def radius_factor(header: str, source: str, is_chosen: bool) -> float:
     """The factor, 1 or ½, that makes a radius of the column or variable ``header``, with a warning if that is a guess.
 
-    The user vouches for one that ``is_chosen``, unless its name suggests a diameter.
+    A column that the user selected (``is_chosen``) is halved only if its name says "diameter", and draws a warning only
+    if its name merely suggests one, as "d" or "width" does.
     """
     name = split_unit(header)[0]
     if known.is_scaled(header):
