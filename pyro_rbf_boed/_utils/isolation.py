@@ -57,14 +57,20 @@ def _lock() -> threading.RLock:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Enter ``ordinary_tensors`` under a lock, since Pyro's handler stack and torch's generator are global."""
+    """Hold the package's lock in the block, since Pyro's handler stack and torch's generator are global.
+
+    Any active ``inference_mode`` is also lifted, as in ``ordinary_tensors``.
+    """
     with _lock(), ordinary_tensors():
         yield
 
 
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
-    """Run ``isolated`` under a private random stream, or under the global one if ``seed`` is None."""
+    """Run the block with torch's generator set to ``seed``, and restore its state afterwards.
+
+    With None the block draws from the global stream. Either way it is ``isolated`` from other threads.
+    """
     with isolated(), torch.random.fork_rng(enabled=seed is not None):
         if seed is not None:
             # torch.manual_seed records a traceback for each kind of device that is absent, which takes milliseconds.
@@ -88,11 +94,11 @@ def python_stream_seeded() -> Iterator[None]:
 
 
 class UserStream:
-    """A random stream for the user's code, which takes turns with ours in torch's global generator.
+    """A random stream for the user's code, which takes turns with the package's in torch's global generator.
 
-    So a simulator that draws, or that sets the seed, can neither move our stream nor repeat its numbers. Inside a
-    ``seeded`` block each user's stream has the next seed of a sequence. Elsewhere its seed derives from the state of
-    the package's stream, which advances on ``close`` if the user's code drew or set the seed.
+    So a simulator that draws, or that sets the seed, can neither move the package's stream nor repeat its numbers.
+    Inside a ``seeded`` block each user's stream has the next seed of a sequence. Elsewhere its seed derives from the
+    state of the package's stream, which advances on ``close`` if the user's code drew or set the seed.
     """
 
     def __init__(self) -> None:
@@ -102,14 +108,14 @@ class UserStream:
         self._advances = seeds is None
 
     def switch(self, to_user: bool) -> None:
-        """Put the user's stream into torch's generator, or put ours back."""
+        """Put the user's stream into torch's generator, or put the package's back."""
         if to_user != self.is_active:
             state = torch.get_rng_state()
             torch.set_rng_state(self._waiting)
             self.is_active, self._waiting = to_user, state
 
     def close(self) -> None:
-        """Put our stream back for good."""
+        """Put the package's stream back into torch's generator, and end the user's."""
         self.switch(False)
         if self._advances and not torch.equal(self._waiting, self._first):
             torch.rand(())
@@ -117,7 +123,10 @@ class UserStream:
 
 @contextmanager
 def user_stream() -> Iterator[UserStream | None]:
-    """Run the block on a ``UserStream``; or, if another thread has the generator, as it is, and yield None."""
+    """Run the block on a new ``UserStream``, which is yielded.
+
+    If another thread holds the lock on the generator, the block runs on the global stream, and None is yielded.
+    """
     if not (lock := _lock()).acquire(blocking=False):  # that thread may be waiting for this one
         yield None
         return

@@ -75,7 +75,7 @@ def numbered_runs(labels: Sequence[str]) -> list[tuple[str, list[int]]]:
 
 
 def element_name(name: str, index: Sequence[int]) -> str:
-    """The name of one element of the array ``name``, such as ``T[2]``. Of ``T[2]`` itself, it is ``T[index,2]``."""
+    """The name of one element of the array ``name``, such as ``T[2]``. For ``T[2]`` and ``[0]``, it is ``T[0,2]``."""
     stem, inner = _split_index(name)
     return f"{stem}[{','.join(map(str, (*index, *inner)))}]"
 
@@ -113,7 +113,10 @@ def as_object_array(value: object) -> NDArray:
 
 
 def by_element(what: str, given: Mapping[str, _Value], names: Collection[str]) -> dict[str, _Value]:
-    """``given``, with each value for a whole array among ``names`` broadcast to the names of its elements."""
+    """Expand each value in ``given`` for a whole array, such as ``T``, to its elements ``T[0], T[1]`` in ``names``.
+
+    Values broadcast to the array's shape, and other entries are kept. ``what`` begins the message of a shape error.
+    """
     names, found = tuple(names), {}
     for name, value in given.items():
         if (positions := arrays_among(names).get(name)) is None or not positions.ndim:

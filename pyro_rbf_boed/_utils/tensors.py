@@ -12,7 +12,11 @@ from torch import Tensor
 
 
 class Array(Protocol):
-    """A NumPy array, a pandas column, or anything else that NumPy can read."""
+    """Any object that NumPy can convert to an array, such as a NumPy array or a pandas Series or DataFrame.
+
+    This is a protocol for type annotations, and is never constructed. It has no fields: all that it asks for is an
+    ``__array__`` method.
+    """
 
     def __array__(self) -> NDArray: ...
 
@@ -22,7 +26,7 @@ Params: TypeAlias = dict[str, Tensor]
 Numbers: TypeAlias = Tensor | Array | float | Sequence["Numbers"]
 """A number, an array, a tensor, or nested lists of them."""
 Labelled: TypeAlias = Numbers | Mapping[str, object] | Sequence[object]
-"""Numbers in order; or by name, as a dict, a Series, a DataFrame or a list of dicts. Options may stand for numbers."""
+"""Values in order; or by name, as a dict, a Series, a DataFrame or a list of dicts. A ``Choice`` may be an option."""
 Rows: TypeAlias = Tensor | slice
 """Indices or a mask along the first axis."""
 Shape: TypeAlias = Sequence[int]
@@ -56,7 +60,7 @@ def as_numbers(value: object) -> Tensor:
 
 
 def as_float64(value: Numbers) -> Tensor:
-    """Convert as ``as_numbers`` does, but refuse complex numbers."""
+    """A float64 tensor from a number, list, array or tensor, by ``as_numbers``. Complex numbers are refused."""
     if (tensor := as_numbers(value)).is_complex():
         raise TypeError("Expected real numbers, not complex ones. Give the real and imaginary parts separately.")
     return tensor
@@ -86,7 +90,7 @@ def as_integers_or_float64(value: Numbers) -> Tensor:
 
 
 def broadcast_shapes(*shapes: Shape) -> torch.Size:
-    """As ``torch.broadcast_shapes``, which is ten times slower and imports SymPy on its first call."""
+    """Broadcast ``shapes``. ``torch.broadcast_shapes`` is ten times slower, and imports SymPy on its first call."""
     try:
         return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
     except ValueError as error:
@@ -151,6 +155,9 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
 
 
 def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
-    """An index ``[U]`` for each of the distinct rows of ``x`` [N, P], and which of those each row is, ``[N]``."""
+    """Group the equal rows of ``x`` [N, P].
+
+    Returns the index ``[U]`` in ``x`` of one row of each of the U groups, and each row's group ``[N]``.
+    """
     distinct, group = x.unique(dim=0, return_inverse=True)
     return group.new_empty(len(distinct)).scatter_(0, group, torch.arange(len(group))), group

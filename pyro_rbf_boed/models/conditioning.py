@@ -19,10 +19,10 @@ _EVIDENCE_DRAWS = 50_000
 
 
 class ConditionedLatents:
-    """A stream of draws from the latents' posterior given the model's earlier data, by tempered SMC.
+    """A stream of draws from the latents' posterior given a model's earlier data, by sequential Monte Carlo.
 
-    When the particles run out, Metropolis–Hastings steps renew them. ``run(count, given)`` runs ``count`` rows of the
-    model, with the sites ``given``, as far as its last latent or datum.
+    The particles are tempered from the prior. When they run out, Metropolis–Hastings steps renew them. ``run(count,
+    given)`` runs ``count`` rows of the model, with the sites ``given``, as far as its last latent or datum.
     """
 
     def __init__(self, run: Callable[[int, Params], Draws], latents: list[str]) -> None:

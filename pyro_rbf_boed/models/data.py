@@ -104,7 +104,7 @@ def parse_data(joint: JointModel, designs: Tensor, observations: Observations, b
 
 
 def as_repeats(joint: JointModel, data: Data) -> Data:
-    """``data`` with one row of K readings taken as K repeats, if the experiment gives a single reading."""
+    """Reread one observation of K readings as K replicates at its design, if the experiment has a single output."""
     if (experiment := joint.experiment) is None or len(y := data.values[OBSERVATION]) > 1 or y.shape[1] == 1:
         return data
     if joint.is_random and any(math.prod(shape) == y.shape[1] for shape in experiment._outputs.shapes):
@@ -121,6 +121,7 @@ def _of_sole_site(observations: Observations) -> object:
 
 
 def _of_plain_model(joint: JointModel, observations: Observations) -> Params:
+    """Validate a plain Pyro model's ``observations``, and return rows ``[K, T]`` for each observed site."""
     sites, given = joint.observations, by_label(observations)
     if given is None or (len(sites) == 1 and not isinstance(observations, Mapping)):
         given = {sites[0]: observations}

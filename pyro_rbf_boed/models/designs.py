@@ -18,7 +18,7 @@ def flatten_design(given: Labelled, variables: Ranges, shape: tuple[int, ...] | 
 
     Args:
         variables: the D variables by name, if they have names.
-        shape: of one design, if that is not ``[D]``.
+        shape: the shape of one design, if that is not ``[D]``.
         by_run: for a plan, the variables of one run, by which a list of its runs is read.
     """
     is_single = str(getattr(given, "dtype", "")).endswith("float32")

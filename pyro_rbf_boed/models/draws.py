@@ -56,7 +56,7 @@ class Draws:
     def succeeded(self, sites: Sequence[str]) -> Tensor:
         """A mask ``[...]`` of the ``usable`` rows in which the log density of ``sites`` is not NaN.
 
-        For observations that were given and not drawn, whose values cannot show that a simulation failed.
+        Use it when the observations were given and not drawn, since their values cannot then show a failure.
         """
         return self.usable & ~self.log_prob(sites).isnan()
 
@@ -90,7 +90,7 @@ class Draws:
         return any(map(_has_atom, columns[~always_hidden].detach()))
 
     def sampling_support(self, site: str) -> constraints.Constraint:
-        """The support of ``site`` for MCMC: as ``support``, but ``OneOf`` for a constant or an empirical prior."""
+        """The support of ``site`` for MCMC: ``OneOf`` for a constant or an empirical prior, or else ``support``."""
         declared, x = common_support(self.densities[site]), self.values[site]
         if isinstance(declared, OneOf):
             return declared

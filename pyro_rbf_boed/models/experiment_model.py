@@ -131,6 +131,7 @@ class ExperimentModel:
         vectorized: bool,
         random: bool,
     ) -> Rival:
+        """Build one ``Rival`` from the user's priors and simulator, with the noise's parameters set apart."""
         if function is not None and not callable(function):
             raise TypeError(f"simulator must be a function of (params, design), not {function!r}.")
         prior = Prior(priors)
@@ -150,7 +151,11 @@ class ExperimentModel:
     def _check_external(
         self, function: External, prior: Prior, unseen: tuple[str, ...], is_bare: bool, random: bool
     ) -> None:
-        """Match the names that ``function`` uses to the ``prior``'s, less the noise's ``unseen``, and the design's."""
+        """Check that the names which an external simulator uses match the parameters and the design variables.
+
+        ``unseen`` are the noise's parameters, which the simulator is not given. ``is_bare`` says that the design is
+        only a readout's rows, so that the simulator takes no design.
+        """
         example = prior.with_constants(take(prior.example, slice(1)))
         parameters = {name: tuple(x.shape[1:]) for name, x in example.items() if name not in unseen}
         named = {name: at.shape for name, at in arrays_among(tuple(split_rows(self.bounds)[0])).items()}
@@ -159,7 +164,7 @@ class ExperimentModel:
         function._check(parameters, variables, list(variables) if is_free else self._noise.arguments, random)
 
     def _forget_outputs(self) -> None:
-        """Start afresh with the layouts of the simulator's outputs, and with those of what is observed."""
+        """Reset the learned names and shapes of the outputs, both of the simulator's record and of what is observed."""
         self._simulated = self._outputs = KnownOutputs()
         self._selection: Selection | None = None
         if self.readout is not None:
@@ -167,6 +172,7 @@ class ExperimentModel:
             self._outputs = SelectedOutputs(self._selection)
 
     def _adopt(self, rivals: list[Rival]) -> None:
+        """Make ``rivals`` this experiment's models, and derive its ``prior`` and ``simulator`` from them."""
         rivals = [rival._replace(outputs=self._simulated, selection=self._selection) for rival in rivals]
         self.rivals, self.prior = rivals, rivals[0].prior
         self.simulator: SimulatorFunction | None = rivals[0].simulator
@@ -233,7 +239,7 @@ class ExperimentModel:
         return self._predict(params, flat)
 
     def _predict(self, params: Mapping[str, Numbers], design: Tensor, predictor: Predictor | None = None) -> Tensor:
-        """``predict`` at a checked ``design``, by the ``predictor`` of single runs if one is given."""
+        """Noise-free outputs at a validated ``design``, from ``predictor`` if given, or else as in ``predict``."""
         rows, designs, batch = self.prior.flatten({**self.idle_parameters, **params}, design)
         if self._runs is not None:
             rows = {name: x.repeat_interleave(self._runs.number, 0) for name, x in rows.items()}
@@ -297,9 +303,9 @@ class ExperimentModel:
         return flat
 
     def _constants_and_labels(self) -> dict[str, object]:
-        """What a saved file must match on loading, since its simulations depend on it without recording it.
+        """The settings that saved simulations depend on but do not record, to be compared when a file is loaded.
 
-        That is the prior's constants, the option behind each index of a ``Choice``, and a readout's coordinates.
+        They are the prior's constants, the option behind each index of a ``Choice``, and a readout's coordinates.
         """
         choices = {name: x for name, x in self.bounds.items() if isinstance(x, Choice) and x._is_indexed}
         options = {
@@ -325,7 +331,7 @@ class ExperimentModel:
 
     @property
     def _one_run(self) -> Self:
-        """The experiment of which this is a plan of several runs, on the same surrogate; or else itself."""
+        """For a plan of several runs, the experiment of a single run, on the same surrogate; otherwise itself."""
         if self._runs is None:
             return self
         run = copy.copy(self)
@@ -334,7 +340,7 @@ class ExperimentModel:
         return run
 
     def _run_designs(self, designs: Tensor) -> Tensor:
-        """The designs of single runs within flat ``designs`` [K, D]: those of a plan's runs in turn, or themselves."""
+        """Split flat plans ``[K, D]`` into the designs of their runs, in turn. Without a plan, return them as is."""
         return designs if self._runs is None else self._runs.split(designs).flatten(0, 1)
 
     def _projected(self, design: Tensor) -> Self:
@@ -380,7 +386,7 @@ class ExperimentModel:
 
     @staticmethod
     def _of_rivals(rivals: list[Rival], noise: NoiseModel) -> "ExperimentModel":
-        """An experiment on flat designs, from parts of another."""
+        """An experiment on flat designs without bounds, from the ``rivals`` and the ``noise`` of another."""
         experiment = ExperimentModel(rivals[0].prior, None, GaussianNoise(1.0))
         experiment._noise, experiment._outputs = noise, noise.outputs
         experiment._simulated, experiment._selection = rivals[0].outputs or KnownOutputs(), noise.selection

@@ -61,8 +61,9 @@ class JointModel(SiteRoles):
         """The model, if it is an ``Experiment``, whose structure is known without running it."""
         self.name, self.probability = "", 1.0
         """The name and prior probability of the rival model, if this is one of another joint model's ``rivals``."""
-        self.counts_simulations = self._skip_validation = False
-        """``counts_simulations``: whether the model logs its own simulations. If not, each row counts as one."""
+        self._skip_validation = False
+        self.counts_simulations = False
+        """Whether the model logs its own simulations. If not, each row counts as one."""
         self.observations = observed_sites(observation_labels)
         sites: dict[str, SiteTrace] = {}
         if self.experiment is not None:
@@ -133,7 +134,11 @@ class JointModel(SiteRoles):
         return JointModel(model, design, self.observations, self.targets if self.nuisances else None, self.repeats)
 
     def describe_scatter(self, design: Tensor) -> list[str]:
-        """A warning, if an estimate on this model leaves out scatter that matters at ``design``; or else nothing."""
+        """Warning messages if a regression surrogate's residual scatter matters to the EIG at ``design`` [D].
+
+        The scatter is the part of the outputs that the regression on many parameters does not explain. An estimate on
+        the surrogate's predictions ignores it. The list is empty if it is worth less than 0.05 nats.
+        """
         if self.experiment is None:
             return []
         runs = self.experiment._run_designs(design[None])
@@ -227,10 +232,11 @@ class JointModel(SiteRoles):
         batch = designs.shape[: designs.dim() - self.design_dims]
         if self.paths is not None and with_outcomes:
             latents = self.paths.replay(designs[(0,) * len(batch)], batch.numel())
-            return {site: x.reshape(batch + x.shape[1:]) for site, x in latents.items()}
-        if (conditioned := self.conditioned(designs[(0,) * len(batch)])) is None:
+        elif (conditioned := self.conditioned(designs[(0,) * len(batch)])) is not None:
+            latents = conditioned.draw(batch.numel())
+        else:
             return None
-        return {site: x.reshape(batch + x.shape[1:]) for site, x in conditioned.draw(batch.numel()).items()}
+        return {site: x.reshape(batch + x.shape[1:]) for site, x in latents.items()}
 
     # Running the model
 
@@ -326,7 +332,7 @@ class JointModel(SiteRoles):
 
     @contextmanager
     def beyond_prior(self) -> Iterator[None]:
-        """Enter ``unvalidated``, and let a surrogate extrapolate without a warning, as a sampler's proposals need."""
+        """Turn off validation and surrogates' extrapolation warnings, for proposals that may leave the prior."""
         with self.unvalidated(), extrapolation_allowed():
             yield
 
@@ -376,6 +382,7 @@ class JointModel(SiteRoles):
 
     @property
     def _needs_no_repeats(self) -> bool:
+        """Whether ``draw`` can skip the duplicate rows by which it tests for a random simulator."""
         if self.experiment is None:  # draws that were made outside Pyro cannot be repeated, so there is no test
             return self.layouts[self.latents[0]].kind == "derived"
         if self.is_random:  # as the user has said, so a test would only cost runs

@@ -10,23 +10,23 @@ from .._utils.tensors import Params, Rows, take
 from ..distributions.noise_model import NoiseModel
 
 LEAST_PATHS = 100
-"""The fewest paths from which a posterior is fitted."""
+"""The fewest paths (runs of a random simulator) from which a posterior is fitted."""
 
 
 class PathSample(NamedTuple):
     """N joint draws of a model's latents and its observation, from the runs that succeeded."""
 
     latents: Params
-    """Each ``[N, *event]``."""
+    """The values ``[N, *event]`` of each latent site."""
     y: Tensor
     """The readings ``[N, S]``, with any noise."""
     settings: Tensor
-    """``[N, E]``, each run's settings in standardised coordinates. E is 0 if all were made at the same."""
+    """Each run's settings ``[N, E]`` in standardised coordinates. E is 0 if all the runs have the same settings."""
     num_failed: int = 0
     stride: int = 1
     """How many columns of ``y`` lie between one reading of a quantity and its next."""
     key: Hashable = None
-    """Equal for samples of one source that are the same."""
+    """A cache key, which is equal for identical samples from one ``PathSource``; None for a subset."""
 
     def take(self, rows: Rows) -> "PathSample":
         """The draws at ``rows``."""
@@ -37,7 +37,7 @@ class PathSource(ABC):
     """The surrogate of a random simulator: a bank of its runs. ``surrogate.paths.PathBank`` implements it.
 
     Attributes:
-        fitted: whatever has been fitted to its samples, by a key that includes the sample's.
+        fitted: a cache of the models fitted to its samples, each under a key that includes ``PathSample.key``.
     """
 
     fitted: dict[Hashable, object]
@@ -63,8 +63,11 @@ class PathSource(ABC):
 
     @abstractmethod
     def replay(self, design: Tensor, count: int) -> Params:
-        """The latents of ``count`` runs at ``design`` [D]: training runs, or held-out ones while ``scoring``."""
+        """The latents ``[count, *event]`` of stored runs at ``design`` [D], to be used in place of prior draws.
+
+        They are those of training runs, or of held-out runs inside the context ``simulation.context.scoring``.
+        """
 
     @abstractmethod
     def num_held_out(self, design: Tensor) -> int:
-        """How many runs at ``design`` [D] ``replay`` holds out."""
+        """The number of runs at ``design`` [D] that ``replay`` holds out from training."""

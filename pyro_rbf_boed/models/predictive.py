@@ -23,8 +23,18 @@ def differ(first: Tensor, second: Tensor) -> bool:
 class PriorPredictive:
     """A prior-predictive sample of ``count`` joint draws at one design, and the model properties that it reveals.
 
-    A test reruns the model only if the order of the sites does not settle the question. With ``check``, the simulator
-    is tested for randomness, and too many failures raise; without it, the draws are taken as they come.
+    Estimators use it to learn which methods apply to a model: for example, whether the likelihood can be evaluated. A
+    test reruns the model only if the order of the sites does not settle the question. With ``check``, the simulator is
+    tested for randomness, and too many failures raise ``SimulationError``; without it, the draws are taken as they
+    come.
+
+    Attributes:
+        joint: the model, as a joint distribution of its latents and observations.
+        design: the one design at which the sample was drawn.
+        count: the number of draws.
+        draws: the sample. ``draws.values[site]`` is ``[count, *event]``, for each latent, target and observed site.
+        usable: a mask ``[count]`` of the draws whose simulation succeeded and whose observations are finite.
+        num_failed: the number of draws that are not usable.
     """
 
     def __init__(self, joint: JointModel, design: Tensor, count: int, check: bool = True) -> None:
@@ -40,6 +50,7 @@ class PriorPredictive:
             return self.joint.evaluate(self.design, [self.count], given, Instructions(until=until))
 
     def _changed(self, again: Draws, site: str, rows: Tensor) -> bool:
+        """Whether the log density of the drawn values of ``site`` differs in the rerun ``again``, at ``rows``."""
         value = self.draws.values[site]
         with torch.no_grad():
             try:

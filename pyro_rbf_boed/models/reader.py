@@ -36,7 +36,7 @@ class Instructions(NamedTuple):
     until: str | None = None
     """The site after which to stop."""
     broadcast: bool = False
-    """Allow sites to have more dimensions on the left than the design."""
+    """Whether sites may have more dimensions on the left than the design."""
 
 
 class SiteDensity(Density):
@@ -116,7 +116,8 @@ class Reader(poutine.messenger.Messenger):
 
     Parameters, plates and the other sites are blocked from outer handlers. So are earlier data, whose log likelihood is
     summed in ``log_weight``. Only the ``observations`` keep their masks and scales: a latent is drawn from its
-    distribution regardless. If the model's own code runs on a ``stream``, its sample sites are drawn from ours.
+    distribution regardless. If the model's own code runs on a user's random ``stream``, its sample sites are still
+    drawn from the package's stream.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What a surrogate of many parameters offers beyond predictions: its scatter, and a model of few latents."""
+"""Interfaces of a regression surrogate of many parameters: its residual scatter, and a model of few latents."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -53,4 +53,4 @@ class Fitted(Protocol):
     """A surrogate that can show the emulators behind its predictions."""
 
     def emulators_at(self, design: Tensor) -> Regressions | None:
-        """Those that serve ``design`` [D], which is fitted first if it is new; None while it has none to show."""
+        """The emulators that serve ``design`` [D], which is fitted first if it is new; None if there are none."""

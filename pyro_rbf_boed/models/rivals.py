@@ -21,24 +21,34 @@ MODEL = "model"
 
 
 class Rival(NamedTuple):
-    """One rival model: a simulator, its prior, and its prior probability. A sole model has an empty name."""
+    """One of an experiment's competing models: a simulator, the prior of its parameters, and its prior probability.
+
+    ``Experiment.rivals`` lists them, and has a single one unless the experiment was built by ``from_models``. To change
+    a model, copy it with ``_replace`` and give the new list to ``Experiment.from_branches``.
+
+    Attributes:
+        name: the model's name, which prefixes its parameters' sites as ``"name.parameter"``; empty for a sole model.
+        simulator: the function of parameters ``[N, *event]`` and designs ``[N, D]``; None if the experiment has none.
+        prior: the prior of this model's parameters, under their own names.
+        probability: the model's prior probability.
+        noise_parameters: the names of the prior's parameters that belong to the noise. The simulator never sees them.
+        outputs: the outputs' names and shapes, as far as runs have shown them. An experiment's models share these.
+        selection: with a readout, the map from a design to the simulator's settings and to the rows that are read.
+        is_random: whether the simulator draws random numbers, so that the model has no likelihood.
+    """
 
     name: str
     simulator: SimulatorFunction | None
     prior: Prior
     probability: float = 1.0
     noise_parameters: tuple[str, ...] = ()
-    """The names of the prior's parameters that belong to the noise. The simulator never sees them."""
     outputs: KnownOutputs | None = None
-    """The names and shapes of the outputs, as far as runs have shown them. An experiment's rival models share these."""
     selection: Selection | None = None
-    """With a readout, the map from a design to the simulator's settings and to the output rows that it reads."""
     is_random: bool = False
-    """Whether the simulator draws random numbers, so that the model has no likelihood."""
 
     @property
     def is_surrogate(self) -> bool:
-        """Whether its simulator is itself an ``RBFSurrogate``."""
+        """Whether this model's simulator is itself an ``RBFSurrogate``."""
         return getattr(self.simulator, "is_surrogate", False)
 
     def site(self, parameter: str) -> str:
@@ -54,7 +64,7 @@ class Rival(NamedTuple):
         return {name: x for name, x in params.items() if name not in self.noise_parameters}
 
     def arguments(self, params: Mapping[str, Tensor]) -> Params:
-        """What the simulator is called with: its parameters among ``params`` [N, *event], and its constants."""
+        """The parameters that the simulator is called with: its own among ``params`` [N, *event], and constants."""
         return self.simulated(self.prior.with_constants(params))
 
     def of_noise(self, params: Mapping[str, Tensor]) -> Params:
@@ -103,7 +113,7 @@ def by_rival(rivals: list[Rival], simulators: Sequence[Predictor], params: Param
 
 
 def check_widths(widths: set[int]) -> None:
-    """Raise ``SimulationError`` unless the rival models' numbers of outputs, ``widths``, are all one."""
+    """Raise ``SimulationError`` unless the rival models' numbers of outputs, ``widths``, are all equal."""
     if len(widths) > 1:
         raise SimulationError(f"The models must give equally many outputs, not {sorted(widths)}.")
 

@@ -1,4 +1,4 @@
-"""Which of a run's T readings belong to which of its outputs."""
+"""The layout of a run's flat vector of T readings: which belong to which of the simulator's outputs."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ class Output(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of its readings. A complex number is two, its real part and then its imaginary part."""
+        """The number of scalar readings. A complex number is two, its real part and then its imaginary part."""
         return math.prod(self.shape) * (1 + self.is_complex)
 
     def __str__(self) -> str:
@@ -35,7 +35,7 @@ class OutputLayout(NamedTuple):
 
     outputs: tuple[Output, ...]
     container: str
-    """What held them: a ``"dict"``, a ``"tuple"``, an ``"array"`` such as a Series, or a ``"table"``.
+    """The type that held the outputs: a ``"dict"``, a ``"tuple"``, an ``"array"`` such as a Series, or a ``"table"``.
 
     The readings of a table run along its rows. In the others, each output's readings follow those of the one before.
     """
@@ -58,7 +58,7 @@ class OutputLayout(NamedTuple):
 
     @property
     def positions(self) -> list[slice]:
-        """For each output, where its readings lie among the T."""
+        """For each output, the slice of the run's T readings that holds it."""
         if self.container == "table":
             return [slice(i, None, len(self.outputs)) for i in range(len(self.outputs))]
         ends = list(accumulate(output.size for output in self.outputs))
@@ -90,7 +90,7 @@ class OutputLayout(NamedTuple):
         return self.join(parts)
 
     def arrange(self, values: Tensor, own: "OutputLayout | None") -> Tensor | None:
-        """Put ``values`` [N, ...] that have their ``own`` layout into this one; None if they are other outputs."""
+        """Reorder ``values`` [N, ...] from their ``own`` layout into this one; None if the outputs do not match."""
         if own is None or own == self:
             return values
         if self.names and set(own.outputs) == set(self.outputs):
@@ -116,7 +116,7 @@ class OutputLayout(NamedTuple):
 class KnownOutputs:
     """The layouts in which an experiment's outputs were first seen. Later runs, and rival models, are matched to them.
 
-    There is one for each number of readings, since that may follow the design.
+    There is one layout for each number of readings, since that may follow the design.
     """
 
     def __init__(self) -> None:
@@ -125,7 +125,7 @@ class KnownOutputs:
         """The shapes in which a run's readings have come, named or not. It is empty until some run has succeeded."""
 
     def adopt(self, layout: OutputLayout) -> OutputLayout:
-        """The layout that runs of this ``layout`` are to be put into. The first of each size is recorded."""
+        """The known layout into which a run of this ``layout`` must be arranged. The first of each size is recorded."""
         if layout.size not in self.layouts:
             first = next(iter(self.layouts.values()), layout)
             if set(first.names) == set(layout.names) and first.names:

@@ -65,6 +65,7 @@ def _numbers(name: str, values: object) -> Tensor:
 
 
 def _by_name(given: Mapping[str, object], layout: OutputLayout, count: int | None) -> Tensor:
+    """The readings ``[K, T]`` of observations ``given`` by output name, in the order of ``layout``."""
     given, others = dict(given), sorted(name for name in given if name not in layout.names)
     for name, at in numbered_runs(others):  # a table with a column for each reading of an array
         if name in layout.names and name not in given:

@@ -20,7 +20,7 @@ class Outputs(NamedTuple):
 
 
 def read_run(result: object) -> Outputs:
-    """The readings of one run. Pieces of different sizes follow one another, and none is broadcast."""
+    """Convert one run's ``result`` to readings. Pieces of different sizes are concatenated, and never broadcast."""
     if (parts := by_label(result)) is not None:
         container = "dict" if isinstance(result, Mapping) else "table" if isinstance(result, pd.DataFrame) else "array"
         return _joined([(name, _whole(part)) for name, part in parts.items()], container, 0)
@@ -65,11 +65,12 @@ def restore(values: Tensor, batch: torch.Size, layout: OutputLayout | None) -> T
 
 
 def as_readings(x: Tensor) -> Tensor:
-    """``x`` if it is real; and otherwise ``[..., 2]``, its real and imaginary parts, both NaN if either is."""
+    """Split a complex ``x`` into real and imaginary parts ``[..., 2]``, both NaN if either is. A real one is kept."""
     return torch.view_as_real(x.resolve_conj()).masked_fill(x.isnan()[..., None], torch.nan) if x.is_complex() else x
 
 
 def _pieces(result: object) -> Iterator[Tensor]:
+    """Yield ``result`` as one tensor; or, if it is ragged, each of its rectangular pieces in order."""
     try:
         yield as_numbers(result)
     except UnevenError:
@@ -78,12 +79,13 @@ def _pieces(result: object) -> Iterator[Tensor]:
 
 
 def _whole(part: object) -> Tensor:
-    """One named output. If it is in uneven pieces, they follow one another."""
+    """One named output as a tensor. A ragged one is flattened and concatenated."""
     pieces = list(_pieces(part))
     return pieces[0] if len(pieces) == 1 else torch.cat([piece.flatten() for piece in pieces])
 
 
 def _array(x: Tensor, lead: int) -> Outputs:
+    """An unnamed array ``x``, whose first ``lead`` dimensions are the batch, copied as readings."""
     layout = OutputLayout((Output("", tuple(x.shape[lead:]), True),), "array") if x.is_complex() else None
     return Outputs(as_readings(x).clone(), layout)  # a solver may write its next result into the same memory
 

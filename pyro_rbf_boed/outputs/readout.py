@@ -30,8 +30,9 @@ class Readout:
         min_gap: the least distance between two different rows that are read, in the units of ``at``.
         replace: whether a row may be read more than once, each time with fresh noise.
         taken: rows that every observation reads as well. Their readings come first, and the gap applies to them.
-        forbidden: rows that may not be chosen. Both are given as entries of ``at``, or as a mask ``[K]``.
-        cost: of reading each row, ``[K]``. The chosen rows may cost no more than ``max_cost`` together.
+        forbidden: rows that may not be chosen. These and ``taken`` are entries of ``at``, or a mask ``[K]``.
+        cost: the cost ``[K]`` of reading each row, in any unit.
+        max_cost: the most that the chosen rows may cost together. It goes with ``cost``.
 
     Raises:
         ValueError: if no choice of rows meets the rules.
@@ -58,7 +59,7 @@ class Readout:
         is_named = isinstance(entries, Sequence) and all(isinstance(x, str) for x in entries)
         self.names = tuple(cast(Sequence[str], entries)) if is_named else ()
         self.at = torch.arange(len(self.names)).double() if is_named else as_float64(cast(Numbers, entries))
-        """``[K]`` or ``[K, d]``. Rows that have ``names`` are at their indices."""
+        """The rows' times ``[K]`` or places ``[K, d]``. For rows that have ``names``, it holds their indices."""
         if self.at.dim() not in (1, 2) or len(self.at) < 2 or self.at[0].numel() > 3 or not self.at.isfinite().all():
             raise ValueError(
                 f"at must hold two or more finite times [K] or places [K, 1 to 3], not {list(self.at.shape)}."
@@ -73,7 +74,7 @@ class Readout:
         self.taken = self._given(taken)
         self.is_forbidden = torch.zeros(self.size, dtype=torch.bool).index_fill(0, self._given(forbidden), True)
         self.is_open = ~self.is_forbidden & ~self._clashes(self.taken[:, None], torch.arange(self.size)).any(0)
-        """``[K]``: the rows that are not forbidden, and do not clash with one that is taken."""
+        """A mask ``[K]`` of the rows that are not forbidden, and do not clash with one that is taken."""
         if (cost is None) != (max_cost is None):
             raise ValueError("Give cost and max_cost together: what each row costs, and what all the chosen ones may.")
         self.cost = torch.zeros(self.size).double() if cost is None else as_float64(cost)
@@ -142,7 +143,10 @@ class Readout:
         return self.is_open[rows].all(1) & ~clashes & (self.cost[rows].sum(1) <= self.max_cost)
 
     def sample(self, count: int) -> Tensor:
-        """``count`` random choices ``[count, self.count]`` that meet the rules; the ``example`` for a dead end."""
+        """Draw ``count`` random choices of rows that meet the rules, as sorted indices ``[count, self.count]``.
+
+        Rows are picked one at a time. A choice that cannot be completed is replaced by ``example``.
+        """
         every, rows = torch.arange(self.size), torch.empty(count, 0, dtype=torch.long)
         is_free, cheapest = self.is_open.expand(count, -1), self.cost[self.is_open].min()
         for left in reversed(range(self.count)):
@@ -155,6 +159,7 @@ class Readout:
         return self._order[torch.bucketize(times.contiguous(), self._midpoints)]
 
     def _given(self, entries: object) -> Tensor:
+        """The indices ``[n]`` of rows that were given as ``entries`` of ``at``, or as a mask ``[K]``."""
         if not (array := np.array(entries)).size:
             return torch.empty(0, dtype=torch.long)
         is_flags = array.shape == (self.size,) and self.size > 2 and set(array.tolist()) <= {0, 1}
@@ -174,6 +179,7 @@ class Readout:
         return is_near & (first != second) if self.replace else is_near
 
     def _find_example(self) -> Tensor:
+        """Indices ``[count]`` that meet the rules: evenly spread, or else greedily packed, or else from ``_solve``."""
         free = self.is_open.nonzero()[:, 0]
         if not len(free) or (len(free) < self.count and not self.replace):
             raise ValueError(f"{self.count} rows were asked for, but only {len(free)} may be chosen.")

@@ -12,7 +12,7 @@ from .layout import KnownOutputs, Output, OutputLayout
 from .readout import Readout
 
 WHOLE_RECORD = math.inf
-"""In place of a design's rows, asks a simulator or a surrogate for all the readings of the record."""
+"""A sentinel that, in place of a design's rows, asks a simulator or a surrogate for the whole record."""
 
 
 class Selection(NamedTuple):
@@ -48,7 +48,7 @@ class Selection(NamedTuple):
     def grouped(self, records: Tensor) -> tuple[Tensor, Tensor]:
         """Cut ``records`` [N, T] into G observations each, since a noise takes only as many rows as a design reads.
 
-        Returns those ``[G·N, S]``, group after group, and the columns ``[G, S]`` that each group holds.
+        Returns the observations ``[G·N, S]``, group after group, and the columns ``[G, S]`` that each group holds.
         """
         columns = self.columns(self._groups(), records.shape[1])
         return records[:, columns].transpose(0, 1).flatten(0, 1), columns
@@ -65,7 +65,7 @@ class Selection(NamedTuple):
         return torch.arange(count * self.num_rows).view(self.num_rows, count).T % self.readout.size
 
     def columns(self, rows: Tensor, width: int) -> Tensor:
-        """Where the readings of ``rows`` [..., n] lie among the ``width`` of the record, ``[..., S]``."""
+        """The indices ``[..., S]`` of the readings of ``rows`` [..., n], in a flat record of ``width`` readings."""
         layout, size = self.record.layouts.get(width), self.readout.size
         if layout is None or layout.container == "table":
             return columns_of(rows, width // size)
@@ -98,12 +98,12 @@ def columns_of(rows: Tensor, each: int) -> Tensor:
 
 
 def take_columns(values: Tensor, columns: Tensor) -> Tensor:
-    """Of ``values`` [N, T], the same ``columns`` [S] in every row, or each row's own ``[N, S]``."""
+    """Select from ``values`` [N, T] the same ``columns`` [S] in every row, or each row's own ``[N, S]``."""
     return values[:, columns] if columns.dim() == 1 else values.gather(1, columns)
 
 
 class SelectedOutputs(KnownOutputs):
-    """The layouts of what is observed, which follow from those of the record."""
+    """The output layouts of an observation through a readout: those of the whole record, cut to the rows read."""
 
     def __init__(self, selection: Selection) -> None:
         self.selection = selection

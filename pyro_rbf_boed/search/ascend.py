@@ -35,12 +35,12 @@ def ascend_design(
     observation_labels: Labels = "y",
     target: Labels = None,
 ) -> DesignResult:
-    """Maximise the contrastive lower bound with Adam, from ``num_starts`` designs.
+    """Maximise a lower bound on the EIG by stochastic gradient ascent (Adam), from ``num_starts`` designs.
 
-    The bound is sample-reuse NMC on ``batch_size`` fresh draws a step. Where that nears its cap of log N, the steps
-    follow the Fisher EIG instead. If coordinate exchange on the Fisher EIG finds a higher peak than an end point's,
-    that is climbed too. The end points are then compared on ``num_samples`` common draws, or past the cap by importance
-    sampling.
+    The bound is prior contrastive estimation (Foster et al., 2020), with sample reuse among ``batch_size`` fresh draws
+    a step. Where it nears its cap of log ``batch_size`` nats, the steps follow the Fisher EIG instead. If coordinate
+    exchange on the Fisher EIG finds a higher peak than an end point's, that is climbed too. The end points are then
+    compared on ``num_samples`` common draws, or past the cap by importance sampling.
 
     The model must be differentiable in the design: a torch simulator, or any simulator behind
     ``with_surrogate(across_designs=True)``. The learning rate is a fraction of each variable's range. The other

@@ -28,22 +28,23 @@ class Schedule:
     budget: tuple[float, ...] = (0.35, 0.6, 0.8, 1.0)
     """The share of the simulations that is spent after each round."""
     evaluations: tuple[float, ...] = (0.45, 0.65, 0.85, 1.0)
-    """The share of the designs that may have been evaluated after each."""
+    """The share of the designs that may have been evaluated after each round."""
     reach: tuple[float, ...] = (2.0, 1.0, 0.4, 0.0)
     """The next round simulates at designs within this many times the surrogate's error of being the best."""
     reselects: tuple[bool, ...] = (True, True, False, True)
     """Whether each round chooses the surrogate's hyperparameters afresh, on a budget of ``settled`` or more."""
     settled: int = 400
-    """On a smaller budget every round does, since the choices still change, and are quick to make."""
+    """The budget below which every round chooses the hyperparameters afresh, as they still change and are cheap."""
     round_multiple: int = 16
     """Large rounds but the last are multiples of this, so that worker pools of common sizes finish them together."""
     num_broad: int = 512
+    """The number of space-filling designs among which the first round chooses where to simulate."""
     num_focused: int = 256
-    """Designs among which the nodes of the first round are chosen, and those of the later ones."""
+    """The number of designs, drawn by their chance of being the best, among which each later round chooses."""
     error_range: tuple[float, float] = (0.01, 10.0)
-    """In nats, that the surrogate's error is held to when it sets the reach."""
+    """The range, in nats, to which the surrogate's EIG error is clipped before ``reach`` multiplies it."""
     nats_per_noise_unit: float = 0.15
-    """The least EIG error to assume for a given leave-one-out error, since two folds can agree by chance."""
+    """The least EIG error to assume per noise unit of leave-one-out error, since two folds can agree by chance."""
 
 
 _SCHEDULE = Schedule()
@@ -89,6 +90,7 @@ def search_within_budget(
 
 
 def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:
+    """The incumbent and its final estimate. One at which too much of the prior fails gives way to the next best."""
     while True:
         criterion.check()
         try:

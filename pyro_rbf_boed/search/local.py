@@ -1,7 +1,7 @@
 """The search of many settings on a budget: true simulations at each design tried, and a surrogate at the finalists.
 
 A few hundred runs cannot fill a dozen dimensions with one surrogate. But the Fisher EIG at one prior draw costs only
-P + 1 runs a design, and has no noise.
+P + 1 runs a design, for P parameters, and has no Monte Carlo noise.
 """
 
 import math
@@ -42,17 +42,17 @@ class _Tuning:
     evaluations: tuple[int, int, int] = (40, 6, 100)
     """The designs reserved for Bayesian optimisation: the fewest, the number for each setting, and the most."""
     exchange_share: float = 0.45
-    """The most of the other simulations that goes on coordinate exchange at one draw, to find the peaks."""
+    """The largest share of the remaining simulations for coordinate exchange at one prior draw, to find the peaks."""
     num_starts: int = 4
-    """The most starts of that exchange."""
+    """The most starts of coordinate exchange."""
     draws: tuple[int, int] = (4, 16)
-    """The fewest draws that are better than the prior's median alone, and the most."""
+    """Prior draws of the Fisher EIG: the fewest that do better than the prior's median alone, and the most."""
     num_tries: int = 8
     """The most random designs to try, for one at which the simulator works."""
     distinct: float = 0.15
     """Two finalists must differ in some setting by this share of its range."""
     margin: float = 0.4
-    """In nats. A design whose Fisher EIG is further below the best is no finalist."""
+    """How far, in nats, a finalist's Fisher EIG may lie below the best."""
 
 
 _TUNING = _Tuning()
@@ -67,6 +67,7 @@ class Allocation(NamedTuple):
     cost: int
     """The most simulations that a design takes at one prior draw."""
     num_finalists: int
+    """The most designs, besides the user's starts, whose EIG is estimated on a surrogate."""
     num_nodes: int
     """The simulations of the surrogate at each finalist and each of the user's starts; in a plan, at each run."""
 
@@ -111,9 +112,11 @@ def find_working_design(refinement: Refinement, space: DesignSpace, estimator: E
 def measure_cost(
     refinement: Refinement, space: DesignSpace, estimator: Estimator, design: Tensor
 ) -> tuple[int, int] | None:
-    """The ``size`` and the ``num_fits`` for ``allocate``, from a trace of the model at ``design`` [D].
+    """The simulations that the Fisher EIG takes at one prior draw, from a trace of the model at ``design`` [D].
 
-    Returns None if the Fisher EIG does not apply to the model, or would miss a discrete latent.
+    Returns ``size``, the most simulations that one surrogate is asked for, and ``num_fits``, the number of surrogates
+    that a design needs, as ``allocate`` takes them. Returns None if the Fisher EIG does not apply or would miss a
+    discrete latent, or if the model calls no surrogate, or calls one that holds several rival models.
     """
     with seeded(0), refinement.tracing():
         joint = JointModel(refinement.model, space.for_model(design), estimator.observation_labels, estimator.target)
@@ -133,9 +136,11 @@ def measure_cost(
 def search_locally(
     criterion: SurrogateEIG, allocation: Allocation, first: Tensor, start: Tensor, batch_size: int
 ) -> ProxySearch:
-    """Climb the Fisher EIG on the true simulator, and have ``criterion`` judge the finalists and ``start`` [n, D].
+    """Maximise the Fisher EIG on the true simulator, and evaluate the finalists with ``criterion``.
 
-    The climb begins at ``first`` [D], where the simulator is known to work.
+    Coordinate exchange at one prior draw locates the peaks, and Bayesian optimisation of a composite function refines
+    them. The search begins at ``first`` [D], where the simulator is known to work, and proposes ``batch_size`` designs
+    at a time. The user's designs ``start`` [n, D] are evaluated with the finalists.
     """
     space, refinement = criterion.space, criterion.refinement
     designs, before = torch.cat([first[None], start[(start != first).any(1)]]), refinement.num_simulations
@@ -191,13 +196,13 @@ class _Limited(Criterion):
 
 
 class _OutOfBudget(Exception):
-    pass
+    """Ends a coordinate exchange whose next batch of designs the budget cannot pay for."""
 
 
 def _find_peaks(fisher: _Limited, space: DesignSpace, first: Tensor) -> History:
     """The ranked end points of coordinate exchange from ``first`` [1, D] and from random designs, as many as finish.
 
-    A Gaussian process is too sure of itself to leave a peak that it has climbed, and too slow to start afresh.
+    Bayesian optimisation cannot do this job: it seldom leaves a peak that it has found, and is too slow to restart.
     """
     peaks = History.of(fisher, space.no_designs)
     if fisher.room() >= _EXCHANGE.num_passes * _EXCHANGE.num_points * space.num_free_settings:
@@ -210,7 +215,9 @@ def _find_peaks(fisher: _Limited, space: DesignSpace, first: Tensor) -> History:
 def _climb(
     fisher: FewDrawFisher, space: DesignSpace, designs: Tensor, count: int, batch_size: int
 ) -> tuple[History, Criterion | None]:
-    """The ranked history of ``count`` designs that begin with ``designs`` [n, D], and the model of their scores.
+    """Run ``CompositeOptimization`` from ``designs`` [n, D], until ``count`` designs have been scored.
+
+    Returns the ranked history, and the Gaussian process model of the scores, if one was fitted.
 
     With a readout it alternates between the settings and the rows, since each run serves any choice of rows.
     """

@@ -38,11 +38,13 @@ class Effort:
     num_draws: int = 256
     """Prior draws of the Fisher EIG for the last climb, from the best of their end points."""
     num_starts: int = 6
+    """The number of starting designs, besides any that are given."""
     num_finalists: int = 3
+    """The most end points whose EIG is estimated by Monte Carlo, unless ``num_evaluations`` says otherwise."""
     margin: float = 0.25
-    """In nats. A design whose Fisher EIG is further below the best is no finalist."""
+    """How far, in nats, a finalist's Fisher EIG may lie below the best."""
     alike: float = 0.015
-    """In nats. End points whose Fisher EIGs are this close count as one."""
+    """The difference in Fisher EIG, in nats, within which two end points count as one."""
     is_batched: bool = True
     """Whether the model makes its runs in batches. If not, it is spared the climbs of a Monte Carlo bound."""
 
@@ -52,7 +54,7 @@ ONE_AT_A_TIME = Effort(num_draws=64, few_draws=8, num_starts=3, num_finalists=2,
 SCREENING = ScreeningSettings(num_outcomes=256, num_final_outcomes=512, linearized_error=True)
 """The sample sizes of the finalists' Monte Carlo estimates, in a search on a budget."""
 
-_ROUNDS = 0.5, 0.75, 1.0  # the share of a budget that is spent after each
+_ROUNDS = 0.5, 0.75, 1.0  # the share of a budget that is spent after each round
 AGREEMENT = 0.03  # nats, within which two starts have reached the same height
 _JITTER = 0.08  # of each setting's range: how far from the best designs the later simulations lie
 _MOST_TO_SAMPLE = 10  # parameters, past which importance sampling is given less to do
@@ -65,10 +67,11 @@ _POLISH = GradientAscent(250, 0.04)
 
 
 class MultistartSearch:
-    """Finds finalists for ``criterion`` to judge, by coordinate exchange or, ``by_gradient``, by Adam.
+    """A multistart local search, by coordinate exchange and SQP or, with ``by_gradient``, by Adam.
 
-    The Fisher EIG is climbed where it applies, since it is quick, free of noise and has no cap. It is a poor guide
-    while posteriors are broad, and blind to discrete latents. There the climb goes on with the criterion itself.
+    The best end points are the finalists, whose EIG ``criterion`` then estimates. The search maximises the Fisher EIG
+    where that applies, since it is quick, free of noise and has no cap of log N. It is a poor guide while posteriors
+    are broad, and blind to discrete latents. There the search goes on with ``criterion`` itself.
     """
 
     def __init__(self, criterion: EIGCriterion, by_gradient: bool = False, effort: Effort | None = None) -> None:
@@ -77,7 +80,10 @@ class MultistartSearch:
         self.has_settings = self.space.num_free_settings > 0
 
     def spend(self, start: Tensor) -> Tensor:
-        """Spend a budget in rounds, ever nearer the best settings. Returns ``start`` [n, D] and the best found."""
+        """Spend the simulation budget of a ``SurrogateEIG`` in rounds, each nearer the best settings so far.
+
+        Returns the distinct designs ``[h, D]`` among ``start`` [n, D] and the best found, as hints for the search.
+        """
         space, criterion = self.space, self.criterion
         assert isinstance(criterion, SurrogateEIG)
         designs, found = space.cover(256), start
@@ -123,9 +129,11 @@ class MultistartSearch:
         )
 
     def _choose_final_estimator(self, finalists: Tensor) -> Tensor:
-        """Far past the cap, spare ``"auto"`` the importance samples that would take too many runs of the model.
+        """Replace ``"auto"`` by a cheaper estimator where sample reuse is far past its cap of log N nats.
 
-        Returns the ``finalists`` that are worth judging.
+        Importance sampling would then take too many runs. So a simulator that is not vectorised gets the Fisher EIG,
+        and a model of many parameters a small importance sample at the first finalist alone. Returns those of the
+        ``finalists`` [k, D] that are still to be evaluated.
         """
         criterion, estimator = self.criterion, self.criterion.estimator
         is_large = self._joint.reduced(finalists[0]).latent_size > _MOST_TO_SAMPLE
@@ -218,6 +226,7 @@ class MultistartSearch:
         )
 
     def _climb_criterion(self, starts: Tensor, is_rough: bool = False) -> History:
+        """The ranked end points of climbs of the Monte Carlo EIG from ``starts`` [n, D], by Adam or by exchange."""
         if self._has_gradient or self.by_gradient:
             adam = _POLISH if self._has_gradient and not is_rough else GradientAscent(60, difference_fidelity=1.0)
             return adam(LowFidelityEIG(self.criterion), self.space, starts).ranked()
@@ -229,7 +238,7 @@ class MultistartSearch:
             joint = self.criterion.joint(design)
             try:
                 return SampleReuse(joint, joint.design, self.criterion.batch_size).sums.saturation
-            except (NotApplicableError, SimulationError):  # the judge will say why
+            except (NotApplicableError, SimulationError):  # the finalists' estimates will report why
                 return 1.0
 
     @cached_property
@@ -261,7 +270,7 @@ class LowFidelityEIG(Criterion):
 
 
 def exchange_from_peak(fisher: FisherCriterion, space: DesignSpace, peak: Tensor) -> History:
-    """The best design that exchange finds from a ``peak`` [1, D] of gradient ascent, which cannot cross a valley."""
+    """Run coordinate exchange from an end point ``peak`` [1, D] of gradient ascent, to look for a higher peak."""
     is_large = space.dimension > MOST_TO_EXCHANGE
     return replace(_BROAD, num_passes=1 if is_large else 2, bounds_only=is_large)(fisher, space, peak)
 

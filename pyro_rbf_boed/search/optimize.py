@@ -74,16 +74,17 @@ def optimize_design(
     timeout: float | None = None,
     **estimator: Unpack[EstimatorOptions],
 ) -> DesignResult:
-    """Evaluate designs, all on the same random numbers, and return the best.
+    """Search for the design with the highest EIG. Designs are compared on common random numbers.
 
     Args:
         model: an ``Experiment``, or a Pyro model of designs ``[..., D]``.
-        num_evaluations: of distinct designs, by ``method``. For ``"bayes"`` it is 15 by default; with a ``budget``, at
-            most 14 for one free variable, 22 for two, and so on up to 100, and fewer once no design promises to be
-            better. For a strategy that judges only finalists, it is the most of those, by default 3.
+        num_evaluations: the number of distinct designs whose EIG ``method`` estimates. For ``"bayes"`` it is 15 by
+            default; with a ``budget``, at most 14 for one free variable, 22 for two, and so on up to 100, and fewer
+            once no design promises to be better. For a strategy that judges only finalists, it is the most of those:
+            by default 3, or 2 for ``"local"`` and for a simulator that is not vectorised.
         budget: the most true simulations in all. A plain model must call an ``RBFSurrogate`` or ``RBFLikelihood``. Any
-            surrogate's own options hold, except for its ``num_simulations`` and ``tolerance``. A random simulator is
-            always searched on a budget, by default 2000.
+            surrogate's own options hold, except for its ``num_simulations``, ``tolerance`` and ``across_designs``. A
+            random simulator is always searched on a budget, by default 2000.
         strategy: ``"auto"`` picks one from the problem, and the result's ``strategy`` says which. ``"bayes"`` follows
             BoTorch's log expected improvement, for one or two variables. ``"exchange"`` and ``"gradient"`` climb the
             Fisher EIG of a cheap model from several starts, and ``method`` judges the finalists. ``"local"`` does so
@@ -93,14 +94,14 @@ def optimize_design(
             by default the experiment's.
         fixed: variables to hold at a value.
         log_scale: variables to search on a logarithmic scale. One whose upper bound is 1000 times its lower always is.
-        constraints: that every evaluated design meets: each a ``LinearConstraint``, a ``NonlinearConstraint``, or a
+        constraints: what every evaluated design must meet: each a ``LinearConstraint``, a ``NonlinearConstraint``, or a
             function of the design that is at least 0, or True, where it is allowed.
         candidates: designs ``[K, ...]`` to choose among, in place of the box. They keep their shape and dtype, and may
             have labels and options, as any design may.
         start: one design or several that are evaluated too, such as the present practice. The result is never one
             that is estimated to be worse.
-        proposals_per_round: how many designs to propose from each fit of the GP.
-        callback: is given each design's first ``Evaluation`` as it is finished.
+        proposals_per_round: how many designs to propose from each fit of the Gaussian process.
+        callback: a function that is given each design's first ``Evaluation`` as it is finished.
         executor, store, workers, timeout: for the simulations of a ``budget``, as in ``SurrogateOptions``.
         estimator: passed to ``estimate_eig``: ``method``, ``num_samples``, ``target`` and so on. Once
             ``"auto"`` turns to importance sampling, it does so for the designs already evaluated too.
@@ -176,6 +177,7 @@ class _Request(NamedTuple):
 def _without_budget(
     model: Model, request: _Request, strategy: str, progress: Callback, log: SimulationLog
 ) -> DesignResult:
+    """Search the model as it is given, with no limit on its simulations."""
     space, requested, start = request.space, request.estimator, request.start
     criterion = EIGCriterion(model, space, requested.unchecked(), request.seed, progress)
     if strategy == "auto":
@@ -204,6 +206,7 @@ def _without_budget(
 def _on_budget(
     model: Model, request: _Request, strategy: str, progress: Callback, log: SimulationLog, running: SurrogateKeywords
 ) -> DesignResult:
+    """Search within a budget of simulations: by a local search, or on one surrogate that spans the designs."""
     space, estimator, seed, start, most, batch_size, budget = request
     assert budget is not None
     (fast, spent), allocation, climb = ensure_surrogate(model, seed, space), None, None
@@ -246,6 +249,7 @@ def _on_paths(
     log: SimulationLog,
     running: SurrogateKeywords,
 ) -> DesignResult:
+    """Search for a design of a random simulator, on a bank of its runs."""
     if request.estimator.method not in _ON_PATHS or strategy not in ("auto", "exchange"):
         raise NotApplicableError(
             "A random simulator's runs are searched by method='regression' and strategy='exchange'. Leave those out, "

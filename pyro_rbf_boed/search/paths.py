@@ -1,4 +1,4 @@
-"""The search for a design of a random simulator: spend a budget on paths, and climb the held-out bound on them."""
+"""The search for a design of a random simulator: maximise the Barber–Agakov bound on a bank of its runs (paths)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +32,7 @@ _EXCHANGE = CoordinateExchange(num_passes=4, num_levels=16, num_points=16, toler
 
 
 def with_bank(experiment: Experiment, budget: int | None, seed: int, running: SurrogateKeywords) -> Experiment:
-    """``experiment`` on the bank that a search may use: an empty one for a ``budget``, or else any that it has."""
+    """``experiment`` with a ``PathBank`` to search: its own if it has one and ``budget`` is None, or else a new one."""
     bank = experiment.surrogate
     if budget is not None and any(rival.simulator is None for rival in experiment.rivals):
         raise ValueError("A budget needs a simulator to spend it on. Leave it out to search these results.")
@@ -43,11 +43,11 @@ def with_bank(experiment: Experiment, budget: int | None, seed: int, running: Su
 
 
 class PathSearch(NamedTuple):
-    """Finds the design in ``space`` with the highest bound of ``estimator``, for an ``experiment`` that has a bank.
+    """Maximises the Barber–Agakov lower bound on the EIG over ``space``, for an ``experiment`` on a ``PathBank``.
 
-    The paths at one setting serve every choice of a readout's rows. With settings to choose, paths are first spread
-    over them, and then drawn where the best may be. The rest of the budget goes to the chosen settings, so the final
-    bound rests on runs that had no say in the choice.
+    A path is one run of the random simulator. The paths at one setting serve every choice of a readout's rows. With
+    settings to choose, paths are first spread over them, and then drawn where the best may be. The rest of the budget
+    goes to the chosen settings, so the final bound rests on runs that had no say in the choice.
     """
 
     experiment: Experiment
@@ -58,7 +58,7 @@ class PathSearch(NamedTuple):
     """The costs ``[K]`` of designs ``[K, D]``, if the bound for each unit of cost is to be highest."""
 
     def __call__(self, start: Tensor, most: int | None = None, callback: Callback | None = None) -> DesignResult:
-        """Search from the designs ``start`` [n, D] too, and judge up to ``most`` finalists."""
+        """Run the search, and estimate the bound at the designs ``start`` [n, D] and at up to ``most`` finalists."""
         space, first = self.space, self.space.sample(1)[0]
         bank, will_spend = self._bank()
         experiment = self.experiment._on(bank)

@@ -41,7 +41,7 @@ _AT_BOUND = 0.005  # of a variable's range
 _MISLEADING_SHARE = 0.5  # of the gap between the score that was climbed and the EIG, by which it may misrank designs
 _MISMATCH, _CLEAR_GAIN = 0.6, 0.15  # nats: that gap, and what an untried design may gain, in a search that converged
 _PRIOR_ERROR = 0.05  # nats: a smaller error at the best design says little of how errors grow elsewhere
-_MOST_SPANS = 12
+_MOST_SPANS = 12  # free variables, past which the remarks do not list the ties
 
 
 def as_history(evaluations: Sequence[Evaluation]) -> History:
@@ -52,43 +52,54 @@ def as_history(evaluations: Sequence[Evaluation]) -> History:
 
 
 class ProxySearch(NamedTuple):
-    """What a search learned of a proxy criterion, such as the Fisher EIG, before its finalists were judged."""
+    """The record of a search that maximised a cheap proxy for the EIG, as ``DesignResult.climb`` holds it.
+
+    The proxy is usually the Fisher EIG, or for a random simulator the Barber–Agakov bound. Only the best designs under
+    the proxy, the finalists, have their EIG estimated and appear in the result's ``history``.
+
+    Attributes:
+        score: the proxy, as a function from flat designs ``[K, D]`` to values and standard errors ``[K]`` in nats.
+            After a local search it is a Gaussian process model of the proxy, or None if none was fitted.
+        fisher: the criterion that scores a readout's rows: the prior-averaged Fisher EIG, or the bound on a random
+            simulator's runs. It is None where there is none, and may be set for a design without a readout too.
+        designs: the end points ``[n, D]`` of the search's starts, best first; after a local search, the designs that
+            its Bayesian optimisation scored.
+        doubt: why the search may have missed the highest peak; empty if there is no reason to think so.
+        is_model: whether ``score`` is a regression on a random simulator's runs, which is free to evaluate anywhere.
+    """
 
     score: Criterion | None
-    """That score, or a model of it; None if no design had one."""
     fisher: Criterion | None
-    """The score by which a readout's rows were chosen: the prior-averaged Fisher EIG, or a bound on a bank of paths."""
     designs: Tensor
-    """``[n, D]``, the designs that it kept."""
     doubt: str
-    """Why it may have missed the highest peak, or nothing."""
     is_model: bool = False
-    """Whether ``score`` is a regression on the designs, which costs nothing and has standard errors."""
 
 
 @dataclass(frozen=True, repr=False)
 class DesignResult:
-    """The best design found, and every evaluation on the way."""
+    """The result of ``optimize_design`` or ``ascend_design``: the best design found, and every evaluation made."""
 
     design: Tensor
-    """``[D]``, in the order of the bounds; or in the shape of a candidate. Integers stay integers."""
+    """The best design: ``[D]`` in the order of the bounds, or in the shape of a candidate. Integers stay integers."""
     eig: EIGEstimate
+    """The estimate of the EIG at ``design``, in nats."""
     history: list[Evaluation]
-    """In order. With a budget, the estimates and their bounds are shifted onto the scale of ``eig``."""
+    """The evaluations in order. With a budget, their estimates and bounds are shifted onto the scale of ``eig``."""
     num_simulations: int
-    """True simulations behind the whole search."""
+    """The number of true simulations behind the whole search."""
     space: DesignSpace
+    """The space that was searched: the variables, with their bounds, fixed values and constraints."""
     surrogate_error: float | None = None
-    """After a search with a budget, what the surrogate's part of ``error`` stays under in nine cases of ten."""
+    """After a search with a budget, the surrogate's part of ``error``: a 90% bound, in nats."""
     experiment: Experiment | None = None
-    """After such a search of an ``Experiment``, that experiment on the search's surrogate, which simulates no more.
+    """After a search with a budget, the ``Experiment`` on the search's surrogate, which simulates no more.
 
     After a local search it has fits at the finalists only, and simulates to fit any other design.
     """
     strategy: str = "bayes"
     """The search that was made, as the ``strategy`` of ``optimize_design`` names it."""
     climb: ProxySearch | None = None
-    """If the search climbed a proxy criterion, and ``history`` holds only the finalists, what it saw on the way."""
+    """The record of any search on a proxy criterion, after which ``history`` holds only the finalists; or None."""
     output_errors: tuple[float, ...] = ()
     """After a search with a budget, the surrogate's leave-one-out error at each evaluation, in noise units."""
 
@@ -123,6 +134,7 @@ class DesignResult:
 
     @property
     def _resolution(self) -> float:
+        """The least difference in EIG, in nats, that the search can detect: ``error`` without the bounds' gap."""
         return math.hypot(NINE_IN_TEN * float(self.eig.stderr), self.surrogate_error or 0.0)
 
     @property
@@ -145,6 +157,7 @@ class DesignResult:
 
     @cached_property
     def _doubt(self) -> str:
+        """Why a clearly better design may have been missed, as a clause; empty if the search has converged."""
         tried, candidates = {tuple(x.double().flatten().tolist()) for x, _ in self.history}, self.space.candidates
         if not self.space.dimension or (candidates is not None and tried.issuperset(map(tuple, candidates.tolist()))):
             return ""
@@ -190,7 +203,7 @@ class DesignResult:
     @property
     def on_bounds(self) -> dict[str, str]:
         """The variables that the best design has at their ``"lower"`` or ``"upper"`` bound. Beyond may be better."""
-        space, unit = self.space, self.space.to_unit(self.design.double().flatten()).tolist()
+        space, unit = self.space, self.space.to_unit(self._flat).tolist()
         free = [name for name, is_free in zip(space.names, space.free) if is_free]
         ends = [(name, x) for axis, (name, x) in enumerate(zip(free, unit)) if axis not in space.choices]
         ends = [(name, x) for name, x in ends if not self._is_unordered(name)]
@@ -224,10 +237,11 @@ class DesignResult:
         return share.clamp_max(1) * (hidden - own).clamp_min(0) / 2
 
     def landscape(self, designs: Labelled) -> Tensor:
-        """The EIG ``[...]`` at designs ``[..., D]``, as the GP through the evaluations has it.
+        """The approximate EIG ``[...]`` in nats at designs ``[..., D]``, from what the search has learned.
 
-        If the search climbed a proxy criterion, it is that, shifted to agree with ``eig`` at the best design. After a
-        local search it is only a model of that, and it warns where the model's standard error is over 0.1 nats.
+        It is the mean of a Gaussian process through the evaluations. If the search climbed a proxy criterion, it is
+        that proxy instead, shifted to agree with ``eig`` at the best design. After a local search it is a model of the
+        proxy, and warns where that model's standard error is over 0.1 nats.
         """
         designs, shape = as_float64(encode_designs(designs, self.space.variables)), self.space.shape
         designs = designs.flatten(-len(shape)) if designs.shape[-len(shape) :] == shape else designs
@@ -256,7 +270,7 @@ class DesignResult:
         )
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """The landscape over one or two free variables, or else the progress. Returns the figure.
+        """Plot the ``landscape`` over one or two free variables, or else the search's progress. Returns the figure.
 
         After a search for a readout, it shows the chosen rows on the prior's curves or on the map, and the EIG against
         how many of them are read.

@@ -40,26 +40,26 @@ class ScreeningSettings:
     few_draws: int = 1024
     """Prior draws of sample reuse at each design, until saturation passes ``few_draws_limit``."""
     num_draws: int = 4096
-    """Prior draws at each design once saturation has passed that limit, or if there is a target."""
+    """Prior draws at each design once saturation has passed ``few_draws_limit``, or if there is a target."""
     few_draws_limit: float = 0.1
     """The saturation at the incumbent up to which ``few_draws`` are enough."""
     crude_limit: float = 0.5
     """The saturation at which sample reuse is given up while the surrogate's errors exceed the noise. They pass for
     information, so such a surrogate looks more saturated than the simulator is."""
     num_outcomes: int = 512
-    """Of importance sampling at each design, once sample reuse is saturated."""
+    """Simulated outcomes for importance sampling at each design, once sample reuse is saturated."""
     num_final_outcomes: int = 1024
-    """Of importance sampling at the best design."""
+    """Simulated outcomes for the final importance-sampling estimate, at the best design."""
     linearized_error: bool = False
-    """Where sample reuse is saturated, cross-validate the Fisher EIG, which there moves as the EIG does."""
+    """Whether to cross-validate the Fisher EIG where sample reuse is saturated, since it then tracks the EIG."""
     failed_share: float = 0.85 * MAX_FAILED_SHARE
-    """Past this a design is passed over, so that another sample of the prior also stays within the limit."""
+    """The share of failed prior draws that rules a design out. It leaves a margin under ``MAX_FAILED_SHARE``."""
     least_refinement: float = 0.1
-    """In noise units. A smaller improvement of the surrogate says little of what its errors add to an EIG."""
+    """The ridge of the bias regression, in noise units: a smaller change in leave-one-out error says little."""
 
 
 class SurrogateEIG(EIGCriterion):
-    """The EIG on the working copies of a ``refinement``, less what their errors add to it.
+    """The EIG on a ``refinement``'s working copies of the surrogates, corrected for the bias from their errors.
 
     A surrogate's errors pass for information, which would draw a search to where the surrogate is worst. So each time
     that a design is evaluated again after a refit, the change in its EIG is regressed on that in the leave-one-out
@@ -91,7 +91,7 @@ class SurrogateEIG(EIGCriterion):
         self.output_errors: dict[Key, float] = {}
         """The surrogate's leave-one-out error, in noise units, when each estimate was made."""
         self.changes: list[tuple[float, float]] = []
-        """How that error and the EIG changed, each time that a design was evaluated again."""
+        """The changes in the leave-one-out error and in the EIG, each time that a design was evaluated again."""
 
     @property
     def history(self) -> History:
@@ -124,7 +124,8 @@ class SurrogateEIG(EIGCriterion):
     def refresh(self) -> None:
         """Repeat stale estimates until none could beat the incumbent, or lies next to it.
 
-        One that was far too low, where the surrogate had missed a peak, would wall the search off from that peak.
+        A neighbour's estimate may be far too low because the old surrogate missed a peak, and would keep the search
+        away from that peak.
         """
         while self.stale:
             history, keys = self.history, list(self.estimates)
@@ -240,6 +241,7 @@ class SurrogateEIG(EIGCriterion):
                 self._switch(replace(importance, num_samples=self.settings.num_outcomes, options={"num_rounds": 1}))
 
     def _scores(self, keys: Sequence[Key]) -> Scores:
+        """Bias-corrected estimates at ``keys``, with standard errors of differences that are widened if stale."""
         values, errors = as_scores([self.estimates[key] for key in keys])
         staleness = as_float64([min(self.stale.get(key, 0.0), 1.0) / 2 for key in keys])
         return Scores(
@@ -253,6 +255,7 @@ class SurrogateEIG(EIGCriterion):
         return slope * error if math.isfinite(error := self.output_errors[key]) else 0.0
 
     def _requests(self, key: Key) -> dict[Surrogate, Request]:
+        """What the model asks of each surrogate at the design ``key``."""
         return self.refinement.requests(self._traced, self._traced.shaped(as_float64([key])))
 
     def _evaluate(self, key: Key) -> None:

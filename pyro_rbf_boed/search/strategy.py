@@ -35,7 +35,10 @@ def num_settings(space: DesignSpace) -> int:
 
 
 def wants_local_search(model: Model, space: DesignSpace, budget: int) -> bool:
-    """Whether there are too many settings for one surrogate on ``budget`` runs to span, and none of several models."""
+    """Whether the settings are too many for one surrogate of ``budget`` simulations to span.
+
+    It is False for a list of candidates and for rival models, which a local search cannot handle.
+    """
     count = num_settings(space)
     if space.candidates is not None or count <= _FEW or (isinstance(model, Experiment) and model.model_names):
         return False
@@ -50,7 +53,10 @@ def on_one_surrogate(space: DesignSpace) -> str:
 
 
 def without_budget(criterion: EIGCriterion, is_limited: bool) -> str:
-    """The strategy for a model as it is given. It ``is_limited`` if the user set how many estimates to make."""
+    """The strategy for a search without a budget, which uses the model as it is given.
+
+    ``is_limited`` says that the user set ``num_evaluations`` or ``proposals_per_round``, which favours ``"bayes"``.
+    """
     space = criterion.space
     if space.candidates is not None or not space.dimension:
         return "bayes"
@@ -92,7 +98,10 @@ def fits_each_design(criterion: EIGCriterion) -> bool:
 
 
 def has_discrete_outcomes(criterion: EIGCriterion) -> bool:
-    """Whether some outcome is a count. Those share random numbers poorly, which leaves a Gaussian process in noise."""
+    """Whether some observation is discrete, such as a count.
+
+    Common random numbers then do little to smooth the EIG estimates, so a Gaussian process fits them poorly.
+    """
     with seeded(criterion.seed):
         try:
             joint = criterion.joint(criterion.space.sample(1)[0])

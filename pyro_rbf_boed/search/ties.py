@@ -21,17 +21,17 @@ class Ties(NamedTuple):
 
     designs: Tensor
     could_gain: float
-    """The most, in nats, by which one of them may be better."""
+    """The most, in nats, by which one of the ``designs`` may beat the best."""
 
 
 def find_ties(
     space: DesignSpace, score: Criterion, rows: Criterion, best: Tensor, seen: Tensor, tolerance: float, is_model: bool
 ) -> Ties:
-    """The designs whose ``score`` plus two standard errors is within ``tolerance`` nats of that of the ``best`` [D].
+    """Find the designs whose ``score`` is no more than ``tolerance`` nats below that of the ``best`` design [D].
 
     They are sought among the designs ``seen`` [n, D], and along each variable from the best few. A readout's rows are
-    scored by ``rows``. If the score ``is_model`` of a criterion, and so costs nothing, they are also sought all over
-    the space.
+    scored by ``rows``. ``is_model`` says that ``score`` is a regression model of a criterion, and so costs nothing.
+    Ties are then also sought all over the space, and two standard errors are added to each score.
     """
     top = score(best[None]).value
 

@@ -46,8 +46,9 @@ class DesignBox:
         shape: Sequence[int] | None = None,
         runs: Runs | None = None,
     ) -> None:
-        self.candidates, self.dtype, self.is_named, self.runs = None, None, bool(bounds), runs
-        """``is_named``: whether the variables' names are the user's, and not d0, d1, …."""
+        self.candidates, self.dtype, self.runs = None, None, runs
+        self.is_named = bool(bounds)
+        """Whether the variables' names are the user's, and not d0, d1, …."""
         if candidates is not None:
             given = as_integers_or_float64(candidates)
             if not given.dim() or not given.numel() or not given.isfinite().all():
@@ -182,7 +183,7 @@ class DesignBox:
     def snap(self, designs: Tensor) -> Tensor:
         """Round each integer or categorical variable of ``designs`` [..., D] to its nearest allowed value.
 
-        A setting that runs share takes its value in the first.
+        In a plan, a setting that the runs share takes its value in the first run.
         """
         designs = designs.clone()
         for index, levels in self.levels.items():
@@ -192,6 +193,7 @@ class DesignBox:
         return designs[..., self.shared_index]
 
     def _warp(self, designs: Tensor) -> Tensor:
+        """``designs`` [..., D] with each log-scaled variable replaced by its logarithm."""
         return designs.where(self.logged, 1.0).log().where(self.logged, designs) if self._has_logs else designs
 
     @cached_property

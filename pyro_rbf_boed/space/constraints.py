@@ -58,7 +58,7 @@ def as_list(constraints: Iterable[Constraint] | Constraint) -> list[Constraint]:
 
 
 def linear_system(constraints: Sequence[Constraint], box: DesignBox) -> tuple[Tensor, Tensor]:
-    """The linear ones among ``constraints`` as ``matrix`` [M, D] @ design ≤ ``limit`` [M]."""
+    """Stack each ``LinearConstraint`` among ``constraints`` into ``matrix`` [M, D] @ design ≤ ``limit`` [M]."""
     rows = []
     for constraint in (x for x in constraints if isinstance(x, LinearConstraint)):
         own = _rows(constraint.coefficients, box)
@@ -85,7 +85,7 @@ def _rows(coefficients: Mapping[str, ArrayLike], box: DesignBox) -> Tensor:
 
 
 class Margins:
-    """A constraint that is a function, as margins that are at least 0 wherever it holds."""
+    """A nonlinear constraint as a function from designs to margins (slacks), which are at least 0 where it holds."""
 
     def __init__(self, constraint: Constraint, box: DesignBox) -> None:
         if isinstance(constraint, optimize.NonlinearConstraint):
@@ -111,7 +111,7 @@ class Margins:
         self._limits = constraint.lower, constraint.upper
         probes = (box.snap(box.low.lerp(box.high, share)) for share in (0.2, 0.5, 0.9))
         self._scale = np.nan_to_num(np.median([abs(self._as_numbers(self._call(x))) for x in probes], 0), posinf=0)
-        """The typical size of each value, from which an equality at 0 takes its room for rounding."""
+        """The typical magnitude of each of the function's values, which scales the tolerance of an equality at 0."""
 
     def __call__(self, designs: Tensor) -> Tensor:
         """The margins ``[N, M]`` of ``designs`` [N, D], with room for rounding. A NaN counts as −∞."""

@@ -18,14 +18,35 @@ from .nearest import nearest_feasible, nearest_in_cube
 from .runs import Runs
 from .variables import Bounds, Choice, Integer, Row
 
-_OVERSHOOT = 0.12  # of each range
+_OVERSHOOT = 0.12  # of each range: how far `cover` stretches a sample past each bound, before it clips
 _NEWTON_STEPS, _BISECTIONS, _DIFFERENCE = 30, 10, 1e-7
 _MOST_LISTED = 512
 _SCREENED, _ANCHORS, _PROJECTED = 2048, 16, 10
 
 
 class DesignSpace(DesignBox):
-    """The feasible designs: those of a ``DesignBox`` that meet the constraints, and the rules of any readout."""
+    """The feasible designs of a search: its variables and bounds, fixed values, constraints and any candidates.
+
+    ``optimize_design`` builds one from its arguments, and returns it as ``DesignResult.space``. The methods take flat
+    float64 designs of D variables, in which a ``Choice`` is the number that encodes its option. Use ``sample`` to draw
+    feasible designs, ``allows`` to test designs, and ``project`` to make one feasible.
+
+    Attributes:
+        names: the D variables' names, in the order of a design. A vector has one for each element.
+        variables: each variable's ``(low, high)``, ``Integer`` or ``Choice``, by name.
+        low: the lower bounds ``[D]``, in the variables' own units. Both bounds of a fixed variable are its value.
+        high: the upper bounds ``[D]``.
+        fixed: the values of the variables that are held fixed, by name.
+        free: a mask ``[D]`` of the variables that the search moves.
+        logged: a mask ``[D]`` of the variables that are searched on a logarithmic scale.
+        is_row: a mask ``[D]`` of the variables that are rows of a readout. The others are the simulator's settings.
+        shape: the shape of one design as the model takes it.
+        candidates: the feasible candidates ``[K, D]``, or None if the search is over the bounds.
+        matrix: the coefficients ``[M, D]`` of the linear constraints, which are ``matrix @ design ≤ limit``.
+        limit: the right-hand sides ``[M]`` of the linear constraints.
+        rules: the ``Readout`` whose rules the rows must keep, in each run if this is a plan; or None.
+        runs: for a plan of several runs, their number and the variables that they share; otherwise None.
+    """
 
     def __init__(
         self,
@@ -42,7 +63,6 @@ class DesignSpace(DesignBox):
         self.matrix, self.limit = linear_system(constraints, self)
         self._margins = [Margins(x, self) for x in constraints if not isinstance(x, LinearConstraint)]
         self.rules = next((x.readout for x in self.variables.values() if isinstance(x, Row)), None)
-        """The readout whose rules the rows must keep, in each run if this is a plan."""
         self._rows = self.is_row.nonzero().view(-1, self.rules.count if self.rules else 1)
         """``[runs, count]``: the positions of each run's rows."""
         self._anchors = self.no_designs
@@ -73,7 +93,7 @@ class DesignSpace(DesignBox):
         return allowed
 
     def contains(self, designs: Tensor) -> Tensor:
-        """``allows``, for ``designs`` [N, D] whose integers and choices may lie between their values."""
+        """A mask ``[N]`` of the ``designs`` [N, D] that ``allows`` accepts, and whose discrete values are valid."""
         return self.allows(designs) & (self.snap(designs) == designs).all(1)
 
     def describe_fault(self, design: Tensor) -> str:
@@ -90,7 +110,7 @@ class DesignSpace(DesignBox):
         return "" if self.allows(design[None]) else "breaks a constraint"
 
     def _meets_linear(self, designs: Tensor) -> Tensor:
-        """``allows``, without the constraints that are functions."""
+        """A mask ``[N]`` of the ``designs`` [N, D] that meet the bounds, linear constraints and readout's rules."""
         inside = ((designs >= self.low) & (designs <= self.high) & (designs == designs[:, self.shared_index])).all(1)
         if self.rules is None and not len(self.limit):
             return inside
@@ -105,11 +125,11 @@ class DesignSpace(DesignBox):
         return self.rules.allows(rows.flatten(0, 1)).view(rows.shape[:2])
 
     def margins(self, designs: Tensor) -> Tensor:
-        """The margins ``[N, M]`` by which ``designs`` [N, D] meet the constraints that are functions."""
+        """The margins ``[N, M]`` of ``designs`` [N, D] in the nonlinear constraints: negative where one is broken."""
         return torch.cat([designs[:, :0], *(margins(designs) for margins in self._margins)], 1)
 
     def with_sorted_rows(self, designs: Tensor) -> Tensor:
-        """``designs`` [N, D] with a readout's rows, and a plan's runs, in rising order, which means nothing.
+        """Sort the readout's rows and a plan's runs in ``designs`` [N, D]. Their order does not affect the EIG.
 
         A design is left as it is if sorting would break a bound or a constraint.
         """
@@ -124,7 +144,7 @@ class DesignSpace(DesignBox):
     def project(self, design: Tensor) -> Tensor:
         """A feasible design near ``design`` [D].
 
-        Under linear constraints it is the nearest. Those that are functions are met by Newton steps; or failing that,
+        Under linear constraints it is the nearest. Nonlinear constraints are met by Newton steps; or failing that,
         by bisection toward a design that is known to be feasible.
         """
         design = self._project_linear(design)
@@ -134,9 +154,10 @@ class DesignSpace(DesignBox):
         return self.last_feasible(self._anchors[nearest, None], design[None])[0]
 
     def move(self, start: Tensor, end: Tensor) -> Tensor:
-        """``last_feasible``, except that a few designs which could not leave their ``start`` are projected instead.
+        """Step from the feasible designs ``start`` [N, D] toward ``end`` [N, D], and return feasible designs.
 
-        Otherwise no step could follow an equality, or a constraint that binds.
+        Each step is cut short at the boundary, as in ``last_feasible``. For a few of the steps that cannot leave their
+        start, the end is projected instead. Otherwise no step could follow an equality, or an active constraint.
         """
         moved = self.last_feasible(start, end)
         gone, wanted = ((self.to_unit(x) - self.to_unit(start)).norm(dim=1) for x in (moved, end))
@@ -146,7 +167,11 @@ class DesignSpace(DesignBox):
         return moved
 
     def last_feasible(self, start: Tensor, end: Tensor) -> Tensor:
-        """Each of ``end`` [N, D] if it is feasible, or else a design at the edge on the way to it from ``start``."""
+        """Cut short each step from a feasible ``start`` [N, D] to ``end`` [N, D] where it leaves the feasible set.
+
+        A feasible end is kept, with its discrete variables rounded. The boundary is found exactly for linear
+        constraints, and by bisection for nonlinear ones.
+        """
         if not self.is_constrained and self.allows(moved := self.snap(end)).all():
             return moved
         slack, growth = self.limit - start @ self.matrix.T, (end - start) @ self.matrix.T
@@ -217,7 +242,7 @@ class DesignSpace(DesignBox):
         return None if found is None else self.snap(origin + unit * as_float64(found)).clamp(self.low, self.high)
 
     def unit_constraints(self) -> tuple[Tensor, Tensor]:
-        """The constraints as ``a @ u ≤ b``, with unit-length rows, for u = (design − low)/(high − low)."""
+        """The linear constraints as ``a @ u ≤ b``, with unit rows, in the free u = (design − low)/(high − low)."""
         a, b = (self.matrix * (self.high - self.low))[:, self.free], self.limit - self.matrix @ self.low
         norm = a.norm(dim=1)
         return (a / norm[:, None])[norm > 0], (b / norm)[norm > 0]
@@ -257,7 +282,7 @@ class DesignSpace(DesignBox):
 
     @cached_property
     def listed(self) -> "DesignSpace":
-        """The same space with all its designs as candidates, if its variables are discrete and it has few."""
+        """A copy with every feasible design as a candidate, if the space is a small discrete grid; else itself."""
         levels = self.levels
         if len(levels) < max(self.dimension, 1) or self.rules or math.prod(map(len, levels.values())) > _MOST_LISTED:
             return self

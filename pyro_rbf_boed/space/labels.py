@@ -108,6 +108,7 @@ def _with_elements(parts: Mapping[str, object], variables: Ranges) -> dict[str, 
 
 
 def _by_name(parts: Mapping[str, object], variables: Ranges) -> Tensor:
+    """Encode ``parts``, the values of the variables by name, as designs ``[..., D]``. The values broadcast."""
     if not variables:
         raise ValueError(
             f"The design has the labels {list(parts)}, but the model does not name its design variables. Name them in "
@@ -131,7 +132,7 @@ def _by_name(parts: Mapping[str, object], variables: Ranges) -> Tensor:
 
 
 def _in_order(given: object, variables: Ranges) -> Tensor:
-    """Nested lists whose innermost are designs with options in them, or are labelled designs."""
+    """Encode nested lists as designs ``[..., D]``. The innermost items are labelled designs, or may hold options."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     first = next(iter(variables.items()))
     if _is_option(given, first[1]) or not isinstance(given, list | tuple):

@@ -37,9 +37,9 @@ def nearest_feasible(
 ) -> NDArray | None:
     """The x ``[D]`` nearest to ``point`` with ``low`` ≤ x ≤ ``high`` and ``matrix`` @ x ≤ ``limit``; None if none is.
 
-    It is found by mixed-integer linear programming.
-    The distance is the L1 norm, with each coordinate in units of its range. The coordinates that ``is_integer`` [D]
-    marks are whole numbers, and ``choices`` has the values that some others may take, by their index.
+    It is found by mixed-integer linear programming. The distance is the L1 norm, with each coordinate in units of its
+    range. The coordinates that ``is_integer`` [D] marks are whole numbers, and ``choices`` has the values that some
+    others may take, by their index.
     """
     size, is_free = len(point), low < high
     held = matrix * low * ~is_free  # the solver's tolerance is absolute, so each constraint is scaled to about 1

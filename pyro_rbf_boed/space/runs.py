@@ -20,7 +20,7 @@ class Runs(NamedTuple):
     design_shape: tuple[int, ...] | None
     """The shape of one run's design, if that is not ``[D]``."""
     shared: tuple[int, ...]
-    """The positions among the D of the variables that a search keeps equal in all the runs."""
+    """The indices, within one run's design, of the variables that a search keeps equal in all the runs."""
 
     @classmethod
     def of(cls, count: int, variables: Ranges, design_shape: tuple[int, ...] | None, shared: Sequence[str]) -> Self:
@@ -62,5 +62,6 @@ class Runs(NamedTuple):
 
 
 def _with_rows_as_vector(variables: Ranges) -> list[str]:
+    """The names of one run's ``variables``, with a readout's rows renamed ``readout[0]``, ``readout[1]``, …."""
     settings = split_rows(variables)[0]
     return [*settings, *(element_name(READOUT, [i]) for i in range(len(variables) - len(settings)))]

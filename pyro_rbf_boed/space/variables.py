@@ -182,7 +182,10 @@ def _variable(name: str, given: object) -> tuple[float, float]:
 
 
 def overridden(own: Bounds, given: Bounds) -> Ranges:
-    """A model's ``own`` variables, with those ``given`` in their place. An option keeps the number that encodes it."""
+    """A model's ``own`` variables, with the bounds ``given`` in place of theirs.
+
+    When a ``Choice`` of names is narrowed, each remaining option keeps the number that encodes it.
+    """
     found = check_bounds(own)
     names = tuple(found)
     changes: Ranges = {}
