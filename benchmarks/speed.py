@@ -99,14 +99,15 @@ def against_pyro():
 def everyday_jobs():
     """On one thread, so that the times are processor times. Pyro's own estimator shows the speed of the machine."""
 
-    def decay(rate, amount, time):
-        return amount * np.exp(-rate * time * np.array([1.0, 2.0]))
+    def level(uptake, loss, dose):
+        return dose * uptake / (uptake - loss) * (np.exp(-loss * hours) - np.exp(-uptake * hours))
 
     def subjects(params, design):
         return params["mean"][:, None] + 0.3 * params["scatter"]
 
-    prior = {"rate": dist.LogNormal(0.0, 0.3), "amount": dist.Normal(1.0, 0.1)}
-    readme = boed.Experiment(prior, decay, boed.GaussianNoise(0.02), {"time": (0.1, 3.0)}, vectorized=False)
+    hours = np.arange(0.25, 24.01, 0.25)
+    prior = {"uptake": dist.LogNormal(0.0, 0.3), "loss": dist.LogNormal(-2.0, 0.3), "dose": dist.Normal(10.0, 1.5)}
+    readme = boed.Experiment(prior, level, boed.GaussianNoise(0.1), vectorized=False, readout=boed.Readout(3, hours))
     prior = {"mean": dist.Normal(0.0, 1.0), "scatter": dist.Normal(torch.zeros(20), 1.0)}
     population = boed.Experiment(prior, subjects, boed.GaussianNoise(0.03))
 
@@ -115,7 +116,7 @@ def everyday_jobs():
         print(f"{design}: {eig}, bounds {eig.upper - eig.lower:.3f} apart")
 
     jobs = {
-        "the README's search": lambda: boed.optimize_design(readme, budget=80),
+        "the README's search": lambda: boed.optimize_design(readme, budget=40),
         "a population's mean, 100 runs": lambda: estimate(population, 100, [1.0], target="mean"),
         "the camera at 380 µm, 300 runs": lambda: estimate(CAMERA.experiment(), 300, [380]),
         "the camera at 600 µm, 300 runs": lambda: estimate(CAMERA.experiment(), 300, [600]),

@@ -11,39 +11,31 @@ import pyro_rbf_boed as boed
 
 project, release = "pyro_rbf_boed", boed.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "tutorials/*.ipynb"]
+root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/internals/*.md", "tutorials/*.ipynb"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
 nb_execution_mode = "off"  # `make tutorials` runs them
 autodoc_member_order, autodoc_typehints = "bysource", "description"
 autodoc_typehints_description_target = "documented_params"
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings, autodoc_preserve_defaults, add_module_names = False, True, False
+# A type of ours that a signature names must have an entry. Those of other libraries would need the network.
+nitpicky, nitpick_ignore_regex = True, [("py:.*", r"(?!pyro_rbf_boed\b).*")]
+python_use_unqualified_type_names = True
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", project, False, "mathml"
 html_static_path, html_css_files = ["style"], ["site.css"]
 
 NOTEBOOKS = (Path(__file__).parents[1] / "tutorials").glob("*.ipynb")
-PAGES = {
-    "Tutorials": [f"tutorials/{x.stem}" for x in sorted(NOTEBOOKS, key=lambda x: int(x.stem.partition("_")[0]))],
-    "Manual": [
-        f"docs/{x}"
-        for x in (
-            "concepts",
-            "inputs",
-            "readouts",
-            "searches",
-            "fields",
-            "random",
-            "programs",
-            "campaigns",
-            "models",
-            "estimators",
-            "mathematics",
-            "clusters",
-        )
-    ],
-    "Bubbles": [f"docs/{x}" for x in ("bubble", "data", "cli", "paper")],
-    "Reference": [f"docs/{x}" for x in ("api", "benchmarks", "architecture")],
+SECTIONS = {
+    "Start here": "guide other_tools glossary",
+    "How to": "readouts fields searches campaigns programs random clusters models gels",
+    "Reference": "inputs results estimators files bubble data cli api",
+    "Evidence": "benchmarks paper",
+    "Internals": "mathematics internals/surrogate internals/searches internals/posteriors internals/random "
+    "internals/gels architecture",
 }
+PAGES = {caption: [f"docs/{name}" for name in names.split()] for caption, names in SECTIONS.items()}
+TUTORIALS = [f"tutorials/{x.stem}" for x in sorted(NOTEBOOKS, key=lambda x: int(x.stem.partition("_")[0]))]
+PAGES = {"Start here": PAGES["Start here"], "Tutorials": TUTORIALS} | PAGES
 PUBLIC = {name: f"{module.__name__}.{name}" for module in (boed.imr, boed) for name in module.__all__}
 PUBLIC = {name: path for name, path in PUBLIC.items() if name not in ("experiment", "exp", "log", "solve", "simulate")}
 

@@ -10,7 +10,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 
 
@@ -29,7 +29,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_api_reference_has_every_public_name():
-    listed = set(re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M))
+    listed = set(re.findall(r"^\.\. auto\w+:: (\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M))
     public = {name for module in (boed, boed.imr) for name in module.__all__ if callable(getattr(module, name))}
     public |= {name for name, x in vars(boed.problems).items() if getattr(x, "__module__", "").endswith("problems")}
     assert listed == {name for name in public if not name.startswith("_")}
@@ -38,6 +38,6 @@ def test_the_api_reference_has_every_public_name():
 @pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"^pyro-rbf-boed (.*)", (ROOT / "docs" / "cli.md").read_text("utf-8"), re.M)
+    commands = dict.fromkeys(x for page in PAGES for x in re.findall(r"^pyro-rbf-boed (.*)", page.read_text("utf-8"), re.M))
     results = {command: CliRunner().invoke(app, shlex.split(command)) for command in commands}
     assert results and not {command: result.output for command, result in results.items() if result.exit_code}
