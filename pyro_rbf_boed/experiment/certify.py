@@ -73,7 +73,11 @@ def certify_eig(
 
 
 def _log_ratios(joint: JointModel, held_out: Params, y: Tensor, num_samples: int) -> Tensor:
-    """The bound's terms ``[r, n]``, for the first r of the repeated outcomes ``y`` [R, n, *event] of n simulations."""
+    """Contrastive log ratios ``[r, n]``, in nats, for the first r of the R outcomes ``y`` [R, n, *event] of n runs.
+
+    The contrastive samples are prior draws, or near saturation come from an adaptive proposal, for which r may be under
+    R.
+    """
     design, count = joint.designs[0], y.shape[1]
     contrast = PriorPredictive(joint, design, num_samples, check=False)
     trial = PriorPredictive(joint, design, _TRIAL_DRAWS, check=False)
@@ -89,9 +93,10 @@ def _log_ratios(joint: JointModel, held_out: Params, y: Tensor, num_samples: int
 
 
 def _saturation(contrast: PriorPredictive, trial: PriorPredictive) -> Tensor:
-    """The mean posterior weight of the draw behind each of ``trial``'s outcomes, among ``contrast``'s draws.
+    """Mean posterior weight of the positive sample of each of ``trial``'s outcomes, among ``contrast``'s draws.
 
-    Those outcomes are the surrogate's own, so the held-out simulations have no say in which bound they are put to.
+    A weight near 1 means that the contrastive bound is at its cap. The outcomes are the surrogate's own, so the choice
+    of bound is independent of the held-out simulations.
     """
     rows = trial.usable.nonzero()[:_TRIAL_OUTCOMES, 0]
     if not len(rows):

@@ -21,14 +21,21 @@ from ..surrogate.surrogate import Surrogate
 
 
 class NextPrior(Protocol):
-    """The interface of a posterior that can serve as the next prior. ``Posterior`` implements it."""
+    """A posterior that ``Experiment.with_prior`` accepts as the prior of the next experiment.
+
+    ``Posterior`` implements this protocol, and so does any object with the property ``model_probabilities`` and the
+    method ``as_priors``.
+    """
 
     @property
     def model_probabilities(self) -> dict[str, float]:
         """The probability of each rival model, by name."""
 
     def as_priors(self, within: Mapping[str, Prior] | None = None) -> Mapping[str, Priors]:
-        """A prior for each rival model, by name, that keeps to the support of its entry in ``within``."""
+        """Fit a prior to each rival model's posterior, and return them by the models' names.
+
+        ``within`` holds the models' current priors, whose supports the new ones must keep to.
+        """
 
 
 class Experiment(ExperimentModel):
@@ -80,7 +87,7 @@ class Experiment(ExperimentModel):
         return experiment
 
     def with_surrogate(self, num_simulations: int | None = None, **options: Unpack[SurrogateKeywords]) -> Self:
-        """The same experiment, with an RBF surrogate in place of the simulator.
+        """Return a copy of this experiment with an RBF surrogate in place of the simulator.
 
         ``num_simulations`` is the budget for each design, over all models together. The surrogate fits
         itself when it first meets a design. ``SurrogateOptions`` lists the other arguments, among them
@@ -98,7 +105,7 @@ class Experiment(ExperimentModel):
         return self._on(Surrogate(self.rivals, self._noise, run.bounds, settings, run.design_shape))
 
     def joint(self, num_runs: int, shared: Sequence[str] = ()) -> Self:
-        """A plan: the experiment of ``num_runs`` runs that share the parameters, each with its own design and noise.
+        """Return a plan: the experiment of ``num_runs`` runs with shared parameters, and a design and noise for each.
 
         Its designs are ``[num_runs, D]``, and its predictions and observations ``[num_runs, T]``. By name, each
         variable is a vector over the runs, as in ``{"dose": [10, 50]}``. The runs use one surrogate, of a single run.
@@ -119,11 +126,11 @@ class Experiment(ExperimentModel):
         return self._as_plan(Runs.of(num_runs, self.bounds, self.design_shape, shared))
 
     def without_surrogate(self) -> Self:
-        """The same experiment, on its true simulator."""
+        """Return a copy of this experiment that runs its true simulator."""
         return self._on(None)
 
     def with_prior(self, prior: Priors | NextPrior) -> "Experiment":
-        """The same experiment under another prior: a dict of distributions, or a ``Posterior``.
+        """Return a copy of this experiment under another prior: a dict of distributions, or a ``Posterior``.
 
         Constants keep their values unless they are given. A surrogate keeps its options and starts afresh, with nodes
         where the new prior is.
@@ -157,10 +164,10 @@ def _entries(prior: Priors) -> Priors:
 
 
 def ensure_surrogate(model: Model, seed: int, space: DesignSpace) -> tuple[Model, int]:
-    """A model with a surrogate to spend a budget on, and the simulations that it took to decide where that goes.
+    """Give ``model`` a surrogate to spend a budget on. Returns the model, and the number of trial simulations used.
 
-    A bare ``Experiment`` gets a surrogate, unless its simulator would fit one of its own at a design in ``space``.
-    Any other model must call one of its own.
+    An ``Experiment`` without a surrogate gets one, unless its simulator would fit one of its own at a design in
+    ``space``. Any other model is returned unchanged, and must call a surrogate itself.
     """
     if not isinstance(model, Experiment):
         return model, 0
@@ -181,6 +188,7 @@ def ensure_surrogate(model: Model, seed: int, space: DesignSpace) -> tuple[Model
 
 
 def with_paths(model: Model, seed: int) -> Model:
-    """A random ``Experiment`` that has no surrogate, on a bank of the default size; and any other model as it is."""
-    is_bare = isinstance(model, Experiment) and model.random and model.surrogate is None
-    return model.with_surrogate(seed=seed) if isinstance(model, Experiment) and is_bare else model
+    """Give a random ``Experiment`` without a surrogate a default ``PathBank``. Any other model is unchanged."""
+    if isinstance(model, Experiment) and model.random and model.surrogate is None:
+        return model.with_surrogate(seed=seed)
+    return model

@@ -24,7 +24,7 @@ def _outline(experiment: Experiment) -> dict[str, object]:
 
 
 def _portable(options: Mapping[str, object]) -> dict:
-    """The ``options`` without those of the machine. A file must not decide where simulations run or are stored."""
+    """Drop the machine-specific ``options``, since a file must not decide where simulations run or are stored."""
     return {name: x for name, x in options.items() if name not in _OF_THE_MACHINE}
 
 

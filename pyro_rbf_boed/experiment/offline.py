@@ -108,7 +108,7 @@ def write_plan(
 
 
 def _planned(surrogate: Surrogate | PathBank, design: Tensor | None) -> list[Points]:
-    """For each rival model, the runs that ``surrogate`` needs at the settings ``design`` [1, D], or across all."""
+    """The inputs to simulate for each rival model: at the settings ``design`` [1, D], or with None over the box."""
     if isinstance(surrogate, Surrogate):
         fit = surrogate.new_fit(design)
         return [points for _, points in budget.plan(fit, budget.rounds(fit)[-1])]
@@ -125,7 +125,7 @@ def _column(table: Table, name: str, path: str | os.PathLike) -> Tensor:
 
 
 def _output_columns(table: Table, columns: list[int], path: str | os.PathLike) -> list[int]:
-    """The outputs among ``columns``: in the order of their numbers if they are named y1, y2, …"""
+    """Indices of the ``columns`` of ``table`` that hold outputs, sorted by number if they are named y1, y2, …"""
     for i in table.labels.keys() & set(columns):
         cells = zip(table.lines, table.labels[i], table.values[:, i])
         if words := [(line, cell) for line, cell, value in cells if np.isnan(value) and re.search(r"\d", cell)]:
@@ -196,7 +196,10 @@ def read_results(
 
 
 def _by_header(header: list[str], outputs: Tensor) -> Tensor | dict[str, Tensor]:
-    """The columns of ``outputs`` [N, T] by name, with each run of numbered columns as one; or as they are."""
+    """Name the columns of ``outputs`` [N, T] by the ``header``, joining ``c_1``, ``c_2``, … into one output ``c``.
+
+    The tensor is returned unchanged if the header only numbers the columns, or if it repeats a name.
+    """
     groups = numbered_runs(header)
     named = {name: outputs[:, at if at[1:] else at[0]] for name, at in groups}
     is_numbered = all(re.fullmatch(r"y?_?\d*", name, re.IGNORECASE) for name in header)
@@ -267,7 +270,7 @@ def surrogate_from_arrays(
 def _with_bank(
     experiment: Experiment, params: Params, designs: Tensor, runs: Piece, options: SurrogateKeywords
 ) -> Experiment:
-    """A random ``experiment`` on a bank of ``runs``, at ``params`` [N, *event] and settings ``designs`` [N, D]."""
+    """Give a random ``experiment`` a ``PathBank`` of ``runs`` at ``params`` [N, *event] and ``designs`` [N, D]."""
     fast = experiment._without_known_outputs().with_surrogate(**options)
     bank = fast.surrogate
     assert isinstance(bank, PathBank)

@@ -32,7 +32,10 @@ def design_space(
 def encode_candidates(
     model: Model, bounds: Bounds | None, candidates: Labelled | None
 ) -> tuple[Bounds | None, Numbers | None]:
-    """The ``bounds``, and the ``candidates`` as numbers. If nothing else names the variables, their labels do."""
+    """Encode the ``candidates`` as numbers, and return the bounds and those numbers.
+
+    If neither the model nor ``bounds`` names the design variables, the candidates' own labels do.
+    """
     if candidates is None:
         return bounds, None
     own = getattr(model, "bounds", None) or {}

@@ -119,13 +119,13 @@ def basis_at(points: Tensor, nodes: Tensor, terms: Monomials, order: int) -> Ten
     return torch.cat([spline(squared, order), vandermonde(points, terms)], -1)
 
 
-def bending_matrix(nodes: Tensor, terms: Monomials | None = None) -> Tensor:
+def bending_matrix(nodes: Tensor) -> Tensor:
     """Bending energy matrix W ``[B, B]`` of the cubic spline on ``nodes`` [B, P] (Bookstein, 1989).
 
     W is the leading block of the inverse of ``system_matrix``, and yᵀWy is the squared seminorm of the interpolant
-    of y. The polynomial ``terms`` are linear by default.
+    of y. The polynomial part is linear.
     """
-    terms = independent_monomials(nodes.detach(), 1) if terms is None else terms
+    terms = independent_monomials(nodes.detach(), 1)
     return torch.linalg.inv_ex(system_matrix(nodes, terms, 3))[0][: len(nodes), : len(nodes)]
 
 

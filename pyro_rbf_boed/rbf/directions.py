@@ -1,4 +1,4 @@
-"""Find which of many inputs the outputs feel, and the few directions along which they bend: an active subspace."""
+"""Relevance of each of many inputs, and the active subspace: the few directions in which outputs are nonlinear."""
 
 import math
 
@@ -60,7 +60,7 @@ def find_subspace(nodes: Tensor, values: Tensor, units: Tensor, size: int, jacob
 
 
 def _on_scores(subspace: Subspace, scoring: Tensor) -> Subspace:
-    """``subspace`` for the few scores ``values @ scoring`` in place of the values."""
+    """Convert ``subspace`` from the F values to the K scores ``values @ scoring``, for ``scoring`` [F, K]."""
     slopes = (scoring.new_tensor(subspace.slopes) @ scoring).tolist() if subspace.slopes else ()
     return subspace._replace(units=[1.0] * scoring.shape[1], slopes=slopes)
 
@@ -96,7 +96,7 @@ def _leading_directions(theta: Tensor, scores: Tensor, relevance: Tensor, gradie
 
 
 def _standardized(directions: Tensor, theta: Tensor) -> Tensor:
-    """Combinations of the ``directions`` [d, P], along which ``theta`` [B, P] is uncorrelated with unit variance."""
+    """Whiten the ``directions`` [d, P], so that ``theta`` [B, P] is uncorrelated with unit variance along them."""
     active = (theta - theta.mean(0)) @ directions.T
     covariance = active.T @ active / len(theta)
     root = torch.linalg.cholesky(covariance + 1e-10 * covariance.trace() * torch.eye(len(directions)).to(theta))

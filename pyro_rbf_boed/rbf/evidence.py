@@ -31,10 +31,10 @@ class Metric(NamedTuple):
 
 
 def likeliest_metric(nodes: Tensor, values: Tensor, start: Tensor, smooth: bool = True) -> Metric:
-    """The metric that maximises the restricted likelihood times a weak prior, from the warp coefficients ``start``.
+    """Fit a warp and a kernel shape by REML with a weak prior, starting from the warp coefficients ``start``.
 
-    ``nodes`` are ``[B, P]``, and ``values`` are ``[B, F]`` in noise units. Unless the kernel may be ``smooth``, it is
-    the cubic spline.
+    ``nodes`` are ``[B, P]``, and ``values`` are ``[B, F]`` in noise units. The kernel is a multiquadric if ``smooth``,
+    and otherwise the cubic spline.
     """
     sizes, directions = curved_directions(nodes, values)
     if sizes[0] <= 1e-9 * values.norm():  # they are linear already
@@ -66,7 +66,7 @@ def _race(loss: "RestrictedLikelihood", start: NDArray) -> NDArray:
 
 
 class RestrictedLikelihood:
-    """The negative log posterior of a metric, for each node, with its gradient in closed form.
+    """The REML objective: a ``Metric``'s negative log posterior divided by B, with its gradient in closed form.
 
     Each column k of ``values`` [B, F] has its own variance, which is profiled out. That leaves
     (B − P − 1)/2·Σₖ wₖ log(yₖᵀK⁻¹yₖ) + ½ log|K|, where K is the kernel on the contrasts of the linear functions and the
@@ -85,11 +85,11 @@ class RestrictedLikelihood:
         return np.append(coefficients, math.log(relative_shape * radius + 1e-300))
 
     def unpack(self, parameters: NDArray) -> tuple[NDArray, float]:
-        """The warp coefficients ``[P + 1, P]`` and the shape."""
+        """Split flat ``parameters`` into warp coefficients ``[P + 1, P]`` and the shape, which is 0 for a spline."""
         return parameters[:-1].reshape(-1, self.nodes.shape[1]), float(np.exp(parameters[-1])) if self.smooth else 0.0
 
     def value(self, parameters: NDArray) -> float:
-        """The loss alone, which is infinite where it cannot be computed."""
+        """The loss at ``parameters`` without its gradient; infinite where it cannot be computed."""
         return self(parameters, False)[0]
 
     def _warp(self, coefficients: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -1,4 +1,4 @@
-"""Put raw nodes into coordinates in which distances and polynomials are well behaved."""
+"""Centring, scaling and deduplication of nodes, so that distances and polynomials are well conditioned."""
 
 import numpy as np
 import torch

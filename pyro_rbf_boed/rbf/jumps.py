@@ -83,8 +83,10 @@ class SteppedRBF:
         return self.smooth(points) + self.offsets[nearest(points, self.nodes)]
 
     def leave_one_out(self) -> Tensor:
+        """Leave-one-out predictions ``[B, F]``, with each node's side of the jump taken from its nearest neighbour."""
         return self.smooth.leave_one_out() + self.offsets[nearest(self.nodes, self.nodes, 2)]
 
     def with_and_without_nearest(self, points: Tensor) -> Tensor:
+        """Predictions ``[2, N, F]`` at ``points`` [N, P]: from all the nodes, and without each point's nearest."""
         sides = torch.stack([nearest(points, self.nodes, rank) for rank in (1, 2)])
         return self.smooth.with_and_without_nearest(points) + self.offsets[sides]

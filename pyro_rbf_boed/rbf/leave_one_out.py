@@ -32,7 +32,7 @@ class LeaveOneOut:
             self.centred = self.centred.astype(np.float32)
 
     def __call__(self, nodes: Tensor) -> Tensor:
-        """Each value as predicted from the other ``nodes`` [B, P], ``[B, F]``."""
+        """Leave-one-out predictions ``[B, F]`` of the values, if they lie at ``nodes`` [B, P]."""
         return _Predict.apply(nodes, self)
 
 

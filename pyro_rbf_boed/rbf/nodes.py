@@ -9,6 +9,7 @@ from torch import Tensor
 from .basis import squared_distances
 
 _MOST_FOR_TREE = 8  # dimensions, past which a k-d tree is slower than comparing all pairs
+_HULL_STEPS = 80
 
 
 def spread(candidates: Tensor, count: int, existing: Tensor, priority: Tensor | None = None) -> Tensor:
@@ -50,14 +51,14 @@ def nearest(points: Tensor, nodes: Tensor, rank: int = 1) -> Tensor:
     return torch.as_tensor(index, device=points.device)
 
 
-def outside_hull(points: Tensor, nodes: Tensor, iterations: int = 80) -> Tensor:
+def outside_hull(points: Tensor, nodes: Tensor) -> Tensor:
     """Mask ``[N]`` of the ``points`` [N, P] outside the convex hull of ``nodes``, by Gilbert's (1966) algorithm.
 
-    A point counts as outside only if a separating plane is found within the ``iterations``.
+    A point counts as outside only if a separating plane is found within ``_HULL_STEPS`` iterations.
     """
     closest, undecided = nodes[squared_distances(points, nodes).argmin(1)], torch.arange(len(points))
     outside = torch.ones_like(points[:, 0], dtype=torch.bool)
-    for _ in range(iterations):
+    for _ in range(_HULL_STEPS):
         direction = points - closest
         reach, support = (direction @ nodes.T).max(1)
         rows = (~((direction * points).sum(1) > reach + 1e-12)).nonzero()[:, 0]

@@ -36,7 +36,7 @@ class Part(NamedTuple):
     coefficients: Sequence[Sequence[float]]
     """Coefficients ``[P + 1, P]`` of the component's warp."""
     shape: float = 0.0
-    """Of the component's multiquadric, or 0 for a spline."""
+    """Shape parameter of the component's multiquadric, or 0 for a spline."""
 
 
 def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor, smooth: bool) -> Part:
@@ -47,7 +47,7 @@ def _part(nodes: Tensor, values: Tensor, read: Tensor, write: Tensor, smooth: bo
 def principal_parts(nodes: Tensor, values: Tensor, units: Tensor, smooth: bool) -> list[Part]:
     """Components along the leading principal directions of the detrended ``values`` [B, F], each with a REML warp.
 
-    ``units`` [F] convert the values to noise units. ``smooth`` is as for ``likeliest_metric``.
+    ``units`` [F] convert the values to noise units. With ``smooth`` the kernels are multiquadrics.
     """
     sizes, directions = curved_directions(nodes, values * units)
     count = min(_MAX_PARTS, max(int((sizes > 1e-3 * sizes[0]).sum()) - 1, 0))
@@ -86,8 +86,10 @@ class PartedRBF:
         return self._sum(self.rest(points), [x(warp(points, c)) for x, c in zip(self.own, self.warps)])
 
     def leave_one_out(self) -> Tensor:
+        """Leave-one-out predictions ``[B, F]``, summed over the parts and the remainder."""
         return self._sum(self.rest.leave_one_out(), [x.leave_one_out() for x in self.own])
 
     def with_and_without_nearest(self, points: Tensor) -> Tensor:
+        """Predictions ``[2, N, F]`` at ``points`` [N, P]: from all the nodes, and without each point's nearest."""
         own = [x.with_and_without_nearest(warp(points, c)) for x, c in zip(self.own, self.warps)]
         return self._sum(self.rest.with_and_without_nearest(points), own)

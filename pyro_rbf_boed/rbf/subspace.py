@@ -24,7 +24,7 @@ class Subspace(NamedTuple):
     relevance: Sequence[float]
     """``[P]``, the prior standard deviation of each input's slopes, up to a common factor."""
     directions: Sequence[Sequence[float]] = ()
-    """``[d, P]``, along which the outputs bend. The inputs have about unit variance along each."""
+    """``[d, P]``, the directions in which the outputs are nonlinear. The inputs have about unit variance along each."""
     length: float = 2.0
     """The length scale of the curved part."""
     slopes: Sequence[Sequence[float]] = ()
@@ -48,7 +48,7 @@ class SubspaceRegression:
 
     def __init__(self, nodes: Tensor, values: Tensor, subspace: Subspace) -> None:
         units, relevance = nodes.new_tensor(subspace.units), nodes.new_tensor(subspace.relevance)
-        self.size, self.nodes = len(relevance), nodes
+        self.size = len(relevance)
         self.directions = nodes.new_tensor(subspace.directions).view(-1, self.size)
         self._relevance, active = relevance / relevance.norm(), self.active(nodes)
         self._bumps = self._modulation = None
@@ -99,7 +99,7 @@ class SubspaceRegression:
         return self._offset + points[:, : self.size] @ self._slopes + self._curved_features(points) @ self._weights
 
     def curved(self, active: Tensor, columns: Tensor) -> Tensor:
-        """The term g and the intercept, ``[N, len(columns)]``, at ``active`` [N, d + S]."""
+        """The nonlinear term g plus the intercept, ``[N, len(columns)]``, at coordinates ``active`` [N, d + S]."""
         features = self._bends(active)
         return self._offset[columns] + features @ self._weights[: features.shape[1], columns]
 
@@ -124,7 +124,11 @@ class SubspaceRegression:
         return self._values - self.residuals
 
     def with_and_without_nearest(self, points: Tensor) -> Tensor:
-        """Stack the fit at ``points``, and the fit moved by the residual of the node with the most similar values."""
+        """Stack the fit at ``points`` [N, P + S] and a perturbed fit, as ``[2, N, F]``.
+
+        The perturbation is the leave-one-out residual of the node whose values are most like the prediction. It stands
+        in for leaving out the nearest node, as an interpolant does to estimate its local error.
+        """
         fit, scale = self(points), self._values.std(0).clamp_min(1e-300)
         _, axes = principal_components(known := (self._values - self._values.mean(0)) / scale, known)
         similar = nearest(fit / scale @ axes[:4].T, self._values / scale @ axes[:4].T)

@@ -59,7 +59,17 @@ def eig_error(changes: Tensor, eig: float, fits: Sequence[Sequence[Folds]]) -> f
 
 
 class Baseline:
-    """A ``fit``'s predictions at ``pools`` of draws, one for each rival model, to compare others with."""
+    """Reference predictions of a ``fit``, against which its cross-validation folds are compared.
+
+    Args:
+        pools: the draws to predict at, for each rival model.
+
+    Attributes:
+        good: a mask of the draws at which no failure is predicted. N counts these.
+        full: the predictions ``[N, T]`` from all the nodes.
+        given: the noise's parameters and the designs, at the N draws.
+        scale: the noise scale of ``full``.
+    """
 
     def __init__(self, fit: Fit, pools: Sequence[Points]) -> None:
         pairs = (learner.emulator.with_and_without_nearest(pool) for learner, pool in zip(fit, pools))
@@ -85,12 +95,15 @@ class Baseline:
         return torch.stack([self.distance(self.outputs(member)) for member in members])
 
     def is_exact(self, gaps: Tensor) -> bool:
-        """Whether the folds' ``gaps`` are only rounding beside the outputs' spread, as for a linear simulator."""
+        """Whether the folds' ``gaps`` are only rounding relative to the outputs' spread, as for a linear simulator."""
         return bool(gaps.max() < 1e-8 * self.distance(self.full.mean(0)).clamp_min(1e-6))
 
 
 class CrossValidator:
-    """Cross-validates all the models of a ``fit`` together, as it stands."""
+    """Computes and caches the ``SurrogateReport`` of a ``fit``, by four-fold cross-validation of all its rival models.
+
+    It must be replaced once the fit gains nodes, which a change in ``cost`` shows.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.cost, self.options = fit, cost(fit), fit[0].domain.options
@@ -109,7 +122,7 @@ class CrossValidator:
         return self._reports[key]
 
     def worst(self) -> SurrogateReport:
-        """The report at the fit's own design; or for a fit across designs, the worst of four."""
+        """The report at the fit's design; for a fit across designs, that with the largest EIG error of four designs."""
         designs = self.fit[0].domain.pool.design[: 4 if self.options.across_designs else 1]
         if (selection := self.fit[0].domain.rival.selection) is not None:
             designs = selection.design(designs, selection.readout.example).unique(dim=0)
@@ -168,7 +181,7 @@ class CrossValidator:
 
 
 def _divergence(full: Tensor, thin: Tensor, noise: NoiseScale, given: Conditions) -> float:
-    """The mean KL divergence between the noise about two predictions."""
+    """Mean KL divergence, in nats, from the noise about predictions ``full`` [N, T] to that about ``thin`` [N, T]."""
     if not thin.isfinite().all():
         return math.inf
     try:

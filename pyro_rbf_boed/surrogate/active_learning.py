@@ -28,7 +28,7 @@ class ActiveLearner:
         self._emulator = emulator
         self._errors: Tensor | None = None
         self.capacity: int | None = None
-        """The most nodes to interpolate."""
+        """The largest number of nodes to interpolate, or None for no limit. Those farthest from ``target`` go first."""
         self.tolerated_error = 0.0
         """The RMS of ``errors`` under which new nodes keep the emulator's hyperparameters."""
 
@@ -55,10 +55,10 @@ class ActiveLearner:
         self.target, self._errors = target, None
 
     def propose(self, count: int) -> Points:
-        """Choose ``count`` new nodes among the draws of ``target``.
+        """Choose up to ``count`` new nodes among the draws of ``target``.
 
-        They fill the largest gaps between the nodes, weighted toward large errors. In the paper's scheme, and for
-        a regression, they are random draws.
+        They are picked by farthest-point sampling, weighted toward large errors. With ``nodes="random"``, in the
+        paper's scheme, and for a regression, they are random draws.
         """
         if not self.domain.spreads:
             rows = torch.arange(count) + self.nodes.cost * (self.target is self.domain.pool)
@@ -70,7 +70,7 @@ class ActiveLearner:
         return self.target.take(spread(candidates, count, existing, priority))
 
     def learn(self, new: TrainingData) -> None:
-        """Refit with the ``new`` nodes added. Model selection is repeated unless the error is tolerated."""
+        """Refit with the ``new`` nodes added. Model selection may be skipped under the ``tolerated_error``."""
         old, nodes = self._emulator, self._nearest(self.nodes.join(new))
         quick = extend(old, nodes) if old and self._is_tolerated() else None
         self._emulator = quick or train(self.domain, nodes, self.target, old.coefficients if old else None)

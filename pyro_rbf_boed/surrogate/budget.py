@@ -21,7 +21,7 @@ def min_simulations(fit: Fit, budget: int, name: str = "num_simulations") -> int
 
 
 def rounds(fit: Fit) -> list[int]:
-    """The total number of simulations after each round."""
+    """The cumulative number of simulations after each round of active learning, ending at the budget of ``fit``."""
     options = fit[0].domain.options
     needed, budget = min_simulations(fit, options.budget), options.budget
     if options.tolerance is not None:

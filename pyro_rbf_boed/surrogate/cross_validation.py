@@ -21,7 +21,7 @@ class Folds(NamedTuple):
     members: list[Emulator]
     """One emulator for each fold. The first repeats model selection, and the others keep the hyperparameters."""
     kept: Emulator
-    """The first fold with the hyperparameters kept. Its error against ``members[0]``'s shows how far those overfit."""
+    """The first fold without model selection. Its error beside ``members[0]``'s shows how far selection overfits."""
     leverage: float
     """A factor on the folds' differences, which is over 1 if the nodes are too few to spare a whole quarter."""
     unexplained: float

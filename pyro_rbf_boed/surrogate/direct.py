@@ -36,4 +36,5 @@ class DirectRuns:
         return self.rival.read(torch.stack([self.results[key] for key in keys])[group], design)
 
     def projected(self, design: Tensor) -> None:
+        """Return None, since true simulations are not projected onto sufficient statistics."""
         return None

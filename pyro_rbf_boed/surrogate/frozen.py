@@ -11,7 +11,6 @@ from .._utils.tensors import Params, as_rows
 from ..distributions.noise import WIDE
 from ..models.reduced import Reduced
 from ..models.rivals import MODEL, by_rival
-from ..outputs.selection import WHOLE_RECORD
 from ..simulation.failures import Predictor, check_failed_share
 from ..simulation.log import record_simulations
 from .emulator.emulator import Emulator
@@ -49,18 +48,15 @@ class FrozenSurrogate:
             return guard(predict)
 
         def selected(params: Params, design: Tensor) -> Tensor:
-            is_whole = design[0, -1] == WHOLE_RECORD
-            columns = (
-                torch.arange(emulator.width) if is_whole else selection.columns(selection.rows(design), emulator.width)
-            )
+            columns = emulator.columns_read(design)
             return guard(partial(emulator.select, columns=columns))(params, selection.settings(design))
 
         return selected
 
     def projected(self, design: Tensor) -> "FrozenSurrogate | None":
-        """This surrogate, predicting sufficient statistics; None unless it has many outputs under fixed Gaussian noise.
+        """A copy that predicts sufficient statistics in place of the outputs. ``design`` is ignored.
 
-        It is also None if this one is already projected. ``design`` is ignored.
+        Returns None unless the outputs are many, the noise is a fixed Gaussian, and this one is not projected already.
         """
         first = self.reference[0]
         if self.projection is not None or first.width <= WIDE or first.fixed_noise is None:
@@ -68,7 +64,7 @@ class FrozenSurrogate:
         return FrozenSurrogate(self.emulators, self.reference, Projection(self.reference))
 
     def emulators_at(self, design: Tensor) -> "FrozenSurrogate":
-        """Itself, whatever the ``design``."""
+        """Return this surrogate, whose emulators are the same at every ``design``."""
         return self
 
     @cached_property
@@ -78,10 +74,12 @@ class FrozenSurrogate:
         return [Scatter.of(x) for x in self.emulators] if is_regression else []
 
     def reduced(self, design: Tensor, whole_record: bool = False, repeats: int = 1) -> Reduced | None:
-        """The rival models in terms of few latents; None unless they are regressions that allow it.
+        """A ``Reduction`` of each rival model to a few latents; None unless all are regressions for which it holds.
 
-        They serve ``design``: one ``[D]``, or several ``[K, D]`` that differ only in a readout's rows. With
-        ``whole_record`` they serve all such designs.
+        Args:
+            design: the design to serve, ``[D]``; or several ``[K, D]`` that differ only in a readout's rows.
+            whole_record: serve every choice of a readout's rows at those settings.
+            repeats: how many times the design is measured.
         """
         parts = []
         for scatter in self._scatters:
@@ -92,12 +90,16 @@ class FrozenSurrogate:
         return Reduced(parts) if parts and all(x.holds for x in parts) else None
 
     def scatter(self, params: Params, design: Tensor, outputs: Tensor) -> Tensor | None:
-        """``Scatter.factor`` of ``outputs`` [N, S] at ``design`` [D], by each row's rival model; or None."""
+        """The covariance factors ``[N, S, R + 1]`` of the regression residuals about predicted ``outputs`` [N, S].
+
+        Each row is ``Scatter.factor`` at ``design`` [D], for the rival model that ``params`` selects. Returns None
+        unless all the emulators are regressions.
+        """
         if not self._scatters:
             return None
         factors = [x.factor(as_rows(outputs), design) for x in self._scatters]
         return torch.stack(factors)[params[MODEL].long(), torch.arange(len(outputs))] if factors[1:] else factors[0]
 
     def left_out(self, design: Tensor) -> float:
-        """The nats that the scatter would add to the EIG at ``design`` [D]."""
+        """The nats that the regression residuals would add to the EIG at ``design`` [D]; 0 for interpolants."""
         return sum(x.emulator.domain.rival.probability * x.effect(design)[0] for x in self._scatters)

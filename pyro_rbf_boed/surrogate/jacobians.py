@@ -15,9 +15,10 @@ _MOST, _FLOATS = 48, 2**23
 
 
 def plan_jacobians(domain: Domain, count: int) -> int:
-    """How many of a first round of ``count`` simulations should be Jacobians. Often none should.
+    """The number of Jacobians, often 0, to compute among a first round of ``count`` simulations.
 
-    Autograd is only tried unasked if the runs are too few to show every slope, since each output costs a backward pass.
+    With ``jacobian="auto"``, autograd is tried only if the budget is too small to determine every slope, since each
+    output costs a backward pass.
     """
     choice, simulator, size = domain.jacobian, domain.rival.simulator, domain.space.of_parameters
     if choice is None or not domain.has_many_parameters or domain.space.function is not None:

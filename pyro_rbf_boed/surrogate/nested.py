@@ -18,7 +18,7 @@ from .wrappers import RBFSurrogate
 
 
 def around_surrogate(rival: Rival) -> Rival:
-    """``rival``, marked as needing no surrogate. A budget goes to those that it calls, as in a plain model."""
+    """Mark the simulator of ``rival`` as a surrogate, so that a budget goes to the surrogates that it calls."""
     assert rival.simulator is not None
     marked = replace(Simulator.of(rival.simulator))
     vars(marked)["is_surrogate"] = True

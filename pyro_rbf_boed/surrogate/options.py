@@ -17,7 +17,31 @@ JacobianOption: TypeAlias = Callable[..., Numbers] | Literal["auto", "autograd"]
 
 
 class SurrogateKeywords(TypedDict, total=False):
-    """``SurrogateOptions`` as keyword arguments, for editors and type checkers."""
+    """The optional keyword arguments of ``Experiment.with_surrogate`` and of the other ways to make a surrogate.
+
+    Pass them as ordinary keywords: this class only describes them to editors and type checkers. ``SurrogateOptions``
+    gives the details and the defaults.
+
+    Attributes:
+        seed: the seed of the surrogate's own random draws.
+        tolerance: the estimated EIG error, in nats, at which to stop adding simulations.
+        scheme: ``"improved"`` or ``"paper"``, which sets the automatic choices.
+        nodes: where to simulate, ``"spread"`` (space-filling), ``"random"`` (prior draws) or ``"auto"``.
+        coordinates: a function ``(params, design) -> [N, K]`` to interpolate in, ``"auto"`` or None.
+        learn_coordinates: whether to learn a warp of the coordinates.
+        alignment: an ``Alignment`` for oscillating outputs, ``"auto"`` or None.
+        degree: the degree of the interpolant's polynomial part.
+        order: the order of the polyharmonic spline.
+        neighbors: the number of nodes in a stencil.
+        across_designs: whether to fit once over the parameters and the design together.
+        executor: a ``concurrent.futures.Executor`` or a Dask ``Client`` to simulate on.
+        store: the path of an SQLite file that keeps every finished simulation.
+        batch_size: the number of rows in each call of the simulator.
+        workers: the number of processes to simulate in.
+        timeout: the seconds after which a run counts as failed.
+        jacobian: the source of the simulator's derivatives, for over 16 parameters. It is a function, ``"autograd"``,
+            ``"auto"`` or None.
+    """
 
     seed: int
     tolerance: float | None

@@ -1,4 +1,4 @@
-"""Checks that a random simulator's runs are what a bank of paths needs: independent, and at draws from the prior."""
+"""Checks that the runs in a ``PathBank`` are independent, and were made at draws from the prior."""
 
 import torch
 from scipy.stats import ks_2samp
@@ -16,7 +16,7 @@ _VARIED = 20  # distinct outcomes, among which so many pairs would not agree by 
 
 
 def check_drawn_from_prior(prior: Prior, latents: Params, settings: Tensor) -> None:
-    """Raise unless the ``latents`` [N, *event] of runs from elsewhere can be draws from the prior.
+    """Raise ``ValueError`` if a Kolmogorov–Smirnov test rejects the ``latents`` [N, *event] as draws from the prior.
 
     Nothing is interpolated, so runs on a grid or from another distribution would give another prior's EIG. Runs
     that share their parameters and ``settings`` [N, D] are few draws, however many they are, and get a warning.

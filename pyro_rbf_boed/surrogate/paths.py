@@ -66,13 +66,19 @@ class Paths(NamedTuple):
 
 
 class PathBank(PathSource):
-    """Runs of a random simulator at draws from the prior, to which posteriors are fitted.
+    """The surrogate of a random simulator: a bank of its runs, called paths, at draws from the prior.
 
-    When it first meets a design's settings it spends its budget there, or with ``across_designs`` once over all. Every
-    choice of a readout's rows reads the same runs.
+    ``with_surrogate`` makes one for an experiment with ``random=True``, and keeps it as ``experiment.surrogate``.
+    Nothing is interpolated: posteriors are regressed on the runs, and give a lower bound on the EIG. ``report``
+    estimates its error, and ``num_simulations`` counts the runs.
+
+    The bank spends its budget each time that it meets new settings, which are a design without a readout's rows. With
+    ``across_designs`` it spends it once, over the whole design box. Every choice of rows reads the same runs.
 
     Attributes:
-        fits: the runs at each of the settings met so far, and under ``ALL_DESIGNS`` any that span many.
+        options: the ``SurrogateOptions`` that it was made with.
+        fits: the runs so far, in one set for each of the settings that it has met, and one for runs across designs.
+        discarded: the number of runs that were dropped because the simulator changed.
     """
 
     def __init__(self, model: ExperimentModel, options: SurrogateOptions) -> None:
@@ -105,7 +111,11 @@ class PathBank(PathSource):
         return torch.cat([paths.settings for paths in self.fits.values()])
 
     def draw(self, count: int, stream: int = 0) -> Params:
-        """``count`` draws from the prior, with a seed for each under ``SEED``. Each ``stream`` has different ones."""
+        """Draw ``count`` parameter sets from the prior, with a simulator seed for each under the key ``SEED``.
+
+        Each ``stream`` gives different draws. The first few come in pairs that differ only in their seeds, to check
+        that the simulator is random.
+        """
         blocks = []
         for block in range(math.ceil(count / _BLOCK)):
             with seeded(int(np.random.SeedSequence([self.options.seed, stream, block]).generate_state(1)[0])):
@@ -114,7 +124,7 @@ class PathBank(PathSource):
         return {name: x if name == SEED else with_pairs(x) for name, x in draws.items()}
 
     def plan(self, settings: Tensor | None) -> tuple[Params, Tensor]:
-        """The draws and the settings ``[N, D]`` of a budget of runs: at ``settings`` [D], or else over all."""
+        """The prior draws and settings ``[N, D]`` of one budget of runs: at ``settings`` [D], or with None the box."""
         count = self.options.budget
         with seeded(self.options.seed):
             return self.draw(count), draw_designs(count, self.variables) if settings is None else settings.expand(
@@ -142,25 +152,29 @@ class PathBank(PathSource):
         return Paths({name: draws[name] for name in self.model.prior}, settings, records, tuple(log.examples))
 
     def add(self, paths: Paths, across: bool) -> None:
-        """Keep ``paths``, which were all run at the same settings unless they are ``across`` many."""
+        """Add ``paths`` to the bank: as runs across designs if ``across``, and otherwise under their one setting."""
         key = ALL_DESIGNS if across else find_key(paths.settings[0], self.fits)
         self.fits[key] = self.fits[key].join(paths) if key in self.fits else paths
 
     def observed_by(self, noise: NoiseModel) -> Self:
+        """A bank that shares these runs, and observes them with other ``noise``."""
         bank = copy.copy(self)
         bank.model, bank.fitted, bank._last = self.model._on(None), {}, None
         bank.model._noise = noise
         return bank
 
     def pooled(self) -> "PathBank":
-        """A bank of the same runs that takes them all together, as runs that span many settings."""
+        """A new bank with all these runs merged into one set across designs."""
         bank = PathBank(self.model, self.options)
         for paths in self.fits.values():
             bank.add(paths, True)
         return bank
 
     def paths(self, design: Tensor, across: bool = False) -> tuple[bytes, Paths]:
-        """The runs that serve ``design`` [D], and their key. They are simulated first if there are none."""
+        """The key in ``fits`` and the runs that serve ``design`` [D], which are simulated first if there are none.
+
+        With ``across``, runs that span many settings are preferred to any at the design's own.
+        """
         if (changes := self.node_runner.detector.changes()) and self.fits:
             self.discarded, self.fits, self.fitted, self._last = self.num_simulations, {}, {}, None
             warn(f"The simulator has changed since it was run ({changes[0]}), so it is run afresh.", SurrogateWarning)
@@ -184,6 +198,7 @@ class PathBank(PathSource):
         return key, paths
 
     def succeeds(self, designs: Tensor) -> Tensor:
+        """Mask ``[N]`` of the ``designs`` [N, D] at which few of the nearest runs across designs have failed."""
         paths = self.fits.get(ALL_DESIGNS)
         if paths is None or (good := finite_rows(paths.records)).all():
             return torch.ones(len(designs), dtype=torch.bool)
@@ -191,7 +206,10 @@ class PathBank(PathSource):
         return (~good)[near.indices].double().mean(1) <= MAX_FAILED_SHARE / 2
 
     def coordinates(self, designs: Tensor) -> Tensor:
-        """A range of a decade or more is taken on a logarithmic scale, and a ``Choice`` of options as indicators."""
+        """Standardised settings ``[N, E]`` of ``designs`` [N, D]. E is 0 unless the bank has runs across designs.
+
+        A range of a decade or more is taken on a logarithmic scale, and a ``Choice`` of options is one-hot encoded.
+        """
         if ALL_DESIGNS not in self.fits:
             return designs[:, :0]
         settings = self.rivals[0].settings(designs)
@@ -206,6 +224,10 @@ class PathBank(PathSource):
         return torch.cat(columns, 1)
 
     def sample(self, design: Tensor, across: bool = False) -> tuple[PathSample, Tensor]:
+        """The successful runs that serve ``design`` [D], with its readout and noise; and its ``coordinates`` [E].
+
+        With ``across``, runs that span many settings are preferred to any at the design's own.
+        """
         key, paths = self.paths(design, across)
         name = key, len(paths.records), across, *design.tolist()
         if self._last is None or self._last[0] != name:  # a sampler asks for the same many times over
@@ -246,9 +268,11 @@ class PathBank(PathSource):
         return paths, rows[~is_held], rows[is_held]
 
     def num_held_out(self, design: Tensor) -> int:
+        """The number of runs at ``design`` [D] that ``replay`` holds out from training."""
         return len(self._split(design)[2])
 
     def replay(self, design: Tensor, count: int) -> Params:
+        """The latents of ``count`` runs at ``design`` [D]: training runs, or held-out ones while a guide is scored."""
         paths, training, held = self._split(design)
         rows = held if scoring else training
         return take(paths.latents, rows[torch.randperm(len(rows))][torch.arange(count) % len(rows)])
@@ -269,19 +293,20 @@ class PathBank(PathSource):
         return torch.cat(parts)[order.argsort()]
 
     def _position(self, latents: Params) -> Tensor:
-        """The latents ``[N, P]`` that the simulator is given, by which runs are near or far."""
+        """The simulator's parameters among ``latents``, as a matrix ``[N, P]`` for the nearest-neighbour search."""
         idle = self.model.idle_parameters
         found = as_matrix({site: latents[site] for site in self.model.prior if site not in idle} or latents)
         return found.view(num_rows(latents), -1).detach()
 
     def projected(self, design: Tensor) -> None:
+        """Return None, since runs are not projected onto sufficient statistics."""
         return None
 
     def report(self, design: Labelled) -> SurrogateReport:
         """The accuracy of the EIG about all the latents at one ``design`` [D], which is simulated first if it is new.
 
-        ``eig_error`` is 1.645 standard errors of the bound, together with how far a fit to so few paths may keep it
-        below the EIG. The figures of an interpolant are NaN.
+        ``eig_error`` combines, in quadrature, 1.645 standard errors of the bound with its estimated shortfall from
+        fitting a posterior to finitely many runs. ``noise_error``, ``extrapolation`` and ``kl_bound`` are NaN.
         """
         with run_context(0):
             joint = JointModel(self.model._on(self), design)

@@ -1,15 +1,13 @@
-"""A model whose surrogates are moved by their cross-validation errors, to show what those do to any result."""
+"""Perturb a model's surrogates by their cross-validation errors, to propagate those errors to any result."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
 
-import torch
 from torch import Tensor
 
 from .._utils.tensors import Params, as_rows
 from ..models.experiment_model import ExperimentModel
 from ..models.joint import Model
-from ..outputs.selection import WHOLE_RECORD
 from ..simulation.failures import Predictor
 from .active_learning import Fit
 from .cross_validation import Folds
@@ -28,7 +26,7 @@ class Perturbations:
     design, so any model will do, however it calls its surrogates. The model and its surrogates are unchanged.
 
     Args:
-        quick: as for ``Folds.of``.
+        quick: make two folds in place of four, and repeat no model selection.
     """
 
     def __init__(self, model: Model, quick: bool = False) -> None:
@@ -38,7 +36,10 @@ class Perturbations:
         self.original, self._folds = model, cache(lambda learner: Folds.of(learner, quick))
 
     def model(self, fold: int, step: float) -> Model:
-        """The model moved toward ``fold``, which a ``step`` of 1 reaches; or with a negative step, away from it."""
+        """A copy of the model that predicts ŷ + ``step``·(ŷ₋ − ŷ), where ŷ₋ comes from the fold numbered ``fold``.
+
+        The step is multiplied by ``Folds.leverage``.
+        """
 
         def predictor(surrogate: Surrogate, fit: Fit) -> FrozenSurrogate:
             with surrogate.private():
@@ -64,7 +65,7 @@ class _View(Surrogate):
 
 
 class _Moved(FrozenSurrogate):
-    """Each of the ``emulators``, moved toward another by a share of their difference. ``moves`` pairs those two."""
+    """Predicts ŷ + step·(ŷ₋ − ŷ) for each of the ``emulators``. ``moves`` holds each one's fold ŷ₋ and step."""
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class _Moved(FrozenSurrogate):
             # Where only the fold predicts a failure nothing moves, so that both are about the same prior.
             outputs = as_rows(own) + step * (as_rows(end(params, design)) - as_rows(own)).nan_to_num(0, 0, 0)
             if emulator.limits is not None and self.projection is None:
-                outputs = outputs.clamp(*(x[_columns(emulator, design)] for x in emulator.limits))
+                outputs = outputs.clamp(*(x[emulator.columns_read(design)] for x in emulator.limits))
             return outputs.view_as(own)
 
         return moved
@@ -92,11 +93,3 @@ class _Moved(FrozenSurrogate):
     def projected(self, design: Tensor) -> FrozenSurrogate | None:
         whole = super().projected(design)
         return None if whole is None else _Moved(self.emulators, self.moves, whole.projection)
-
-
-def _columns(emulator: Emulator, design: Tensor) -> Tensor:
-    """The indices ``[S]`` or ``[N, S]`` of the ``emulator``'s outputs that designs ``[N, D]`` read."""
-    selection = emulator.domain.rival.selection
-    if selection is None or design[0, -1] == WHOLE_RECORD:
-        return torch.arange(emulator.width)
-    return selection.columns(selection.rows(design), emulator.width)

@@ -1,4 +1,4 @@
-"""An emulator of many parameters as a model of a few, with the same distribution of outputs and so the same EIG."""
+"""Dimension reduction of a regression emulator to a few latents, with nearly the same outputs and EIG."""
 
 import pyro.distributions as dist
 import torch
@@ -32,8 +32,8 @@ class Reduction:
 
     Attributes:
         rival: the emulator's model, with those latents in place of the simulator's parameters.
-        holds: whether the statistics of prior draws look as these do. They do not under a hierarchical prior whose
-            scale is unknown, for one.
+        holds: whether the reduction is valid, by a test of the fourth moment of z over prior draws. It is not under
+            a hierarchical prior whose scale is unknown, for example.
     """
 
     def __init__(self, scatter: Scatter, settings: Tensor, columns: Tensor, repeats: int = 1) -> None:
@@ -98,9 +98,10 @@ class Reduction:
 
 
 def _dominant(x: Tensor, cross: Tensor, total: Tensor) -> Tensor:
-    """The indices of the columns of prior draws ``x`` [N, P] that are not Gaussian, and that the statistics reveal.
+    """Indices of the non-Gaussian columns of prior draws ``x`` [N, P] that the linear statistics explain best.
 
-    ``cross`` [P, K] is their covariance with the statistics, whose own is ``total`` [K, K] in noise units.
+    ``cross`` [P, K] is the covariance of ``x`` with the K statistics, and ``total`` [K, K] is the statistics' own
+    covariance, in noise units.
     """
     leverage = (cross * torch.linalg.solve(total + torch.eye(len(total)), cross.T).T).sum(1)
     z, error = (x - x.mean(0)) / x.std(0), len(x) ** -0.5

@@ -19,7 +19,7 @@ _DRAWS = 256
 
 
 def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Request]) -> float:
-    """The median distance, in noise units, by which the copies may miss the outputs at the designs of ``requests``."""
+    """Median local leave-one-out error of the working copies, in noise units, at the designs of ``requests``."""
     errors = []
     for surrogate, request in requests.items():
         for key, designs in _by_fit(working := refinement.copies[surrogate], request.designs).items():
@@ -36,10 +36,13 @@ def cross_validated_error(
     eig: float,
     quick: bool = False,
 ) -> float:
-    """How far the copies may have moved an ``eig``, in nats, from how ``estimate`` changes on fewer of their nodes.
+    """Jackknife estimate, in nats, of the error that the working copies cause in ``eig``. See ``eig_error``.
 
-    ``requests`` are what the estimate asks of the surrogates. ``quick`` takes two folds and chooses no hyperparameters
-    afresh. It is only good for deciding where to simulate.
+    Args:
+        requests: the designs at which ``estimate`` calls each surrogate.
+        estimate: computes the EIG of a model. It is called once for each cross-validation fold.
+        eig: the EIG on the working copies themselves.
+        quick: take two folds and repeat no model selection, which is only good enough to decide where to simulate.
     """
     members: dict[StandIn, list[StandIn]] = {}
     all_folds = []
@@ -66,7 +69,7 @@ def _by_fit(surrogate: Surrogate, designs: Tensor) -> dict[bytes, Tensor]:
 
 
 class _ByDesign:
-    """One fold of each of the fits that a ``surrogate`` has at several designs, by their keys."""
+    """Predicts each row from one cross-validation fold of the fit at its design. ``folds`` is keyed like the fits."""
 
     def __init__(self, surrogate: Surrogate, folds: Mapping[bytes, FrozenSurrogate]) -> None:
         self.surrogate, self.folds = surrogate, folds

@@ -38,10 +38,10 @@ _LEAST_WEIGHT = 0.01  # a rival model that looks beaten may only be badly interp
 
 
 class Request(NamedTuple):
-    """Where one surrogate has to be accurate."""
+    """The designs and the parameter draws at which one surrogate has to be accurate."""
 
     designs: Tensor
-    """``[K, D]``, as the model hands them to the surrogate."""
+    """The designs ``[K, D]``, as the model passes them to the surrogate."""
     params: list[Params] | None = None
     """Draws ``[N, *event]`` for each of its rival models, or None for its own prior."""
     weights: list[float] | None = None
@@ -75,7 +75,7 @@ class Refinement:
         self.probes: dict[Surrogate, int] = defaultdict(int)
         """Simulations that showed the shape of a surrogate's outputs, so that a plain model could be traced."""
         self.restore: Callable[[Surrogate], None] | None = None
-        """Fills each new working copy from a file."""
+        """If set, a function that loads saved fits into each new working copy."""
         self._borrowed: dict[object, int] = {}
         self._examples: dict[Surrogate, Tensor] = {}
         self._calls: dict[Surrogate, list[Points]] | None = None
@@ -102,7 +102,7 @@ class Refinement:
 
     @property
     def is_active(self) -> bool:
-        """Whether the model calls a surrogate that can be refined. A plain model shows that once it has been traced."""
+        """Whether the model calls a surrogate that can be refined. For a plain Pyro model, False until it is traced."""
         if not isinstance(self.original, ExperimentModel):
             return bool(self.copies)
         if isinstance(self.original.surrogate, Surrogate):
@@ -110,7 +110,10 @@ class Refinement:
         return any(rival.is_surrogate for rival in self.original.rivals)
 
     def require_active(self, bypassed: bool = False) -> None:
-        """Raise unless a budget can be spent here. The model has ``bypassed`` its surrogates if it simulated itself."""
+        """Raise ``ValueError`` unless a budget can be spent on the model's surrogates.
+
+        ``bypassed`` says that the model ran a simulator outside its surrogates, which a budget cannot limit.
+        """
         if self.is_active and not bypassed:
             return
         if getattr(self.original, "surrogate", None) is not None:
@@ -127,10 +130,12 @@ class Refinement:
     ) -> bool:
         """Simulate until ``stage`` times the budget is spent in all, and return whether anything was run.
 
-        New nodes lie at ``designs`` [K, *design_shape], and near the ``posterior`` or else each surrogate's own prior.
-        ``stage`` may exceed 1. A copy with one fit for each design spends ``stage`` times the budget at each design.
-        A copy across designs repeats its model selection if it is to ``reselect``; but past stage 1 only at
-        whole stages, and only while its error is not small, since that takes most of a step's time.
+        Args:
+            designs: ``[K, *design_shape]``, where the new nodes lie.
+            stage: may exceed 1. A copy with one fit for each design spends ``stage`` times the budget at each design.
+            posterior: new nodes lie among its particles. Without it, they cover each surrogate's own prior.
+            reselect: whether a copy across designs repeats model selection. Since that takes most of a step's time,
+                past stage 1 it is repeated only at whole stages, and only while the error is not small.
         """
         before = sum(x.num_simulations for x in self.copies.values())
         requests = self.requests(joint, designs, posterior)
@@ -175,7 +180,7 @@ class Refinement:
     def requests(
         self, joint: JointModel, designs: Tensor, posterior: ParticlePosterior | None = None
     ) -> dict[Surrogate, Request]:
-        """What the model asks of each surrogate at ``designs`` [K, *design_shape], under ``posterior`` or its prior."""
+        """Find the inputs of each surrogate at ``designs`` [K, *design_shape], under ``posterior`` or the prior."""
         if not self.is_active:
             return {}
         params = weights = None
@@ -203,7 +208,7 @@ class Refinement:
 
     @contextmanager
     def tracing(self) -> Iterator[dict[Surrogate, list[Points]]]:
-        """Record the inputs of each surrogate. One with no fit yet simulates once, and repeats that output."""
+        """Record the inputs of each surrogate. A surrogate with no fit yet simulates once, and repeats that output."""
         before, self._calls = self._calls, defaultdict(list)
         try:
             with extrapolation_allowed():
@@ -221,13 +226,14 @@ class Refinement:
             self._is_direct = before
 
     def with_emulators(self, frozen: Mapping[StandIn, StandIn]) -> Model:
-        """The model on other emulators of each surrogate, such as those of a cross-validation fold."""
+        """A copy of the model that calls ``frozen[surrogate]``, such as a cross-validation fold, for each surrogate."""
         return with_substitutes(self.original, lambda x: frozen.get(x) or self._substitute(x))
 
     def warn_if_coarse(self, weights: Tensor, remedy: str) -> None:
-        """Warn if a copy's error exceeds the noise, in a rival model whose weight in ``weights`` [H] is not tiny.
+        """Warn if a working copy's median leave-one-out error is over one noise unit.
 
-        A regression's error is exempt where the likelihood allows for it, which leaves the posterior wider.
+        Rival models with a tiny weight in ``weights`` [H] are ignored. So is a regression whose residuals the
+        likelihood includes, since they only widen the posterior. ``remedy`` names the argument to raise.
         """
         model = self.original
         is_counted = isinstance(model, ExperimentModel) and model.surrogate is not None and model._runs is None
@@ -243,7 +249,7 @@ class Refinement:
             warn(message, SurrogateWarning)
 
     def snapshot(self) -> Callable[[], None]:
-        """A function that puts the working copies back as they are now."""
+        """Save the working copies' fits, and return a function that restores them."""
         saved = {x: {key: list(map(copy.copy, fit)) for key, fit in x.fits.items()} for x in self.copies.values()}
 
         def restore() -> None:
@@ -271,7 +277,7 @@ class Refinement:
         return self.copies[surrogate]
 
     def _substitute(self, surrogate: StandIn) -> StandIn:
-        """What answers in place of ``surrogate`` while ``model`` runs: its working copy, a recorder, or itself."""
+        """The predictor that replaces ``surrogate`` now: its working copy, a recorder, true runs, or itself."""
         assert isinstance(surrogate, Surrogate)
         if not self._is_refined(surrogate):
             return _Unprojected(partial(self._borrow, surrogate))
@@ -341,7 +347,10 @@ def _tiled(params: Params, count: int) -> Params:
 
 
 def _widen(working: Surrogate, designs: Tensor) -> None:
-    """A fit's coordinates come from the designs that it was made for, so ``designs`` far outside need a new one."""
+    """Rebuild the fit across designs on its existing nodes, if some ``designs`` [K, D] lie far outside its range.
+
+    A fit's coordinates are standardised over the designs that it was made for, so they do not suit such designs.
+    """
     if (fit := working.fits.get(ALL_DESIGNS)) is None:
         return
     low, high = (known := fit[0].domain.pool.design).aminmax(dim=0)

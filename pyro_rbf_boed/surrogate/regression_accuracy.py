@@ -21,16 +21,17 @@ def is_regression(fit: Fit) -> bool:
 
 
 def regression_error(fit: Fit, design: Tensor, keeps_scatter: bool) -> float:
-    """The EIG error of ``fit`` at ``design`` [D] in nats, at about the 90% level.
+    """The EIG error of a ``fit`` of regressions at ``design`` [D], in nats, at about the 90% level.
 
-    Unless the estimate ``keeps_scatter``, all that the scatter would add to it is error too.
+    ``keeps_scatter`` says whether the EIG estimate includes the residuals (see ``Scatter``). If it does not, what they
+    would add counts as error too.
     """
     effects = ((x.domain.rival.probability, *Scatter.of(x.emulator).effect(design)) for x in fit)
     return sum(weight * (error if keeps_scatter else error + added) for weight, added, error in effects)
 
 
 def check_prior_covered(fit: Fit) -> None:
-    """Warn if ``fit`` is a regression on nodes from elsewhere, which do not spread as its prior does."""
+    """Warn if ``fit`` is a regression whose nodes are much narrower than its prior, or are shifted from it."""
     for learner in fit if is_regression(fit) else ():
         domain = learner.domain
         with seeded(0):  # a loaded fit's own pool is from the prior that it was saved with

@@ -48,7 +48,10 @@ def plan_repeats(learner: ActiveLearner, new: Points, runner: Runner) -> tuple[P
 
 
 def _where_outputs_vary(nodes: TrainingData) -> Tensor:
-    """The indices of the nodes to repeat next; none if some earlier repeat had an output that no other node shares."""
+    """Indices of nodes with mid-range outputs, to repeat in a second check that the simulator is deterministic.
+
+    Empty if the first check was conclusive: some repeated output was neither an integer nor shared by another node.
+    """
     outputs, good = as_rows(nodes.results), nodes.good.nonzero()[:, 0]
     low, high = outputs[good].aminmax(dim=0)
     repeated = outputs[: nodes.repeats][nodes.good[: nodes.repeats]]

@@ -23,7 +23,7 @@ class SurrogateReport:
     kl_bound: float
     """The paper's bound on the EIG error, E[KL(p ‖ p̂)], in nats. NaN if no noise is known."""
     eig_error: float
-    """What the EIG error stays under in about nine cases out of ten, in nats. NaN if no noise is known."""
+    """Estimated EIG error in nats, which covers the true error about nine times in ten. NaN if no noise is known."""
     failed_share: float
     """Share of the prior that is predicted to fail."""
     failures: list[Failure]

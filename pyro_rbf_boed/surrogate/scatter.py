@@ -1,4 +1,4 @@
-"""What a regression of many parameters leaves out of the outputs, and what that does to the EIG."""
+"""The residuals of a regression emulator as Gaussian scatter, and their effect on the EIG."""
 
 import math
 from functools import cached_property
@@ -32,7 +32,7 @@ class Scatter:
 
     @staticmethod
     def of(emulator: Emulator) -> "Scatter":
-        """The scatter of ``emulator``, which is kept with it."""
+        """The ``Scatter`` of ``emulator``, which is computed once and cached on the emulator."""
         if "scatter" not in vars(emulator):
             vars(emulator)["scatter"] = Scatter(emulator)
         return vars(emulator)["scatter"]
@@ -56,7 +56,7 @@ class Scatter:
         return torch.cat([leading, rest[:, None]], 1) / self.units[:, None]
 
     def factor(self, outputs: Tensor, design: Tensor) -> Tensor:
-        """The scatter about predicted ``outputs`` [N, S] at ``design`` [D], to first order, as ``[N, S, R + 1]``.
+        """Covariance factors ``[N, S, R + 1]`` of the scatter about ``outputs`` [N, S] at ``design`` [D], linearised.
 
         The covariance is FFᵀ + diag(d²), where F is the first R columns and d the last.
         """

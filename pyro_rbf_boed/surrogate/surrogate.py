@@ -48,16 +48,22 @@ class WouldSimulate(BaseException):
 
 
 class Surrogate:
-    """A simulator ``(params, design) -> [N, T]`` that interpolates a few runs of the true one, its nodes.
+    """The radial basis function (RBF) surrogate of an experiment's simulator, as ``experiment.surrogate``.
 
-    When it first meets a design, it spends its budget on nodes that cover the prior. ``refine`` places nodes anywhere
-    else.
+    ``Experiment.with_surrogate`` makes one. It is called like the simulator, ``(params, design) -> [N, T]``, and
+    interpolates a few runs of the true one, which are called its nodes. With over 16 parameters it may be a regression
+    instead. ``report`` estimates its accuracy, and ``num_simulations`` counts the true runs.
+
+    Each time that it meets a new design, it spends its budget on nodes that cover the prior. With ``across_designs`` it
+    spends it once, over the whole design box. ``refine`` places nodes anywhere else.
 
     Attributes:
-        fits: one ``Fit`` for each design met so far, under ``key(design)``; or a single one across designs, under
-            ``ALL_DESIGNS``.
-        discarded: true simulations behind fits that were dropped because the simulator changed.
-        keeps_scatter: whether an EIG on it counts a regression's scatter. One in a plain Pyro model cannot.
+        options: the ``SurrogateOptions`` that it was made with.
+        fits: the nodes and the emulator of each rival model, for each design met so far, under ``key(design)``. Across
+            designs there is a single entry.
+        discarded: the number of true simulations behind fits that were dropped because the simulator changed.
+        keeps_scatter: whether EIG estimates include a regression's residuals, as Gaussian scatter about its
+            predictions. They cannot inside a plain Pyro model.
     """
 
     def __init__(
@@ -79,10 +85,10 @@ class Surrogate:
         self.discarded, self.keeps_scatter = 0, True
         self._check_size()
 
-    def working_copy(self, options: SurrogateOptions | None = None) -> "Surrogate":
-        """A copy with no nodes, and perhaps other ``options``, that can be refined without disturbing this one."""
+    def working_copy(self, options: SurrogateOptions) -> "Surrogate":
+        """A copy with no nodes and the given ``options``, which can be refined without disturbing this surrogate."""
         duplicate = copy.copy(self)
-        duplicate.options = options or self.options
+        duplicate.options = options
         duplicate.fits, duplicate.validators, duplicate.discarded = {}, {}, 0
         duplicate.node_runner = NodeRunner(self.rivals, duplicate.options)
         duplicate._check_size()
@@ -104,7 +110,7 @@ class Surrogate:
 
     @property
     def simulated(self) -> Tensor:
-        """The settings ``[N, D]`` of all the nodes."""
+        """The settings ``[N, D]`` of all the nodes: their designs, without a readout's rows."""
         return torch.cat([learner.nodes.points.design for fit in self.fits.values() for learner in fit])
 
     @ordinary_tensors()
@@ -219,12 +225,15 @@ class Surrogate:
 
     @contextmanager
     def private(self) -> Iterator[None]:
-        """Hide the work from the caller's trace, gradients and random stream."""
+        """A context that hides its work from the caller's Pyro trace, gradients and random stream."""
         with seeded(self.options.seed + 0x5EED), poutine.block(), torch.no_grad():
             yield
 
     def new_fit(self, designs: Tensor | None) -> Fit:
-        """An empty fit for ``designs`` [K, D], or with None for the whole box. All get the same prior draws."""
+        """Make a fit with no nodes for ``designs`` [K, D], or with None for the whole design box.
+
+        The fit is not added to ``fits``. Every new fit chooses its nodes among the same prior draws.
+        """
         fit = []
         with self.private():
             for rival in self.rivals:

@@ -14,7 +14,10 @@ _EVEN = 64
 
 
 def _basis(outputs: Tensor, scale: Tensor, count: int | None = None) -> Tensor:
-    """The principal directions ``[R, T]`` of ``outputs`` [B, T] over ``scale`` [T]: ``count``, or all that matter."""
+    """Leading principal directions ``[R, T]`` of ``outputs`` [B, T] divided by the noise ``scale`` [T].
+
+    R is the fewest that leave an RMS residual under ``_RESIDUAL``, and at most ``count``.
+    """
     sizes, directions = torch.linalg.svd((outputs - outputs.mean(0)) / scale, full_matrices=False)[1:]
     left_over = sizes.square().flip(0).cumsum(0).flip(0) / len(outputs)
     return directions[: min(max(int((left_over > _RESIDUAL**2).sum()), 1), count or len(sizes))]

@@ -64,7 +64,7 @@ def draw_designs(size: int, bounds: Ranges) -> Tensor:
 
 
 def _is_skewed(x: Tensor) -> Tensor:
-    """Which columns of ``x`` [N, P] are positive and skewed, and less skewed as logarithms."""
+    """Mask ``[P]`` of the columns of ``x`` [N, P] that are positive and skewed, and less skewed as logarithms."""
     return (x > 0).all(0) & (skew(x) > 0.5) & (skew(x.log()) < skew(x))
 
 
@@ -107,12 +107,16 @@ class InputCoordinates:
         return x.where(self.logged, 1.0).log().where(self.logged, x) if self.logged.any() else x
 
     def stretch(self, points: Points) -> Tensor:
-        """The derivative ``[N, P]`` of each parameter in its own coordinate, if there is no ``function``."""
+        """Derivatives ``[N, P]`` of each parameter with respect to its standardised coordinate, for the chain rule.
+
+        They are valid only without a coordinate ``function``, and include the parameters that are constant over the
+        pool.
+        """
         x = as_matrix(self.rival.simulated(points.params))
         return x.where(self.logged[: x.shape[1]], 1.0) * self.scale[: x.shape[1]]
 
     def moves_a_constant(self, points: Points) -> Tensor:
-        """Which ``points`` [N] differ in a coordinate that is left out for being constant over the pool."""
+        """Mask ``[N]`` of the ``points`` that differ in a coordinate which was dropped as constant over the pool."""
         if self.varies.all():
             return torch.zeros(points.size, dtype=torch.bool)
         return ((self._raw(points) - self.centre).abs() > 1e-6 * self.centre.abs())[:, ~self.varies].any(1)

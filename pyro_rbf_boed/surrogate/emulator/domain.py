@@ -1,4 +1,4 @@
-"""The setting that all the emulators of one rival model share, whatever their nodes."""
+"""The coordinates, noise scale and options that all the emulators of one rival model share."""
 
 import math
 from functools import cached_property
@@ -84,5 +84,5 @@ class Domain:
         return self.noise_model.scale(outputs, self.conditions(points)).expand_as(outputs)
 
     def conditions(self, points: Points) -> Conditions:
-        """What the noise may depend on at ``points``."""
+        """The noise's parameters and the designs at ``points``, which the noise may depend on besides the outputs."""
         return Conditions(self.rival.of_noise(points.params), points.design)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.tensors import Params, finite_rows
 from ...distributions.noise import GaussianNoise
-from ...outputs.selection import take_columns
+from ...outputs.selection import WHOLE_RECORD, take_columns
 from ...rbf.expansion import BasisExpansion
 from ...rbf.feasibility import fails
 from ...rbf.warp import warp
@@ -78,7 +78,7 @@ class Emulator:
 
     @property
     def fixed_noise(self) -> GaussianNoise | None:
-        """The noise on its outputs, if that is Gaussian with a constant covariance."""
+        """The noise on the emulator's outputs if it is Gaussian with a constant covariance, and otherwise None."""
         return None if (noise := self.domain.noise_model.noise) is None else noise.fixed_gaussian(self.width)
 
     def coordinates(self, points: Points) -> Tensor:
@@ -121,6 +121,13 @@ class Emulator:
         outputs = self._reconstruct(self.interpolate(params, design))
         outputs = self._limit(outputs) if limited else outputs
         return outputs if self.alignment.simulator else outputs.reshape(len(design), *self.nodes.results.shape[1:])
+
+    def columns_read(self, design: Tensor) -> Tensor:
+        """The indices ``[S]`` or ``[N, S]`` of the flat outputs that ``design`` [N, D] reads; all without a readout."""
+        selection = self.domain.rival.selection
+        if selection is None or design[0, -1] == WHOLE_RECORD:
+            return torch.arange(self.width)
+        return selection.columns(selection.rows(design), self.width)
 
     def select(self, params: Params, design: Tensor, columns: Tensor) -> Tensor:
         """Predict some ``columns`` of the flat outputs: the same ``[S]`` in every row, or each row's ``[N, S]``."""
@@ -174,7 +181,7 @@ def _assemble(chunks: Sequence[Tensor], undefined: Tensor) -> Tensor:
 
 
 def _near_range(outputs: Tensor, limits: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
-    """``limits`` [T], narrowed to the range of all the nodes' ``outputs`` [B, T] and as much again on either side.
+    """Narrow ``limits`` [T] to the range of the nodes' ``outputs`` [B, T], extended by its width on either side.
 
     A curve that is decoded from features, through an exponential say, can otherwise be wrong by many orders of
     magnitude just beyond the outermost nodes.

@@ -1,4 +1,4 @@
-"""Notice when a surrogate is asked about parameters that its prior would not have drawn."""
+"""An extrapolation check, which warns when a surrogate is evaluated far outside the prior that it was built for."""
 
 import torch
 from pyro.poutine.runtime import am_i_wrapped
@@ -46,7 +46,7 @@ class ExtrapolationCheck:
         return guarded
 
     def _check(self, points: Points) -> None:
-        """Warn if over 1% of ``points`` lie well outside the box."""
+        """Warn if more than the ``allowed_share`` of ``points``, which is at least 1%, lie well outside the box."""
         with torch.no_grad():
             excess, allowed = self._excess(points), points.size * self.allowed_share
         beyond = bool((excess > 0.25).sum() > allowed or (excess > 0.02).sum() > allowed + 3)

@@ -16,9 +16,10 @@ _LEAST_SLOPE = 0.02  # of the mean slope
 
 
 class LearnedLinks(Linked):
-    """The standard links of those ``names``, each followed by an increasing piecewise linear map.
+    """Standard link functions, one for each output in ``names``, each followed by an increasing piecewise linear map.
 
-    ``knots`` [2, T, K] holds each map's abscissae and its ordinates. Its first and last pieces go on without end.
+    ``knots`` [2, T, K] holds the maps' abscissae and then their ordinates. Beyond its end knots a map is extrapolated
+    linearly.
     """
 
     def __init__(self, names: Sequence[str], knots: Sequence[object]) -> None:

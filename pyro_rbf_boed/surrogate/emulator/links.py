@@ -10,7 +10,14 @@ from ..alignment import Alignment
 
 
 class Link(NamedTuple):
-    """A link from outputs to features, its inverse with its slope, and a test of which columns ``[B, T]`` it suits."""
+    """A link function, as in a generalised linear model.
+
+    Attributes:
+        encode: maps outputs to features, elementwise.
+        decode: the inverse link, from features to outputs.
+        slope: the derivative of ``decode``.
+        suits: maps outputs ``[B, T]`` to a mask ``[T]`` of the columns for which the link is a candidate.
+    """
 
     encode: Callable[[Tensor], Tensor]
     decode: Callable[[Tensor], Tensor]

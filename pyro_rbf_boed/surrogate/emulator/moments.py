@@ -32,7 +32,10 @@ def prior_moments(space: InputCoordinates, pool: Points) -> tuple[Tensor, Tensor
 
 
 def _stated_moments(space: InputCoordinates) -> tuple[Tensor, Tensor] | None:
-    """The moments from the prior's own formulas; None unless its sites are independent and all have them."""
+    """The prior's mean ``[P]`` and covariance ``[P, P]`` in ``space``, in closed form.
+
+    Returns None unless the sites are independent, and each has a formula for its moments in its coordinates.
+    """
     means: list[Tensor] = []
     prior, blocks = space.rival.prior, []
     for name in space.rival.simulated(prior.example):

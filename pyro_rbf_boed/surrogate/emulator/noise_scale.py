@@ -18,7 +18,7 @@ _OUTCOMES, _BISECTIONS, _DECADES = 16, 6, 8.0  # of the search for a change that
 
 
 class Conditions(NamedTuple):
-    """What the noise may depend on beside the outputs: its own ``params`` [N, *event], and the ``design`` [N, D]."""
+    """The inputs of the noise besides the outputs: its own ``params`` [N, *event], and the ``design`` [N, D]."""
 
     params: Params
     design: Tensor
@@ -26,7 +26,7 @@ class Conditions(NamedTuple):
     """With a readout, the indices ``[N, n]`` of the rows that the outputs come from; by default the design's."""
 
     def take(self, rows: Rows) -> "Conditions":
-        """The noise parameters, designs and readout rows of those of the N simulations that ``rows`` indexes."""
+        """The conditions of the simulations at the given ``rows``."""
         return Conditions(take(self.params, rows), self.design[rows], None if self.rows is None else self.rows[rows])
 
 
@@ -37,7 +37,7 @@ class NoiseScale:
         self.noise = noise
 
     def density(self, outputs: Tensor, given: Conditions) -> Density:
-        """The distribution of what is observed, with batch shape ``[N]``."""
+        """The distribution of the observations given ``outputs`` [N, T], with batch shape ``[N]``."""
         assert self.noise is not None
         return Density(self.noise.likelihood(outputs, *given))
 

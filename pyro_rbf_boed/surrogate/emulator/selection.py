@@ -52,8 +52,7 @@ def select(
         chosen = Hyperparameters(index, 1, None, links, columns=data.columns)
         trials += _trials(data, chosen.encoding(alignments), chosen, start, options)
     _, error, hyperparameters, coefficients = min(trials, key=lambda trial: trial.score)
-    is_plain = type(hyperparameters.encoding(alignments)) in (Alignment, Linked)
-    if is_plain and options.learns and _stencils(data.x, options)[0][1] == len(data.x):
+    if _is_unaligned(hyperparameters.encoding(alignments)) and options.learns and _favours_global(data, options):
         return _select_parts(data, hyperparameters, coefficients, error, options)
     return hyperparameters, coefficients
 
@@ -61,12 +60,12 @@ def select(
 def _trials(
     data: SelectionData, alignment: Alignment, chosen: Hyperparameters, start: Tensor, options: SurrogateOptions
 ) -> list[_Trial]:
-    """The candidate kernels, degrees and stencils for the ``alignment`` that is already ``chosen``.
+    """Cross-validate each candidate kernel, degree and stencil, with the alignment and links of ``chosen`` fixed.
 
     Each kernel gets its own warp. The multiquadric goes first, and if it wins clearly nothing else is tried.
     """
     features, stencils = data.features(alignment), _stencils(data.x, options)
-    cost, is_plain = data.cost(alignment.decode, features), type(alignment) in (Alignment, Linked)
+    cost, is_plain = data.cost(alignment.decode, features), _is_unaligned(alignment)
 
     def trial(base: Hyperparameters, metric: Metric, degree: int, neighbors: int | None, penalty: float) -> _Trial:
         candidate = base._replace(degree=degree, neighbors=neighbors, shape=metric.shape)
@@ -100,9 +99,19 @@ def _trials(
     return [trial(chosen, metric, *stencil) for stencil in stencils] + trials
 
 
+def _is_unaligned(alignment: Alignment) -> bool:
+    """Whether ``alignment`` is the identity or standard link functions, so that each feature is one output."""
+    return type(alignment) in (Alignment, Linked)
+
+
+def _favours_global(data: SelectionData, options: SurrogateOptions) -> bool:
+    """Whether the first candidate stencil holds all the nodes."""
+    return _stencils(data.x, options)[0][1] == len(data.x)
+
+
 def _may_be_smooth(data: SelectionData, options: SurrogateOptions) -> bool:
     """Whether the multiquadric is a candidate. It is global, needs a linear tail, and stands in for the cubic only."""
-    return options.order == 3 and options.degree != 0 and _stencils(data.x, options)[0][1] == len(data.x)
+    return options.order == 3 and options.degree != 0 and _favours_global(data, options)
 
 
 def _warp_size(data: SelectionData) -> int:
@@ -186,11 +195,12 @@ def _select_metric(
     options: SurrogateOptions,
     smooth: bool = False,
 ) -> Metric:
-    """Learn a warp by REML for unaligned outputs, with a multiquadric if ``smooth``, or else by leave-one-out error.
+    """Learn a warp from ``start``: by REML for unaligned outputs, and by leave-one-out error for aligned ones.
 
-    On few nodes, or if the ``options`` forbid learning, it is a spline under the warp coefficients ``start``.
+    With ``smooth``, REML also fits a multiquadric's shape. On few nodes, or if the ``options`` forbid learning, the
+    result is the cubic spline under the warp coefficients ``start``.
     """
-    rows, plain = data.warp_subset(), type(alignment) in (Alignment, Linked)
+    rows, plain = data.warp_subset(), _is_unaligned(alignment)
     if not options.learns or len(rows) < (2 if plain else 4) * (data.x.shape[1] + 1):
         return Metric(start, 0.0)
     if plain:

@@ -25,8 +25,8 @@ _MOST_TO_INTERPOLATE, _NODES_TO_INTERPOLATE = 32, 20  # coordinates, and nodes f
 def extend(old: Emulator, nodes: TrainingData) -> Emulator | None:
     """Refit to new ``nodes`` with the ``old`` emulator's hyperparameters and warps, skipping model selection.
 
-    Returns None, so that the caller trains afresh, unless they still apply: the stencil is global, there is no jump, no
-    simulation failed, and the results can be encoded.
+    Returns None, so that the caller trains afresh, unless those still apply: the stencil is global, there is no jump,
+    no simulation failed, and the results can be encoded.
     """
     hyperparameters, (points, results) = old.hyperparameters, nodes.succeeded
     is_global = hyperparameters.neighbors == old.nodes.points.size and points.size <= MAX_GLOBAL_NODES
