@@ -20,13 +20,15 @@ class OneOf(constraints.Constraint):
 
     def __init__(self, values: Tensor) -> None:
         values = values.unique(dim=0)
+        rows = as_rows(values).double()
+        self.origin, spans = rows[0], rows.amax(0) - rows.amin(0)
+        self.spans = spans.where(spans > 0, 1)
         self.keys, order = self._key(values).sort()
         self.values = values[order]
 
-    @staticmethod
-    def _key(values: Tensor) -> Tensor:
-        """A scalar sort key ``[N]`` for each of ``values`` [N, *event]: a fixed linear projection."""
-        rows = as_rows(values).double()
+    def _key(self, values: Tensor) -> Tensor:
+        """A scalar sort key ``[N]`` for each of ``values`` [N, *event]: a projection of their scaled elements."""
+        rows = (as_rows(values).double() - self.origin) / self.spans
         return (rows * torch.arange(1.0, rows.shape[1] + 1, dtype=torch.float64).log().cos()).sum(1)
 
     def index(self, values: Tensor) -> Tensor:

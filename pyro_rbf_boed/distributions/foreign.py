@@ -29,14 +29,14 @@ class DuckDistribution(Protocol):
 
 
 @runtime_checkable
-class SciPyDistribution(Protocol):
+class FrozenSciPy(Protocol):
     """A SciPy distribution with its parameters set, such as ``scipy.stats.gamma(2, scale=0.5)``."""
 
     def entropy(self) -> ArrayLike:
         """The entropy, in nats."""
 
 
-AnyDistribution: TypeAlias = DuckDistribution | SciPyDistribution
+AnyDistribution: TypeAlias = DuckDistribution | FrozenSciPy
 
 
 def is_distribution(value: object) -> bool:

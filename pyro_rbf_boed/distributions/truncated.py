@@ -12,6 +12,11 @@ from torch.special import log_ndtr, ndtr, ndtri
 from .._utils.tensors import Numbers, Shape, as_float64
 
 
+def _ndtr(z: Tensor) -> Tensor:
+    """The standard normal distribution function Φ(z), also in the far lower tail, where torch's rounds to 0."""
+    return ndtr(z).where(z > -5, log_ndtr(z).exp())
+
+
 class TruncatedNormal(dist.TorchDistribution):
     """A normal distribution cut off below ``low``.
 
@@ -57,10 +62,10 @@ class TruncatedNormal(dist.TorchDistribution):
         return self.icdf(torch.rand(shape, dtype=self.loc.dtype, device=self.loc.device).clamp_min(1e-12))
 
     def icdf(self, value: Tensor) -> Tensor:
-        return self.loc - self.scale * ndtri((1 - value) * ndtr(self._margin))
+        return self.loc - self.scale * ndtri((1 - value) * _ndtr(self._margin))
 
     def cdf(self, value: Tensor) -> Tensor:
-        return (1 - ndtr((self.loc - value) / self.scale) / ndtr(self._margin)).clamp_min(0)
+        return (1 - _ndtr((self.loc - value) / self.scale) / _ndtr(self._margin)).clamp_min(0)
 
     def log_prob(self, value: Tensor) -> Tensor:
         normal = dist.Normal(self.loc, self.scale, validate_args=False).log_prob(value)

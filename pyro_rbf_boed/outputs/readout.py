@@ -81,6 +81,8 @@ class Readout:
         self.max_cost = math.inf if max_cost is None else float(max_cost) * (1 + 1e-12)
         if self.cost.shape != (self.size,) or not ((self.cost >= 0) & self.cost.isfinite()).all():
             raise ValueError(f"cost must give a finite number of at least 0 for each of the {self.size} rows.")
+        if math.isnan(self.max_cost):
+            raise ValueError("max_cost must be a number, not NaN.")
         self.example = self._find_example()
         """The indices ``[count]`` of rows that meet the rules, evenly spread if that is allowed."""
 

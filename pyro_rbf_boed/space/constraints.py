@@ -63,6 +63,8 @@ def linear_system(constraints: Sequence[Constraint], box: DesignBox) -> tuple[Te
     for constraint in (x for x in constraints if isinstance(x, LinearConstraint)):
         own = _rows(constraint.coefficients, box)
         own = torch.zeros_like(own).index_add(1, box.shared_index, own)  # a shared setting moves with its first run's
+        if not (constraint.lower < math.inf and constraint.upper > -math.inf):
+            raise ValueError(f"No design can meet the limits of {constraint}.")
         ends = (1, constraint.upper), (-1, constraint.lower)
         rows += [[*(sign * row).tolist(), sign * limit] for row in own for sign, limit in ends if not math.isinf(limit)]
     table = as_float64(rows).reshape(len(rows), len(box.names) + 1)

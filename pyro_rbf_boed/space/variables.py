@@ -75,10 +75,19 @@ class Choice(tuple[float, float]):
         """A choice among some of these ``options``, each of which keeps its level."""
         for option in options:
             check_choice("option", option, self.options)
-        levels = tuple(self.levels[self.options.index(option)] for option in options)
-        narrowed = tuple.__new__(Choice, (min(levels), max(levels)))
-        narrowed.options, narrowed.levels = tuple(options), levels
-        return narrowed
+        return _Subset(tuple(options), tuple(self.levels[self.options.index(option)] for option in options))
+
+
+class _Subset(Choice):
+    """A ``Choice`` among some of another's ``options``, which keep the ``levels`` that encode them there."""
+
+    def __new__(cls, options: tuple[object, ...], levels: tuple[float, ...]) -> Self:
+        self = tuple.__new__(cls, (min(levels), max(levels)))
+        self.options, self.levels = options, levels
+        return self
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return self.options, self.levels
 
 
 class Row(Choice):

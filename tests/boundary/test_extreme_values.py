@@ -1,0 +1,38 @@
+import copy
+import math
+
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+
+import pyro_rbf_boed as boed
+from pyro_rbf_boed.distributions.priors import Prior
+from pyro_rbf_boed.space.design_space import DesignSpace
+
+
+@pytest.mark.parametrize("low", [0.0, 6.0, 9.0, 25.0])
+def test_a_truncated_normal_holds_far_in_the_tail(low):
+    ours, theirs = boed.TruncatedNormal(0.0, 1.0, low), stats.truncnorm(low, math.inf)
+    levels = torch.tensor([0.01, 0.5, 0.99], dtype=torch.float64)
+    assert ours.icdf(levels).tolist() == pytest.approx(theirs.ppf(levels))
+    assert ours.cdf(torch.tensor(theirs.ppf(levels))).tolist() == pytest.approx(levels.tolist())
+
+
+def test_an_empirical_prior_tells_apart_draws_that_differ_in_a_tiny_element():
+    draws = torch.tensor([[1e9, 1e-9], [1e9, 2e-9], [2e9, 1e-9]], dtype=torch.float64)
+    weights = torch.tensor([0.2, 0.3, 0.5])
+    prior = Prior({"a": dist.Empirical(draws, weights.log())})
+    assert prior.log_prob({"a": draws}).exp().tolist() == pytest.approx(weights.tolist())
+
+
+def test_a_copy_of_a_narrowed_choice_keeps_its_options():
+    narrowed = copy.deepcopy(boed.Choice(["a", "b", "c"])._narrowed(["b", "c"]))
+    assert set(DesignSpace({"probe": narrowed}).sample(16).flatten().tolist()) == {1, 2}
+
+
+def test_limits_that_are_not_finite_are_not_ignored():
+    with pytest.raises(ValueError, match="No design can meet"):
+        DesignSpace({"x": (0, 1)}, constraints=[boed.LinearConstraint({"x": 1}, lower=math.inf)])
+    with pytest.raises(ValueError, match="max_cost must be a number"):
+        boed.Readout(2, [0.0, 1, 2], cost=[1, 1, 1], max_cost=math.nan)
