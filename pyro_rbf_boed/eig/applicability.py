@@ -126,7 +126,10 @@ def uses_likelihood(method: str) -> bool:
 
 
 def obstacle(method: str, predictive: PriorPredictive, waived: tuple[Need, ...] = ()) -> str | None:
-    """Why ``method`` does not apply to the model of ``predictive``, or None. ``waived`` needs are skipped."""
+    """Return the reason why ``method`` does not apply to the model of ``predictive``, or None if it applies.
+
+    The method's requirements in ``NEEDS`` are tested in order, except those that are ``waived``.
+    """
     return next(filter(None, (need(predictive) for need in NEEDS[method] if need not in waived)), None)
 
 
@@ -144,7 +147,7 @@ def fisher_applies(joint: JointModel) -> bool:
 
 
 def importance_applies(predictive: PriorPredictive) -> bool:
-    """Whether importance sampling applies to the model. It also needs the evidence of any earlier data."""
+    """Whether importance sampling applies to the model, and the evidence of any earlier data can be estimated."""
     return applies("importance", predictive) and predictive.log_evidence is not None
 
 
@@ -166,3 +169,10 @@ def require(method: str, predictive: PriorPredictive, own_guide: bool = False) -
     if reason := obstacle(method, predictive, (_target_guide, _outcome_guide) if own_guide else ()):
         raise refusal(method, predictive, reason)
     return predictive
+
+
+def require_evidence(method: str, predictive: PriorPredictive) -> float:
+    """Return the log evidence of the model's earlier data, or raise ``NotApplicableError`` if it is out of reach."""
+    if (log_evidence := predictive.log_evidence) is None:
+        raise refusal(method, predictive, "needs the evidence of the earlier data, which is too hard to estimate")
+    return log_evidence

@@ -1,4 +1,4 @@
-"""The default estimator: sample reuse while its bounds agree, and importance sampling where that costs nothing."""
+"""The default estimator: sample reuse while its bounds agree, and otherwise importance sampling if runs are cheap."""
 
 from functools import cache
 

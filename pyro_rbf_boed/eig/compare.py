@@ -1,4 +1,4 @@
-"""Several estimators on several designs, as one table."""
+"""``compare_estimators``, which runs several EIG estimators at several designs and tabulates the results."""
 
 import html
 import time
@@ -31,7 +31,18 @@ _FORMATS = {"estimate": "{:.3f}", "stderr": "{:.3f}", "simulations": "{:,}", "se
 
 
 class ComparisonRow(TypedDict):
-    """One method's estimate at one design."""
+    """One row of a ``Comparison``: a dict that holds one method's EIG estimate at one design.
+
+    Attributes:
+        design: the design's values, flattened. A ``Choice`` appears as its numeric code.
+        method: the method's name, or the label that it was given in ``methods``.
+        estimate: the expected information gain, in nats.
+        stderr: the Monte Carlo standard error of ``estimate``, in nats.
+        bound: ``"lower"`` or ``"upper"`` if the estimate bounds the EIG in expectation, and otherwise ``"neither"``.
+        simulations: the number of true simulations behind the estimate, including those of a surrogate.
+        dropped: the number of Monte Carlo terms left out for being NaN or infinite, failed simulations included.
+        seconds: the wall-clock time of the estimate, including the time to fit any surrogate.
+    """
 
     design: tuple[float, ...]
     method: str
@@ -114,12 +125,12 @@ def compare_estimators(
     target_labels: Labels = None,
     callback: Callable[[ComparisonRow], None] | None = None,
 ) -> Comparison:
-    """Run each method at each of ``designs`` [..., D]. The other arguments are those of ``estimate_eig``.
+    """Estimate the EIG of each of ``designs`` [..., D] by each of several methods, and tabulate the results.
 
-    ``methods`` is a list of names, or ``{label: options}``, where the options may name the ``method`` if
-    the label does not. By default it is ``DEFAULT_METHODS``, or for a random simulator
-    ``LIKELIHOOD_FREE_METHODS``. One that does not apply is warned of and left out. The time to fit a surrogate is
-    charged to every method. ``callback`` is given each row as it is finished.
+    ``methods`` is a list of names, or ``{label: options}``, where the options may name the ``method`` if the label does
+    not. By default it is ``DEFAULT_METHODS``, or for a random simulator ``LIKELIHOOD_FREE_METHODS``. A method that does
+    not apply is left out, with a warning. The time to fit a surrogate is charged to every method. ``callback`` is given
+    each row as it is finished. The other arguments are those of ``estimate_eig``.
     """
     target = Estimator.of(target=target, target_labels=target_labels).target
     chosen = (

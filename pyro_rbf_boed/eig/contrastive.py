@@ -28,28 +28,29 @@ RANKING_LIMIT, REPORTING_LIMIT = 0.3, 0.2
 """The saturation past which sample reuse no longer ranks designs well, and that past which its value is some 0.2 nats
 too low."""
 FLAT_LIMIT = 0.7
-"""The saturation past which it has little slope left to climb, and ten times the draws would be saturated too."""
+"""The saturation past which sample reuse is nearly flat in the design, and ten times the draws would saturate too."""
 
 Blocks: TypeAlias = Iterable[tuple[slice, Tensor]]
 """Pairs of a slice of the log-likelihood matrix's rows, and the entries ``[rows, M]`` of those rows."""
 
 
 def is_saturated(saturation: float | Tensor, limit: float = RANKING_LIMIT) -> Tensor:
-    """The one rule for whether sample reuse has too few draws to show the posteriors.
+    """Whether sample reuse has too few draws to resolve the posteriors, so that its estimate nears the cap of log N.
 
     Args:
-        saturation: the mean posterior weight of the draw that generated each outcome, among all N draws. In
-            expectation that is 1 / effective sample size. It is near 0 while many draws explain each outcome, and
-            reaches 1 at the cap of log N nats.
-        limit: how much of that the use can bear.
+        saturation: the mean posterior weight of the draw that generated each outcome, among all N draws. In expectation
+            that is 1 / effective sample size. It is near 0 while many draws explain each outcome, and reaches 1 at the
+            cap of log N nats.
+        limit: the largest saturation that is acceptable, such as ``RANKING_LIMIT`` or ``REPORTING_LIMIT``.
     """
     return torch.as_tensor(saturation) > limit
 
 
 def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
-    """A function from rows of ``y`` to their block of the matrix, by one matrix product; None unless that is safe.
+    """Build a function from a slice of the outcomes ``y`` to their Gaussian log likelihoods ``[rows, M]``.
 
-    It needs a ``density`` that is certainly a plain Gaussian, with means that are not too many noise units apart.
+    Each block takes one matrix product. Returns None unless ``density`` is certainly a plain Gaussian, whose means are
+    few enough noise units apart for the expanded square to be accurate.
     """
     fn, y = density.core, as_rows(y).double()
     if not density.is_plain:
@@ -96,7 +97,11 @@ def _gaussian(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
 
 
 def _counts(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
-    """As ``_gaussian``, for Bernoulli or Poisson counts, whose log density is linear in ``y`` but for a term in it."""
+    """Build a function from a slice of the counts ``y`` to their log likelihoods ``[rows, M]``.
+
+    Bernoulli and Poisson log densities are linear in ``y``, up to a term in ``y`` alone, so each block takes one matrix
+    product. Returns None for other densities, for ``y`` outside the support, and for infinite natural parameters.
+    """
     fn, y = density.core, as_rows(y).double()
     if not density.is_plain or not is_stock(fn, dist.Bernoulli, dist.Poisson) or not fn.support.check(y).all():
         return None
@@ -112,9 +117,10 @@ def _counts(density: Density, y: Tensor) -> Callable[[slice], Tensor] | None:
 
 
 def _as_gaussian(fn: Distribution, y: Tensor) -> tuple[Distribution, Tensor, Tensor] | None:
-    """A normal distribution, outcomes ``[N, T]`` and a term ``[N]`` that together give the log density of ``y``.
+    """Rewrite ``fn`` at ``y`` as a normal distribution, transformed outcomes ``[N, T]`` and a log Jacobian ``[N]``.
 
-    That is so for log-normal noise, and when the only readings that are not normal are exactly 0 in every draw.
+    This works for log-normal noise, and when the only readings that are not normal are exactly 0 in every draw.
+    Otherwise it returns None.
     """
     if isinstance(fn, ExactZeros) and fn.exact.dim() == y.dim() == 2:
         exact = fn.exact[0]
@@ -133,7 +139,10 @@ def _as_gaussian(fn: Distribution, y: Tensor) -> tuple[Distribution, Tensor, Ten
 
 
 def _site_rows(fn: Distribution, y: Tensor) -> tuple[Callable[[slice], Tensor], int]:
-    """A function from rows of ``y`` to their block of the matrix, and the floats of memory that it needs per entry."""
+    """Build a function from a slice of one site's outcomes ``y`` to their log likelihoods ``[rows, M]`` under ``fn``.
+
+    Also returns the number of floats of working memory that the function needs for each entry.
+    """
     density = fn if isinstance(fn, Density) else Density(fn)
     if density.is_plain and (simpler := _as_gaussian(density.core, y)) is not None:
         normal, z, log_jacobian = simpler
@@ -183,7 +192,7 @@ class ContrastiveSums(NamedTuple):
     contrastive: Tensor
     """The log of each outcome's summed likelihoods under the other draws, log Σ p(yᵢ|θⱼ) over j ≠ i."""
     same_group: Tensor
-    """The same sum over only those draws that share draw i's group, such as its value of a discrete target."""
+    """log Σ p(yᵢ|θⱼ) over only the j ≠ i that share draw i's group, such as its value of a discrete target."""
     typical: Tensor
     """The posterior mean of log p(yᵢ|θⱼ), a control variate for ``positive``. Without ``smooth`` it is ``positive``."""
 
@@ -192,7 +201,7 @@ class ContrastiveSums(NamedTuple):
 
     @property
     def lower(self) -> Tensor:
-        """Terms whose mean is a lower bound on the EIG, at most log N."""
+        """Terms ``[n]`` of prior contrastive estimation, whose mean is a lower bound on the EIG and at most log N."""
         return self.positive - torch.logaddexp(self.positive, self.contrastive) + math.log(self.num_draws)
 
     @property
@@ -202,7 +211,7 @@ class ContrastiveSums(NamedTuple):
 
     @property
     def upper(self) -> Tensor:
-        """Terms whose mean is an upper bound on the EIG: the positive sample is left out of the evidence."""
+        """Terms ``[n]`` of nested Monte Carlo, an upper bound on the EIG: the evidence omits the positive sample."""
         return self.positive - self.contrastive + math.log(self.num_draws - 1)
 
 

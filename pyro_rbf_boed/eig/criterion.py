@@ -21,7 +21,14 @@ _FEWEST_DRAWS = 32
 
 
 class Evaluation(NamedTuple):
-    """One design that was tried, in its own shape. ``eig`` is None if too much of the prior failed there."""
+    """One design that a search has tried, with its EIG estimate.
+
+    ``DesignResult.history`` is a list of these, and the ``callback`` of ``optimize_design`` receives one at a time.
+
+    Attributes:
+        design: the design, as a tensor in the user's shape and dtype. A vector of floats stays in float64.
+        eig: the ``EIGEstimate`` at that design, in nats; None if too many of the prior's simulations failed there.
+    """
 
     design: Tensor
     eig: EIGEstimate | None
@@ -39,18 +46,19 @@ def as_scores(estimates: Sequence[EIGEstimate | None]) -> Scores:
 
 
 class EIGCriterion(Criterion):
-    """The EIG of ``model`` by one ``estimator``, with the random numbers of one ``seed`` at every design.
+    """The EIG of ``model`` by one ``estimator``, with common random numbers from one ``seed`` at every design.
 
     Once ``"auto"`` turns to importance sampling at some design, it does so for the earlier ones too, since estimates
     compare closely only within one method.
 
     Args:
-        callback: is given each design's first full evaluation.
-        batch_size: fresh draws for each call of ``objective``.
+        callback: called with each design's first ``Evaluation`` at full fidelity.
+        batch_size: the number of fresh prior draws for each call of ``objective``.
 
     Attributes:
-        estimates: the latest of each design that has had a full evaluation, in the order in which they were met.
-        errors: why designs had no estimate.
+        estimates: the latest full-fidelity estimate at each design, in the order in which the designs were first
+            scored; None where too much of the prior failed.
+        errors: the ``SimulationError`` of each estimate that failed.
     """
 
     def __init__(
@@ -85,7 +93,11 @@ class EIGCriterion(Criterion):
         return self._scores(keys)
 
     def objective(self, design: Tensor) -> Tensor:
-        """An ``EIGObjective`` for ``auto``, ``reuse_nmc`` and ``importance``; for ``fisher``, the Fisher EIG."""
+        """A scalar whose gradient in ``design`` [D] estimates the EIG's.
+
+        For ``auto``, ``reuse_nmc`` and ``importance`` it comes from ``EIGObjective``, and for ``fisher`` it is the
+        Fisher EIG. Other methods raise ``NotApplicableError``.
+        """
         if self.estimator.method not in UNTRAINED:
             raise NotApplicableError(f"{self.estimator.method} has no gradient in the design.")
         if self._objective is None:
@@ -107,7 +119,7 @@ class EIGCriterion(Criterion):
         return Evaluation(self.space.restore(as_float64(key)), self.estimates[key])
 
     def check(self) -> None:
-        """Raise unless some design has an EIG."""
+        """Raise ``SimulationError`` unless some design has a finite EIG estimate."""
         if not any(eig is not None and math.isfinite(eig) for eig in self.estimates.values()):
             raise self.errors[0] if self.errors else SimulationError("The EIG estimate was NaN at every design tried.")
 
@@ -123,18 +135,18 @@ class EIGCriterion(Criterion):
         return as_scores([self.estimates[key] for key in keys])
 
     def _evaluate(self, key: Key) -> None:
-        """Estimate at full fidelity, and remember it."""
+        """Estimate the EIG of the design ``key`` at full fidelity, and store it in ``estimates``."""
         self.estimates[key] = self._estimate(key, self.estimator)
 
     def _adapt(self) -> None:
-        """Change the estimator if the estimates so far call for that."""
+        """Switch from ``"auto"`` to importance sampling at all designs, once any estimate has needed it."""
         if self.estimator.method == "auto" and any(
             eig and eig.method == "importance" for eig in self.estimates.values()
         ):
             self._switch(self.estimator.as_importance())
 
     def _switch(self, estimator: Estimator) -> None:
-        """Go on with another ``estimator``, and repeat the estimates that it did not make."""
+        """Adopt another ``estimator``, and repeat the estimates that used another method or fewer draws."""
         self.estimator = estimator
         for key, eig in list(self.estimates.items()):
             if eig is not None and (eig.method != estimator.method or eig.num_samples < estimator.count):

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .._utils.tensors import take
 from ..models.predictive import PriorPredictive
 from .applicability import applies, importance_applies
-from .contrastive import contrastive_sums, is_saturated
+from .contrastive import is_saturated
 from .importance.estimator import importance
 from .likelihood_matrix import LogLikelihoodMatrix
 from .result import Terms
@@ -44,9 +43,7 @@ def _brackets(predictive: PriorPredictive) -> Iterator[tuple[str, Tensor, float]
         and applies("reuse_nmc", predictive)
         and (matrix := LogLikelihoodMatrix(predictive)).broadcasts
     ):
-        sums = contrastive_sums(
-            matrix.blocks(take(predictive.draws.of(joint.observations), predictive.usable)), predictive.usable
-        )
+        sums = matrix.own_sums()
         yield "reuse_nmc", sums.lower, float(sums.upper.mean())
         if not is_saturated(sums.saturation):
             return

@@ -41,7 +41,10 @@ class Neighbourhoods:
         """How much each draw of the second sample counts in meanₖ T(fₖ, ·), for each size of neighbourhood."""
 
     def critics(self, blocks: Iterable[tuple[slice, Tensor]]) -> tuple[Tensor, Tensor]:
-        """T(fᵢ, yᵢ) and meanₖ T(fₖ, yᵢ) for each size, ``[N, S]``, from blocks ``[rows, M]`` of log likelihoods."""
+        """T(fᵢ, yᵢ) and meanₖ T(fₖ, yᵢ), each ``[N, S]``, from blocks ``[rows, M]`` of log likelihoods.
+
+        There is a column for each size of neighbourhood, and a last one for the constant critic T = 1.
+        """
         positive, contrast, count = [], [], len(self.shares)
         for rows, block in blocks:
             weights = block.double().softmax(1).nan_to_num(1 / count) * count
@@ -54,7 +57,8 @@ class Neighbourhoods:
 def blended(top: Tensor, bottom: Tensor) -> Tensor:
     """Terms ``[..., N]`` of the contrastive bound, for the convex combination of S critics that maximises it.
 
-    ``top`` and ``bottom`` [..., N, S] are the numerators and denominators from ``Neighbourhoods.critics``.
+    ``top`` and ``bottom`` [..., N, S] are the numerators and denominators from ``Neighbourhoods.critics``. The weights
+    are fitted by multiplicative updates.
     """
     blend = torch.full_like(top[..., :1, :].mT, 1 / top.shape[-1])
     for _ in range(200):  # each step raises the bound; a dozen weights cannot overfit thousands of terms
@@ -64,7 +68,10 @@ def blended(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def _neighbours(f: Tensor, g: Tensor) -> Tensor:
-    """For each row of ``f``, the nearest rows of ``g``, in normal scores that are then decorrelated."""
+    """For each row of ``f`` [N, F], the indices ``[N, k]`` of its nearest rows of ``g`` [M, F], nearest first.
+
+    Distances are taken between decorrelated normal scores. k is a power of two, at most 1024.
+    """
     from scipy.stats import rankdata  # slow to import, and only derived targets need it
 
     both = torch.cat([f, g])

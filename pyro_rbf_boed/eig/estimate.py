@@ -1,4 +1,4 @@
-"""One entry point for every estimator."""
+"""``estimate_eig``, the public entry point to every estimator of the expected information gain."""
 
 from typing import Unpack
 
@@ -60,7 +60,7 @@ def estimate_eig(
 
 
 def report(estimate: EIGEstimate, log: SimulationLog, remark: str = "") -> None:
-    """Issue the ``estimate``'s warnings, and just one for all the failed simulations in ``log`` and a ``remark``."""
+    """Issue the ``estimate``'s warnings, and one ``SimulationWarning`` for the failures in ``log`` and a ``remark``."""
     for message in estimate.warnings:
         warn(message, EstimateWarning)
     counts = f"{100 * estimate.failed_share:.2g}% of the prior ({estimate.num_failed} of {estimate.num_samples} draws)"

@@ -32,7 +32,30 @@ from .training import private_parameters
 
 
 class MethodOptions(TypedDict, total=False):
-    """The keyword options of all the methods. Each method accepts those that its function names."""
+    """The keyword options of the EIG estimators, as ``estimate_eig`` takes them.
+
+    All are optional. An option that the chosen method does not have raises ``ValueError``.
+
+    Attributes:
+        num_steps: the number of optimiser steps. The default is 1000 for ``posterior`` and ``vnmc``, 2000 with a flow,
+            500 for ``marginal`` and ``marginal_likelihood``, and 200 for the mode searches of ``laplace``. It is 100
+            for ``donsker_varadhan`` and ``lfire``, which first pre-train their critic for five times as many.
+        batch_size: the number of joint draws in each training step. The default is 256, or 512 for ``donsker_varadhan``
+            and ``lfire``.
+        learning_rate: Adam's step size, before its warm-up and cosine decay, for any method that has ``num_steps``.
+        guide: the variational family. For ``posterior``, ``flow`` and ``vnmc`` it approximates the posterior, and is
+            ``"gaussian"``, ``"flow"``, a guide class or a Pyro guide of your own. For ``marginal`` and
+            ``marginal_likelihood`` it approximates p(y), and is a guide class or a Pyro guide.
+        cond_guide: for ``marginal_likelihood``, the guide that approximates the likelihood given the targets.
+        num_inner: the number of inner draws that estimate each outcome's evidence p(y). The default is 5000 for ``nmc``
+            and 32 for ``vnmc``.
+        num_nuisance: with a ``target``, the number of draws that average out the other latents for each outcome. The
+            default is 100 for ``auto`` and ``reuse_nmc``, and 200 for ``nmc``.
+        num_rounds: for ``importance``, the most rounds in which the proposals are adapted. The default is 5.
+        smooth: for ``reuse_nmc``, replace each outcome's log likelihood by its posterior mean, which makes differences
+            between designs more precise. It has no effect with nuisances. The default is False.
+        check: for ``fisher``, test whether the linearisation can be trusted, and warn if not. The default is True.
+    """
 
     num_steps: int
     batch_size: int
@@ -47,7 +70,17 @@ class MethodOptions(TypedDict, total=False):
 
 
 class EstimatorOptions(MethodOptions, total=False):
-    """What a search or a comparison passes on to ``estimate_eig``."""
+    """The keyword arguments that choose and configure an EIG estimator in a search or a comparison.
+
+    All are optional, and mean what they do in ``estimate_eig``. Every key of ``MethodOptions`` is allowed too.
+
+    Attributes:
+        method: the estimator's name, such as ``"auto"``, ``"reuse_nmc"``, ``"importance"`` or ``"posterior"``.
+        num_samples: the number of prior draws in the final average, or None for the method's default.
+        target: the name or names of the latent or derived sites to learn about; by default every latent.
+        observation_labels: the name or names of the observed sites; by default ``"y"``.
+        target_labels: Pyro's name for ``target``. Give only one of the two.
+    """
 
     method: str
     num_samples: int | None
@@ -83,7 +116,7 @@ METHODS = {
 }
 
 UNTRAINED = "auto", "reuse_nmc", "importance", "fisher"
-"""The methods that train no guide or critic."""
+"""The methods that go through neither Pyro's estimators nor a fitted posterior, and have a gradient in the design."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +166,7 @@ class Estimator:
         return max(held, inner, batch, sizes.get("num_nuisance", 1) * (100 if self.method == "nmc" else 1))
 
     def unchecked(self) -> Self:
-        """A copy that skips the trust tests of ``"fisher"``, for designs that a search only ranks."""
+        """A copy in which ``"fisher"`` skips its checks of the linearisation, for designs that a search only ranks."""
         return replace(self, options={**self.options, "check": False}) if self.method == "fisher" else self
 
     def as_importance(self) -> Self:

@@ -15,10 +15,10 @@ from ..models.rivals import MODEL
 from ..sampling.transforms import FEW_PARAMETERS, is_countable
 from ..simulation.failures import check_failed_share
 from .applicability import require
-from .contrastive import contrastive_sums, is_saturated
+from .contrastive import is_saturated
 from .importance.adaptation import ProposalAdapter
 from .importance.descent import find_modes, informed_axes
-from .importance.initialization import initialize
+from .importance.initialization import initialize, is_first_occurrence
 from .importance.integrand import Integrand
 from .importance.latent_space import LatentSpace
 from .importance.outer import draw_pool
@@ -34,11 +34,11 @@ _MOST_DENSE = 128  # parameters, past which modes are sought only in the directi
 
 
 def fisher(joint: JointModel, design: Tensor, num_samples: int, check: bool = True) -> Terms:
-    """E_θ[½ log det(I + F(θ))] over ``num_samples`` prior draws, as ``LinearizedEIG`` defines it. It is no bound.
+    """The Fisher EIG, E_θ[½ log det(I + F(θ))], over ``num_samples`` prior draws. It is not a bound.
 
-    With ``check``, about as many runs again go on three tests, and the result warns if one fails. The Fisher
-    information must be steady across a posterior, the posteriors must have a single mode, and while sample reuse is
-    not saturated, its bounds must hold the result.
+    ``LinearizedEIG`` defines F. With ``check``, about as many runs again go on three tests, and the result warns if one
+    fails. The Fisher information must be nearly constant across a posterior, the posteriors must have a single mode,
+    and the result must lie within the bounds of sample reuse, whose upper bound counts only if it is not saturated.
     """
     predictive = require("fisher", PriorPredictive(joint, design, _CHECK_DRAWS if check else 128, check))
     pool = draw_pool(joint, design, num_samples)
@@ -70,7 +70,11 @@ def linearize_rivals(joint: JointModel, pool: Draws, num_draws: int) -> Iterator
 
 
 def _gains(linearized: LinearizedEIG, designs: Tensor, check: bool) -> tuple[Tensor, Tensor, float]:
-    """The gains ``[n]`` at one design about the target and about all the latents; with ``check``, ``_unsteadiness``."""
+    """The linearised EIG of each draw at the one design in ``designs``, from Fisher matrices.
+
+    Returns the gains ``[n]`` about the target and about all the latents, and ``_unsteadiness`` (0 without ``check``),
+    all in nats.
+    """
     information = linearized.fisher(designs)
     about_target, about_all = (linearized.gain(information, wanted)[0] for wanted in (True, False))
     with linearized.joint.beyond_prior():
@@ -78,7 +82,11 @@ def _gains(linearized: LinearizedEIG, designs: Tensor, check: bool) -> tuple[Ten
 
 
 def _gains_by_factors(linearized: LinearizedEIG, designs: Tensor, check: bool) -> tuple[Tensor, Tensor, float]:
-    """The same as ``_gains`` for many parameters: a few draws at a time, and without forming a Fisher matrix."""
+    """The linearised EIG of each draw at the one design in ``designs``, from Jacobians, for many parameters.
+
+    It works on a few draws at a time, forms no C × C Fisher matrix unless the readings are as many, and returns what
+    ``_gains`` does.
+    """
     gains, changes = [], [torch.empty(0).double()]
     for part in linearized.parts():
         jacobian = part.jacobian(designs)
@@ -95,7 +103,7 @@ def _gains_by_factors(linearized: LinearizedEIG, designs: Tensor, check: bool) -
 
 
 def _posterior_shifts(jacobian: Tensor) -> Tensor:
-    """A draw ``[n, C]`` from each N(0, (I + JJᵀ)⁻¹), for J ``[n, C, T]``: white noise, shrunk where J has a slope."""
+    """Draw ``[n, C]`` from the linearised posteriors N(0, (I + JJᵀ)⁻¹), by the SVD of Jacobians J ``[n, C, T]``."""
     axes, lengths, _ = torch.linalg.svd(jacobian, full_matrices=False)
     noise = torch.randn(*jacobian.shape[:2], 1).double()
     return (noise - axes @ ((1 - (1 + lengths[..., None].square()).rsqrt()) * (axes.mT @ noise)))[..., 0]
@@ -108,12 +116,14 @@ def _left_out(predictive: PriorPredictive) -> str | None:
 
 
 def _fault(predictive: PriorPredictive, pool: Draws, about_all: Tensor, unsteadiness: float) -> str | None:
-    """The first trust test that fails, in words, or None. ``about_all`` [n] are the gains about all the latents."""
-    joint, usable, value = predictive.joint, predictive.usable, float(about_all.mean())
+    """Describe the first check of the Fisher EIG that fails, or return None if all three pass.
+
+    ``about_all`` [n] are the gains about all the latents, and ``unsteadiness`` is as ``_unsteadiness`` gives it, both
+    in nats.
+    """
+    joint, value = predictive.joint, float(about_all.mean())
     if (matrix := LogLikelihoodMatrix(predictive)).broadcasts:
-        sums = contrastive_sums(
-            matrix.blocks(take(predictive.draws.of(joint.observations), usable)), usable, smooth=True
-        )
+        sums = matrix.own_sums(smooth=True)
         lower, upper = (x - sums.positive + sums.typical for x in (sums.lower, sums.upper))
         slack = _TOLERANCE / 3 + 3 * math.sqrt(sum(float(x.var()) / len(x) for x in (lower, about_all)))
         if value < lower.mean() - slack or (value > upper.mean() + slack and not is_saturated(sums.saturation)):
@@ -141,13 +151,17 @@ def _unsteadiness(linearized: LinearizedEIG, designs: Tensor, fisher: Tensor) ->
 
 
 def _mass_in_other_modes(predictive: PriorPredictive, pool: Draws) -> float:
-    """The mean log ratio of a posterior's mass in all the modes that a search finds, to that in the true one's."""
+    """Estimate by how many nats multimodal posteriors make the Fisher EIG too high.
+
+    For a few simulated outcomes, a multistart search finds the posterior's modes. The result is the mean log ratio of
+    the Laplace mass of them all to that of the mode at the generating parameters, each ratio capped at 2 nats.
+    """
     joint, draws, rows = predictive.joint, predictive.draws, predictive.usable.nonzero()[:_CHECK_OUTCOMES, 0]
     space, outcomes = LatentSpace(joint, pool, joint.latents), take(draws.of(joint.observations), rows)
     integrand = Integrand(joint, predictive.design, space, outcomes, joint.observations, 0.0)
     index, truths = torch.arange(len(rows)), integrand.points(draws).x[rows]
     starts = torch.cat([truths[:, None], initialize(integrand.shared_bank(predictive), index, _CHECK_STARTS).starts], 1)
-    is_new = ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
+    is_new = is_first_occurrence(starts)
     if space.width == space.continuous > _MOST_DENSE and (axes := informed_axes(integrand)) is not None:
         starts = truths[:, None] + (starts - truths[:, None]) @ axes @ axes.T
         owners = index.repeat_interleave(starts.shape[1])

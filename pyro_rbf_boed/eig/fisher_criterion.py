@@ -63,7 +63,7 @@ class FisherCriterion(Criterion):
 
 
 class FewDrawFisher(CompositeCriterion):
-    """The linearised EIG of a single model at a few representative draws, for a simulator whose every run counts.
+    """The linearised EIG of a single model at a few representative draws, for an expensive simulator.
 
     The draws are those of a large prior sample whose ranks lie nearest to the centres of a Latin hypercube. So a single
     draw lies at about the prior's median, which gives the locally optimal design of Chernoff (1953).

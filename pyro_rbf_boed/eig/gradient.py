@@ -20,7 +20,8 @@ class EIGObjective:
 
     It is the prior contrastive bound (Foster et al., 2020), with pathwise gradients through continuous outcomes and
     score-function gradients through discrete ones. That bound flattens as it nears its cap of log N. So where it is
-    saturated, the gradient is that of the Fisher EIG, to which the EIG tends as posteriors narrow.
+    saturated and the Fisher EIG applies, the gradient is that of the Fisher EIG, to which the EIG tends as posteriors
+    narrow.
     """
 
     def __init__(self, joint: JointModel, batch_size: int) -> None:

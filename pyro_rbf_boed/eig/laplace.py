@@ -17,7 +17,7 @@ from ..models.draws import Draws
 from ..models.joint import JointModel
 from ..models.predictive import PriorPredictive
 from ..simulation.context import gradients_required
-from .applicability import refusal, require
+from .applicability import refusal, require, require_evidence
 from .crosscheck import crosschecked
 from .guides.sites import Site
 from .result import Terms
@@ -64,7 +64,10 @@ class _Laplace(torch.nn.Module):
         return (slope.nan_to_num(0, 0, 0) * self.mode).sum()
 
     def finalize(self, _: Tensor, targets: Sequence[str]) -> None:
-        """Invert the Hessians. A row whose Hessian is not positive definite gets a NaN entropy."""
+        """Turn the Hessians at the modes into Gaussians for the ``targets``, as ``laplace_eig`` asks after training.
+
+        A row whose Hessian is not positive definite gets a NaN entropy.
+        """
         (slope,) = torch.autograd.grad(self.energies.sum(), self.mode, create_graph=True)
         hessian = torch.stack([torch.autograd.grad(g.sum(), self.mode, retain_graph=True)[0] for g in slope.T], 1)
         found = Linearization.from_precision(self.mode.detach(), -self.energies.detach(), -slope.detach(), hessian)
@@ -90,8 +93,7 @@ def laplace(
     """
     check_count("num_steps", num_steps)
     predictive = require("laplace", PriorPredictive(joint, design, max(num_samples, _PREDICTIVE_DRAWS)))
-    if (evidence := predictive.log_evidence) is None:
-        raise refusal("laplace", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
+    evidence = require_evidence("laplace", predictive)
     draws, rows = predictive.draws, predictive.usable[:num_samples].nonzero()[:, 0]
     sites = [Site(name, draws) for name in joint.latents]
     guide = _Laplace(predictive, sites, take(draws.of(joint.latents), rows))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.tensors import Params, as_matrix, distinct_rows, take
 from ..models.predictive import PriorPredictive, differ
 from ..models.reader import Instructions
-from .contrastive import log_likelihood_blocks
+from .contrastive import ContrastiveSums, contrastive_sums, log_likelihood_blocks
 
 _RERUN_FLOATS = 2**22
 
@@ -35,6 +35,11 @@ class LogLikelihoodMatrix:
                 step = max(1, _RERUN_FLOATS // 8 // predictive.count)
                 return ((slice(i, i + step), matrix[index[i : i + step]]) for i in range(0, len(index), step))
         return self._blocks(ys)
+
+    def own_sums(self, smooth: bool = False) -> ContrastiveSums:
+        """The row sums of the matrix for the sample's own usable outcomes. ``smooth`` is as in ``contrastive_sums``."""
+        draws, usable = self.predictive.draws, self.predictive.usable
+        return contrastive_sums(self.blocks(take(draws.of(self.labels), usable)), usable, smooth=smooth)
 
     def _blocks(self, ys: Params) -> Iterator[tuple[slice, Tensor]]:
         predictive = self.predictive

@@ -55,7 +55,7 @@ class LinearizedEIG:
         self.slopes, self.root = (
             _normal_score_axes(cloud, x) if normal_scores else (torch.ones_like(x), Whitening.of(cloud).root)
         )
-        """``[n, C]`` and ``[C, C]``: a draw's parameters move with the whitened coordinates by diag(slopes)·root."""
+        """∂(parameters)/∂(whitened coordinates) = diag(slopes)·root, for ``slopes`` [n, C] and ``root`` [C, C]."""
 
     def __call__(self, designs: Tensor, pending: Tensor | None = None) -> Tensor:
         """The gain ``[K, n]`` in nats at ``designs`` [K, *design_shape]; NaN where a run failed.
@@ -73,10 +73,10 @@ class LinearizedEIG:
         joined = (torch.cat([own, *(x.expand(len(own), -1, -1, -1) for x in known)], 3) for own in factors)
         return torch.cat([self.factor_gain(jacobian) for jacobian in joined])
 
-    def parts(self, count: int | None = None) -> Iterator[Self]:
-        """Split the first ``count`` draws, by default all, into linearisations whose stencils fit in memory."""
-        count, step = len(self.x[:count]), max(1, _STENCIL_FLOATS // (self.size + 1) ** 2)
-        if count == len(self.x) <= step:
+    def parts(self) -> Iterator[Self]:
+        """Split the draws into linearisations of a few each, whose finite-difference stencils fit in memory."""
+        count, step = len(self.x), max(1, _STENCIL_FLOATS // (self.size + 1) ** 2)
+        if count <= step:
             yield self
             return
         for rows in torch.arange(count).split(step):
@@ -87,9 +87,10 @@ class LinearizedEIG:
             yield part
 
     def factor_gain(self, jacobian: Tensor, about_target: bool = True) -> Tensor:
-        """The same as ``gain``, from factors J ``[K, n, C, T]`` of the Fisher matrices, in the smaller of C and T.
+        """The gain ``[K, n]`` in nats from factors J ``[K, n, C, T]`` of the Fisher matrices F = JJᵀ.
 
-        The gain about a target is that about all the latents, less what would be learned if the target were known.
+        The determinants are taken in the smaller of C and T dimensions. The gain about a target is that about all the
+        latents, less what would be learned if the target were known.
         """
         gain = _half_log_det(jacobian)
         if about_target and self.joint.nuisances:
@@ -102,7 +103,10 @@ class LinearizedEIG:
         return Linearization.from_fisher(fisher.flatten(0, 1)).information_gain(axes).view(fisher.shape[:2])
 
     def fisher(self, designs: Tensor, shifts: Tensor | None = None) -> Tensor:
-        """F ``[K, n, C, C]`` at the draws; or at the first m of them, moved by whitened ``shifts`` [m, C]."""
+        """The Fisher matrices ``[K, n, C, C]`` of K ``designs`` at the draws, in whitened coordinates.
+
+        With whitened ``shifts`` [m, C], they are taken at the first m draws, each moved by its shift.
+        """
         latents = self.latents if shifts is None else self.on_stencil(shifts)
         chunks = self._chunks(designs, latents)
         return torch.cat([fisher_information(self.jacobian(chunk, latents)) for chunk in chunks])
@@ -113,11 +117,14 @@ class LinearizedEIG:
 
     @cached_property
     def latents(self) -> Params:
-        """All the latent sites ``[n·(C + 1), *event]``: each draw, and then a step from it along each axis."""
+        """The latent sites ``[n·(C + 1), *event]`` on the stencils: each draw, and a step from it along each axis."""
         return self.on_stencil(torch.zeros_like(self.x[:, : self.size]))
 
     def on_stencil(self, shifts: Tensor) -> Params:
-        """The same as ``latents`` for the first m draws, once they are moved by whitened ``shifts`` [m, C]."""
+        """The latent sites ``[m·(C + 1), *event]`` on finite-difference stencils about shifted draws.
+
+        Each stencil is one of the first m draws, moved by its whitened ``shifts`` [m, C], and a step along each axis.
+        """
         x, axes = self.x[: len(shifts)].clone(), self.slopes[: len(shifts), :, None] * self.root
         x[:, : self.size] += (axes @ shifts[..., None])[..., 0]
         return self.joint.embed(self.rival, self.coordinates.params(stencil(x, self.step * axes).flatten(0, 1))[0])
@@ -141,7 +148,10 @@ class LinearizedEIG:
 
     @cached_property
     def target_axes(self) -> Tensor:
-        """``[n, C, k]``. A discrete target, or a parameter of another rival model, has no slope and is padding."""
+        """Orthonormal axes ``[n, C, k]`` along which the target varies at each draw, in whitened coordinates.
+
+        A discrete target, or a parameter of another rival model, has no slope and gives a column of zeros.
+        """
         values = as_matrix(self.joint.target_values(self.latents)).unflatten(0, (len(self.x), -1))
         slopes = torch.nn.functional.normalize(differences(values), dim=1, eps=1e-300)
         axes, lengths, _ = torch.linalg.svd(slopes.nan_to_num(0, 0, 0), full_matrices=False)

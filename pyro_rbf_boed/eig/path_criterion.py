@@ -1,4 +1,4 @@
-"""The held-out bound on a bank of a random simulator's paths, as a criterion for an optimiser."""
+"""The held-out Barber–Agakov bound on a random simulator's stored runs (paths), as a criterion for an optimiser."""
 
 import math
 
@@ -17,10 +17,11 @@ from .regression import held_out
 
 
 class PathEIG(Criterion):
-    """The Barber–Agakov bound on the bank of ``joint``, smoothed over the settings if its runs span many.
+    """The Barber–Agakov bound on the ``PathBank`` of ``joint``, smoothed over the settings if its runs span many.
 
-    Each choice of a readout's rows needs a posterior of its own. Unless it ``is_careful``, that is the quick Gaussian
-    one of ``rough_terms``. The bank must not change while the criterion is in use.
+    Each choice of a readout's rows needs a posterior of its own. With ``is_careful`` that is a cross-fitted
+    ``PosteriorRegression``, and otherwise the quick Gaussian one of ``rough_terms``. The bank must not change while the
+    criterion is in use.
     """
 
     def __init__(self, joint: JointModel, is_careful: bool) -> None:
@@ -50,7 +51,7 @@ class PathEIG(Criterion):
 
 
 class ReadoutPathEIG(PathEIG, ReadoutCriterion):
-    """The quick ``PathEIG`` of an experiment that has a readout."""
+    """The Barber–Agakov bound with a quick Gaussian posterior, for a random simulator that has a readout."""
 
     label = "Gaussian posterior"
 

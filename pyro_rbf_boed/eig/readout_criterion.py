@@ -18,15 +18,15 @@ _REMEMBERED = 4  # the number of distinct settings whose Fisher information is c
 
 
 class ReadoutCriterion(Criterion):
-    """A score of a readout's rows, which can also say what a picture of the choice needs."""
+    """A criterion for designs with a readout, which also supplies the data for plotting the chosen rows."""
 
     selection: Selection
     label = "Fisher"
-    """What a picture calls the score."""
+    """The score's name in a plot."""
 
     @abstractmethod
     def records(self, design: Tensor) -> Tensor:
-        """Some whole records ``[n, T]`` from the prior, at the settings of ``design`` [D]."""
+        """Prior-predictive records ``[n, T]`` at the settings of ``design`` [D], with all their candidate rows."""
 
     @abstractmethod
     def by_count(self, design: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .applicability import require
 from .result import Terms
 
 LOOSE_GAP = 0.1
-"""Nats. The estimate warns if the EIG may be this far above it."""
+"""The estimate warns if the EIG may lie more than this many nats above the bound."""
 
 
 def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
@@ -39,7 +39,7 @@ def regression(joint: JointModel, design: Tensor, num_samples: int) -> Terms:
 
 
 def held_out(joint: JointModel, sample: PathSample) -> HeldOut:
-    """The ``held_out_terms`` of the targets of ``joint``. A bank of paths computes them once."""
+    """The held-out terms of the Barber–Agakov bound on the targets of ``joint``, cached in any bank of paths."""
 
     def fit() -> HeldOut:
         with seeded(0):
@@ -49,7 +49,10 @@ def held_out(joint: JointModel, sample: PathSample) -> HeldOut:
 
 
 def paths_at(joint: JointModel, design: Tensor, count: int) -> tuple[PathSample, Tensor]:
-    """The runs that serve ``design``, from the model's bank or else ``count`` new ones; and its settings among them."""
+    """Joint draws at ``design``, from the model's bank of paths or else from ``count`` new runs.
+
+    Also returns the design's standardised settings ``[E]``, where E is 0 unless the draws span many settings.
+    """
     if joint.paths is not None:
         return joint.paths.sample(design)
     predictive = require("regression", PriorPredictive(joint, design, count))

@@ -9,24 +9,32 @@ import torch
 from torch import Tensor
 
 NINE_IN_TEN = 1.645
-"""The standard errors within which a normal estimate stays nine times in ten."""
+"""The half-width of a 90% normal confidence interval, in standard errors."""
 
 
 class Terms(NamedTuple):
-    """An estimator's Monte Carlo terms at one design, in nats, with its counts of prior draws and any bounds."""
+    """The raw output of an EIG estimator at one design: the Monte Carlo terms that an ``EIGEstimate`` averages.
+
+    Attributes:
+        values: independent terms ``[n]``, in nats, whose mean is the estimate. Those that are not finite get dropped.
+        num_samples: the number of prior draws behind the terms. It exceeds n if each term is the mean of a batch.
+        num_failed: the number of those draws whose simulation failed.
+        lower: an estimate of a lower bound on the EIG in nats, if the method gives one beside the mean of ``values``.
+        upper: an estimate of an upper bound on the EIG in nats, if the method gives one beside that mean.
+        is_bound: False if the method has found that, this time, its estimate is not a bound.
+        warnings: reasons to distrust the estimate. A public function issues them only for the estimate that it returns.
+        saturation: for sample reuse, the mean of 1 / effective sample size: near 0 is good, and 1 is the cap of log N
+            nats. It is NaN for other methods.
+    """
 
     values: Tensor
-    """Independent terms ``[n]`` whose mean is the estimate. Those that are not finite get dropped."""
     num_samples: int
     num_failed: int
     lower: float | None = None
     upper: float | None = None
     is_bound: bool = True
-    """False if the method has found that, this time, its estimate is no bound."""
     warnings: Sequence[str] = ()
-    """Reasons to distrust the estimate. The entry point issues them only for the estimate that it returns."""
     saturation: float = math.nan
-    """How near sample reuse is to its cap of log N (see ``is_saturated``); NaN for other methods."""
 
 
 @dataclass(frozen=True)

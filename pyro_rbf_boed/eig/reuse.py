@@ -25,12 +25,13 @@ _NESTED_ROWS, _FIRST_ROWS = 20_000, 192
 def reuse_nmc_eig(
     model: Model, design: Labelled, observation_labels: Labels, target_labels: Labels = None, N: int = 5000
 ) -> Tensor:
-    """The EIG ``[...]`` of designs ``[..., D]``, called as the estimators of ``pyro.contrib.oed.eig`` are.
+    """The EIG ``[...]`` in nats of designs ``[..., D]``, by sample-reuse nested Monte Carlo (Huan and Marzouk, 2013).
 
         EIG ≈ 1/N Σᵢ log[ p(yᵢ|θᵢ) / (1/N Σⱼ p(yᵢ|θⱼ)) ]
 
-    This is a lower bound, and cannot exceed log N. It is differentiable wherever the model is.
-    ``estimate_eig`` gives the same with its standard error and both bounds.
+    It is called as the estimators of ``pyro.contrib.oed.eig`` are. The result is a lower bound, and cannot exceed log
+    N. It is differentiable wherever the model is. ``estimate_eig`` gives the same with its standard error and both
+    bounds.
     """
     check_count("N", N, 2)
     with run_context(None, N, differentiable=True) as log:

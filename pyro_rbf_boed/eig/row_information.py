@@ -21,12 +21,15 @@ class RowInformation:
     """The linearised EIG of choices of rows at the settings of one ``design`` [D], from one simulation of the record.
 
     It is the mean over the n draws of ``linearized`` whose runs succeed. With independent readings, each row k has a
-    factor Jₖ of its Fisher information, and adding it to rows whose posterior covariance is Σ gains
-    ½ log det(I + JₖᵀΣJₖ) (Fedorov, 1972). Correlated Gaussian noise is taken at the first draw's prediction.
+    factor Jₖ of its Fisher information, and adding it to rows whose posterior covariance is Σ gains ½ log det(I +
+    JₖᵀΣJₖ) (Fedorov, 1972). Correlated Gaussian noise is taken at the first draw's prediction.
+
+    In the shapes, C counts the continuous parameters, T the readings of a record, K its candidate rows, R the rows of
+    one choice, and r the rank of a row's factor.
 
     Attributes:
         records: the prediction ``[n, T]`` at each draw.
-        failed_share: of the draws.
+        failed_share: the share of the draws at which a run failed.
     """
 
     def __init__(self, linearized: LinearizedEIG, design: Tensor) -> None:
@@ -39,9 +42,9 @@ class RowInformation:
         self.params = take(noise_values(experiment.rivals, latents), good.repeat_interleave(count))
         self.axes = linearized.target_axes[good] if linearized.joint.nuisances else None
         self.slopes = differences(records) / linearized.step
-        """``[n, C, T]``, in the outputs' units."""
+        """The records' derivatives ``[n, C, T]`` in the whitened parameters, in the outputs' units."""
         self.factors: Tensor | None = None
-        """``[n, K, r, C]``, each row's Jₖᵀ; None under correlated noise."""
+        """Each candidate row's factor Jₖᵀ, ``[n, K, r, C]``; None under correlated noise."""
         if len(records) and not self._noise_of(self.selection.rows(design)[None]).event_shape:
             step = max(_FLOATS // (records[0].numel() * _SCORES // 4), 1)
             parts = [self._factors(records, rows) / linearized.step for rows in torch.arange(len(records)).split(step)]
@@ -49,7 +52,7 @@ class RowInformation:
             self.factors = torch.cat([torch.nn.functional.pad(x, (0, 0, 0, rank - x.shape[2])) for x in parts])
 
     def __call__(self, rows: Tensor) -> Tensor:
-        """The EIG ``[B]`` in nats of B choices of ``rows`` [B, n]. It is quickest if they differ in one column only."""
+        """The EIG ``[B]`` in nats of B choices of ``rows`` [B, R]. It is quickest if they differ in one column only."""
         varying = (rows != rows[0]).any(0)
         if self.factors is not None and varying.sum() == 1:
             return self._swaps(rows[0, ~varying], rows[:, varying][:, 0])
@@ -61,7 +64,7 @@ class RowInformation:
         return torch.cat([self._gain(self._fisher(part)) for part in rows.split(step)])
 
     def by_count(self, rows: Tensor) -> Tensor:
-        """The EIG ``[count + 1]`` of the best 0, 1, … of the chosen ``rows`` [n], by backward elimination."""
+        """The EIG ``[count + 1]`` in nats of the best 0, 1, … of the chosen ``rows`` [R], by backward elimination."""
         kept, first = list(range(len(rows))), len(self.selection.readout.taken)
         gains = [self(rows[None])[0]]
         while len(kept) > first:
@@ -72,13 +75,16 @@ class RowInformation:
         return torch.stack(gains[::-1])
 
     def _by_readings(self, count: int) -> bool:
-        """Whether so many rows have far fewer readings than there are parameters, and the EIG is about all of those."""
+        """Whether to take determinants over the readings of ``count`` rows, and not over the parameters.
+
+        That needs independent noise, no nuisances, and under a third as many readings as parameters.
+        """
         return (
             self.factors is not None and self.axes is None and 3 * count * self.factors.shape[2] < self.slopes.shape[1]
         )
 
     def _noise_of(self, rows: Tensor) -> torch.distributions.Distribution:
-        """The base distribution of the noise on choices of ``rows`` [B, n], at the first draw."""
+        """The base distribution of the noise on choices of ``rows`` [B, R], at the first draw."""
         prediction = self.records[0, self.selection.columns(rows, self.records.shape[1])]
         design = self.selection.design(self.design, rows[:, -self.selection.readout.count :])
         fn = self.noise.likelihood(prediction, take(self.params, torch.zeros(len(rows)).long()), design, rows)
@@ -107,7 +113,7 @@ class RowInformation:
         return factors if factors.shape[2] < count else torch.linalg.qr(factors, mode="r")[1]
 
     def _fisher(self, rows: Tensor, subsets: Tensor | None = None) -> Tensor:
-        """The Fisher matrices ``[B, n, C, C]`` of choices of ``rows`` [B, n], or of the ``subsets`` [B, k] of each."""
+        """The Fisher matrices ``[B, n, C, C]`` of choices of ``rows`` [B, R], or of the ``subsets`` [B, k] of each."""
         kept = rows if subsets is None else rows.gather(1, subsets)
         if self.factors is not None:
             return fisher_information(self.factors[:, kept].flatten(2, 3).mT).transpose(0, 1)
@@ -130,7 +136,7 @@ class RowInformation:
         """The EIG ``[B]`` of the rows ``others`` together with each of the ``candidates`` [B]."""
         assert self.factors is not None
         factors = self.factors[:, candidates]
-        if self._by_readings(len(others) + 1):  # the same, by the Schur complement of the others' readings
+        if self._by_readings(len(others) + 1):  # by the Schur complement of the others' readings
             known = self.factors[:, others].flatten(1, 2)
             root = torch.linalg.cholesky(known @ known.mT + torch.eye(known.shape[1]))
             shared = factors.flatten(1, 2) @ torch.linalg.solve_triangular(root, known, upper=False).mT

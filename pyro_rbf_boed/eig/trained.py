@@ -59,7 +59,7 @@ class _Matched(poutine.messenger.Messenger):
 class Trained:
     """Builds, trains and evaluates the ``guides`` of one variational ``method`` at one design.
 
-    One class serves all, since Pyro's estimators take their arguments in the same order.
+    It serves every such method, since Pyro's estimators take their arguments in the same order.
     """
 
     def __init__(self, method: str, joint: JointModel, design: Tensor, *guides: GuideLike) -> None:

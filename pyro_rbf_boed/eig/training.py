@@ -58,7 +58,7 @@ def private_parameters(spared: Iterable[Tensor] = ()) -> Iterator[None]:
 
 
 def without_gradients(joint: JointModel) -> Callable[[Tensor], Draws]:
-    """The model as a source of training data. The guides learn without the simulator's gradients."""
+    """Wrap the model in ``torch.no_grad``, so that guides train on its draws without the simulator's gradients."""
     return torch.no_grad()(joint.__call__)
 
 

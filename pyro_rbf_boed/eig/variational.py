@@ -13,7 +13,7 @@ from torch import Tensor
 from .._utils.tensors import check_choice, check_count
 from ..models.draws import Draws
 from ..models.joint import JointModel
-from .applicability import refusal
+from .applicability import require_evidence
 from .crosscheck import crosschecked
 from .guides import FlowPosterior, GaussianPosterior, LikelihoodGuide, MarginalGuide
 from .result import Terms
@@ -24,7 +24,7 @@ _CONTRASTS = 1000
 
 
 def _rate(learning_rate: float | None, usual: float, *guides: GuideLike) -> float:
-    """The ``learning_rate``, or by default the ``usual`` one, times ten if all the guides are plain functions.
+    """Return ``learning_rate`` if given; otherwise ``usual``, or ten times that if all the guides are plain functions.
 
     A function's few parameters have further to go than a network's many.
     """
@@ -116,10 +116,7 @@ def vnmc(
     """
     check_count("num_inner", num_inner)
     trained = _trained_posterior("vnmc", joint, design, guide, num_steps, batch_size, learning_rate)
-    if (evidence := trained.predictive.log_evidence) is None:
-        raise refusal(
-            "vnmc", trained.predictive, "needs the evidence of the earlier data, which is too hard to estimate"
-        )
+    evidence = require_evidence("vnmc", trained.predictive)
 
     def weighted(model: Callable[[Tensor], Draws], designs: Tensor) -> None:
         draws = model(designs)

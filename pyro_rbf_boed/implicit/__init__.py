@@ -1,1 +1,1 @@
-"""Random simulators, which have no likelihood: their paths, and posteriors that are regressed on those."""
+"""Likelihood-free inference for random simulators, by posteriors that are regressed on their runs (paths)."""

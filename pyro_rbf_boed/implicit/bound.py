@@ -19,10 +19,10 @@ _SHAPE_LOSS = 0.012  # nats for each parameter: what the bound lacked on ample p
 
 
 class HeldOut(NamedTuple):
-    """Each path's held-out log q(θ | y) − log p(θ), less a control variate. Their mean is the bound, in nats."""
+    """The Barber–Agakov bound on a sample of paths: its held-out terms, and an estimate of how loose it is."""
 
     terms: Tensor
-    """``[N]``."""
+    """Each path's held-out log q(θ | y) − log p(θ) less a control variate, ``[N]``. The bound is their mean."""
     gap: float
     """How far the EIG may lie above the bound, in nats.
 
@@ -79,7 +79,7 @@ def rough_terms(targets: TargetScores, sample: PathSample) -> Tensor:
 
 
 def _controlled(terms: Tensor, targets: TargetScores, scored: Scored) -> Tensor:
-    """The ``terms`` [N] less their regression on functions of the targets, which takes out the luck of their draw."""
+    """Subtract from ``terms`` [N] their regression on control variates: functions of the targets with mean zero."""
     controls = targets.controls(scored)
     return terms - controls @ RidgeRegression(controls, terms[:, None]).weights[:, 0]
 

@@ -1,4 +1,4 @@
-"""The density of some normal scores given features, by regressions of each one's location, scale and skew."""
+"""Conditional densities of normal scores, by regressions of their location, scale and skew; and a classifier."""
 
 import math
 from collections.abc import Sequence
@@ -31,11 +31,12 @@ def fit_scale(features: Tensor, residuals: Tensor, num_steps: int) -> tuple[Ridg
 
 
 class ConditionalDensity:
-    """The density of one column ``u`` [N, 1], given ``features`` [N, M] and a few ``statistics`` [N, L].
+    """The density of one column ``u`` [N, 1], given ``features`` [N, M] and a few summary ``statistics`` [N, L].
 
-    It is u = μ + σ·bend(ε), where μ, log σ and the skew of the bend are ridge regressions, as in Rigby and
-    Stasinopoulos (2005). ε is standard normal, or a mixture of Gaussians if the residuals plainly are not, as when
-    mirrored parameters give the same data. The scale is fitted to leave-one-out residuals, so it is not too small.
+    It is u = μ + σ·g(ε), where g is a monotone map that adds skew, the inverse of ``_unbend``. μ, log σ and the skew
+    are ridge regressions, as in the GAMLSS models of Rigby and Stasinopoulos (2005). ε is standard normal, or a mixture
+    of Gaussians if the residuals' kurtosis is plainly not normal, as when mirrored parameters give the same data. The
+    scale is fitted to leave-one-out residuals, so it is not too small.
     """
 
     def __init__(self, features: Tensor, statistics: Tensor, u: Tensor) -> None:
@@ -46,7 +47,7 @@ class ConditionalDensity:
         self.location = RidgeRegression(many, u)
         self.log_variance, held_out = fit_scale(few, self.location.residuals, 4)
         self.limits = held_out.aminmax()
-        """Of the log variance, which would otherwise be extrapolated to any value."""
+        """The least and greatest held-out log variances, to which predictions are clamped so as not to extrapolate."""
         z = self.location.residuals / (held_out / 2).exp()
         self.skew = RidgeRegression(few, (z**3 - 3 * z).clamp(-12, 12) / 2)
         errors = _unbend(z, self.skew(few).clamp(-_MOST_SKEW, _MOST_SKEW))[0]
@@ -76,7 +77,7 @@ class ConditionalDensity:
         return base + (log_slope - log_scale)[:, 0]
 
     def sample(self, features: Tensor, statistics: Tensor) -> Tensor:
-        """One draw ``[N, 1]`` for each row."""
+        """Draw u ``[N, 1]``, once for each row of ``features`` [N, M] and ``statistics`` [N, L]."""
         location, log_scale, skew = self._parameters(features, statistics)
         x = (self.errors.sample(len(location)) if self.errors else torch.randn_like(location)) - skew
         z = (x + skew * (x.square() + 1 - skew.square()).sqrt()) / (1 - skew.square())
@@ -87,7 +88,10 @@ _MEAN_BEND = 0.36  # E[√(1 + ε²) − 1], which keeps the skew from moving th
 
 
 def _unbend(z: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
-    """The error ε = x − b·(√(1 + x²) − 1) at x = z + 0.36·b for the ``skew`` b, and log dε/dz."""
+    """Remove the ``skew`` b from standardised residuals ``z``, and return the errors ε and log dε/dz.
+
+    The map is ε = x − b·(√(1 + x²) − 1), at x = z + 0.36·b.
+    """
     x = z + _MEAN_BEND * skew
     root = (1 + x.square()).sqrt()
     return x - skew * (root - 1), (-skew * x / root).log1p()
@@ -120,7 +124,7 @@ class Autoregression:
         return total
 
     def sample(self, features: Tensor, settings: Tensor) -> Tensor:
-        """One draw ``[N, P]`` for each row."""
+        """Draw normal scores ``[N, P]``, once for each row of ``features`` [N, M] and ``settings`` [N, E]."""
         given, u = self._statistics(features, settings), features[:, :0]
         for column in self.columns:
             u = torch.cat([u, column.sample(features, torch.cat([given, u], 1))], 1)
@@ -150,7 +154,10 @@ class Classifier:
         return torch.cat([2 * statistics, self.bumps(statistics), features / 10], 1)
 
     def log_probs(self, features: Tensor) -> Tensor:
-        """``[N, count]``. None is far under 1/N, which no set of paths could show."""
+        """The classes' log probabilities ``[N, count]``, given ``features`` [N, M].
+
+        Each probability is at least about 1e-4, since a few thousand paths could not show a smaller one.
+        """
         return (
             (torch.from_numpy(self.fit.predict_proba(self._design_matrix(features).numpy())) + 1e-4)
             .log()

@@ -22,7 +22,10 @@ _Fitted = TypeVar("_Fitted")
 
 
 def remembered(joint: JointModel, key: Hashable, make: Callable[[], _Fitted]) -> _Fitted:
-    """``make()``, kept under ``key`` and the model's targets with its bank of paths, if it has one."""
+    """Return ``make()``, cached in the model's bank of paths under ``key`` and the model's targets.
+
+    A model without a bank calls ``make`` every time.
+    """
     if joint.paths is None:
         return make()
     if (key := (key, *joint.targets)) not in joint.paths.fitted:
@@ -31,12 +34,16 @@ def remembered(joint: JointModel, key: Hashable, make: Callable[[], _Fitted]) ->
 
 
 def target_scores(joint: JointModel) -> TargetScores:
-    """The ``TargetScores`` of ``joint``."""
+    """The map from the targets of ``joint`` to a class and normal scores, cached in any bank of paths."""
     return remembered(joint, "scores", lambda: TargetScores(joint))
 
 
 class PosteriorRegression:
-    """The posterior of the ``targets`` given any readings and settings, fitted to the paths of ``sample``."""
+    """An amortised posterior q(θ | y, settings) of the ``targets``, fitted to the paths of ``sample``.
+
+    A ``Classifier`` gives the probability of each class of the discrete targets. Within a class, an ``Autoregression``
+    gives the density of the other targets' normal scores.
+    """
 
     def __init__(self, targets: TargetScores, sample: PathSample) -> None:
         self.targets, self.features = targets, Features(sample)
@@ -67,7 +74,10 @@ class PosteriorRegression:
         return total
 
     def fisher_scores(self, scored: Scored, y: Tensor, settings: Tensor) -> list[Tensor]:
-        """By class, the gradient ``[n, P]`` of ``log_ratio`` in the normal scores: an estimate of ∇ log p(y | θ)."""
+        """Estimate the Fisher score ∇ log p(y | θ), by forward differences of ``log_ratio`` in the normal scores.
+
+        Returns a tensor ``[n, P]`` for each class, for the n rows of ``scored`` that belong to it.
+        """
         found, features = [torch.zeros_like(u) for u in scored.u], self.features(y, settings)
         centre = self.log_ratio(scored, features, settings)
         for j in range(max(u.shape[1] for u in scored.u)):

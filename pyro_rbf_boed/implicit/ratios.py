@@ -24,10 +24,10 @@ _ADVICE = "Check the data's units, their order and the prior."
 
 
 class RatioBias:
-    """What the log ratio of a ``posterior`` to the prior gains at each θ whatever the data, and should not.
+    """The systematic error, as a function of θ, in the log ratio of a fitted ``posterior`` to the prior.
 
-    A product of many ratios magnifies that. The true score ∇ log p(y | θ) has mean zero at every θ. So the bias is the
-    function of θ and the settings whose gradient best fits the estimated scores of the paths of ``sample``.
+    A product of many ratios magnifies that error. The true score ∇ log p(y | θ) has mean zero at every θ. So the bias
+    is the function of θ and the settings whose gradient best fits the estimated scores of the paths of ``sample``.
     """
 
     def __init__(self, posterior: PosteriorRegression, sample: PathSample) -> None:
@@ -48,7 +48,10 @@ class RatioBias:
 
 
 def _fit_potential(x: Tensor, gradients: Tensor) -> tuple[GaussianFeatures, Tensor]:
-    """A basis and its weights, for a function of ``x`` [N, P + E] with about those ``gradients`` [N, P]."""
+    """Fit a function of ``x`` [N, P + E] whose gradient in the first P columns matches ``gradients`` [N, P].
+
+    Returns its Gaussian basis and their weights, found by ridge regression.
+    """
     basis, steps = GaussianFeatures(x, min(12 * x.shape[1], 48), 1.5), _STEP * torch.eye(x.shape[1]).double()
     slopes = torch.cat([(basis(x + step) - basis(x)) / _STEP for step in steps[: gradients.shape[1]]])
     values = gradients.T.reshape(-1, 1)
@@ -57,12 +60,13 @@ def _fit_potential(x: Tensor, gradients: Tensor) -> tuple[GaussianFeatures, Tens
 
 
 def check_within_paths(joint: JointModel, data: Data) -> bool:
-    """Warn if some of the ``data`` lie outside all the paths of the model's bank, and return whether they do.
+    """Warn if some of the ``data`` lie outside the range of the model's simulated paths, and return whether they do.
 
-    Warn too of more replicates than the paths can do justice to.
+    It also warns if the bank has under 50 paths for each replicate of one design, so that intervals may be too narrow.
 
     Raises:
-        UnexplainedDataError: if they lie beyond those by over three times their range.
+        UnexplainedDataError: if a reading or an increment lies outside the paths by over three times their range.
+        ValueError: if an observation has the wrong number of readings.
     """
     assert joint.paths is not None
     found = False
@@ -113,7 +117,10 @@ def log_likelihood_ratios(joint: JointModel, latents: Params, data: Data) -> Ten
 
 
 def _log_ratios(joint: JointModel, scored: Scored, design: Tensor, y: Tensor, seen: Tensor, count: int) -> Tensor:
-    """The ratios ``[k, N]`` of those readings ``y`` [k, S] that were ``seen`` at ``design``, of ``count`` in all."""
+    """The log likelihood ratios ``[k, N]`` of k replicates at ``design``, for the N ``scored`` values of θ.
+
+    ``y`` [k, S] holds only the readings in the mask ``seen``. ``count`` is the number of observations at all designs.
+    """
     assert joint.paths is not None
     sample, at = joint.paths.sample(design)
     if not seen.all():

@@ -1,4 +1,4 @@
-"""A model's targets as a class and as normal scores, in which their prior is simple."""
+"""A model's targets as a class, for the discrete ones, and normal scores, whose marginal priors are N(0, 1)."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,13 @@ _LEAST_TIES = 6  # of one value among the draws, which rounding would not cause
 
 
 class Scored(NamedTuple):
-    """Values of the targets: the index ``[N]`` of each one's class, and for each class its rows and their scores."""
+    """N values of the targets, each as a class and normal scores. ``TargetScores`` makes them.
+
+    Attributes:
+        labels: the index ``[N]`` of each value's class.
+        rows: for each class, the indices ``[n]`` of the values that belong to it.
+        u: for each class, the normal scores ``[n, P]`` of those values.
+    """
 
     labels: Tensor
     rows: list[Tensor]
@@ -84,7 +90,7 @@ class ClassScores:
 
 
 def polynomials(u: Tensor) -> Tensor:
-    """The first three powers ``[N, 3P]`` of scores ``[N, P]``, scaled to about unit variance."""
+    """The polynomials u, u² and u³ − 3u, ``[N, 3P]``, of normal scores ``u`` [N, P], scaled to about unit variance."""
     return torch.cat([u, u.square() / 1.4, (u**3 - 3 * u) / 2.4], 1)
 
 
@@ -99,7 +105,6 @@ class TargetScores:
     """
 
     def __init__(self, joint: JointModel) -> None:
-        self.joint = joint
         with seeded(0):
             draws = joint.draw_latents(design := joint.designs[0], _DRAWS)
             if joint.derived:
@@ -140,7 +145,10 @@ class TargetScores:
         return all(x is None or x.prior is None for x in self.classes)
 
     def __call__(self, values: Params, jitter: bool = False) -> Scored:
-        """Score the targets' ``values`` [N, *event]. With ``jitter``, counts are spread as they are for fitting."""
+        """Map the targets' ``values`` [N, *event] to classes and normal scores.
+
+        With ``jitter``, counts are dequantised by uniform noise, as they are for fitting a density.
+        """
         labels = self._labels(values)
         rows = [(labels == index).nonzero()[:, 0] for index in range(len(self.classes))]
         u = [
@@ -150,7 +158,10 @@ class TargetScores:
         return Scored(labels, rows, u)
 
     def values(self, scored: Scored) -> Params:
-        """The inverse of a call. The parameters of a rival model that does not hold get placeholder values."""
+        """Map classes and normal scores back to the targets' values ``[N, *event]``.
+
+        The parameters of a rival model that does not hold get placeholder values.
+        """
         found = {site: x.repeat_interleave(len(scored.labels), 0) for site, x in self.example.items()}
         sizes = [self.example[site].numel() for site in self.discrete]
         for site, level in zip(self.discrete, self.levels[scored.labels, 1:].split(sizes, 1) if sizes else ()):

@@ -25,7 +25,7 @@ def _ranks(scores: Tensor) -> Tensor:
 
 
 def rough_features(sample: PathSample) -> Tensor:
-    """A few of the ``Features`` ``[N, M]`` of the ``sample``'s own paths, which are far quicker to make and fit."""
+    """A small set of regression features ``[N, M]`` of the paths of ``sample``, quicker to fit than ``Features``."""
     if sample.y.shape[1] > _MOST_JOINT or sample.settings.shape[1]:
         return Features(sample, 32)(sample.y, sample.settings)
     scores = NormalScores(sample.y)(sample.y).clamp(-4, 4)
@@ -56,7 +56,7 @@ class Features:
         return torch.cat([scores[:, : self.count * (self.count <= _MOST_JOINT)], 1.5 * settings], 1)
 
     def __call__(self, y: Tensor, settings: Tensor) -> Tensor:
-        """The features ``[N, M]``."""
+        """The regression features ``[N, M]`` of readings ``y`` [N, S] at standardised ``settings`` [N, E]."""
         scores = self.scores(with_increments(y, self.stride)).clamp(-4, 4)
         ranks, weights = _ranks(scores), scores.new_full(scores.shape[1:], _INCREMENT_WEIGHT)
         weights[: self.count] = 1
@@ -72,7 +72,7 @@ class Features:
         return torch.cat([*parts, *([self.bumps(self._joint(scores, settings))] if self.bumps else [])], 1)
 
     def _pooled(self, y: Tensor, scores: Tensor) -> Tensor:
-        """Averages along a long record, such as its roughness and its memory, which no single reading shows."""
+        """Time-series summaries of a long record: its increment sizes, spread, autocorrelations and extremes."""
         levels, steps = scores[:, : self.count], scores[:, self.count :]
         white = with_increments(((y - self.mean) / self.scale).clamp(-30, 30), self.stride)[:, self.count :]
         centred, found = levels - levels.mean(1, keepdim=True), []

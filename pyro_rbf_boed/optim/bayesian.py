@@ -30,9 +30,9 @@ class BayesianOptimization:
     num_evaluations: int
     """The most designs in the history, those of ``start`` among them."""
     num_initial: int
-    """Quasi-random designs to begin with, if ``start`` has no score. More follow until one has."""
+    """How many quasi-random designs to begin with if no design of ``start`` has a score. More follow if needed."""
     batch_size: int = 1
-    """Proposals from each fit of the Gaussian process."""
+    """The number of proposals from each fit of the Gaussian process."""
     noisy: bool = True
     """Use noisy expected improvement. Otherwise a lone proposal takes the closed form, which is quicker."""
     min_improvement: float = 0.0
@@ -57,9 +57,10 @@ class BayesianOptimization:
         return history
 
     def _extended(self, criterion: Criterion, space: DesignSpace, history: History, design: Tensor) -> History:
-        """Add ``design`` [D] to the history.
+        """Add ``design`` [D] to the history, if there is room.
 
-        If it has no score, also add the last design that has one on the way to it. The best often lies on that edge.
+        If the criterion is undefined there, also add the last design that has a score on the line from the incumbent to
+        it. The best design often lies on that edge.
         """
         if len(history.designs) < self.num_evaluations:
             history = history.extended(criterion, design[None])

@@ -19,7 +19,7 @@ class _Tuning:
     """The constants of ``CompositeOptimization``, as set on ``benchmarks/settings.py`` with seeds of their own."""
 
     exploration: float = 2.0
-    """Standard errors in the upper confidence bound at first. They fall to 0 by the last evaluation."""
+    """The initial weight on the standard error in the upper confidence bound. It falls linearly to 0 at the horizon."""
     first_fit: int = 30
     """Adam steps on the Gaussian processes' marginal likelihood, when they are first fitted."""
     later_fit: int = 4
@@ -43,17 +43,19 @@ _SCALE = math.sqrt(12)  # gives the unit cube a variance of 1 along each axis
 
 
 class CompositeOptimization:
-    """Maximises a ``CompositeCriterion`` by the upper confidence bound of a ``JacobianGP``.
+    """Bayesian optimisation of a composite function (Astudillo and Frazier, 2019), by upper confidence bounds.
 
-    It moves the settings alone. Every design that it tries has the rows of a readout that the first of ``start`` has.
+    It maximises a ``CompositeCriterion``, whose Jacobians a ``JacobianGP`` models. Only the simulator's settings move:
+    every design that it proposes keeps the readout rows of the first design of ``start``.
 
     Args:
         num_evaluations: the most designs in the history, those of ``start`` among them.
-        horizon: the number of evaluations by which it has stopped exploring, if a later search goes on from this one.
-        batch_size: proposals from each fit, which are evaluated together.
+        horizon: the number of evaluations at which the weight on exploration reaches 0; by default ``num_evaluations``.
+            Give more if a later search goes on from this one.
+        batch_size: the number of proposals from each fit, which are evaluated together.
 
     Attributes:
-        model: after a search, the model through all its evaluations; None if none of them had a score.
+        model: after a search, the ``JacobianGP`` fitted to all its successful evaluations; None if there were none.
     """
 
     def __init__(self, num_evaluations: int, horizon: int | None = None, batch_size: int = 1) -> None:
@@ -84,7 +86,10 @@ class CompositeOptimization:
         return history
 
     def _propose(self, model: JacobianGP, history: History, count: int) -> Tensor:
-        """Up to ``count`` new feasible designs, each the best by the bound that keeps away from those before it."""
+        """Up to ``count`` new feasible designs ``[q, D]``, chosen one at a time and kept apart from each other.
+
+        Each maximises the upper confidence bound, or fills a gap if no bound is clearly above the incumbent's score.
+        """
         weight, chosen = _TUNING.exploration * max(1 - len(history.designs) / self.horizon, 0), history.designs[:0]
         for number in range(count):
             gap = _TUNING.least_gap * (1 + 9 * bool(number))
@@ -148,7 +153,10 @@ def _mutate(x: Tensor) -> Tensor:
 
 
 def _initial(space: DesignSpace, count: int, like: Tensor) -> Tensor:
-    """``count`` quasi-random designs, with the rows of ``like`` [n, D]. A range from 0 is sampled most near 0."""
+    """Draw ``count`` quasi-random designs that have the readout rows of the first of ``like`` [n, D], if there is one.
+
+    A variable whose range starts at 0 is sampled most densely near 0.
+    """
     if not count:
         return space.no_designs
     designs = space.sample(count)
@@ -158,7 +166,7 @@ def _initial(space: DesignSpace, count: int, like: Tensor) -> Tensor:
 
 
 def _joined(first: Tensor, second: Tensor) -> Tensor:
-    """Two batches of jacobians as one. Columns of zeros, which change no gain, make them equally wide."""
+    """Concatenate two batches of Jacobians ``[K, n, C, T]``, padding T with zeros, which change no gain."""
     width = max(first.shape[3], second.shape[3])
     return torch.cat([torch.nn.functional.pad(x, (0, width - x.shape[3])) for x in (first, second)])
 

@@ -18,9 +18,9 @@ class Scores(NamedTuple):
     """A criterion's values at K designs."""
 
     value: Tensor
-    """``[K]``; NaN for a design that has none, as where too many simulations fail."""
+    """The scores ``[K]``; NaN for a design that has none, as where too many simulations fail."""
     stderr: Tensor
-    """``[K]``, the uncertainty of each value, which an optimiser may treat as independent noise."""
+    """The standard errors ``[K]`` of the scores, which an optimiser may treat as independent noise."""
 
 
 class Criterion(ABC):
@@ -28,9 +28,9 @@ class Criterion(ABC):
 
     @abstractmethod
     def __call__(self, designs: Tensor, fidelity: float = 1.0) -> Scores:
-        """Score flat ``designs`` [K, D], on that share of the usual number of draws.
+        """Score flat ``designs`` [K, D]. ``fidelity`` is the share of the usual number of Monte Carlo draws to use.
 
-        An optimiser may ask about a design many times, so a criterion that is slow remembers its full-fidelity scores.
+        An optimiser may ask about a design many times, so a criterion that is slow caches its full-fidelity scores.
         """
 
     def is_defined(self, design: Tensor) -> bool:
@@ -38,16 +38,19 @@ class Criterion(ABC):
         return True
 
     def objective(self, design: Tensor) -> Tensor:
-        """A scalar estimate of the score on fresh random numbers, differentiable in ``design`` [D].
+        """A scalar estimate of the score, differentiable in ``design`` [D]. Each call may use fresh random numbers.
 
         Raises:
-            NotApplicableError: if there is none.
+            NotApplicableError: if the criterion has no gradient in the design.
         """
         raise NotApplicableError(f"{type(self).__name__} has no gradient in the design.")
 
 
 class CompositeCriterion(Criterion):
-    """A score that is a cheap, known function of costly matrices: the mean over n draws of a gain from each one's."""
+    """A criterion that is a cheap, known function of expensive Jacobians, such as the Fisher EIG.
+
+    The score is the mean, over n prior draws, of the ``gains`` of each draw's ``jacobians``.
+    """
 
     @abstractmethod
     def jacobians(self, designs: Tensor) -> Tensor:
@@ -100,7 +103,7 @@ class History(NamedTuple):
 
 
 class Optimizer(Protocol):
-    """A way to maximise any ``Criterion``. It draws its random numbers from torch's stream."""
+    """The interface of an optimiser, which maximises any ``Criterion``. It draws from torch's random stream."""
 
     def __call__(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
         """Search ``space``, given the designs ``start`` [n, D] that were tried before. There may be none."""

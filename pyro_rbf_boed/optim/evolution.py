@@ -35,10 +35,10 @@ class EvolutionStrategy:
     """In the last generation of ``resume``: the fidelity, the number of designs that it keeps, and their children."""
 
     def resume(self, criterion: Criterion, space: DesignSpace, start: Tensor) -> History:
-        """Go on from the designs ``start`` [n, D], best first, that a criterion much like this one has favoured.
+        """Run a short search from the designs ``start`` [n, D], best first, that a similar criterion has favoured.
 
-        Those should lie on several peaks. It takes one generation for each free variable. Candidates are all screened
-        afresh.
+        The starts should lie on several peaks. The search takes one generation for each free variable, or is a full one
+        if no start lies in ``space``. A list of candidates is screened afresh instead.
         """
         fidelity, kept, born = self.resumed
         if space.candidates is not None:
@@ -81,7 +81,11 @@ class EvolutionStrategy:
         return history
 
     def _mutate(self, space: DesignSpace, parents: Tensor, others: Tensor, count: int) -> Tensor:
-        """Children of ranked ``parents``: Gaussian steps along some axes, or differences between good ``others``."""
+        """Make ``count`` feasible children of ``parents``, which are ranked best first.
+
+        A child takes a Gaussian step along some axes; or, as in differential evolution, a step along the difference
+        between one of the best ``others`` and a parent.
+        """
 
         def pick(designs: Tensor) -> Tensor:
             return designs[(len(designs) * torch.rand(count) ** 2).long()]
@@ -103,7 +107,11 @@ class EvolutionStrategy:
 
 
 def _select(space: DesignSpace, ranked: Tensor, count: int) -> Tensor:
-    """The best half of ``count`` designs, and then the best that lie far from those, in case another peak is higher."""
+    """Select up to ``count`` of the designs ``ranked`` [n, D], which come best first, and keep them diverse.
+
+    Half are simply the best. Each of the rest is the best that lies far from all those chosen, in case another peak is
+    higher.
+    """
     unit, chosen = space.to_unit(ranked), list(range(min(count // 2, len(ranked))))
     is_far = (torch.cdist(unit, unit) > 0.03).numpy()
     while len(chosen) < count and (far := is_far[chosen].all(0)).any():

@@ -24,9 +24,9 @@ class CoordinateExchange:
     num_levels: int | None = None
     """The most values of a readout's row to try at once, half of them near the present one. None tries all."""
     num_points: int = 6
-    """The values of any other variable to try at once."""
+    """The number of values to try at once of a variable that is not a readout's row."""
     shrink: float = 0.4
-    """The factor by which those close in on the present one from pass to pass."""
+    """The factor by which the range of a variable's trial values shrinks about its present value, from pass to pass."""
     fidelity: float = 1.0
     rows_only: bool = False
     """Leave a design's settings as they are, and exchange only its readout's rows."""
@@ -59,7 +59,7 @@ class CoordinateExchange:
         return design
 
     def trials(self, space: DesignSpace, design: Tensor, index: int, reach: float = 1.0) -> Tensor:
-        """``design`` [D], and then the feasible designs that differ from it in the variable at ``index``.
+        """The trial designs ``[K, D]`` of one exchange: ``design`` [D], and feasible changes of its variable ``index``.
 
         A variable with many values moves by up to ``reach`` times its range: to either end, to one random point in each
         equal part between them, and to some points just above a lower bound of 0.
@@ -88,7 +88,10 @@ class CoordinateExchange:
 
 
 def _swapped(space: DesignSpace, design: Tensor, index: int) -> Tensor:
-    """``design`` with the setting at ``index`` and the next in each other's places, ``[1, D]``; or no designs."""
+    """Swap the setting at ``index`` of ``design`` [D] with the next one, giving ``[1, D]``.
+
+    The result has no rows unless the two have the same range, and the swap gives a different, feasible design.
+    """
     pair, variables = [index, index + 1], list(space.variables.values())
     if index + 1 == len(design) or space.is_row[pair].any() or variables[index] != variables[index + 1]:
         return space.no_designs

@@ -15,16 +15,16 @@ _MOMENTUM, _MEMORY = 0.8, 20  # under constraints; the second is the steps over 
 
 @dataclass(frozen=True)
 class GradientAscent:
-    """Adam (Kingma and Ba, 2015) with a cosine decay, projected onto the constraints after each step.
+    """Projected gradient ascent by Adam (Kingma and Ba, 2015), with a cosine decay of the step size.
 
-    It climbs from each design of ``start``, and the history holds the end points. Under constraints all the variables
-    share one step size. With one each, the projection would come to rest where the slopes' signs balance, and not
-    their sizes.
+    It climbs from each design of ``start``, and the history holds the end points. Under constraints it uses momentum on
+    a normalised gradient instead, so that all the variables share one step size. With one each, the projection would
+    come to rest where the slopes' signs balance, and not their sizes.
     """
 
     num_steps: int = 200
     learning_rate: float = 0.05
-    """Adam's first step size, as a share of each variable's range."""
+    """The initial step size, as a share of each variable's range."""
     difference_fidelity: float | None = None
     """If the criterion has no gradient, take central differences of it at this fidelity. With None, raise."""
 

@@ -25,7 +25,7 @@ class JacobianGP(Criterion):
     """
 
     def __init__(self, criterion: CompositeCriterion, space: DesignSpace, axes: Tensor) -> None:
-        """``axes`` is a mask of the unit cube's axes that vary."""
+        """Set the initial hyperparameters. ``axes`` is a mask of the unit cube's axes along which the designs vary."""
         self.criterion, self.space, self.axes = criterion, space, axes
         self._is_choice = torch.zeros_like(axes).index_fill(0, torch.tensor(space.choices).long(), True)[axes]
         self._curvature_prior = _LOG_CURVATURE * space.starts_at_zero[axes].double()
@@ -48,9 +48,10 @@ class JacobianGP(Criterion):
         return self.space.snap(self.space.from_unit(unit))
 
     def fit(self, designs: Tensor, jacobians: Tensor, best: int, num_steps: int) -> None:
-        """Condition on the finite ``jacobians`` [K, n, C, T] of ``designs`` [K, D], after some steps on the likelihood.
+        """Condition on the finite ``jacobians`` [K, n, C, T] of ``designs`` [K, D].
 
-        Errors are measured against the information at the ``best`` design, so its weakest directions count in full.
+        The hyperparameters first take ``num_steps`` Adam steps on their posterior density. The Jacobians are whitened
+        by the posterior precision at the design of index ``best``, so errors in its weakest directions count in full.
         """
         self._root = torch.linalg.cholesky(torch.eye(jacobians.shape[2]) + jacobians[best] @ jacobians[best].mT)
         whitened = torch.linalg.solve_triangular(self._root, jacobians, upper=False)
@@ -87,7 +88,10 @@ class JacobianGP(Criterion):
         return Scores(values.detach(), variances.sum(0).sqrt())
 
     def _kernel(self, a: Tensor, b: Tensor, groups: int) -> Tensor:
-        """Matérn 5/2 plus a constant, ``[G, len(a), len(b)]``. Options of a choice are only alike or unlike."""
+        """The Matérn 5/2 kernel plus a constant, ``[G, len(a), len(b)]``, for G ``groups`` of columns.
+
+        Along a ``Choice``, the distance is 0 between equal options and 1 between different ones.
+        """
         gaps = (a[:, None] - b).square()
         gaps = gaps.where(~self._is_choice, (gaps > 1e-12).double()) if self._is_choice.any() else gaps
         squares = (5 * (2 * self._log_inverse_scales[:groups]).exp() @ gaps.flatten(0, 1).T).view(

@@ -1,4 +1,4 @@
-"""A Gaussian process through a search's history, and where by that the best design may still be."""
+"""A Gaussian process fitted to a search's history, and its predictions of where the best design may lie."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,16 +24,20 @@ _NEAR_WEIGHT = 0.1
 
 @contextmanager
 def gp_context() -> Iterator[None]:
-    """For work on a Gaussian process: with gradients, quietly, and on one thread, since its matrices are tiny."""
+    """Run Gaussian process work with gradients on, without BoTorch's retry warnings, and on one thread.
+
+    The matrices are too small to gain from more threads.
+    """
     with botorch_retry_warnings_ignored(), torch.enable_grad(), num_threads(1):
         yield
 
 
 def fit_gp(space: DesignSpace, history: History) -> SingleTaskGP:
-    """An ARD Matérn 5/2 Gaussian process over the unit cube, through each score with its own variance.
+    """Fit a Gaussian process over the unit cube to the ``history``, with each score's own noise variance.
 
-    The options of a ``Choice`` are only alike or unlike. A design with no score is given its nearest neighbour's, less
-    an amount that grows with the distance. That steers a search away, where a cliff would spoil the fit.
+    The kernel is ARD Matérn 5/2; or, if the space has a ``Choice``, that of BoTorch's ``MixedSingleTaskGP``, which
+    treats the options as unordered. A design with no score is given its nearest neighbour's, less an amount that grows
+    with the distance. That steers a search away, where a cliff would spoil the fit.
     """
     unit, values, known = space.to_unit(history.designs), history.value, history.value.isfinite()
     gap, neighbour = torch.cdist(unit, unit[known]).min(1)
@@ -60,9 +64,11 @@ def predict(space: DesignSpace, gp: SingleTaskGP, designs: Tensor) -> tuple[Tens
 
 
 class GaussianProcessScore(Criterion):
-    """The Gaussian process of ``fit_gp``, as a criterion. A design nearest to one that had no score has none.
+    """A criterion that predicts scores by a Gaussian process fitted to a ``history`` of n designs.
 
-    ``errors`` [n] are further standard errors of the ``history``, which its neighbours share and so cannot average out.
+    The score is NaN where the nearest evaluated design had none. ``errors`` [n] are systematic errors of the history's
+    scores, which neighbouring designs share and the fit cannot average out. The nearest design's is added in quadrature
+    to the predictive standard deviation.
     """
 
     def __init__(self, space: DesignSpace, history: History, errors: Tensor) -> None:
@@ -77,23 +83,30 @@ class GaussianProcessScore(Criterion):
 
 
 def neighbours(space: DesignSpace, designs: Tensor, index: int) -> Tensor:
-    """Which of ``designs`` [n, D] have no other between them and the one at ``index``, as in a Gabriel graph."""
+    """A mask ``[n]`` of the ``designs`` [n, D] that neighbour the one at ``index`` in their Gabriel graph.
+
+    Two designs are neighbours if no other lies inside the sphere that has them as its diameter, in the unit cube.
+    """
     unit = space.to_unit(designs)
     squares = (unit[:, None] - unit).square().sum(2)
     return (squares[index] + squares >= squares[index, :, None]).all(1)
 
 
 class Landscape(NamedTuple):
-    """A GP's view of many feasible designs, of which the first are those evaluated."""
+    """A Gaussian process's predictions at K feasible designs, of which the first are those already evaluated."""
 
     designs: Tensor  # [K, D]
     mean: Tensor  # [K]
     sd: Tensor  # [K]
-    weight: Tensor  # [K], less for the many that lie about the best
+    weight: Tensor  # [K], a sampling weight, lower for the designs that cluster about the best
 
 
 def spread_about(space: DesignSpace, evaluated: Tensor, best: Tensor) -> tuple[Tensor, Tensor]:
-    """Two sets of feasible designs: those ``evaluated`` with many about the ``best`` [k, D], and some everywhere."""
+    """Two sets of feasible designs ``[·, D]``, a local one and a space-filling one.
+
+    The local set is the designs ``evaluated``, followed by random ones that cluster about the ``best`` [k, D]. In a
+    space of listed candidates it is ``evaluated`` alone.
+    """
     far = space.cover(_BROAD)
     if space.candidates is not None:
         return evaluated, far
@@ -103,7 +116,7 @@ def spread_about(space: DesignSpace, evaluated: Tensor, best: Tensor) -> tuple[T
 
 
 def landscape(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Landscape:
-    """Designs everywhere, and more about the best of those ``evaluated`` [n, D], in case its peak is narrow."""
+    """Predict the score across the space, and densely about the best designs ``evaluated`` [n, D], for narrow peaks."""
     best = evaluated[predict(space, gp, evaluated)[0].argsort(descending=True)[:_NUM_BEST]]
     near, far = spread_about(space, evaluated, best)
     designs = torch.cat([near, far])
@@ -113,7 +126,12 @@ def landscape(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor) -> Landsc
 
 
 def sample_maximizers(space: DesignSpace, gp: SingleTaskGP, evaluated: Tensor, error: float, count: int) -> Tensor:
-    """``count`` designs, each drawn by its chance of beating the best, given an ``error`` in nats beside the GP's."""
+    """Draw designs ``[count, D]``, with replacement, in proportion to their squared probability of improvement.
+
+    Improvement is over the best prediction at the designs ``evaluated`` [n, D]. ``error`` is a standard deviation in
+    nats, which is added in quadrature to that of ``gp``. The ``Landscape`` weights offset the denser designs near the
+    best.
+    """
     designs, mean, sd, weight = landscape(space, gp, evaluated)
     chance = torch.special.ndtr((mean - mean[: len(evaluated)].max()) / (sd.square() + error**2).sqrt())
     return designs[torch.multinomial(weight * chance.square() + 1e-300, count, replacement=True)]

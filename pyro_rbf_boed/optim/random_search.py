@@ -1,4 +1,4 @@
-"""Optimisers that need no model of the score: quasi-random search, and one followed by a local method."""
+"""Optimisers that need no model of the score: quasi-random search, and multistart local search."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from .criterion import Criterion, History, Optimizer
 
 @dataclass(frozen=True)
 class RandomSearch:
-    """Scores Sobol designs until there are ``num_evaluations`` in all, or every candidate if there are no more."""
+    """Quasi-random search: scores ``start`` and new Sobol designs, up to ``num_evaluations`` in all.
+
+    In a space of listed candidates, the new designs are drawn from those without replacement.
+    """
 
     num_evaluations: int
 
@@ -23,9 +26,9 @@ class RandomSearch:
 
 @dataclass(frozen=True)
 class Multistart:
-    """A ``RandomSearch``, whose best ``num_starts`` designs a ``local`` optimiser improves.
+    """Multistart local search: a ``local`` optimiser improves the best ``num_starts`` designs of a ``RandomSearch``.
 
-    Up to as many of its results join the history, which then holds no more than ``num_evaluations`` designs.
+    Up to ``num_starts`` of its results join the history, which then holds no more than ``num_evaluations`` designs.
     """
 
     local: Optimizer

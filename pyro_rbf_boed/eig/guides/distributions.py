@@ -14,7 +14,7 @@ from .sites import Site
 
 
 class OfSite(dist.TorchDistribution):
-    """A distribution with the event and the support of a site."""
+    """The base class of distributions that take their event shape and their support from a ``Site``."""
 
     arg_constraints: ClassVar[dict] = {}
 
@@ -102,7 +102,7 @@ class DiscreteMixture(OfSite):
 
 
 class Switched(OfSite):
-    """A distribution that is ``learned`` in the rows that are ``active``, and ``prior`` in the others."""
+    """A parameter of a rival model: ``learned`` in the rows where that model is ``active``, and ``prior`` elsewhere."""
 
     def __init__(
         self, site: Site, active: Tensor, learned: dist.TorchDistribution, prior: dist.TorchDistribution

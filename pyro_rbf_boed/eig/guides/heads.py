@@ -66,7 +66,7 @@ class DiscreteHead(nn.Module):
     start: Tensor
 
     def __init__(self, site: Site, drawn: Tensor, context: int) -> None:
-        """Categories start at their frequencies among the values ``drawn`` [n, *event]."""
+        """Build the network, with the categories' logits offset by their log counts in ``drawn`` [n, *event]."""
         super().__init__()
         self.site, size = site, site.size
         self.shape = (1 if size == 1 and site.categories else 8, size, site.categories or 2)

@@ -79,12 +79,15 @@ class GaussianPosterior(Guide):
         return Chain(joint, designs, predictive, self.observations, self.targets, "flow" if self.flow else "gaussian")
 
     def forward(self, y_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
-        """Sample the targets."""
+        """Sample the target sites from q(targets | y), given the observations ``y_dict``."""
         self._sample(y_dict, design, target_labels)
 
 
 class FlowPosterior(GaussianPosterior):
-    """As ``GaussianPosterior``, with a neural spline flow (Durkan et al., 2019) for skewed or multimodal targets."""
+    """An amortised posterior q(targets | y) for ``posterior_eig`` and ``vnmc_eig``, for skewed or multimodal targets.
+
+    It is ``GaussianPosterior`` with a neural spline flow (Durkan et al., 2019) in place of each Gaussian.
+    """
 
     flow = True
 
@@ -102,12 +105,16 @@ class MarginalGuide(Guide):
         return Chain(joint, designs, predictive, [], self.observations, "patches")
 
     def forward(self, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
-        """Sample the observations."""
+        """Sample the observation sites from q(y)."""
         self._sample({}, design, None)
 
 
 class LikelihoodGuide(Guide):
-    """q(y | targets), the ``cond_guide`` of ``marginal_likelihood_eig``: a mixture of local linear regressions."""
+    """A variational likelihood q(y | targets), the ``cond_guide`` of ``marginal_likelihood_eig``.
+
+    Continuous outcomes get a Gaussian mixture regression, which is a mixture of local linear regressions. Discrete ones
+    get a mixture of counts or categories.
+    """
 
     default_pilot = 32_768
 
@@ -115,7 +122,7 @@ class LikelihoodGuide(Guide):
         return Chain(joint, designs, predictive, self.targets, self.observations, "patches")
 
     def forward(self, theta_dict: Params, design: Tensor, observation_labels: Labels, target_labels: Labels) -> None:
-        """Sample the observations."""
+        """Sample the observation sites from q(y | targets), given the targets' values ``theta_dict``."""
         self._sample(theta_dict, design, target_labels)
 
 
@@ -135,7 +142,7 @@ class Critic(Guide):
         self._sample(y_dict, design, target_labels)
 
     def forward(self, design: Tensor, trace: Trace, observation_labels: Labels, target_labels: Labels) -> Tensor:
-        """The critic's value ``[...]`` on a trace."""
+        """The critic T(θ, y), ``[...]``, at the targets and observations in ``trace``; 0 where a run failed."""
         pyro.module(self.name, self)
         known = {site: trace.nodes[site]["value"] for site in self.targets + self.observations}
         # LFIRE shows a trace with the targets held fixed, then a free one whose y is to be scored against them.

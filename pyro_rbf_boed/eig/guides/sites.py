@@ -1,4 +1,4 @@
-"""One site as a network sees it: unconstrained, flat and standardised."""
+"""The map from a Pyro site's values to the unconstrained, flat and standardised features that a network takes."""
 
 import math
 
@@ -83,7 +83,7 @@ class Site(nn.Module):
         return (self._raw(value) - self.mean) / self.std
 
     def from_elements(self, x: Tensor) -> Tensor:
-        """The inverse of ``elements``."""
+        """The site's value ``[..., *event]`` from its unconstrained elements ``x`` [..., k]; 0 where masked."""
         if self.size < len(self.kept):
             x = x.new_zeros(*x.shape[:-1], len(self.kept)).masked_scatter(self.kept, x)
         return (self.bijection(x.reshape(x.shape[:-1] + self.inner_shape)) * self.seen).to(self.dtype)
@@ -100,5 +100,5 @@ class Site(nn.Module):
         return sum_rightmost(stretch, len(self.event_shape) - dims) + self.std.log().sum(-1)
 
     def missing(self, value: Tensor) -> Tensor:
-        """Which rows ``[...]`` hold a NaN."""
+        """A mask ``[...]`` of the rows of ``value`` [..., *event] that hold a NaN, as a failed simulation's do."""
         return value.isnan().reshape(*self.batch_shape(value), -1).any(-1)

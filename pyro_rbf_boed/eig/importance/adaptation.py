@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...inference.fisher import is_gaussian
 from .descent import find_modes
-from .initialization import Initialization
+from .initialization import Initialization, is_first_occurrence
 from .integrand import Integrand
 from .proposal import Proposals
 from .weights import BankSummary, importance_weights
@@ -35,7 +35,10 @@ class Effort(NamedTuple):
 
     @classmethod
     def at(cls, level: float, room: int = 256) -> "Effort":
-        """The effort at a ``level`` from 0 up. Each doubles the draws, and the starts and components up to ``room``."""
+        """The effort at a ``level`` from 0 up. Each level doubles the draws, the starts and the components.
+
+        The starts and the components are capped at ``room``, and the components also at 64.
+        """
         starts, pilot, draws, components = (round(count * 2**level) for count in (4, 16, 28, 5))
         refits = min(1 + math.ceil(level), 4)
         return cls(level, min(starts, room), round(12 + 8 * level), refits, pilot, draws, min(components, room, 64))
@@ -80,7 +83,7 @@ class ProposalAdapter:
         """Yield components at the posteriors' modes, under the true noise and under a Gaussian in its place."""
         starts, few = seen.starts, 2 * max(2, len(self.integrand.space.levels))
         wanted = self.unsettled[rows, None] | (torch.arange(starts.shape[1]) < few)
-        wanted &= ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
+        wanted &= is_first_occurrence(starts)
         if not effort.level:  # at first, leave out a rival whose best draw is far behind
             wanted &= ~(seen.heights < (seen.heights.amax(1) - 8 - 2 * seen.steepness)[:, None])
         if not effort.level and len(rows) > 2 * _TRIAL_ROWS and self._is_unimodal(rows, starts, wanted, effort.steps):
@@ -93,9 +96,9 @@ class ProposalAdapter:
         yield rough
 
     def _is_unimodal(self, rows: Tensor, starts: Tensor, wanted: Tensor, num_steps: int) -> bool:
-        """Whether, for the first few outcomes, all the starts lead to one mode. Then one start does for each.
+        """Whether all the starts lead to one mode for the first few outcomes, so that one start each is enough.
 
-        It is only tested where that saves much: with many parameters, which make each Jacobian dear.
+        It is only tested with over ten latents, none with discrete levels, where each Jacobian is expensive.
         """
         if self.integrand.space.continuous <= 10 or self.integrand.space.levels:
             return False
@@ -104,7 +107,11 @@ class ProposalAdapter:
         return bool((distinct.log_mass.isfinite().sum(1) <= 1).all())
 
     def descend(self, rows: Tensor, x: Tensor, wanted: Tensor, as_gaussian: bool, num_steps: int) -> Proposals:
-        """Put a component at the mode nearest to each of the starts ``x`` [n, S, P] that is ``wanted`` [n, S]."""
+        """Search for a mode from each of the starts ``x`` [n, S, P] that is ``wanted`` [n, S].
+
+        Returns a mixture for each of the outer draws ``rows`` [n], with a Laplace component for each start. Those not
+        wanted have no mass. ``as_gaussian`` and ``num_steps`` are as in ``find_modes``.
+        """
         centre, root = x.clone(), torch.eye(self.integrand.space.continuous).to(x).repeat(*wanted.shape, 1, 1)
         height, own = x.new_full(wanted.shape, -math.inf), rows[:, None].expand_as(wanted)[wanted]
         if len(own):

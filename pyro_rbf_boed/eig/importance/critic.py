@@ -1,8 +1,8 @@
-"""A lower bound on the EIG of outcomes from elsewhere, for which a model's likelihood is only a critic.
+"""A lower bound on the EIG of a true simulator, with an approximate model's likelihood as the critic.
 
 Take any ratio r(θ, y) ≥ 0 whose mean is at most 1 when θ is drawn from the prior independently of y. Then the mean of
-log r over the true pairs (θ, y) is at most their mutual information (Donsker and Varadhan, 1975). A weighted average
-of such ratios is another.
+log r over the true pairs (θ, y) is at most their mutual information (Donsker and Varadhan, 1975). A weighted average of
+such ratios is another.
 """
 
 import math

@@ -13,7 +13,7 @@ from ...models.draws import Draws
 from ...models.joint import JointModel
 from ...models.predictive import PriorPredictive
 from ...simulation.failures import check_failed_share
-from ..applicability import refusal, require
+from ..applicability import require, require_evidence
 from ..likelihood_matrix import LogLikelihoodMatrix
 from ..result import Terms
 from .integrand import Bank, Integrand, Points
@@ -36,8 +36,7 @@ def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: 
     check_count("num_rounds", num_rounds)
     count, seed = REPLICATES * math.ceil(num_samples / REPLICATES), int(torch.randint(2**31, ()))
     predictive = require("importance", PriorPredictive(joint, design, 512))
-    if (log_evidence := predictive.log_evidence) is None:
-        raise refusal("importance", predictive, "needs the evidence of the earlier data, which is too hard to estimate")
+    log_evidence = require_evidence("importance", predictive)
     with joint.beyond_prior():
         with seeded(seed):  # the same at every design, however much work the rest takes
             pool = draw_pool(joint, design, count)
@@ -72,7 +71,7 @@ def importance(joint: JointModel, design: Tensor, num_samples: int, num_rounds: 
 
 
 def bank_size(predictive: PriorPredictive, outputs: int) -> int:
-    """How many prior draws a shared bank can afford, for a model with that many scalar ``outputs`` in an outcome."""
+    """The number of prior draws in a shared ``Bank``, for a model with that many scalar ``outputs`` in an outcome."""
     size, densities = min(_BANK, 2**21 // outputs), predictive.draws.densities
     if predictive.downstream_sites or not all(is_gaussian(densities[site]) for site in predictive.joint.observations):
         size = min(size, 2**15 // outputs)  # their log-likelihood matrix is no matrix product

@@ -21,7 +21,7 @@ class Initialization(NamedTuple):
     heights: Tensor  # [n, S], log prior + log likelihood
 
     def take(self, rows: Tensor) -> "Initialization":
-        """Select some of the outer draws."""
+        """The initialisation of the outer draws at ``rows``."""
         return Initialization(self.summary.take(rows), self.starts[rows], self.heights[rows])
 
     @property
@@ -34,10 +34,10 @@ class Initialization(NamedTuple):
 
 
 def initialize(bank: Bank, rows: Tensor, count: int, features: Tensor | None = None) -> Initialization:
-    """Choose about ``count`` starts for each of the outer draws ``rows`` [n], at least two in each group.
+    """Choose about ``count`` starts for the mode search of each of the outer draws ``rows`` [n], from a ``bank``.
 
-    Each of the bank's groups is split into parts. A part gives its likeliest draw, and the likely draw farthest from
-    that.
+    Each of ``bank.groups``, one for each value of the discrete latents, is split into parts. A part gives two starts:
+    its likeliest draw, and the likely draw farthest from that. ``features`` are passed on to ``summarize``.
     """
     parts, summaries, starts = math.ceil(count / 2 / len(bank.groups)), [], []
     cells = [(columns[i::parts], level) for i in range(parts) for columns, level in bank.groups if i < len(columns)]
@@ -47,6 +47,11 @@ def initialize(bank: Bank, rows: Tensor, count: int, features: Tensor | None = N
         starts.append(points.pick(torch.cat([_two_starts(points, *cell) for cell in cells], 1)))
     x, prior, likelihood = map(torch.cat, zip(*starts))
     return Initialization(BankSummary.join(summaries), x, prior + likelihood)
+
+
+def is_first_occurrence(starts: Tensor) -> Tensor:
+    """A mask ``[n, S]`` of the ``starts`` [n, S, P] that do not repeat an earlier start of the same outer draw."""
+    return ~(starts[:, :, None] == starts[:, None]).all(3).triu(1).any(1)
 
 
 def _two_starts(points: Points, columns: Tensor, level: Tensor | None) -> Tensor:

@@ -44,9 +44,9 @@ class Integral:
     def converge(self, num_rounds: int, level: float = 0.0) -> float:
         """Refine for up to ``num_rounds`` rounds, and return the mean gap between the bounds in nats.
 
-        The first round treats every outer draw, at ``Effort.at(level)``. After that the gap says how many need more
-        work. Which ones is left to their ``risk``, since choosing by the gap would let a positive sample shape its own
-        proposal.
+        The first round treats every outer draw, at ``Effort.at(level)``. In later rounds the gap decides how many draws
+        get more work, and their ``risk`` decides which, since choosing by the gap would let a positive sample shape its
+        own proposal.
         """
         count, (low, high, _) = len(self.risk), self.bounds
         room = min(max(_ROOM // (count * self.integrand.space.width**2), 6), 256)

@@ -36,7 +36,7 @@ class Points(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """A sample from the prior that is scored against many outcomes: the defensive part of their importance samples."""
+    """A prior sample that is scored against many outcomes: the defensive part of their importance sampling mixtures."""
 
     size: int
     blocks: Callable[[Tensor], Iterator[tuple[slice, Points]]]
@@ -52,11 +52,13 @@ class Bank(NamedTuple):
 class Integrand:
     """Prior × likelihood as a function of the latents of ``space``, for each of N outer draws.
 
+    An outer draw is one joint draw (θ, y) in the outer average of the EIG, and has an inner integral of its own.
+
     Args:
         held: each outer draw's values ``[N, *event]`` of the sites that are not integrated out.
         scored: the sites whose density is the likelihood.
-        log_evidence: that of the model's earlier data, if the prior is to be the posterior given those. With None they
-            count toward the likelihood.
+        log_evidence: the log evidence of the model's earlier data, if the prior is to be the posterior given those
+            data. With None they count toward the likelihood.
     """
 
     def __init__(

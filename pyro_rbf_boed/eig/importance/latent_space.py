@@ -35,7 +35,7 @@ class _WhitenedSites:
 
 
 def _without_chance_correlations(whitening: Whitening, count: int) -> Whitening:
-    """A diagonal ``whitening`` if its ``count`` draws show no correlation beyond chance, and otherwise the same.
+    """Make ``whitening`` diagonal if its ``count`` draws show no correlation beyond chance, or else return it as it is.
 
     Between P columns, chance correlations would put the prior some P²/(4·count) nats away from N(0, I).
     """

@@ -1,4 +1,4 @@
-"""The outer average, made precise by quasi-random draws and control variates."""
+"""The outer average of nested importance sampling, by randomised quasi-Monte Carlo with control variates."""
 
 import math
 
@@ -66,9 +66,10 @@ class _QuasiRandom(poutine.messenger.Messenger):
 
 
 def replicate_means(terms: Tensor, usable: Tensor, controls: Tensor) -> Tensor:
-    """Estimates ``[16]`` of the mean of ``terms`` over the ``usable`` rows.
+    """One estimate ``[16]`` from each replicate of the mean of ``terms`` [N] over the ``usable`` [N] rows.
 
-    The ``controls`` [N, F] have mean zero. Each replicate's slopes are fitted on the others, so they add no bias.
+    The control variates ``controls`` [N, F] have mean zero. Each replicate's coefficients are fitted by ridge
+    regression on the other replicates, so they add no bias.
     """
     centre = terms[usable].mean()
     y = (terms - centre).where(usable, 0.0).view(-1, REPLICATES).T

@@ -1,4 +1,4 @@
-"""The difference in EIG between similar experiments, with nearly all of its Monte Carlo error cancelled."""
+"""The difference in EIG between similar experiments, by importance sampling with common random numbers."""
 
 import torch
 from torch import Tensor
@@ -48,10 +48,10 @@ class PairedEIG:
                 adapter.improve(self.rows, seen, effort._replace(pilot=4))
             self.proposals = adapter.proposals.heaviest(_MODES)
         self.terms = self._terms(experiment)
-        """``[N]``, whose mean is a lower bound on the first experiment's EIG."""
+        """Terms ``[N]`` in nats, whose mean is a lower bound on the EIG of ``experiment``."""
 
     def change(self, other: ExperimentModel) -> Tensor:
-        """Terms ``[n]`` whose mean is the EIG of ``other``, less that of the first experiment."""
+        """Terms ``[n]`` in nats whose mean is the EIG of ``other``, less that of the constructor's ``experiment``."""
         change = self._terms(other) - self.terms
         return change[change.isfinite()]
 

@@ -41,7 +41,10 @@ class Proposals(NamedTuple):
 
     @classmethod
     def through(cls, centre: Tensor, root: Tensor, height: Tensor) -> "Proposals":
-        """Components with Laplace's masses: each reaches the log density ``height`` [n, K] at its centre."""
+        """Build mixtures whose components each have the unnormalised log density ``height`` [n, K] at their ``centre``.
+
+        That sets each component's mass as Laplace's method does, with a Student t in place of the Gaussian.
+        """
         return cls(
             centre,
             root,
@@ -96,7 +99,10 @@ class Proposals(NamedTuple):
         return (self.log_components(x) + self.log_weights[..., None]).logsumexp(1)
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
-        """Draws ``[n, count, P]``, and two control variates ``[n, 2]`` that measure how far out those fell."""
+        """Draw ``[n, count, P]`` from the mixtures.
+
+        Also returns two control variates ``[n, 2]`` of mean zero, which measure how far into the tails the draws fell.
+        """
         size = self.root.shape[-1]
         drawn, chosen, noise = (part[:, 0] for part in self._mixture().sample_with_noise(count))
         x, squares = self.centre.take_along_dim(chosen[..., None], 1), noise.square().sum(2)
@@ -105,7 +111,11 @@ class Proposals(NamedTuple):
         return x, torch.stack([to_normal - 1, to_normal * (squares - size)], 2).sum(1) / max(count, 1)
 
     def with_new(self, found: "Proposals") -> "Proposals":
-        """Add those components of ``found`` whose centres neither these mixtures nor a heavier new component cover."""
+        """Add the components of ``found`` that are new modes, and the rest as padding.
+
+        A component is new if, at its centre, it is e times as high as these mixtures and the heavier components of
+        ``found`` together.
+        """
         found = found.heaviest(found.centre.shape[1])
         heights = found.log_components(found.centre) + found.log_mass[..., None]
         earlier = torch.ones_like(heights, dtype=torch.bool).triu(1)
@@ -117,9 +127,10 @@ class Proposals(NamedTuple):
         return self.join(found._replace(log_mass=found.log_mass.where(novel, -math.inf)))
 
     def refitted(self, x: Tensor, log_terms: Tensor) -> "Proposals":
-        """One step of expectation–maximisation on points ``[n, m, P]`` whose terms ``[n, m]`` sum to the integral.
+        """One step of importance-weighted expectation–maximisation on the points ``x`` [n, m, P].
 
-        A component moves only as far as its effective number of points bears out.
+        ``log_terms`` [n, m] are the logs of their terms in the integral's estimate. Each component's update is shrunk
+        toward its present value, the more so the smaller its effective sample size.
         """
         size, total = self.root.shape[-1], log_terms.logsumexp(1, keepdim=True)
         df = degrees_of_freedom(size)

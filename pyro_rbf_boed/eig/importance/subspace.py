@@ -34,7 +34,7 @@ class SubspaceIntegral:
     Args:
         own: the positive samples, which are the latents ``[N]`` that generated the outcomes.
         log_share: the log of the share of prior draws whose simulation succeeds.
-        num_starts: of the search for each posterior's modes, an odd number: the origin, and opposite pairs.
+        num_starts: the odd number of starts in the search for each posterior's modes: the origin, and opposite pairs.
 
     Attributes:
         bounds: the latest estimates of each log integral.
@@ -129,11 +129,11 @@ AnyIntegral: TypeAlias = Integral | SubspaceIntegral
 
 
 def adaptive_integral(integrand: Integrand, own: Points, bank: Callable[[float], Bank]) -> AnyIntegral:
-    """The method that suits an ``integrand``. The arguments are those of ``Integral``.
+    """Build the ``Integral`` or ``SubspaceIntegral`` that suits an ``integrand``, from the arguments of ``Integral``.
 
     With many latents, all continuous, of which few directions are informed, a ``SubspaceIntegral`` is tried on a few
-    outer draws: with one mode, and then with several. If its bounds stay apart, ``Integral`` takes over where its
-    P × P matrices are affordable.
+    outer draws: with one mode, and then with several. If its bounds stay apart, ``Integral`` takes over where its P × P
+    matrices are affordable.
     """
     size = integrand.space.continuous
     if not integrand.space.width == size > FEW_PARAMETERS or (axes := informed_axes(integrand)) is None:

@@ -42,7 +42,7 @@ class BankSummary(NamedTuple):
         return cls(parts[0].size, floor, Points(*map(torch.cat, zip(*padded))), rest, means)
 
     def take(self, rows: Tensor | slice) -> "BankSummary":
-        """Select some of the outer draws."""
+        """The summary for the outer draws at ``rows``."""
         best = Points(*(part[rows] for part in self.best))
         return BankSummary(self.size, self.floor[rows], best, self.rest[rows], self.rest_means[rows])
 
@@ -74,7 +74,7 @@ def _finite(x: Tensor) -> Tensor:
 
 
 class IntegralBounds(NamedTuple):
-    """Estimates ``[n]`` of a log integral, too low and too high in expectation."""
+    """Lower and upper bounds in expectation, ``low`` and ``high`` [n], on the logs of n inner integrals."""
 
     low: Tensor
     high: Tensor
@@ -87,7 +87,11 @@ class IntegralBounds(NamedTuple):
 
 
 class ImportanceWeights:
-    """The terms c of n integrals, from the points ``drawn`` [n, m] from ``proposals`` and those of a ``bank``."""
+    """The balance-heuristic terms L / (M + m·q/p) of n integrals, by multiple importance sampling.
+
+    Each integral has m points ``drawn`` [n, m] from its mixture q in ``proposals``, and the M draws of a ``bank`` from
+    the prior p. L is a point's likelihood.
+    """
 
     def __init__(self, proposals: Proposals, drawn: Points, proposal_controls: Tensor, bank: BankSummary) -> None:
         self.proposal_controls = proposal_controls
@@ -102,7 +106,7 @@ class ImportanceWeights:
         return (points.likelihood > self.bank.floor[:, None]) & points.prior.isfinite()
 
     def _log_count(self, points: Points) -> Tensor:
-        """log(M + m·q/p)."""
+        """The log of the balance heuristic's denominator, M + m·q/p, at ``points``; log M for those under the floor."""
         banked = torch.full_like(points.prior, math.log(self.bank.size))
         if not self.count:
             return banked
@@ -131,7 +135,7 @@ class ImportanceWeights:
 
         totals = terms.sum(1, keepdim=True) + rest + mine - pad(terms[:, : self.count], (1, 0))
         totals = totals.clamp_min(1e-15)
-        # Given the whole set of draws, each is the own one with a probability in proportion to its term.
+        # Given the whole set of draws, each is the positive sample with a probability in proportion to its term.
         odds = chances / totals
         shares = terms * (odds.sum(1, keepdim=True) - pad(odds[:, 1:], (0, terms.shape[1] - self.count)))
 
