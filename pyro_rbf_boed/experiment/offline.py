@@ -292,5 +292,7 @@ def _with_bank(
     order = torch.randperm(len(designs), generator=torch.Generator().manual_seed(0))
     for index in range(1 if across else int(group.max()) + 1):
         rows = order if across else order[group[order] == index]
-        bank.add(Paths(take(latents, rows), designs[rows], records[rows], tuple(failures)), across)
+        elsewhere = [] if across else designs[group != index].unique(dim=0).tolist()
+        own = tuple(x for x in failures if x.design not in elsewhere)
+        bank.add(Paths(take(latents, rows), designs[rows], records[rows], own), across)
     return fast

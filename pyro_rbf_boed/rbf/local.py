@@ -209,7 +209,8 @@ class LocalRBF:
         # With an even order and a low degree, the weights depend on how each route scales its stencils.
         scale_free = self.order % 2 == 1 or 2 * self.degree >= self.order
         complete = len(self._terms) == math.comb(x.shape[1] + self.degree, self.degree)
-        return x.device.type == "cpu" and not x.requires_grad and scale_free and complete
+        needs_gradient = x.requires_grad or self._nodes.requires_grad
+        return x.device.type == "cpu" and not needs_gradient and scale_free and complete
 
     @property
     def _is_global(self) -> bool:

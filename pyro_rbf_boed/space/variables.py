@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Self, TypeAlias
+from typing import Self, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,7 @@ class Choice(tuple[float, float]):
     options: tuple[object, ...]
     levels: tuple[float, ...]
     """The number that encodes each option in a design."""
+    _is_narrowed = False
 
     def __new__(cls, options: Sequence[object]) -> Self:
         options = tuple(options)
@@ -66,6 +67,11 @@ class Choice(tuple[float, float]):
     def __getnewargs__(self) -> tuple[object, ...]:
         return (self.options,)
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        if self._is_narrowed:  # its options alone would give it other bounds
+            return tuple.__new__, (Choice, tuple(self)), vars(self)
+        return super().__reduce_ex__(protocol)
+
     @property
     def _is_indexed(self) -> bool:
         """Whether a design tensor holds an option's index, as for names, and not the option itself, as for numbers."""
@@ -75,19 +81,10 @@ class Choice(tuple[float, float]):
         """A choice among some of these ``options``, each of which keeps its level."""
         for option in options:
             check_choice("option", option, self.options)
-        return _Subset(tuple(options), tuple(self.levels[self.options.index(option)] for option in options))
-
-
-class _Subset(Choice):
-    """A ``Choice`` among some of another's ``options``, which keep the ``levels`` that encode them there."""
-
-    def __new__(cls, options: tuple[object, ...], levels: tuple[float, ...]) -> Self:
-        self = tuple.__new__(cls, (min(levels), max(levels)))
-        self.options, self.levels = options, levels
-        return self
-
-    def __getnewargs__(self) -> tuple[object, ...]:
-        return self.options, self.levels
+        levels = tuple(self.levels[self.options.index(option)] for option in options)
+        narrowed = tuple.__new__(Choice, (min(levels), max(levels)))
+        narrowed.options, narrowed.levels, narrowed._is_narrowed = tuple(options), levels, True
+        return narrowed
 
 
 class Row(Choice):

@@ -202,7 +202,8 @@ class PathBank(PathSource):
         paths = self.fits.get(ALL_DESIGNS)
         if paths is None or (good := finite_rows(paths.records)).all():
             return torch.ones(len(designs), dtype=torch.bool)
-        near = torch.cdist(self.coordinates(designs), self.coordinates(paths.settings)).topk(_NEAR, largest=False)
+        distances = torch.cdist(self.coordinates(designs), self.coordinates(paths.settings))
+        near = distances.topk(min(_NEAR, len(good)), largest=False)
         return (~good)[near.indices].double().mean(1) <= MAX_FAILED_SHARE / 2
 
     def coordinates(self, designs: Tensor) -> Tensor:

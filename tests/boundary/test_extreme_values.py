@@ -36,3 +36,29 @@ def test_limits_that_are_not_finite_are_not_ignored():
         DesignSpace({"x": (0, 1)}, constraints=[boed.LinearConstraint({"x": 1}, lower=math.inf)])
     with pytest.raises(ValueError, match="max_cost must be a number"):
         boed.Readout(2, [0.0, 1, 2], cost=[1, 1, 1], max_cost=math.nan)
+
+
+def test_a_large_batch_keeps_the_gradient_in_the_nodes():
+    generator = torch.Generator().manual_seed(0)
+    nodes, points = (torch.rand(n, 2, generator=generator).double() for n in (60, 1000))
+    nodes.requires_grad_()
+
+    def gradient(x):
+        return torch.autograd.grad(boed.LocalRBF(nodes, nodes.sin().sum(1))(x).sum(), nodes)[0]
+
+    torch.testing.assert_close(gradient(points), gradient(points[:500]) + gradient(points[500:]))
+
+
+def bank(designs):
+    torch.manual_seed(0)
+    experiment = boed.Experiment({"k": dist.Normal(0.0, 1.0)}, None, None, {"d": (0.0, 1.0)}, random=True)
+    k = torch.randn(len(designs)).double()
+    outputs = (k[:, None] + torch.randn(len(designs), 1)).index_fill(0, torch.tensor(3), math.nan)
+    return boed.surrogate_from_arrays(experiment, {"k": k}, designs[:, None], outputs)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_rbf_boed.BOEDWarning")
+def test_a_failed_path_is_reported_at_its_own_design_and_in_a_tiny_bank():
+    two = bank((torch.arange(400) // 200).double()).surrogate
+    assert [len(two.report([x]).failures) for x in (0.0, 1.0)] == [1, 0]
+    assert len(bank(torch.linspace(0, 1, 50).double()).surrogate.report([0.5]).failures) == 1
