@@ -130,7 +130,8 @@ def compare_estimators(
     ``methods`` is a list of names, or ``{label: options}``, where the options may name the ``method`` if the label does
     not. By default it is ``DEFAULT_METHODS``, or for a random simulator ``LIKELIHOOD_FREE_METHODS``. A method that does
     not apply is left out, with a warning. The time to fit a surrogate is charged to every method. ``callback`` is given
-    each row as it is finished. The other arguments are those of ``estimate_eig``.
+    each row as it is finished. The other arguments are those of ``estimate_eig``, and a method's own options
+    override them.
     """
     target = Estimator.of(target=target, target_labels=target_labels).target
     chosen = (
@@ -141,8 +142,9 @@ def compare_estimators(
     plans: dict[str, EstimatorOptions] = {}
     for label in chosen:
         own: EstimatorOptions = chosen[label] if isinstance(chosen, Mapping) else {}
-        plans[label] = {"method": label, "num_samples": num_samples, **own}
-        plans[label].update({"target": target, "observation_labels": observation_labels})
+        plans[label] = {"method": label, "num_samples": num_samples, "observation_labels": observation_labels, **own}
+        if "target" not in own and "target_labels" not in own:
+            plans[label]["target"] = target
     rows = max(Estimator.of(**options).rows_at_once for options in plans.values())
 
     start = time.perf_counter()

@@ -23,6 +23,8 @@ class Annealed:
     """
 
     def __init__(self, parameters: Iterable[Tensor], learning_rate: float, num_steps: int) -> None:
+        if not learning_rate >= 0:
+            raise ValueError(f"learning_rate must be at least 0, not {learning_rate!r}.")
         self.parameters, self.learning_rate, self.num_steps = dict.fromkeys(parameters), learning_rate, num_steps
         self.adam: torch.optim.Adam | None = None
         self.steps = 0

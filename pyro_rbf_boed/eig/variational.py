@@ -29,7 +29,7 @@ def _rate(learning_rate: float | None, usual: float, *guides: GuideLike) -> floa
     A function's few parameters have further to go than a network's many.
     """
     plain = not any(isinstance(guide, type | torch.nn.Module) for guide in guides)
-    return learning_rate or (10 * usual if plain else usual)
+    return (10 * usual if plain else usual) if learning_rate is None else learning_rate
 
 
 def _trained_posterior(

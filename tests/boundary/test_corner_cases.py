@@ -58,7 +58,24 @@ def bank(designs):
 
 
 @pytest.mark.filterwarnings("ignore::pyro_rbf_boed.BOEDWarning")
-def test_a_failed_path_is_reported_at_its_own_design_and_in_a_tiny_bank():
+def test_a_failed_path_is_reported_at_its_own_design_and_a_tiny_bank_is_refused():
     two = bank((torch.arange(400) // 200).double()).surrogate
     assert [len(two.report([x]).failures) for x in (0.0, 1.0)] == [1, 0]
-    assert len(bank(torch.linspace(0, 1, 50).double()).surrogate.report([0.5]).failures) == 1
+    with pytest.raises(boed.SimulationError, match="Only 49 runs"):
+        boed.estimate_eig(bank(torch.linspace(0, 1, 50).double()), [0.5])
+
+
+def test_a_negative_learning_rate_is_refused():
+    with pytest.raises(ValueError, match="learning_rate must be"):
+        boed.estimate_eig(boed.problems.linear_gaussian(), [-1.0, 1.0], "posterior", learning_rate=-0.01)
+
+
+def test_a_compared_method_keeps_its_own_target():
+    line = boed.Experiment(
+        {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)},
+        lambda p, x: p["a"][:, None] * x + p["b"][:, None],
+        boed.GaussianNoise(0.3),
+    )
+    rows = boed.compare_estimators(line, [1.0], {"fisher": {}, "slope": {"method": "fisher", "target": "a"}})
+    exact = [math.log(2.09 / 0.09) / 2, math.log(2.09 / 1.09) / 2]
+    assert [row["estimate"] for row in rows] == pytest.approx(exact, abs=0.01)
