@@ -108,7 +108,7 @@ def test_any_strategy_climbs_any_score(strategy, method, budget):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_estimator_is_a_score(method):
     options = {"nmc": {"num_inner": 300}, "laplace": {"num_steps": 30}}.get(method, {"num_steps": 1})
-    options = {} if method in ("auto", "reuse_nmc", "importance", "fisher") else options
+    options = {} if method in ("auto", "reuse_nmc", "importance", "fisher", "regression") else options
     count = {"donsker_varadhan": 5000, "laplace": 32}.get(method, 500)
     found = boed.optimize_design(peaked(), 2, candidates=[[-0.2], [0.5]], method=method, num_samples=count, **options)
     assert found.design.tolist() == [0.5] and found.eig.method == method.replace("auto", "reuse_nmc")
