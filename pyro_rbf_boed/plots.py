@@ -21,7 +21,7 @@ _EIG = "expected information gain (nats)"
 
 
 class _Search(Protocol):
-    """What ``plot_search`` reads of a ``DesignResult``."""
+    """The members of a ``DesignResult`` that ``plot_search`` reads."""
 
     @property
     def design(self) -> torch.Tensor: ...
@@ -135,10 +135,8 @@ def plot_readout(
         figure.colorbar(
             spread, ax=ax, label=f"prior standard deviation of {_plain(names[0]) if names else 'the output'}"
         )
-        for own, marker, label in ((chosen, "*", "chosen"), (taken, "o", "read anyway"))[: 1 + bool(len(taken))]:
-            ax.plot(
-                *at[own].T[:2], marker, markersize=18, color="none", markeredgecolor="r", label=label, clip_on=False
-            )
+        for own, marker, role in ((chosen, "*", "chosen"), (taken, "o", "read anyway"))[: 1 + bool(len(taken))]:
+            ax.plot(*at[own].T[:2], marker, markersize=18, color="none", markeredgecolor="r", label=role, clip_on=False)
         ax.set(xlabel="first coordinate", ylabel="second coordinate")
     else:
         order = at[:, 0].argsort()
@@ -146,9 +144,9 @@ def plot_readout(
             style: dict = {"linestyle": "" if readout.names else LINES[i], "marker": MARKERS[i] * bool(readout.names)}
             lines = ax.plot(at[order, 0], curves, color=f"C{i}", alpha=0.35, linewidth=0.8, **style)
             lines[0].set_label(_plain(names[i]) if names else f"output {i}" if records.shape[2] > 1 else "prior draws")
-        for own, dashes, label in ((chosen, "-", "chosen"), (taken, ":", "read anyway")):
+        for own, dashes, role in ((chosen, "-", "chosen"), (taken, ":", "read anyway")):
             for i, (row, count) in enumerate(zip(*own.unique(return_counts=True))):
-                ax.axvline(float(at[row, 0]), color="k", linestyle=dashes, linewidth=1, label="_" if i else label)
+                ax.axvline(float(at[row, 0]), color="k", linestyle=dashes, linewidth=1, label="_" if i else role)
                 if count > 1:
                     ax.text(float(at[row, 0]), 0.97, f" ×{count}", transform=ax.get_xaxis_transform(), va="top")
         if readout.names:
