@@ -84,7 +84,7 @@ def infer(
 
 
 def _from_paths(model: Model, designs: Labelled, observations: Observations, num_samples: int, seed: int) -> Posterior:
-    """``infer`` for a random ``Experiment`` that has a bank of paths."""
+    """Sample the posterior of a random ``Experiment``, by likelihood ratios estimated from its bank of paths."""
     with run_context(seed, num_samples) as log:
         joint = JointModel(model, designs)
         check_inferable(joint)

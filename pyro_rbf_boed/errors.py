@@ -8,7 +8,7 @@ class BOEDWarning(UserWarning):
 
 
 class SimulationWarning(BOEDWarning):
-    """Some simulations failed. Their rows are NaN; the others are unaffected."""
+    """Some simulations failed. Their rows of outputs are NaN, and the other rows are unaffected."""
 
 
 class SurrogateWarning(BOEDWarning):
@@ -32,7 +32,7 @@ class GradientWarning(BOEDWarning):
 
 
 class _EndsWithRemedy(Exception):
-    """An error whose message keeps its remedy last, when Pyro rebuilds it with a table of shapes appended."""
+    """An error that strips the table of shapes that Pyro appends to its message, so that the remedy stays last."""
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(without_trace_shapes(arg) if isinstance(arg, str) else arg for arg in args))

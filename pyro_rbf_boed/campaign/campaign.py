@@ -46,15 +46,15 @@ class Campaign(CampaignCore):
             ``num_simulations`` is the budget of each step, and one surrogate follows the posterior across the designs.
         seed: the same seed and data give the same designs.
         budget: true simulations for each step, in place of a surrogate's own. A bare ``Experiment`` gets a surrogate.
-            A random one runs that many new paths at each step, by default 2000.
+            A random simulator makes that many new runs at each step, by default 2000.
         target: the latent or derived sites to learn about; by default every latent.
         cost: a function of one design. ``ask`` then maximises the gain for each unit of cost.
         min_gain: once no design would gain this many nats, the campaign is ``finished``, and ``ask`` warns once.
         precision: the posterior standard deviation at which it is ``finished``: one for all the targets, or a dict by
-            site. Then it gives up only at a thousandth of ``min_gain``.
+            site. Short of that precision, it then finishes only when the gain is under a thousandth of ``min_gain``.
         drift: for each parameter that changes, the standard deviation of its random walk from one ``tell`` to the
             next. The ``posterior`` is then that of the values at the last ``tell``.
-        num_particles: for each rival model.
+        num_particles: the number of particles for each rival model.
         observation_labels: the observed sites of a plain model.
         bounds, fixed, log_scale, constraints, candidates: as in ``optimize_design``.
 
@@ -108,22 +108,26 @@ class Campaign(CampaignCore):
 
     @property
     def finished(self) -> bool:
-        """Whether no single measurement would gain ``min_gain``, whatever it costs; or the ``precision`` is reached.
+        """Whether to stop: no single measurement would gain ``min_gain``, whatever it costs, or ``precision`` is met.
 
-        It is false while the designs that ``ask`` proposed, such as a batch, gain that much together. Otherwise it
-        takes a search, which a plain ``ask`` then shares. It spends none of a budget: a surrogate serves as it stands,
-        and a random simulator keeps the verdict of its last ``ask``.
+        The gain is not too small while the designs that ``ask`` last proposed, such as a batch, gain that much
+        together. Otherwise this property searches for the best design, and a following ``ask`` without arguments can
+        reuse the result. No budget is spent: a surrogate is used without refinement, and a random simulator keeps the
+        gain that its last ``ask`` found.
         """
         with isolated():
             return self._is_precise() or self._is_exhausted()
 
     @property
     def misfits(self) -> dict[str, str]:
-        """What the last test of all the data found, if anything: a sentence, under "prior", "drift" or "noise"."""
+        """The result of the last goodness-of-fit test of all the data; empty if it found nothing.
+
+        The key is the kind of misfit, ``"prior"``, ``"drift"`` or ``"noise"``, and the value describes it.
+        """
         return dict(self._memory.misfits)
 
     def named_design(self, design: Labelled) -> dict[str, object]:
-        """One ``design``, such as ``ask`` returns, as a dict of floats, ints and options."""
+        """Convert one ``design``, such as ``ask`` returns, to a dict from each variable's name to its value."""
         designs, _ = parse_designs(self._particles.joint, design, self._variables)
         if len(designs) != 1:
             raise ValueError(f"named_design takes one design, not {len(designs)}.")
@@ -142,7 +146,7 @@ class Campaign(CampaignCore):
     ) -> Tensor:
         """Propose the next design ``[D]`` by its one-step EIG; or ``count`` to measure together, ``[count, D]``.
 
-        For a random simulator those are replicates of one design, and ``expected_gain`` is that of the first.
+        For a random simulator a batch holds replicates of one design, and ``expected_gain`` is that of the first.
 
         Args:
             pending: designs ``[p, D]`` whose results are still to come. The proposal adds the most to what those will
@@ -224,7 +228,7 @@ class Campaign(CampaignCore):
 
     @property
     def _variables(self) -> Ranges:
-        """The variables by which a measured design is read. It need not lie within the campaign's own bounds."""
+        """The variables by which to parse a measured design, which need not lie within the campaign's own bounds."""
         experiment = self._particles.joint.experiment
         return (experiment.bounds if experiment else {}) or (self._space.variables if self._space.is_named else {})
 

@@ -14,12 +14,12 @@ from ..simulation.failures import MAX_FAILED_SHARE
 from ..space.design_space import DesignSpace
 from .one_step import NUM_DRAWS, Cost, OneStepEIG
 
-_RECENT, _EARLIER = 6, 12  # measured designs, from which the search also starts
-_RUNNERS_UP = 2  # of the last search, which join those when it resumes
+_RECENT, _EARLIER = 6, 12  # how many of the latest and of earlier measured designs a search also starts from
+_RUNNERS_UP = 2  # how many of the last search's finalists a resumed search starts from
 
 
 class Batch(NamedTuple):
-    """The designs to measure next."""
+    """The q designs to measure next, their joint EIG, and the best designs that their searches found."""
 
     designs: Tensor  # [q, D]
     gain: float  # their joint EIG, in nats, beyond that of any pending designs
@@ -27,7 +27,10 @@ class Batch(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What is asked for: ``size`` designs in ``space``, for each unit of ``cost``, beside those ``pending`` [p, D]."""
+    """A request for ``size`` designs in ``space`` that maximise the one-step EIG per unit of ``cost``.
+
+    ``pending`` [p, D] are designs whose results are still to come. Only what the new designs add to them counts.
+    """
 
     space: DesignSpace
     cost: Cost | None = None
@@ -35,7 +38,7 @@ class Request(NamedTuple):
     pending: Tensor | None = None
 
     def is_single(self, space: DesignSpace, cost: Cost | None) -> bool:
-        """Whether it asks for one design in that very ``space``, at that ``cost``, with none pending."""
+        """Whether the request is for one design, with none pending, in this ``space`` and ``cost`` by identity."""
         return self.space is space and self.cost is cost and self.size == 1 and self.pending is None
 
     def choose(
@@ -68,7 +71,7 @@ class Request(NamedTuple):
 
 
 def _some_measured(designs: Tensor) -> Tensor:
-    """Distinct flat rows ``[n, D]`` of the measured ``designs``: the latest, and some from the later half of them all.
+    """Starts ``[n, D]`` for a search: the latest measured ``designs`` and a random few of the later half, once each.
 
     The best design returns to each of a few peaks in turn, but may stay on one for dozens of steps.
     """
@@ -78,7 +81,11 @@ def _some_measured(designs: Tensor) -> Tensor:
 
 
 def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, finalists: Tensor | None) -> History:
-    """Resume from the ``finalists`` if one quick estimator serves throughout; or else search the whole space."""
+    """Maximise ``criterion``, from the designs ``start`` [n, D] and any ``finalists`` [k, D] of an earlier search.
+
+    A search resumed from the finalists is accepted if one quick estimator scored all of it. Otherwise the whole space
+    is searched: again and again at full effort, until the estimator does not change during a search.
+    """
     if finalists is not None:
         history = optimizer.resume(criterion, criterion.space, torch.cat([finalists[:_RUNNERS_UP], start]))
         if criterion.num_left[-1] and criterion.num_left[0] == criterion.num_left[-1]:

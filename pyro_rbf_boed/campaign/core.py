@@ -48,9 +48,17 @@ class Stream(IntEnum):
 
 
 class CampaignCore:
-    """The private half of ``Campaign``. Whatever draws or simulates here runs inside a ``_transaction``."""
+    """The base class of ``Campaign``: its state, and the private operations behind its public methods.
+
+    Every operation that draws random numbers or simulates must run inside a ``_transaction``.
+    """
 
     def _start(self, model: Model, settings: Settings, cost: Cost | None, saved: files.Saved | None = None) -> None:
+        """Set the state before any data: the design space, the surrogates' working copies and the prior's particles.
+
+        If ``saved`` is given, the working copies start from the fits in that file.
+        """
+
         def adapt(own: SurrogateOptions) -> SurrogateOptions:
             return replace(own, num_simulations=settings.budget or own.budget, tolerance=None, across_designs=True)
 
@@ -106,7 +114,10 @@ class CampaignCore:
             return not imprecise(self._particles, self._precision)
 
     def _is_exhausted(self) -> bool:
-        """Whether the best gain in the campaign's own space is under the threshold."""
+        """Whether the highest one-step EIG in the campaign's space is under ``min_gain``.
+
+        With a ``precision`` the threshold is a thousandth of that. A surrogate that has no fit yet gives False.
+        """
         threshold = self._settings.min_gain * (_PERSISTENCE if self._precision else 1)
         if self._asked is not None and self._asked[1] >= threshold:
             return False
@@ -131,13 +142,14 @@ class CampaignCore:
             return request.choose(posterior, finalists=self._memory.finalists if is_usual else None)
 
     def _ahead(self) -> WeightedPosterior:
-        """The distribution of the parameters at the next measurement."""
+        """The distribution of the parameters at the next measurement: the posterior, after one step of any drift."""
         if not self._particles.drifts:
             return self._particles
         with seeded(self._seed(Stream.DRIFT)):
             return self._particles.advanced()
 
     def _propose(self, request: Request) -> Batch:
+        """Refine any surrogates, and then choose the designs of ``request``, for a model that has a likelihood."""
         ahead = self._ahead()
         if self._refinement.is_active:
             spent, ahead = self._refinement.num_simulations, self._stepper.prepare(ahead, request)
@@ -151,6 +163,7 @@ class CampaignCore:
         return batch
 
     def _propose_on_paths(self, request: Request) -> Batch:
+        """Choose one design for a random simulator, on a new bank of its runs, and repeat it to fill the batch."""
         self._step = self._new_step(self._particles, len(self._steps))
         design, gain = self._step.choose(request.space, request.cost)
         best = gain if request.space is self._space else math.inf  # the paths tell nothing of designs beyond the limits
@@ -171,7 +184,7 @@ class CampaignCore:
         return found
 
     def _absorb(self, before: WeightedPosterior, new: Data) -> tuple[WeightedPosterior, bool]:
-        """The posterior given the ``new`` data too, and whether those were surprising."""
+        """The posterior ``before`` updated with ``new`` data, and whether they failed the predictive check."""
         if self._random is None:
             return self._stepper.absorb(before, new)
         if (step := self._step) is None:
@@ -187,7 +200,11 @@ class CampaignCore:
         return PathStep(self._random, before.resampled, self._settings.budget, seed)
 
     def _replayed(self, data: Data, sizes: list[int]) -> WeightedPosterior:
-        """The posterior after steps that take in the first of the ``data``, so many at a time."""
+        """Recompute the posterior from the prior, on the first ``sum(sizes)`` observations of ``data``.
+
+        ``sizes`` holds the number of observations in each step. The steps are replayed one by one with drift or a
+        random simulator, and are otherwise tempered in together.
+        """
         posterior = self._particles.moved_to(ParticlePosterior.prior(self._particles.joint, self._particles.size))
         if sizes and self._random is None and not posterior.drifts:
             return posterior.tempered(data.take(slice(sum(sizes))))
@@ -224,7 +241,7 @@ class CampaignCore:
         self._refinement.count_others(log)
 
     def _count_paths(self, log: SimulationLog) -> int:
-        """How many runs in ``log`` are paths that no earlier call has counted."""
+        """The number of a random simulator's runs in ``log`` that no earlier call has counted."""
         banks = {key: count for key, count in log.sources.items() if key is not None and self._random is not None}
         new = sum(count - self._counted.get(key, 0) for key, count in banks.items())
         self._counted = banks or self._counted

@@ -113,7 +113,7 @@ class Saved:
             self.data = [x for name, x in self.arrays.items() if name.startswith("data/")]
 
     def restore(self, working: Surrogate) -> None:
-        """Load the next saved fits into a ``working`` copy. They are in the order in which the model calls them."""
+        """Load the next saved surrogate's fits into a ``working`` copy. Surrogates are saved in their calling order."""
         if self.restored < len(self.copies):
             unpack(working, self.copies[self.restored][0], self.arrays, self.path, f"surrogate/{self.restored}/")
         self.restored += 1

@@ -34,26 +34,27 @@ class Step(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What a campaign carries from step to step, beside its posterior."""
+    """The state that a campaign carries between steps beside its posterior: search starts, warnings and misfits."""
 
     finalists: Tensor | None = None
-    """``[k, D]``, of the last search before this step, unless the particles have moved since."""
+    """The best designs ``[k, D]`` of the last search before this step; None if the particles have moved since."""
     proposed: Tensor | None = None
-    """Those of this step's search: None before it is made, and no rows if the next step must not resume from them."""
+    """The best designs of this step's search: None before it, and no rows if the next must not resume from them."""
     last_gain: float = math.inf
     """For a random simulator, the best gain that the last search found, in nats."""
     warned: Sequence[str] = ()
     """The kinds of warning that have been issued, of those that are issued only once."""
     misfits: Mapping[str, str] = MappingProxyType({})
+    """What ``find_misfits`` last returned."""
 
     def after_update(self, has_moved: bool) -> "Memory":
-        """The memory at the start of the next step."""
+        """The memory for the next step. No finalists are kept if the update ``has_moved`` the particles."""
         kept = self.finalists if self.proposed is None else self.proposed
         return self._replace(finalists=None if has_moved or kept is None or not len(kept) else kept, proposed=None)
 
     @classmethod
     def from_json(cls, content: Sequence) -> "Memory":
-        """Rebuild it from a list of its fields, in which tensors are lists."""
+        """Rebuild a ``Memory`` from a list of its fields, in which tensors are lists."""
         finalists, proposed = (None if x is None else as_float64(x) for x in content[:2])
         return cls(finalists, proposed, float(content[2]), list(content[3]), dict(content[4]))
 

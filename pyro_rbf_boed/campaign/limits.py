@@ -24,9 +24,9 @@ def limited_space(
     constraints: Sequence[Constraint],
     candidates: Labelled | None,
 ) -> DesignSpace:
-    """The part of a campaign's ``own`` space that also meets the limits of one step. They can only narrow it.
+    """The intersection of a campaign's ``own`` design space with the limits that one ``ask`` was given.
 
-    Raises ``ValueError`` if that part is empty.
+    Raises ``ValueError`` if the intersection is empty.
     """
     given = overridden(own.variables, bounds or {})
     changed = {name: x for name, x in given.items() if not _is_same(x, own.variables[name])}
@@ -74,15 +74,16 @@ def _as_rows(model: Model, own: DesignSpace, candidates: Labelled) -> torch.Tens
 
 
 def _narrow(variables: Ranges, held: dict[str, float | str], name: str, limit: tuple[float, float]) -> None:
-    """Replace a variable by its overlap with ``limit``, or put it among those ``held`` if that is a single value."""
+    """Intersect ``variables[name]`` with ``limit``, in place. If one value is left, fix it in ``held`` instead."""
     old, (low, high) = variables[name], (max(variables[name][0], limit[0]), min(variables[name][1], limit[1]))
     values: list | None = None
+    is_whole = isinstance(old, Integer) or isinstance(limit, Integer)
     if isinstance(old, Choice) or isinstance(limit, Choice):
         first, second = (old, limit) if isinstance(old, Choice) else (limit, old)
         assert isinstance(first, Choice)
         allowed = (x for x in first.levels if x in getattr(second, "levels", [x]) and low <= x <= high)
         values = [first.options[first.levels.index(x)] for x in allowed if not (isinstance(old, Integer) and x % 1)]
-    elif isinstance(old, Integer) or isinstance(limit, Integer):
+    elif is_whole:
         low, high = -(-low // 1), high // 1
     if low > high or values == [] or (name in held and not _contains(values, low, high, held[name])):
         raise ValueError(f"This step's bounds leave {name} no value that the campaign allows.")
@@ -91,7 +92,6 @@ def _narrow(variables: Ranges, held: dict[str, float | str], name: str, limit: t
     elif values:
         variables[name] = cast(Choice, first)._narrowed(values)
     else:
-        is_whole = isinstance(old, Integer) or isinstance(limit, Integer)
         variables[name] = Integer(int(low), int(high)) if is_whole else (low, high)
 
 

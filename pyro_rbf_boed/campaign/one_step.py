@@ -25,7 +25,7 @@ Cost: TypeAlias = Callable[[Tensor], Numbers]
 NUM_DRAWS, NUM_SURROGATE_DRAWS = 3072, 1024
 """Particles for the quick estimators, at a fidelity of 1. A surrogate's predictions cost far more than a formula's."""
 _FLOATS = 2**20
-_MOST_KEPT = 128  # candidates
+_MOST_KEPT = 128  # the most candidate designs whose predictions are cached
 
 
 def costs_of(cost: Cost | None, space: DesignSpace, designs: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class OneStepEIG(Criterion):
         ]
         """The quick estimators that have not failed."""
         self.num_left: list[int] = []
-        """For each call so far, how many of those were left after it."""
+        """For each call so far, the number of ``estimators`` that were left after it."""
 
     def costs(self, designs: Tensor) -> Tensor:
         """The cost ``[K]`` of each of ``designs`` [K, D] and all the chosen ones; 1 if there is no cost."""
@@ -87,7 +87,10 @@ class OneStepEIG(Criterion):
         return Scores(gains / costs, errors / costs)
 
     def _quick(self, designs: Tensor, fidelity: float, costs: Tensor) -> Tensor | None:
-        """The gains ``[K]`` by the first of the ``estimators`` that holds; None if none does."""
+        """The EIG ``[K]`` in nats by the first of the ``estimators`` whose assumptions hold at the best design.
+
+        An estimator that fails is dropped for good. Returns None if none is left.
+        """
         groups = self._predictions(designs, fidelity) if self.estimators else []
         while self.estimators:
             seed, parts = int(torch.randint(2**31, ())) if groups[1:] else None, []
@@ -104,7 +107,7 @@ class OneStepEIG(Criterion):
         return None
 
     def _predictions(self, designs: Tensor, fidelity: float) -> list[Predictions]:
-        """Those of some particles at the ``designs``, a chunk at a time."""
+        """The ``Predictions`` of a resampled subset of the particles at ``designs``, in chunks that fit in memory."""
         posterior, joint, count = self.posterior, self.posterior.joint, len(self.pending)
         rows, weights = posterior.choose(round(fidelity * self.num_draws * (2 if joint.nuisances else 1)))
         room = _FLOATS // joint.num_outputs(posterior.pooled)
@@ -115,9 +118,10 @@ class OneStepEIG(Criterion):
         return [Predictions(joint, take(posterior.pooled, rows), weights, x, self.others, count) for x in chunks]
 
     def _at_candidates(self, room: int) -> Predictions | None:
-        """The predictions of all the particles at all the candidates, if later steps can use them and there is room.
+        """The cached predictions of all the particles at all the candidate designs.
 
-        They are kept until the particles move, so that the steps between run no model to choose their designs.
+        The cache lasts until the particles move, so that the steps between run no model to choose their designs.
+        Returns None if later steps could not reuse it, or if it has over ``room`` pairs of a particle and a design.
         """
         posterior, candidates = self.posterior, self.space.candidates
         if candidates is None or len(self.others) or not self.is_repeated or posterior.drifts:
@@ -132,6 +136,7 @@ class OneStepEIG(Criterion):
         return cast(Predictions, posterior.memo["predictions"])
 
     def _by_reuse(self, designs: Tensor, fidelity: float) -> Scores:
+        """The EIG ``[K]`` by ``ReuseEIG``, less that of the pending designs alone, on common random numbers."""
         posterior, count = self.posterior.resampled, len(self.pending)
         if not count:
             return ReuseEIG(posterior, fidelity, self.others)(designs)

@@ -1,4 +1,7 @@
-"""A campaign's step on a random simulator: new paths from the present posterior, to choose a design and to update."""
+"""A campaign's step on a random simulator, which has no likelihood.
+
+New runs (sample paths) at parameters from the present posterior serve both to choose a design and to update.
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -21,10 +24,10 @@ _LEAST_PROBABILITY = 0.05  # of a rival model among a step's paths, so that its 
 
 
 class PathStep:
-    """One step from the posterior ``before``, which is the prior of the step's own bank of paths.
+    """One step of sequential likelihood-free design, on a new ``PathBank`` whose prior is the posterior ``before``.
 
-    So no likelihood is carried from step to step, and the paths go where the parameters may still be. ``experiment``
-    gives the bank's options, and ``budget`` its size.
+    No likelihood is carried from step to step, and the runs are made where the parameters may still be. ``experiment``
+    gives the bank's options, and ``budget`` its number of runs.
     """
 
     def __init__(self, experiment: Experiment, before: ParticlePosterior, budget: int | None, seed: int) -> None:
@@ -48,7 +51,7 @@ class PathStep:
         return model.with_surrogate(**vars(replace(bank.options, seed=self.seed, across_designs=False)))
 
     def choose(self, space: DesignSpace, cost: Cost | None) -> tuple[Tensor, float]:
-        """The best design ``[D]`` for each unit of ``cost``, and a lower bound on its EIG in nats."""
+        """The design ``[D]`` with the highest EIG per unit of ``cost``, and a lower bound on its EIG in nats."""
         joint, costs = self.before.joint, partial(costs_of, cost, space)
         estimator = Estimator(target=joint.targets if joint.nuisances else None)
         with seeded(self.seed):
@@ -58,7 +61,7 @@ class PathStep:
         return best.design.double().flatten(), float(best.eig)
 
     def absorb(self, new: Data) -> tuple[ParticlePosterior, bool]:
-        """The posterior given the ``new`` data as well, and whether those lie outside all the step's paths."""
+        """The posterior updated with ``new`` data, and whether those lie outside all the step's simulated paths."""
         before = self.before
         joint = JointModel(self.experiment, new.designs[0])
         surprising = check_within_paths(joint, new)

@@ -26,14 +26,16 @@ _MAX_DEFICIT = 2000.0  # nats by which data may fail the predictive check before
 _ADVICE = "Check their units, the noise level and the prior."
 _REFUSAL = f"Nothing that the campaign allows comes near these data. {_ADVICE}"
 _NUM_DRAWS, _NUM_PROBED = 256, 64
-_FEW_OBSERVATIONS, _SMALL_CHANGE = 3, 0.2  # and the standard deviation of a change in log likelihood
+_FEW_OBSERVATIONS = 3  # up to which reweighting is never put off
+_SMALL_CHANGE = 0.2  # nats: reweighting is put off while the changes in log likelihood have a smaller spread
 _MARGIN = 2.0  # nats by which another mode must make surprising data more than barely plausible
 
 
 class Stepper:
-    """Refines the surrogates and updates the posterior, in the step that follows ``paid`` others.
+    """Refines the surrogates and updates the posterior, in one step of a campaign on a model with a likelihood.
 
-    Without a surrogate, no round of refinement simulates anything.
+    ``paid`` is the number of earlier steps whose budgets of simulations are spent. Without a surrogate, no round of
+    refinement simulates anything.
     """
 
     def __init__(self, refinement: Refinement, space: DesignSpace, paid: int) -> None:
@@ -46,7 +48,7 @@ class Stepper:
         first round's share of this step's budget is already spent.
         """
         shaped = posterior.joint.shaped
-        if self.refinement.is_active and self._refine(posterior, shaped(request.space.cover(_NUM_BROAD)), _BROAD):
+        if self._refine(posterior, shaped(request.space.cover(_NUM_BROAD)), _BROAD):
             draft = request.choose(posterior := _roughly_reweighted(posterior), _DRAFT, None, NUM_SURROGATE_DRAWS)
             return self._refined(posterior, shaped(draft.finalists), _FINALISTS)
         return posterior
@@ -90,6 +92,7 @@ class Stepper:
         return after, deficit > 0
 
     def _refine(self, posterior: WeightedPosterior, designs: Tensor, share: float) -> bool:
+        """Simulate at ``designs`` until a ``share`` of this step's budget is spent, and return whether anything ran."""
         refinement = self.refinement
         return refinement.is_active and refinement.refine(
             posterior.joint, designs, self.paid + share, posterior.resampled
@@ -100,11 +103,12 @@ class Stepper:
 
 
 def _is_long(posterior: WeightedPosterior) -> bool:
+    """Whether ``posterior`` has no drift and so many observations that its reweighting is worth putting off."""
     return posterior.data is not None and len(posterior.data.designs) > _FEW_OBSERVATIONS and not posterior.drifts
 
 
 def _roughly_reweighted(posterior: WeightedPosterior) -> WeightedPosterior:
-    """The ``posterior`` on a refined surrogate, as well as placing nodes and choosing designs need it.
+    """The ``posterior`` reweighted for a refined surrogate, accurately enough to place nodes and choose designs.
 
     Reweighting is a pass over all the data, so it is put off while a few particles show that it would change little.
     ``Stepper.absorb`` ends each step with an exact one.
@@ -122,7 +126,10 @@ def _roughly_reweighted(posterior: WeightedPosterior) -> WeightedPosterior:
 
 
 def _updated(before: WeightedPosterior, new: Data) -> WeightedPosterior:
-    """``before.updated(new)``, except that absurd data late in a campaign are refused before any long tempering."""
+    """The posterior ``before`` updated with ``new`` data, by importance weights if possible, or else by tempering.
+
+    Late in a campaign, data far from every prediction raise ``UnexplainedDataError`` before the long tempering.
+    """
     if (after := before.updated_by_weights(new)) is not None:
         return after
     if before.data is not None and len(before.data.designs) > SHORT and not before.drifts:
@@ -137,7 +144,11 @@ def _updated(before: WeightedPosterior, new: Data) -> WeightedPosterior:
 def _restarted(
     before: WeightedPosterior, after: WeightedPosterior, new: Data, deficit: float
 ) -> tuple[WeightedPosterior, float]:
-    """The posterior and the ``deficit`` of surprising data, after a search for a lost mode that explains everything."""
+    """Restart the sampler after surprising ``new`` data, in case the particles have lost a mode that explains them.
+
+    ``deficit`` is by how many nats the data failed the posterior-predictive check. Returns the posterior with the
+    highest evidence found, which may still be ``after``, and the deficit under that posterior.
+    """
     assert before.data is not None
     present = float(total_log_likelihood(after.joint, after.draw(_NUM_DRAWS)[0], new).median())
     if may_be_explained(before.data, new, after.resampled, present + deficit + _MARGIN):

@@ -1,4 +1,4 @@
-"""A stated precision: the posterior standard deviations at which a campaign has learned enough."""
+"""The stopping rule on precision: the posterior standard deviations at which a campaign has learned enough."""
 
 from collections.abc import Mapping
 from typing import TypeAlias

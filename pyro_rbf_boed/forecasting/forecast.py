@@ -1,4 +1,4 @@
-"""How precisely an experiment will measure each parameter."""
+"""Preposterior analysis of one design: how precisely an experiment will measure each parameter."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -52,7 +52,8 @@ def forecast(
     the forecast for the most repeats is made again on the surrogate's cross-validation folds, which takes a few times
     as long and no true simulations. A ``SurrogateWarning`` says so if a standard deviation moves by over 13%.
 
-    For a random simulator the posteriors are those fitted to its bank of paths, and Laplace's for repeats.
+    For a random simulator the posteriors are regressed on its stored runs, and for repeats they are Laplace
+    approximations.
 
     Args:
         experiment: an ``Experiment``, or any Pyro model that ``estimate_eig`` takes.
@@ -60,7 +61,7 @@ def forecast(
         derived: further quantities: named functions of the dict of parameters ``[N]``, or a model's derived sites.
         precision: the standard deviation wanted for some rows, or for ``"model"`` the chance of being right.
             ``repeats_needed`` is then the fewest repeats that reach it, or ∞ if a million do not.
-        num_samples: outcomes to average over.
+        num_samples: the number of simulated outcomes to average over.
 
     >>> from pyro_rbf_boed import problems
     >>> table = forecast(problems.linear_gaussian(), [-1.0, 1.0])
@@ -81,7 +82,7 @@ def forecast(
             one = joint.designs[0]
             pool = draw_pool(joint, one, num_samples)
             quantities = Quantities(joint, one, pool, joint.derived, functions)
-        rows = [*quantities.names, *["model"] * (quantities.prior_chance is not None)]
+        rows = quantities.rows
         for name, wanted in (precision or {}).items():
             check_choice("quantity", name, rows)
             if not 0 < wanted < (1 if name == "model" else math.inf):

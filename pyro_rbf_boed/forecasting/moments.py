@@ -1,4 +1,4 @@
-"""Posterior means of some features, for each of many outcomes drawn from the prior."""
+"""Posterior means of functions of the latents, for each of many outcomes from the prior predictive distribution."""
 
 from collections.abc import Callable
 

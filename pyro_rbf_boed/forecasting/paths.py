@@ -36,12 +36,18 @@ def path_means(joint: JointModel, features: Callable[[Params], Tensor], repeats:
 
 
 def _given_outcomes(posterior: PosteriorRegression, sample: PathSample, at: Tensor) -> Callable[[Tensor], Scored]:
-    """A function from the indices of some paths to draws from the posterior of each in turn."""
+    """A sampler of the regressed posterior given one outcome, at the simulator's settings ``at``.
+
+    It maps the indices ``[n]`` of some paths of ``sample`` to ``_DRAWS`` draws for each path's outcome in turn.
+    """
     return lambda rows: posterior.sample(sample.y[rows], at.expand(len(rows), -1), _DRAWS)
 
 
 def _laplace(posterior: PosteriorRegression, sample: PathSample, repeats: int) -> Callable[[Tensor], Scored]:
-    """As ``_given_outcomes``, after so many ``repeats`` at each path's parameters."""
+    """A sampler of the Laplace approximation to the posterior after ``repeats`` runs at one path's parameters.
+
+    It maps the indices ``[n]`` of some paths of ``sample`` to ``_DRAWS`` draws, in normal scores, for each in turn.
+    """
     if len(posterior.targets.classes) > 1:
         raise NotApplicableError(
             "Repeats of a random simulator are forecast for continuous parameters only. Have it return all the repeats."

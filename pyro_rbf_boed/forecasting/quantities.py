@@ -77,6 +77,11 @@ class Quantities:
         if self.owner:
             self.prior_chance = max(x.probability for x in rivals)
 
+    @property
+    def rows(self) -> list[str]:
+        """The labels of a forecast's rows: the Q ``names``, and then ``"model"`` if there is a choice of model."""
+        return [*self.names, *[MODEL] * (self.prior_chance is not None)]
+
     def _values(self, latents: Params) -> Params:
         values, count = dict(latents), len(next(iter(latents.values())))
         if self.sites:

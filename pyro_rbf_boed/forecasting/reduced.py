@@ -1,4 +1,4 @@
-"""Posterior means on a surrogate of many parameters, by way of the few latents that its readings feel."""
+"""Posterior means on a surrogate of many parameters, by way of the few latents on which its readings depend."""
 
 from collections.abc import Callable
 
@@ -19,11 +19,11 @@ _PAIRS, _OUTCOMES_AT_ONCE = 24, 64
 def lifted_means(
     joint: JointModel, reduced: JointModel, pool: Draws, features: Callable[[Params], Tensor], count: int
 ) -> Tensor:
-    """``posterior_means`` of the ``features`` of ``joint``'s latents θ, from those of the ``reduced`` model's, z.
+    """Posterior means ``[count, F]`` of the ``features`` of ``joint``'s latents θ, by way of a ``reduced`` model.
 
-    The data depend on θ through z alone. So a posterior draw of θ is a prior draw from ``pool``, moved along the
-    regression of θ on z to a posterior draw of z: Matheron's rule, in unconstrained coordinates. Each outcome's
-    posterior of z has its own mean, and the spread that those of all the outcomes have together.
+    The data depend on θ only through the reduced model's latents z. So a posterior draw of θ is a prior draw from
+    ``pool``, moved along the regression of θ on z to a posterior draw of z: Matheron's rule, in unconstrained
+    coordinates. Each outcome's posterior of z has its own mean, and a spread that is pooled over all the outcomes.
     """
     surrogate = reduced.experiment and reduced.experiment.surrogate
     assert isinstance(surrogate, Reduced)

@@ -35,10 +35,14 @@ _MOST_NAMED = 4
 
 
 class SurrogateCheck:
-    """Checks forecasts of ``quantities`` on ``joint``, whose outcomes come from the prior draws ``pool``.
+    """Cross-validates a forecast against the error of the surrogates behind it.
 
     Args:
-        log: that of the forecast, which shows whether the model has called any surrogate.
+        joint: the model, at the forecast's one design.
+        pool: the prior draws from which the outcomes are simulated.
+        quantities: the scalars that are forecast.
+        log: the forecast's simulation log, which shows which surrogates the model has called.
+        seed: the seed of the random numbers that all the repeated forecasts share.
     """
 
     def __init__(self, joint: JointModel, pool: Draws, quantities: Quantities, log: SimulationLog, seed: int) -> None:
@@ -93,7 +97,6 @@ class SurrogateCheck:
         The surrogates are moved by ±``step`` times each fold's difference. A change is infinite if no moved model could
         be run, and NaN for a quantity that has no forecast.
         """
-        names = [*self.quantities.names, *[MODEL] * (self.quantities.prior_chance is not None)]
         own, changes = self._forecast(self.joint.model, repeats), []
         found = torch.full_like(own, math.inf)
         for first in (step, -step):
@@ -105,10 +108,13 @@ class SurrogateCheck:
                 found = torch.stack(changes).square().nanmean(0).sqrt()
                 if not _TRUSTED / 2 < found.nan_to_num(0).max() < 2 * _TRUSTED:  # the rest would not alter the verdict
                     break
-        return dict(zip(names, found.tolist()))
+        return dict(zip(self.quantities.rows, found.tolist()))
 
     def _forecast(self, model: Model, repeats: int) -> Tensor:
-        """The log standard deviations, then any chance of the right model, on common random numbers."""
+        """A quick forecast on ``model``: the log of each posterior standard deviation over its prior's, ``[Q]``.
+
+        With rival models, the chance of picking the right one follows. Every call uses the same random numbers.
+        """
         with seeded(self.seed):
             joint = JointModel(model, self.design, self.joint.observations, repeats=repeats).projected(self.design)
             means = posterior_means(joint, self.pool, self.quantities.features, _OUTCOMES)
@@ -125,7 +131,7 @@ class SurrogateCheck:
 
 
 def _describe(doubts: Mapping[str, float], quantities: Quantities, repeats: int) -> str:
-    """Two sentences on the largest of the ``doubts``."""
+    """The first two sentences of the warning, naming the forecasts that change most by ``SurrogateCheck.doubts``."""
     names = sorted(doubts.keys() & set(quantities.names), key=lambda name: (-doubts[name], name))
     sizes = [f"{name} by {_size(math.expm1(doubts[name]))}" for name in names[:_MOST_NAMED]]
     sizes += [f"{len(names) - _MOST_NAMED} more by less"] * (len(names) > _MOST_NAMED)

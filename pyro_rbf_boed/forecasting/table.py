@@ -33,7 +33,7 @@ class Forecast(pd.DataFrame):
         A quantity that spans decades is given as a factor, from the standard deviation of its logarithm.
 
         Args:
-            units: of some quantities, by name. ``"G"`` also serves the rival models' ``"name.G"``.
+            units: the unit to print for some quantities, by name. ``"G"`` also serves the rival models' ``"name.G"``.
             model: what to call a rival model.
         """
         table = self._readable(units or {})

@@ -47,7 +47,8 @@ def chain(
 class _Joint:
     """A joint density fitted to draws: a Gaussian mixture over the unconstrained continuous parameters.
 
-    Each component has one value of each discrete parameter.
+    Each component has one value of each discrete parameter. The density is truncated to the support of any prior
+    ``within``.
     """
 
     def __init__(self, samples: Params, supports: Mapping[str, constraints.Constraint], within: Prior | None) -> None:
@@ -56,7 +57,7 @@ class _Joint:
         self.moving = [name for name in within or () if within and has_moving_support(within.given(name, samples))]
         self.atoms = {n: OneOf(x) for n, x in samples.items() if is_countable(supports[n]) or (x == x[0]).all()}
         self.kept: dict[str, float] = {}
-        """For each site, the share of the mixture that ``within`` allows, if that is under 1. It renormalises."""
+        """For each site, the share of the mixture within the support, if under 1. The density is divided by it."""
         x, labels = self.rows(samples, len(next(iter(samples.values()))))
         self.mixture, self.labels = smooth(x[x.isfinite().all(1)], labels[x.isfinite().all(1)])
 
@@ -66,7 +67,10 @@ class _Joint:
         return elementwise(support_of(self.within.given(name, earlier)))
 
     def rows(self, params: Params, count: int) -> tuple[Tensor, Tensor]:
-        """The continuous coordinates ``[N, n]`` and discrete indices ``[N, q]`` of the leading ``params``."""
+        """The unconstrained coordinates ``[N, n]`` and discrete indices ``[N, q]`` of N = ``count`` draws.
+
+        ``params`` holds the first few parameters of the chain, or all of them.
+        """
         x = [
             as_rows(biject_to(self.support(n, params)).inv(v.double()))
             for n, v in params.items()
@@ -147,11 +151,14 @@ class _Site(dist.TorchDistribution):
     def _allowed(self, earlier: Params, count: int) -> Tensor:
         """Draw by rejection within the support of the original prior, and from that prior if rejection fails."""
         value, joint = self._draw(earlier, count), self.joint
-        for attempt in range(_TRIES + 1 if self.name in joint.kept and joint.within is not None else 0):
+        if self.name not in joint.kept:
+            return value
+        assert joint.within is not None
+        for attempt in range(_TRIES + 1):
             if not len(rows := (~joint.allows(self.name, earlier, value)).nonzero()[:, 0]):
                 break
             own = take(earlier, rows)
-            if attempt < _TRIES or joint.within is None:
+            if attempt < _TRIES:
                 value[rows] = self._draw(own, len(rows))
             else:
                 value[rows] = expanded(joint.within.given(self.name, own), [len(rows)]).sample()

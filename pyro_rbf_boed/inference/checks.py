@@ -31,6 +31,7 @@ def check_explained(posterior: ParticlePosterior) -> None:
 
 
 def _comparisons(posterior: ParticlePosterior) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """Yield each check's message of failure, the particles' log densities, and a reference sample of those."""
     assert posterior.data is not None
     index = max(range(len(posterior.particles)), key=lambda i: posterior.particles[i].log_evidence)
     best, rival = posterior.particles[index], posterior.joint.rivals[index]
@@ -48,14 +49,15 @@ def surprise(
     new_data: Data,
     log_densities: tuple[Tensor, Tensor] | None = None,
 ) -> float:
-    """Predictive check of the ``new_data``, in nats. A positive value marks them as surprising.
+    """A posterior-predictive check of ``new_data``: by how many nats they fail it, which is positive if they do.
 
     The value is how far their log density falls below the 0.1% quantile of what was expected. If the data are sound,
     they and a draw from the posterior ``after`` are one more joint draw from ``before``. So the joint log density is
     compared with that of such draws, which needs no estimate of a density of outcomes. The check is made on the rival
     model that is now the most probable. It also fails if that had a probability under 0.1% before.
 
-    ``log_densities`` are those ``[N]`` of the two sets of particles, if not their log prior plus log likelihood.
+    ``log_densities`` are the unnormalised log posterior densities ``[N]`` of the particles of ``before`` and ``after``.
+    By default they are the log prior plus the log likelihood.
     """
     joint, index = after.joint, int(after.log_joint.argmax())
     old, new, rival = before.particles[index], after.particles[index], joint.rivals[index]

@@ -66,7 +66,7 @@ class _FittedDensity:
         return self.mixture.log_prob(x := self.space.rows(params)) - self.space.params(x)[1]
 
     def sample(self) -> Params:
-        """As many new draws, with exactly the mean and covariance of the old, so that redrawing adds little noise."""
+        """Draw as many new samples as were fitted, with the same mean and covariance, to add little noise."""
         x = self.mixture.sample(len(self.x))
         x = Whitening.of(self.x).inverse(Whitening.of(x)(x))
         return self.space.params(x.where(self.space.params(x)[1].isfinite()[:, None], self.x))[0]
@@ -82,11 +82,15 @@ class DriftingPosterior(WeightedPosterior):
     """
 
     steps: tuple[Params, ...] = ()
-    """As ``parse_drift`` gives them."""
+    """For each rival model, the standard deviation ``[*event]`` of one step of each parameter that drifts."""
     drifts: ClassVar[bool] = True
 
     def advanced(self) -> Self:
-        """The prediction step. The prior is that of the first measurement, and no step leaves its support."""
+        """The filter's prediction step: move each drifting parameter by one step of its random walk.
+
+        A step that would leave the support is rejected. There is no step before the first data, since the prior is that
+        of the values at the first measurement.
+        """
         if self.data is None:
             return self
         particles = []
@@ -102,7 +106,7 @@ class DriftingPosterior(WeightedPosterior):
         return replace(self, particles=tuple(particles), memo={})
 
     def reweighted(self) -> Self:
-        """Itself, since the earlier data cannot be scored again."""
+        """Return the posterior unchanged: earlier data came from earlier values, and cannot be scored again."""
         return self
 
     def _moved(self) -> Self:

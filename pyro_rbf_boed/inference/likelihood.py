@@ -72,7 +72,7 @@ def log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 
 def _blocks(joint: JointModel, latents: Params, data: Data, floats: int) -> Iterator[Tensor]:
-    """Yield the rows of ``log_likelihood`` in blocks, each of which takes about so many ``floats`` to compute."""
+    """Yield ``log_likelihood`` in blocks ``[k, N]`` of rows, each of which takes about ``floats`` numbers of memory."""
     width = sum(y.shape[1] for y in data.values.values())
     step = max(1, floats // (num_rows(latents) * (width + 8)))
     score = _of_plain_model if joint.experiment is None else _of_experiment
@@ -81,14 +81,17 @@ def _blocks(joint: JointModel, latents: Params, data: Data, floats: int) -> Iter
 
 
 def is_separable(joint: JointModel, design: Tensor) -> bool:
-    """Whether each observation has a likelihood of its own: not if they share a surrogate's error at ``design``."""
+    """Whether the likelihood is a product over the observations.
+
+    It is not for a random simulator, or if the observations at ``design`` share the error of a regression surrogate.
+    """
     if (experiment := joint.experiment) is None:
         return True
     return not joint.is_random and (experiment._runs is not None or experiment._regressions(design) is None)
 
 
 def total_log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """``log_likelihood`` summed over the observations, ``[N]``, in little memory. Equal ones are scored once."""
+    """The log likelihood ``[N]`` of all the ``data``, in bounded memory. Identical observations are scored once."""
     if len(data.designs) <= 2 or not is_separable(joint, data.designs[0]):
         return log_likelihood(joint, latents, data).sum(0)
     examples, group = distinct_rows(torch.cat([as_rows(data.designs), as_matrix(data.values).nan_to_num(math.inf)], 1))
@@ -113,7 +116,7 @@ def _of_experiment(joint: JointModel, latents: Params, data: Data) -> Tensor:
 def _scatter_terms(
     joint: JointModel, latents: Params, data: Data, density: Density, prediction: Tensor
 ) -> tuple[Tensor, ...]:
-    """The ``scatter_terms`` of an ``Experiment`` on a surrogate of many parameters; otherwise nothing."""
+    """The terms ``[K, N]`` that a regression surrogate's error adds to the log likelihood; empty if it adds none."""
     experiment, factors = joint.experiment, []
     if experiment is None or experiment._runs is not None or not takes_scatter(density):
         return ()
@@ -129,7 +132,7 @@ def _scatter_terms(
 def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[Density, Tensor, Tensor]:
     """An ``Experiment``'s likelihood ``[K, N]``, the data ``[K, 1, ...]``, and the predictions ``[K, N, ...]``.
 
-    It is run once at each distinct design.
+    The experiment is run once at each distinct design.
     """
     assert joint.experiment is not None
     distinct = data.designs.unique(dim=0, return_inverse=True) if len(data.designs) > 1 else None
@@ -148,9 +151,11 @@ def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[D
 
 def describe_impossible(joint: JointModel, latents: Params, data: Data) -> str:
     """A sentence that names a reading of an ``Experiment`` which none of ``latents`` could give; or else empty."""
-    for row in range(len(data.designs) if joint.experiment is not None else 0):
+    if joint.experiment is None:
+        return ""
+    for row in range(len(data.designs)):
         density, y, _ = _observed_density(joint, take(latents, slice(_FEW)), data.take(slice(row, row + 1)))
-        if joint.experiment is None or density.core.batch_shape[2:] != y.shape[2:] or y.dim() != 3:
+        if density.core.batch_shape[2:] != y.shape[2:] or y.dim() != 3:
             break
         impossible = (Density(density.core).log_prob(y) == -math.inf).all(1)[0].nonzero()[:, 0].tolist()
         if impossible:
@@ -161,7 +166,10 @@ def describe_impossible(joint: JointModel, latents: Params, data: Data) -> str:
 
 
 def replicated_log_likelihood(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """The log likelihood ``[N]`` of data drawn from each of ``latents`` [N, *event], with the gaps of ``data``."""
+    """The log likelihood ``[N]`` of replicated data, drawn from and scored under each of ``latents`` [N, *event].
+
+    The replicates have the designs and the missing readings of ``data``.
+    """
     total = torch.zeros(())
     for chunk in map(data.take, torch.arange(len(data.designs)).split(32)):
         draws = joint.predictive_grid(latents, chunk.designs)
@@ -177,9 +185,10 @@ def replicated_log_likelihood(joint: JointModel, latents: Params, data: Data) ->
 
 
 def with_replicates(joint: JointModel, latents: Params, data: Data) -> tuple[Tensor, Tensor]:
-    """``total_log_likelihood``, and ``replicated_log_likelihood`` for some of the ``latents``: by one run if it can.
+    """The log likelihood ``[N]`` of ``data``, and that of replicated data for at least the first 256 ``latents``.
 
-    The observations must be separable.
+    One run of the model serves both for a single complete observation of an ``Experiment``. The likelihood must be a
+    product over the observations, as ``is_separable`` tests.
     """
     if joint.experiment is None or len(data.designs) > 1 or data.num_missing:
         replicated = replicated_log_likelihood(joint, take(latents, slice(_FEW)), data)

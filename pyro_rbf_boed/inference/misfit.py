@@ -1,4 +1,4 @@
-"""Tests of a whole history of data for misfit that no single observation shows, and what that misfit looks like."""
+"""Goodness-of-fit tests on a whole history of data, for misfit that no single observation shows."""
 
 import math
 
@@ -28,7 +28,10 @@ _PRIOR_DRAWS = 20_000
 
 
 def is_due(known: int, new: int) -> bool:
-    """Whether to test when ``new`` observations join those ``known``: each time that they have grown by a set share."""
+    """Whether to test the fit when ``new`` observations join the ``known``: when their count passes a power of 1.2.
+
+    There is no test with fewer than ``LEAST_OBSERVATIONS``.
+    """
     before, now = (int(math.log(max(count, 1), _GROWTH)) for count in (known, known + new))
     return now > before and known + new >= LEAST_OBSERVATIONS
 
@@ -71,7 +74,11 @@ def find_misfits(posterior: ParticlePosterior) -> dict[str, str]:
 
 
 def _stencil(rival: JointModel, params: Params, centre: int) -> tuple[list[str], Params]:
-    """Labels of C coordinates, and ``[1 + 2C]`` parameters: the particle ``centre``, and a step up and down each."""
+    """A central-difference stencil about the particle of index ``centre``, in its C continuous coordinates.
+
+    Returns the coordinates' labels, and ``[1 + 2C]`` parameters: the particle, then a step up and down along each. C is
+    0 with more than ``FEW_PARAMETERS`` coordinates.
+    """
     space = Unconstrain(params, rival.supports)
     x, size = space.rows(params), space.continuous * (space.continuous <= FEW_PARAMETERS)
     steps = torch.zeros(size, x.shape[1]).double()
@@ -88,7 +95,10 @@ def _stencil(rival: JointModel, params: Params, centre: int) -> tuple[list[str],
 
 
 def _replicated_table(joint: JointModel, latents: Params, data: Data) -> Tensor:
-    """Log likelihoods ``[K, 1 + R, M]`` under M ``latents``, of each observation and of R replicates at the first."""
+    """Log likelihoods ``[K, 1 + R, M]`` under M ``latents``, of each observation and R replicates of it.
+
+    The replicates are drawn at the first of the ``latents``.
+    """
     count = min(max(_REPLICATED // len(data.designs), _LEAST_REPLICATES), _MOST_REPLICATES)
     outcomes = joint.predictive_grid(take(latents, torch.zeros(count).long()), data.designs).outcomes()
     values = {}
@@ -100,17 +110,19 @@ def _replicated_table(joint: JointModel, latents: Params, data: Data) -> Tensor:
 
 
 def _total_variance(scores: Tensor, information: Tensor) -> Tensor:
-    """The variance ``[C]`` of the sum of ``scores`` [K, C]: as their ``information`` [K, C, C] says, or more if seen.
+    """The variance ``[C]`` of the sum of ``scores`` [K, C], as the larger of two estimates.
 
-    Successive differences show noise that is larger than stated, and are blind to a slow change.
+    One is the diagonal of the summed Fisher ``information`` [K, C, C]. The other is half the sum of squared successive
+    differences, which shows noise that is larger than stated, and is blind to a slow change.
     """
     return information.sum(0).diagonal().maximum(scores.diff(dim=0).square().sum(0) / 2).clamp_min(1e-300)
 
 
 def _pulled(scores: Tensor, information: Tensor) -> list[int]:
-    """The coordinates that the data pull on and the prior holds back, by Rao's test of their summed ``scores`` [K, C].
+    """The coordinates on which the data conflict with the prior, by the score test (Rao, 1948).
 
-    The other coordinates have moved to make up for one that is held, which the inverse information allows for.
+    ``scores`` [K, C] and ``information`` [K, C, C] are each observation's score and Fisher information. The other
+    coordinates have moved to make up for one that the prior holds back, which the inverse information allows for.
     """
     total, spread = information.sum(0), _total_variance(scores, information).sqrt()
     pull, units = scores.sum(0) / spread, total.diagonal().clamp_min(1e-300).sqrt()
@@ -143,10 +155,12 @@ def _change(scores: Tensor, information: Tensor) -> tuple[int, int, float] | Non
 
 
 def _excess_noise(fit: Tensor, width: Tensor) -> float:
-    """Test whether the log likelihoods ``fit[:, 0]`` of K observations fall short of their replicates' ``fit[:, 1:]``.
+    """A posterior-predictive test for noise that is larger than the model states.
 
-    Each shortfall is clipped, so that one outlier decides nothing. Returns 0 if they do not. Otherwise it returns the
-    factor on Gaussian noise in ``width`` readings that would explain it, or NaN if the noise looks unlike that.
+    It compares the log likelihoods ``fit[:, 0]`` of K observations with those of their replicates, ``fit[:, 1:]``. Each
+    shortfall is clipped, so that one outlier decides nothing. Returns 0 if the data pass. Otherwise it returns the
+    factor on the standard deviation of Gaussian noise, in ``width`` readings per observation, that would explain the
+    shortfall; or NaN if the noise does not look Gaussian.
     """
     count, replicates = fit.shape[1] - 1, fit[:, 1:]
     null = (replicates.mean(1, keepdim=True) - replicates) * math.sqrt((count + 1) / (count - 1))

@@ -136,7 +136,7 @@ class ParticlePosterior(ParticleSet):
                 yield replace(posterior, data=self.data)
 
     def from_modes(self) -> "ParticlePosterior":
-        """The posterior resampled from a search for each rival model's modes, wherever that finds more evidence."""
+        """Resample each rival model from a multi-start search for its modes, if that raises its log evidence by 1."""
         assert self.data is not None
         return self._with_particles(
             [self._from_modes(index, x, self.data) for index, x in enumerate(self.particles)], self.data
@@ -155,7 +155,10 @@ class ParticlePosterior(ParticleSet):
         )
 
     def _with_particles(self, found: list[Particles | UnexplainedDataError], data: Data) -> "ParticlePosterior":
-        """The posterior with each rival model's new particles, or no evidence if it failed. Raises if all did."""
+        """The posterior with the particles ``found`` for each rival model, given ``data``.
+
+        A model with an error in their place gets a log evidence of −∞. If no model is left, the first error is raised.
+        """
         lost = [old._replace(log_evidence=-math.inf) for old in self.particles]
         particles = tuple(old if isinstance(x, Exception) else x for x, old in zip(found, lost))
         if all(x.log_evidence == -math.inf for x in particles):

@@ -33,20 +33,23 @@ Limit: TypeAlias = float | list | None
 
 @dataclass(frozen=True)
 class ModelPosterior:
-    """The posterior of the parameters of one rival model."""
+    """The posterior of the parameters of one rival model, as a value of ``Posterior.models``.
+
+    Attributes:
+        samples: N equally weighted draws of each parameter, by name, each ``[N, *event]``.
+        log_evidence: the log marginal likelihood, log p(data | model).
+        prior_probability: the model's probability before the data.
+        limits: each parameter's support as (low, high), with None for no limit.
+        prior: the prior that was updated, or None if it is unknown. It is neither saved nor pickled.
+        periodic: the names of the parameters that are angles, whose two ``limits`` are the same point.
+    """
 
     samples: Params
-    """Equally weighted draws, each ``[N, *event]``."""
     log_evidence: float
-    """The log marginal likelihood, log p(data | model)."""
     prior_probability: float
-    """The model's probability before the data."""
     limits: dict[str, tuple[Limit, Limit]]
-    """Each parameter's support as (low, high), with None for no limit."""
     prior: Prior | None = field(default=None, compare=False, repr=False)
-    """The prior that was updated, if known. It is neither saved nor pickled."""
     periodic: tuple[str, ...] = ()
-    """The parameters that are angles: their two ``limits`` are one point."""
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"prior": None}  # its functions may not travel to another process

@@ -12,11 +12,12 @@ _PARTICLES, _GROWTH = 400, 4
 
 
 def may_be_explained(earlier: Data, new: Data, like: ParticlePosterior, log_likelihood: float) -> bool:
-    """Whether some parameters may give the ``new`` data that ``log_likelihood``, and fit the ``earlier`` ones too.
+    """A cheap screen: whether some parameters may fit the ``earlier`` data and give ``new`` that ``log_likelihood``.
 
-    A few particles of the model of ``like`` take in the new data, and then ever more of the earlier ones. As soon as
-    those draw them away from explaining the new, the answer is no. An outlier is thus settled by a few dozen
-    observations, however many there are.
+    A small particle posterior on the model of ``like`` is updated with the new data and ever larger random subsets of
+    the earlier ones. The answer is False as soon as 90% of its particles give the new data a lower log likelihood. So
+    an outlier is settled by a few dozen observations, however many there are. With at most ``SHORT`` earlier
+    observations the answer is always True.
     """
     if len(earlier.designs) <= SHORT:
         return True

@@ -14,11 +14,12 @@ def takes_scatter(density: Density) -> bool:
 
 
 def scatter_terms(density: Density, y: Tensor, group: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-    """What integrating out the scatter adds to each observation's log likelihood, as two terms ``[K, N]``.
+    """The two terms ``[K, N]`` that marginalising a surrogate's Gaussian error adds to each log likelihood.
 
-    Replicates at one design share their scatter, so only their mean residual r, in standard errors, feels it. For a
-    scatter of covariance Σ in those units the terms are ½ rᵀ(I − (I + Σ)⁻¹)r and −½ log det(I + Σ). Each observation
-    gets the increase over the earlier ones of its group, so that the sum over any first few is their own.
+    Replicates at one design share that error, the scatter, so it affects only their mean residual r, in standard
+    errors. For a scatter of covariance Σ in those units the terms are ½ rᵀ(I − (I + Σ)⁻¹)r and −½ log det(I + Σ). Each
+    observation gets the increase over the earlier ones of its group, so that the sum over the first k observations is
+    the term of those k alone.
 
     Args:
         density: the noise about the predictions, with batch shape ``[K, N]`` and S readings.

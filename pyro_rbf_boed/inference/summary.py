@@ -1,4 +1,4 @@
-"""A table of medians and credible intervals that prints the digits that were measured."""
+"""A table of medians and credible intervals that prints as many digits as each interval resolves."""
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ class IntervalTable(pd.DataFrame):
     """A ``DataFrame`` with the columns median, low and high. Each row prints enough digits to resolve its interval."""
 
     def as_text(self) -> pd.DataFrame:
-        """A plain copy with those three columns as text, to a twentieth of the interval's width or better."""
+        """A plain copy with the median, low and high as text, to a twentieth of the interval's width or better."""
         table = pd.DataFrame(self, copy=True)
         if set(_ESTIMATES) <= set(table):
             widths = (table["high"] - table["low"]).tolist()

@@ -1,4 +1,4 @@
-"""A posterior as weighted particles, which absorbs data at a cost that does not grow with their number."""
+"""A posterior as weighted particles, whose mean cost per update does not grow with the number of observations."""
 
 import math
 from collections.abc import Sequence
@@ -33,13 +33,13 @@ class WeightedPosterior(ParticleSet):
     """
 
     log_weights: tuple[Tensor, ...] = ()
-    """For each rival model, ``[N]``, normalised."""
+    """The normalised log weights ``[N]`` of each rival model's particles."""
     age: int = 0
     """The number of updates since the particles last moved."""
     is_ordinary: bool = False
-    """Whether the last data fitted so well, beside replicates, that they need no closer check."""
+    """Whether the last data's log likelihood was typical of replicates, so that they need no predictive check."""
     memo: dict[str, object] = field(default_factory=dict, compare=False)
-    """What has been computed without regard to the weights. It is shared until the particles or the model change."""
+    """A cache of results that do not depend on the weights. Copies share it until the particles or the model change."""
     drifts: ClassVar[bool] = False
     """Whether earlier data were made by other values of the parameters than the present ones."""
 
@@ -51,7 +51,7 @@ class WeightedPosterior(ParticleSet):
 
     @cached_property
     def resampled(self) -> ParticlePosterior:
-        """Equally weighted particles, by systematic resampling. They are the same every time."""
+        """The posterior as equally weighted particles, by systematic resampling with a fixed seed."""
         particles = []
         for (params, scores, evidence), weights in zip(self.particles, self.log_weights):
             with seeded(0):
@@ -83,11 +83,11 @@ class WeightedPosterior(ParticleSet):
         return take(self.pooled, rows), weights
 
     def advanced(self) -> Self:
-        """The distribution of the parameters at the next measurement. Unless they drift, that is this one."""
+        """The distribution of the parameters at the next measurement, which without drift is the posterior itself."""
         return self
 
     def updated(self, new: Data) -> Self:
-        """The posterior given the ``new`` data as well, by weights if those will do, and otherwise by tempering."""
+        """Update with ``new`` data: by importance weights if enough particles survive, and otherwise by tempering."""
         return self.updated_by_weights(new) or self.tempered(new)
 
     def tempered(self, new: Data) -> Self:
@@ -95,7 +95,10 @@ class WeightedPosterior(ParticleSet):
         return self.moved_to(self.resampled.updated(new))
 
     def updated_by_weights(self, new: Data) -> Self | None:
-        """The posterior given the ``new`` data as well, with a quick move at most; None if it needs tempering."""
+        """Update with ``new`` data by importance weights, and one resample-move step at most.
+
+        Returns None if that is not enough, and the update needs tempering.
+        """
         if not is_separable(self.joint, new.designs[0]):
             return None
         data = new if self.data is None else self.data.join(new)
@@ -114,7 +117,10 @@ class WeightedPosterior(ParticleSet):
         return replace(self._multiplied(changes), memo={})._kept_diverse() or self.moved_to(self.resampled.reweighted())
 
     def _multiplied(self, log_factors: Sequence[Tensor]) -> Self:
-        """A copy in which each particle's likelihood has a further factor. A model that is ruled out stays as it is."""
+        """A copy with each particle's likelihood multiplied by a factor, from ``log_factors`` [N] for each model.
+
+        The weights and the evidence follow. A rival model that is ruled out stays as it is.
+        """
         particles, weights = list(self.particles), list(self.log_weights)
         for index, ((params, scores, evidence), factors) in enumerate(zip(self.particles, log_factors)):
             if evidence > -math.inf:
@@ -124,14 +130,20 @@ class WeightedPosterior(ParticleSet):
         return replace(self, particles=tuple(particles), log_weights=tuple(weights))
 
     def _kept_diverse(self) -> Self | None:
-        """Itself while every model's effective sample size is ample; or else moved, if a quick move will do."""
+        """The posterior, resampled and moved if any rival model's effective sample size is under half its particles.
+
+        Returns None if one is under an eighth, or if the move does not mix.
+        """
         sizes = [1 / float((2 * weights).exp().sum()) / self.size for weights in self.log_weights]
         if all(size >= ENOUGH for size in sizes):
             return self
         return self._moved() if all(size >= TOO_FEW for size in sizes) else None
 
     def _moved(self) -> Self | None:
-        """The same posterior after resampling and a few independence steps; None if those do not mix."""
+        """The posterior after resampling and a few independence Metropolis–Hastings steps.
+
+        Returns None if the steps do not mix, or if the parameters are too many or not all continuous.
+        """
         assert self.data is not None
         found = []
         for index, (rival, old) in enumerate(zip(self.joint.rivals, self.resampled.particles)):
@@ -148,5 +160,5 @@ class WeightedPosterior(ParticleSet):
         return self.moved_to(replace(self, particles=tuple(found)))
 
     def surprise(self, after: Self, new: Data) -> float:
-        """``checks.surprise`` of the ``new`` data that led to ``after``."""
+        """By how many nats the ``new`` data that led to ``after`` fail the predictive check; negative if they pass."""
         return surprise(self.resampled, after.resampled, new)

@@ -69,9 +69,10 @@ class Chains:
         return accept
 
     def move_independently(self) -> bool:
-        """Take a few steps of an independence sampler, from a small mixture, and say if nearly every chain moved.
+        """Take up to four independence Metropolis–Hastings steps, and return whether nearly every chain moved.
 
-        It gives up once under half of a step's proposals are accepted, as on a curved or multimodal target.
+        The proposal is a small mixture fitted to the chains. The steps stop, with False, once under half of a step's
+        proposals are accepted, as on a curved or multimodal target.
         """
         proposal = Proposal(self.x, self.space.continuous, self.x, COARSE)
         stuck, own = torch.ones(len(self.x), dtype=torch.bool), proposal.log_prob(self.x)

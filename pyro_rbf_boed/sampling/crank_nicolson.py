@@ -13,7 +13,7 @@ from .transport import Transport, correlation, select_structure
 _FOLDS = 3
 _ACCEPTANCE = 0.35
 _SPREAD = 4.0  # each particle's step lies within this factor of the tuned one
-_FEW_LEAPS, _MANY_LEAPS = 0.05, 0.7  # shares of the proposals that have ρ = 0
+_FEW_LEAPS, _MANY_LEAPS = 0.05, 0.7  # shares of the proposals that are leaps: independence proposals, with ρ = 0
 _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 24  # between refits
 _DRIFT = 3.0  # standard errors
 
@@ -50,13 +50,14 @@ class CrankNicolson:
     """The number of steps from one fit, which is tuned so that one turn of the folds is usually enough."""
 
     def mix(self, start: State, evaluate: Evaluate, power: float, goal: float, most: int) -> tuple[State, float]:
-        """Move the continuous columns of the particles until they have forgotten their ``start``.
+        """Move the continuous columns of the particles by pCN steps until they are decorrelated from their ``start``.
 
         The target is prior × likelihood^``power``. The steps stop once the mean log likelihood is steady and the
         autocorrelation is under ``goal``, or after about ``most`` for each particle.
 
         Returns:
-            The new particles, and their autocorrelation: the largest of any column and of the log likelihood.
+            The new particles, and their autocorrelation: the largest of any column and of the log likelihood, less
+            what a finite sample shows by chance.
         """
         state, (count, _), size = State(*(part.clone() for part in start)), start.x.shape, len(self.units)
         x, taken, sweeps = state.x[:, :size], 0, self.sweeps

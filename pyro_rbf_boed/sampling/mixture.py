@@ -1,6 +1,6 @@
 """Mixtures of multivariate Gaussian or Student t distributions, optionally batched.
 
-It serves as the proposal of SMC and of importance sampling, as a density estimate of a posterior, and in the guides.
+They serve as the proposals of SMC and of importance sampling, as density estimates of posteriors, and in the guides.
 """
 
 import math

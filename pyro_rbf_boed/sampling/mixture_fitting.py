@@ -16,7 +16,7 @@ from .transforms import Whitening
 _MIN_SCALE = 1e-7  # of the whole sample's spread
 
 
-def fit_mixture(x: Tensor, sizes: tuple[int, ...] = (1, 2, 4, 8), steps: int = 20) -> Mixture:
+def fit_mixture(x: Tensor, sizes: tuple[int, ...], steps: int = 20) -> Mixture:
     """The Gaussian mixture of samples ``x`` [N, P] with the best BIC, among those with ``sizes`` components."""
     sample = WeightedSample(x)
     count, size = sample.x.shape

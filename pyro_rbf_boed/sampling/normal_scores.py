@@ -4,19 +4,21 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+_NUM_KNOTS = 33
+
 
 class NormalScores:
-    """The map u = Φ⁻¹(F(x)) for each column of ``sample`` [N, P], whose distribution function is F, and its inverse.
+    """The normal-score transform u = Φ⁻¹(F(x)) of each column of ``sample`` [N, P], and its inverse.
 
-    It is linear between ``count`` quantiles, and beyond the outermost ones. Values that are tied, as counts are, all
-    get the score of their middle rank.
+    F is the column's empirical distribution function. The map is linear between 33 quantiles, and beyond the outermost
+    ones. Values that are tied, as counts are, all get the score of their middle rank.
     """
 
-    def __init__(self, sample: Tensor, count: int = 33) -> None:
+    def __init__(self, sample: Tensor) -> None:
         reach = -float(ndtri(torch.tensor(min(8 / len(sample), 0.2))))
-        self.levels = torch.linspace(-reach, reach, count, dtype=torch.float64)
+        levels = torch.linspace(-reach, reach, _NUM_KNOTS, dtype=torch.float64)
         ordered = sample.T.sort(1).values.contiguous()
-        self.knots = ordered[:, (ndtr(self.levels) * len(sample)).long()].contiguous()
+        self.knots = ordered[:, (ndtr(levels) * len(sample)).long()].contiguous()
         ranks = torch.searchsorted(ordered, self.knots) + torch.searchsorted(ordered, self.knots, right=True)
         self.scores = ndtri(ranks.double() / (2 * len(sample)))
 

@@ -148,10 +148,11 @@ class Sampler(Chains):
         return memory
 
     def _differential_evolution(self) -> tuple[Tensor, Tensor]:
-        """Differential evolution proposals ``[N, P]`` (ter Braak, 2006), and what each counts for in ``move``, ``[N]``.
+        """Differential evolution proposals ``[N, P]`` (ter Braak, 2006), and each one's weight ``[N]`` as a move.
 
-        The scales span two decades, to suit both thin ridges and distant modes. A third of the steps move only some
-        columns, since data often pin down one parameter and leave another loose.
+        The weight is the square root of the proposal's scale, or 0 if it stays in place. The scales span two decades,
+        to suit both thin ridges and distant modes. A third of the steps move only some columns, since data often pin
+        down one parameter and leave another loose.
         """
         x, count = self.x, len(self.x)
         scale = (10 ** (0.3 - 2.3 * torch.rand(count, 1, dtype=torch.float64))).clamp_max(1)
@@ -168,7 +169,10 @@ class Sampler(Chains):
 
 
 def _warn_if_unmixed(size: int, memory: float, lag: float) -> None:
-    """Warn if a stage left the autocorrelation ``memory`` too high, or the log evidence has too much ``lag``."""
+    """Warn if the particles of ``size`` parameters did not mix.
+
+    ``memory`` is the largest autocorrelation across a stage, and ``lag`` the log evidence's estimated bias in nats.
+    """
     if memory > _UNMIXED:
         warn(
             f"The particles of these {size} parameters did not mix, so the posterior may be too narrow or misplaced, "

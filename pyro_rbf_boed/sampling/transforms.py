@@ -55,7 +55,7 @@ class _Probit(Transform):
 
 
 def _with_probit(transform: Transform) -> Transform:
-    """The same ``transform``, with the probit link wherever it has the logistic one."""
+    """A copy of ``transform`` with the probit link wherever it has the logistic one."""
     if isinstance(transform, IndependentTransform):
         return IndependentTransform(_with_probit(transform.base_transform), transform.reinterpreted_batch_ndims)
     if isinstance(transform, ComposeTransform):

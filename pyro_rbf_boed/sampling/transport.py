@@ -1,4 +1,4 @@
-"""A map, fitted to particles, under which a posterior of many parameters is close to standard normal."""
+"""A transport map, fitted to particles, under which a posterior of many parameters is close to standard normal."""
 
 from collections.abc import Sequence
 
@@ -102,7 +102,10 @@ def correlation(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _most_coupled(x: Tensor, scales: list[int]) -> Tensor:
-    """As many columns of centred ``x`` [N, P] as can have a full covariance: the most correlated, bar ``scales``."""
+    """The indices of the columns of centred ``x`` [N, P] that get a full covariance.
+
+    They are all but the ``scales``; or the N/4 most correlated of those, if there are more.
+    """
     is_free = torch.ones(x.shape[1], dtype=torch.bool)
     is_free[scales] = False
     if is_free.sum() <= (most := max(len(x) // _ROWS_PER_COLUMN, 1)):
@@ -113,7 +116,10 @@ def _most_coupled(x: Tensor, scales: list[int]) -> Tensor:
 
 
 def _shrink(slopes: Tensor, errors: Tensor) -> Tensor:
-    """The non-negative garrote: ``slopes`` within three standard ``errors`` become 0, and large ones hardly change."""
+    """Shrink ``slopes`` by the non-negative garrote (Breiman, 1995).
+
+    Those within three standard ``errors`` of 0 become 0, and large ones hardly change.
+    """
     return slopes * (1 - (3 * errors / slopes).square()).nan_to_num(0).clamp_min(0)
 
 

@@ -20,11 +20,12 @@ _GAUSSIAN_RESIDUAL = 0.012  # nats of negentropy, which raise the gain about a t
 
 
 def gaussian_gains(predictions: Predictions) -> Gains | None:
-    """½ log det Cov(y) − E Σ log σ, for noise that is Gaussian on some scale; otherwise None.
+    """The maximum-entropy bound on the EIG, ½ log det Cov(y) − E Σ log σ, ``[K]`` in nats.
 
-    No distribution of that covariance has more entropy than the Gaussian, so this bounds the EIG from above. The gap is
-    the negentropy of y, which its third and fourth cumulants along the principal axes estimate (Jones and Sibson,
-    1987). Where that is small the bound holds as an estimate, and no design with a lower bound can be much better.
+    Returns None unless the noise is Gaussian on some scale, with standard deviations σ. No distribution of that
+    covariance has more entropy than the Gaussian, so this bounds the EIG from above. The gap is the negentropy of y,
+    which its third and fourth cumulants along the principal axes estimate (Jones and Sibson, 1987). Where that is small
+    the bound holds as an estimate, and no design with a lower bound can be much better.
     """
     if (table := predictions.table(_moments)) is None:
         return None
@@ -40,16 +41,17 @@ class _Gaussian(NamedTuple):
     """The Gaussian approximation of an outcome of T readings, at K designs."""
 
     gain: np.ndarray
-    """``[K]``, its entropy less the noise's."""
+    """The Gaussian's entropy less the noise's, ``[K]`` in nats."""
     negentropy: np.ndarray
-    """``[K]``, an estimate of how much less the outcome's own is."""
+    """An estimate ``[K]`` of how far the outcome's entropy is below the Gaussian's, in nats."""
     z: np.ndarray
+    """Each particle's mean of the whitened outcome, ``[K, T, n]``."""
     noise: np.ndarray
-    """``[K, T, n]``, each particle's mean and variance of the outcome, once that is whitened."""
+    """Each particle's variance of the whitened outcome, ``[K, T, n]``."""
 
     @classmethod
     def of(cls, mean: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> "_Gaussian":
-        """Fit it to independent readings of that ``mean`` and ``sd`` [K, T, n], under n particles' ``weights``."""
+        """Match the moments of independent readings of ``mean`` and ``sd`` [K, T, n], mixed by ``weights`` [n]."""
         unit = np.sqrt((noise := sd * sd) @ weights)[..., None]
         z, noise = (mean - (mean @ weights)[..., None]) / unit, noise / (unit * unit)
         sizes, axes = np.linalg.eigh((z * weights) @ z.swapaxes(1, 2))
@@ -63,10 +65,10 @@ class _Gaussian(NamedTuple):
 
 
 def _about_target(predictions: Predictions, mean: np.ndarray, sd: np.ndarray, whole: _Gaussian) -> Gains | None:
-    """The gain about all the latents, less that which would be left if the target were known.
+    """The EIG about the target: that about all the latents, ``whole``, less the conditional EIG given the target.
 
-    That takes the outcome given the target to be Gaussian, with a mean and a variance that are smooth in the target.
-    The result is no bound, so it is None unless the outcome looks so at every design.
+    The outcome given the target is taken to be Gaussian, with a mean and a variance that are smooth in the target. The
+    result is no bound, so it is None unless the outcome looks so at every design.
     """
     if (smoother := TargetSmoother.of(predictions)) is None:
         return None
@@ -85,7 +87,7 @@ def _about_target(predictions: Predictions, mean: np.ndarray, sd: np.ndarray, wh
 
 
 def _moments(predictions: Predictions) -> Tensor | None:
-    """``[K, 2T, n]``: the means of the T readings, and then their standard deviations; None unless all are Gaussian."""
+    """The T readings' means and then their standard deviations, ``[K, 2T, n]``; None unless few and all Gaussian."""
     parts = [x for x in map(_location_and_scale, predictions.densities) if x is not None]
     if len(parts) < len(predictions.densities):
         return None

@@ -19,7 +19,7 @@ from .smoothing import TargetSmoother
 
 _MOST_ENUMERATED, _MOST_FLOATS = 128, 2**23
 _PARTICLES_EACH, _LEAST_SAMPLED, _MOST_SAMPLED = 24, 14, 48  # outcomes of one reading; of more, three times as many
-_LEAST_RATIO = 0.01  # a smoothed one may dip under 0
+_LEAST_RATIO = 0.01  # a floor under smoothed density ratios, which may dip under 0
 _OUTERMOST = 3.3  # the normal score of the last stratum's edge
 # In nats. Past the first, too few outcomes are sampled to rank designs; past the second, the posterior of a target is
 # too sharp to smooth; and past the third, each outcome leaves too few particles to show it.
@@ -59,9 +59,10 @@ def _likelihoods(predictions: Predictions) -> Tensor | None:
 
 
 def sampled_gains(predictions: Predictions) -> Gains | None:
-    """The EIG from a few outcomes at each design, each weighed by all the particles. That suits a small gain.
+    """The EIG by Monte Carlo over a few outcomes at each design, with each outcome's posterior on all the particles.
 
-    The outcomes of a single reading are quantiles of its predictive distribution, which lie closer in the tails.
+    It suits a small EIG, and is None where it does not apply. The outcomes of a single reading are stratified quantiles
+    of its predictive distribution, with narrower strata in the tails.
     """
     if not predictions.densities:
         return None
@@ -95,13 +96,16 @@ def sampled_gains(predictions: Predictions) -> Gains | None:
 
 
 def _ratios(scores: Tensor, weights: Tensor) -> Tensor:
-    """p(θ | y)/p(θ), ``[..., n]``, from the log likelihoods ``scores`` [..., n] of particles with those ``weights``."""
+    """The density ratios p(θ | y)/p(θ), ``[..., n]``, from log likelihoods ``scores`` [..., n] and ``weights`` [n]."""
     likelihoods = (scores - scores.amax(-1, keepdim=True)).clamp_min_(-60).exp_()
     return likelihoods / (likelihoods @ weights)[..., None]
 
 
 def _outcomes(density: Density, count: int) -> Tensor:
-    """A draw ``[K + q, n, *event]`` from ``density``, with the same noise at the first ``count`` designs if it can."""
+    """A draw ``[K + q, n, *event]`` from ``density``, on common random numbers at the first ``count`` = K designs.
+
+    The draws are independent if the distribution has no quantile function.
+    """
     shape = density.core.batch_shape
     first, *others = (latin_hypercube(shape[1:]) for _ in range(1 + shape[0] - count))
     found = density.at_quantiles(torch.stack([first] * count + others))
@@ -109,9 +113,10 @@ def _outcomes(density: Density, count: int) -> Tensor:
 
 
 def _gains(predictions: Predictions, ratios: Tensor, chances: Tensor, limit: float) -> Gains | None:
-    """The mean KL divergence of the next posterior from this one, which holds up to ``limit`` nats without a target.
+    """The EIG ``[K]`` as the mean KL divergence of the next posterior from the present one; None if it is not finite.
 
-    ``ratios`` [K, G, n] are p(θ | y)/p(θ) for G outcomes, whose probabilities are ``chances`` [..., G].
+    ``ratios`` [K, G, n] are p(θ | y)/p(θ) for G outcomes, whose probabilities are ``chances`` [..., G]. Without
+    nuisance parameters the estimate is trusted up to ``limit`` nats. With them it is that of ``TargetSmoother``.
     """
     joint, weights = predictions.joint, predictions.weights
     total = ((ratios * ratios.clamp_min(1e-300).log()) @ weights * chances).sum(1)

@@ -1,4 +1,4 @@
-"""What weighted particles predict at many designs, as the quick estimators of the one-step EIG need it."""
+"""The predictive distributions of weighted particles at many designs, for the quick estimators of the one-step EIG."""
 
 import copy
 from collections.abc import Callable
@@ -16,16 +16,17 @@ class Gains(NamedTuple):
     """A quick estimate of the EIG at K designs."""
 
     value: Tensor
-    """``[K]``, in nats."""
+    """The EIG ``[K]``, in nats."""
     holds: Tensor
-    """``[K]``, whether the estimator's assumptions hold at each."""
+    """Whether the estimator's assumptions hold at each design, ``[K]``."""
 
 
 class Predictions:
     """The distribution of the next observation under n particles, at K ``designs`` and then at q that are ``pending``.
 
-    The model is run at the ``latents`` [n, *event] only when that is needed. Their ``weights`` [n] sum to 1. What the
-    first ``num_paid`` of the pending designs teach is no part of a gain.
+    The model is run at the ``latents`` [n, *event] only when that is needed. Their ``weights`` [n] sum to 1. Each
+    design is scored jointly with all the pending ones. The first ``num_paid`` of those are already being measured, so
+    their own EIG is subtracted.
     """
 
     def __init__(
@@ -39,9 +40,9 @@ class Predictions:
 
     @property
     def densities(self) -> list[Density]:
-        """One for each observed site, of batch shape ``[K + q, n]``.
+        """The distribution of each observed site, of batch shape ``[K + q, n]``.
 
-        There are none if a run failed, or if the observations are masked or depend on one another.
+        The list is empty if a run failed, or if the observations are masked or depend on one another.
         """
         if self._densities is None:
             self._densities, joint = [], self.joint
@@ -53,7 +54,10 @@ class Predictions:
         return self._densities
 
     def table(self, make: Callable[["Predictions"], Tensor | None]) -> Tensor | None:
-        """``make(self)``, ``[K, F, n]``, which must not depend on the weights. A ``part`` takes it from the whole."""
+        """The cached result ``[K, F, n]`` of ``make(self)``, or None if there are no ``densities``.
+
+        The result must not depend on the weights, since a ``part`` slices it from the predictions that it came from.
+        """
         if self._source is not None:
             whole, designs, particles = self._source
             found = whole.table(make)
@@ -63,7 +67,7 @@ class Predictions:
         return self._tables[make]
 
     def part(self, designs: Tensor, particles: Tensor | slice, weights: Tensor) -> "Predictions":
-        """The predictions at the ``designs`` of some indices, by some ``particles`` that have new ``weights``."""
+        """A subset of the predictions, by the indices of some ``designs`` and ``particles``, with new ``weights``."""
         found = copy.copy(self)
         found.latents, found.weights, found.designs = take(self.latents, particles), weights, self.designs[designs]
         found._densities, found._source = None, (self, designs, particles)
@@ -82,7 +86,10 @@ Estimator: TypeAlias = Callable[[Predictions], Gains | None]
 
 
 def added_gains(estimator: Estimator, predictions: Predictions) -> Gains | None:
-    """The joint gains by an ``estimator`` that draws no outcomes, less its gain of the paid designs by themselves."""
+    """The conditional EIG of each design given the first ``num_paid`` pending ones, as a difference of joint EIGs.
+
+    The ``estimator`` must draw no outcomes, or the difference would be mostly noise.
+    """
     if (found := estimator(predictions)) is None or not predictions.num_paid:
         return found
     first, rest = predictions.pending[: predictions.num_paid].tensor_split([1])

@@ -41,11 +41,11 @@ _SETTINGS = _Settings()
 
 
 class ReuseEIG:
-    """The EIG by nested Monte Carlo with sample reuse (Huan and Marzouk, 2013), on N particles by the ``fidelity``.
+    """The EIG by nested Monte Carlo with sample reuse (Huan and Marzouk, 2013), on N ≤ 1024·``fidelity`` particles.
 
     The estimate is the mean KL divergence of the next posterior from the present one. Where an outcome picks out a
-    single particle, that saturates at log N, and the Fisher (Laplace) EIG of ``LinearizedEIG`` gives the rest.
-    With nuisance parameters it is the contrastive bound of ``Neighbourhoods``. Each design is scored jointly with those
+    single particle, that saturates at log N, and the Fisher (Laplace) EIG of ``LinearizedEIG`` gives the rest. With
+    nuisance parameters it is the contrastive bound of ``Neighbourhoods``. Each design is scored jointly with those
     ``pending`` [q, ...].
     """
 
@@ -154,7 +154,7 @@ class ReuseEIG:
 
 
 def _mask_failed(matrices: Tensor) -> Tensor:
-    """Set the columns of failed runs to −∞, and their rows to NaN.
+    """In log-likelihood ``matrices`` [k, N, N], set the columns of failed runs to −∞, and their rows to NaN.
 
     In a plain model a failed run scores NaN under any outcome, where it should explain none.
     """

@@ -1,4 +1,4 @@
-"""The gain about a target, by regressing what the particles predict on it."""
+"""The one-step EIG about a target, with the nuisance parameters averaged out by regression on the target."""
 
 import torch
 from scipy.spatial import KDTree
@@ -44,7 +44,7 @@ class TargetSmoother:
         sizes, axes = torch.linalg.eigh((basis.T * weights) @ basis)
         kept = sizes > 1e-10 * sizes[-1]
         self.basis = basis @ (axes[:, kept] / sizes[kept].sqrt())
-        """``[n, M]``, orthonormal under the weights."""
+        """The regression's basis functions at the particles, ``[n, M]``, orthonormal under the weights."""
         self.leverage = (weights * self.basis.square().sum(1)).clamp_max(0.5)
         self._order = order[0] if len(columns) == 1 else None
 
@@ -59,7 +59,7 @@ class TargetSmoother:
         return x @ (self.weights[:, None] * self.basis) @ self.basis.T
 
     def residuals(self, x: Tensor) -> Tensor:
-        """What the fit leaves of ``x`` [..., n], studentised so that its variance is not too small."""
+        """The residuals ``[..., n]`` of the fit to ``x``, divided by √(1 − leverage) to keep their variance."""
         return (x - self(x)) / (1 - self.leverage).sqrt()
 
     def gains(self, ratios: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,9 +76,9 @@ class TargetSmoother:
         return gains, self.resolves(scaled, chances, gains)
 
     def resolves(self, residuals: Tensor, chances: Tensor, gains: Tensor) -> Tensor:
-        """Whether the spline misses no detail in the target that matters beside the ``gains`` [K].
+        """A lack-of-fit test ``[K]``: True where the spline misses no detail that matters beside the ``gains`` [K].
 
-        If it does, the ``residuals`` [K, G, n] of particles with nearly the same target are alike. The caller scales
+        Missed detail correlates the ``residuals`` [K, G, n] of particles with nearly the same target. The caller scales
         them so that half their mean square, summed with the weights ``chances`` [..., G], is a gain in nats.
         """
         neighbours = self._neighbours()
