@@ -20,7 +20,7 @@ autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings, autodoc_preserve_defaults, add_module_names = False, True, False
 # A type of ours that a signature names must have an entry. Those of other libraries would need the network.
 nitpicky, nitpick_ignore_regex = True, [("py:.*", r"(?!pyro_rbf_boed\b).*")]
-python_use_unqualified_type_names = True
+python_use_unqualified_type_names, napoleon_attr_annotations = True, False
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", project, False, "mathml"
 html_static_path, html_css_files = ["style"], ["site.css"]
 
@@ -36,8 +36,9 @@ SECTIONS = {
 PAGES = {caption: [f"docs/{name}" for name in names.split()] for caption, names in SECTIONS.items()}
 TUTORIALS = [f"tutorials/{x.stem}" for x in sorted(NOTEBOOKS, key=lambda x: int(x.stem.partition("_")[0]))]
 PAGES = {"Start here": PAGES["Start here"], "Tutorials": TUTORIALS} | PAGES
+COMMON_WORDS = "experiment", "exp", "imr", "log", "plots", "problems", "simulate", "solve"
 PUBLIC = {name: f"{module.__name__}.{name}" for module in (boed.imr, boed) for name in module.__all__}
-PUBLIC = {name: path for name, path in PUBLIC.items() if name not in ("experiment", "exp", "log", "solve", "simulate")}
+PUBLIC = {name: path for name, path in PUBLIC.items() if name not in COMMON_WORDS}
 
 
 def add_contents(app, name, source):

@@ -38,6 +38,8 @@ def test_the_api_reference_has_every_public_name():
 @pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    commands = dict.fromkeys(x for page in PAGES for x in re.findall(r"^pyro-rbf-boed (.*)", page.read_text("utf-8"), re.M))
+    commands = dict.fromkeys(
+        x for page in PAGES for x in re.findall(r"^pyro-rbf-boed (.*)", page.read_text("utf-8"), re.M)
+    )
     results = {command: CliRunner().invoke(app, shlex.split(command)) for command in commands}
     assert results and not {command: result.output for command, result in results.items() if result.exit_code}

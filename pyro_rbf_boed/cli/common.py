@@ -91,7 +91,7 @@ def reporting(out: Path, store: Path | None = None) -> Iterator[None]:
         except KeyboardInterrupt:
             kept = f"Finished simulations are in {store}. Run the same command to go on."
             say(
-                f"Interrupted. {kept if store else 'With --store FILE, a search can go on where it stopped.'}",
+                f"Interrupted. {kept if store else 'With design --store FILE, a search can go on where it stopped.'}",
                 error=True,
             )
             raise typer.Exit(130) from None

@@ -27,7 +27,7 @@ def with_flags(message: object) -> str:
     for pattern, replacement in _PHRASES:
         text = re.sub(pattern, replacement, text)
     for name, flag in _FLAGS.items():
-        text = re.sub(rf"(?<![\w'./]){name}=(?=\d)", f"{flag} ", text)
+        text = re.sub(rf"(?<![\w'./]){name}=(?=[\d'])", f"{flag} ", text)
         alone = r"(?=[\s.,])" if name.startswith("num_") else r"(?= must| is a)"
-        text = re.sub(rf"(?<![\w'./]){name}(=(?=[\s.,]|$)|{alone})", flag, text)
+        text = re.sub(rf"(?<![\w'./]){name}(=(?=[\s.,;]|$)|{alone})", flag, text)
     return text

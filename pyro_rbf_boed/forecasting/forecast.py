@@ -179,6 +179,8 @@ def _repeats_for(error: Callable[[int], float], goal: float) -> float:
                 return math.inf if (far := guess(low, high)) > _MOST_REPEATS else math.ceil(far)
             step = limit.most
         low, high = high, step
+    if math.isnan(error(high)):
+        return math.nan
     while high - low > max(1, 0.02 * low):
         margin = max(1, (high - low) // 8)
         middle = min(max(math.ceil(guess(low, high)), low + margin), high - margin)

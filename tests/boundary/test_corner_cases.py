@@ -7,7 +7,9 @@ import torch
 from scipy import stats
 
 import pyro_rbf_boed as boed
+from pyro_rbf_boed.cli.wording import with_flags
 from pyro_rbf_boed.distributions.priors import Prior
+from pyro_rbf_boed.forecasting.forecast import _repeats_for
 from pyro_rbf_boed.space.design_space import DesignSpace
 
 
@@ -79,3 +81,16 @@ def test_a_compared_method_keeps_its_own_target():
     rows = boed.compare_estimators(line, [1.0], {"fisher": {}, "slope": {"method": "fisher", "target": "a"}})
     exact = [math.log(2.09 / 0.09) / 2, math.log(2.09 / 1.09) / 2]
     assert [row["estimate"] for row in rows] == pytest.approx(exact, abs=0.01)
+
+
+def test_repeats_are_unknown_once_a_forecast_is():
+    assert math.isnan(_repeats_for(lambda count: {0: 1.0, 1: 0.9}.get(count, math.nan), 0.1))
+
+
+def test_an_infinite_stretch_is_refused():
+    with pytest.raises(ValueError, match="stretch is Rmax/Req"):
+        boed.imr.Lab(stretch=(2.0, math.inf))
+
+
+def test_advice_on_the_command_line_names_flags():
+    assert with_flags("give r_max=; or else radius_unit='mm'.") == "give --r-max-um; or else --radius-unit 'mm'."

@@ -144,7 +144,8 @@ def test_sensors_on_a_map():
         x for x in itertools.combinations(range(1, 12), 3) if torch.pdist(torch.tensor(places[list(x)])).min() >= 2
     ]
     assert exact(best.design.long().tolist()) == pytest.approx(max(map(exact, choices)), abs=0.02)
-    assert best.readout.shape == (3, 2) and len(best.plot().axes) == 3
+    assert best.readout.shape == (3, 2) and len(axes := best.plot().axes) == 3
+    assert [line.get_label() for line in axes[1].lines] == ["Fisher", "Monte Carlo"]
     assert best.experiment.check_design(best.named_design).tolist() == best.design.tolist()
 
 

@@ -111,9 +111,7 @@ def test_the_documented_way_to_claim_old_results(tmp_path):
 
     simulator.identity, store = "my model", shutil.copy(FIRST / "kinds.sqlite", tmp_path)
     with closing(sqlite3.connect(store)) as db:
-        db.executescript(
-            (FIRST.parents[2] / "docs" / "files.md").read_text("utf-8").split("```sql")[1].split("```")[0]
-        )
+        db.executescript((FIRST.parents[2] / "docs" / "files.md").read_text("utf-8").split("```sql")[1].split("```")[0])
     fast = boed.Experiment({"k": dist.Uniform(0.5, 1.5)}, simulator, PROBLEM.noise).with_surrogate(store=store)
     assert float(fast.surrogate.simulate({"k": PROBLEM.check_design([0.5])}, PROBLEM.check_design([[1.0]]))) == 0.5
 

@@ -90,8 +90,8 @@ class Lab:
             raise ValueError(f"correlation_time_us cannot be {self.correlation_time_us}.")
         if not 1 <= self.r_max_um[0] < self.r_max_um[1] < math.inf:
             raise ValueError(f"r_max_um must be [low, high] in µm with 1 ≤ low < high, not {list(self.r_max_um)}.")
-        low, high = self.stretch if isinstance(self.stretch, Sequence) else (self.stretch, math.inf)
-        if not 1 < low < high:
+        low, high = self.stretch if isinstance(self.stretch, Sequence) else (self.stretch, 2 * self.stretch)
+        if not 1 < low < high < math.inf:
             raise ValueError(f"stretch is Rmax/Req: a number over 1, or [low, high], not {self.stretch}.")
 
     @classmethod
