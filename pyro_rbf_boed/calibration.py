@@ -40,8 +40,8 @@ def infer(
     others count, and the posterior's ``num_missing`` says how many were.
 
     With a surrogate, each distinct design gets its budget of new simulations: 40% over the prior, and the
-    rest where the posterior turns out to be. Raises ``UnexplainedDataError`` if no model can account for
-    the data.
+    rest where the posterior turns out to be. A surrogate across designs, such as a search's, is used as it is. Raises
+    ``UnexplainedDataError`` if no model can account for the data.
 
     A random simulator's likelihood is estimated from its bank of paths, which serves every later call too. The
     ``log_evidence`` is then relative to the prior predictive density, so it compares only the experiment's own models.
