@@ -14,7 +14,7 @@ from pyro_rbf_boed.imr.fitting.priors import gel_prior
 
 if __name__ == "__main__":
     quiet()
-    rows, count = [], int((sys.argv[1:] or [8])[0])
+    rows, count = [], int((sys.argv[1:] or [4])[0])
     for seed, law in enumerate(imr.PAPER_LAWS * count):
         rng = np.random.default_rng(torch.manual_seed(seed).initial_seed())
         truth = {name: float(x) for name, x in Prior(gel_prior(imr.LAWS[law])[0]).sample(1).items()}

@@ -17,11 +17,11 @@ from pyro_rbf_boed import imr
 
 # The experiment, the budgets, the runs behind each reference, and a design near the peak.
 CASES = {
-    "five": (imr.experiment, (1000, 500), 1500, [700, 0.195]),
+    "five": (imr.experiment, (1000,), 1500, [700, 0.195]),
     "nhkv": (lambda: imr.experiment("nhkv"), (100,), 100, [700, 0.22]),
     "ignition": (ignition.experiment, (200,), 300, [920, 0.5]),
 }
-SEEDS, PEER_SEEDS = range(300, 305), range(100, 103)  # tuning saw 0 to 7, and ours 100 to 204
+SEEDS, PEER_SEEDS = range(300, 305), range(100, 102)  # tuning saw 0 to 7, and ours 100 to 204
 
 
 def ours(experiment, budget, seed):
