@@ -1,6 +1,11 @@
 """The site that ``make docs`` builds from the README, these pages and the notebooks. It needs no network."""
 
+import ast
+import inspect
+import re
 import shutil
+import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 from docutils import nodes
@@ -19,7 +24,12 @@ autodoc_typehints_description_target = "documented_params"
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings, autodoc_preserve_defaults, add_module_names = False, True, False
 # A type of ours that a signature names must have an entry. Those of other libraries would need the network.
-nitpicky, nitpick_ignore_regex = True, [("py:.*", r"(?!pyro_rbf_boed\b).*")]
+SOURCE = "\n".join(path.read_text("utf-8") for path in Path(boed.__file__).parent.rglob("*.py"))
+OWN_TYPES = {
+    *re.findall(r"^class (\w+)", SOURCE, re.M),
+    *re.findall(r"^(_?[A-Z][a-z]\w*)(?:: TypeAlias)? = ", SOURCE, re.M),
+}
+nitpicky, nitpick_ignore_regex = True, [("py:.*", rf"(?!pyro_rbf_boed\b|({'|'.join(OWN_TYPES)})$).*")]
 python_use_unqualified_type_names, napoleon_attr_annotations = True, False
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", project, False, "mathml"
 html_static_path, html_css_files = ["style"], ["site.css"]
@@ -57,6 +67,18 @@ def link_names(app, tree):
             node.replace_self(link)
 
 
+def types_as_written(app, what, name, obj, options, lines):
+    """Show an alias such as ``Bounds`` by its name. Python expands it, down to NumPy's private types."""
+    with suppress(OSError, TypeError):  # it has no source, as a dataclass's constructor has none
+        source = inspect.getsource(obj.__init__ if what == "class" else obj)
+        if isinstance(function := ast.parse(textwrap.dedent(source)).body[0], ast.FunctionDef):
+            for argument in (x for x in ast.walk(function.args) if isinstance(x, ast.arg) and x.annotation):
+                starts = [i for i, line in enumerate(lines) if re.match(rf":param [\\*]*{argument.arg}:", line)]
+                if starts:
+                    label = lines[starts[0]].split(":")[1].removeprefix("param ")
+                    lines.insert(starts[0], f":type {label}: {ast.unparse(argument.annotation).replace(chr(39), '')}")
+
+
 def mathml(display):
     """Browsers draw it themselves, so there is no script to fetch."""
 
@@ -75,6 +97,7 @@ def add_index(app, error):
 
 def setup(app):
     app.connect("source-read", add_contents)
+    app.connect("autodoc-process-docstring", types_as_written, priority=600)  # after napoleon
     app.connect("doctree-read", link_names)
     app.connect("build-finished", add_index)
     app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))
