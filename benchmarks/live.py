@@ -146,7 +146,7 @@ def exact():
 
 def coverage(count=200):
     for label, experiment, steps in (("Weibull", YES_NO, 200), ("Lorentzian", LINE, 60)):
-        hits, alarms = [], 0
+        hits = []
         for seed in range(FIRST, FIRST + count):
             campaign, truth, _ = run(experiment, steps, seed)
             ends = {
@@ -154,12 +154,11 @@ def coverage(count=200):
                 for name, x in campaign.posterior.samples.items()
             }
             hits.append({name: bool(low < truth[name] < high) for name, (low, high) in ends.items()})
-            alarms += bool(campaign.misfits)
-        print(f"{label}: 95% intervals held {pd.DataFrame(hits).mean().to_dict()}. {alarms} of {count} had a misfit")
+        print(f"{label}: 95% intervals held {pd.DataFrame(hits).mean().to_dict()}")
 
 
 def alarms(count=20):
-    """When and how a level's misfit is first named, over 120 readings of unit noise."""
+    """When and how a level's misfit is first named, over 120 readings of unit noise; and false alarms."""
     faults = {
         "none": lambda noise: noise,
         "drift of 3σ": lambda noise: noise + np.linspace(-1.5, 1.5, 120),
@@ -170,7 +169,7 @@ def alarms(count=20):
     level = boed.Experiment(uniform(level=(-3, 3)), lambda p, d: p["level"][:, None] * d, boed.GaussianNoise(1.0))
     for label, fault in faults.items():
         found = []
-        for seed in range(FIRST, FIRST + count):
+        for seed in range(FIRST + 300, FIRST + 300 + count):
             campaign, first = boed.Campaign(level, seed, candidates=[[1.0]]), ("", math.nan)
             for step, y in enumerate(fault(np.random.default_rng(seed).normal(size=120)), 1):
                 campaign.tell([1.0], [y])
@@ -178,6 +177,8 @@ def alarms(count=20):
             found.append(first)
         kinds, steps = zip(*found)
         print(f"{label}: {pd.Series(kinds).value_counts().to_dict()}, at a median step of {pd.Series(steps).median()}")
+    false = [bool(run(YES_NO, 200, seed)[0].misfits) for seed in range(FIRST + 300, FIRST + 300 + 4 * count)]
+    print(f"Of {len(false)} sound yes/no campaigns, {sum(false)} ended with a misfit")
 
 
 if __name__ == "__main__":

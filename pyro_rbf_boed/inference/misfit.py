@@ -54,9 +54,13 @@ def find_misfits(posterior: ParticlePosterior) -> dict[str, str]:
         return {}
     fit, slopes = table[..., 0], table[..., 1::2] - table[..., 2::2]
     deficits = fit[:, 1:].mean(1) - fit[:, 0]
-    information = slopes[:, 1:].mT @ slopes[:, 1:] / (table.shape[1] - 1)
+    # Each observation counts among its replicates, or a rare outcome that none of them had would seem too far out.
+    information = slopes.mT @ slopes / table.shape[1]
 
-    outside = [names[i] for i in _pulled(slopes[:, 0], information)] or _beyond_prior(rival, params)
+    # Where a rare outcome never comes up, as for a lapse rate near 0, the replicates pull just as the data do.
+    shared = slopes[:, 1:].mean(1)
+    pulled = _pulled(slopes[:, 0] - shared * (shared.sum(0) / slopes[:, 0].sum(0) > 0.5), information)
+    outside = [names[i] for i in pulled] or _beyond_prior(rival, params)
     if outside:
         return {
             "prior": f"The data put {', '.join(outside)} beyond what the prior allows, or nearly so. Widen the prior."
@@ -143,8 +147,8 @@ def _change(scores: Tensor, information: Tensor) -> tuple[int, int, float] | Non
     each = information.diagonal(dim1=1, dim2=2)
     late, within, squares = (x.flip(0).cumsum(0)[counts - 1] for x in (scores, information, each.square()))
     total, inner = information.sum(0), within.diagonal(dim1=1, dim2=2)
-    share = within @ torch.linalg.pinv(total, rtol=1e-8, hermitian=True)
-    variance = (within - share @ within).diagonal(dim1=1, dim2=2)
+    share = within @ torch.linalg.pinv(total + _RIDGE * total.diagonal().diag(), rtol=1e-8, hermitian=True)
+    variance = (within - 2 * share @ within + share @ total @ share.mT).diagonal(dim1=1, dim2=2)
     z = (late - share @ scores.sum(0)) / (variance * _total_variance(scores, information) / total.diagonal()).sqrt()
     effective = (inner.square() / squares).minimum(
         (total.diagonal() - inner).square() / (each.square().sum(0) - squares)

@@ -54,6 +54,13 @@ def test_sound_data_and_one_outlier_are_no_misfit():
     assert not campaign.misfits
 
 
+def test_a_rare_outcome_that_never_comes_up_is_no_misfit():
+    lapses = boed.Experiment({"rate": dist.Uniform(0.0, 0.04)}, lambda p, x: p["rate"][:, None] * x, dist.Bernoulli)
+    campaign = boed.Campaign(lapses, candidates=[[1.0]])
+    campaign.tell(np.ones((200, 1)), np.zeros((200, 1)))
+    assert not campaign.misfits
+
+
 def test_counts_that_scatter_too_much_and_the_undoing_of_them():
     prior = {"offset": dist.Uniform(10.0, 30.0), "slope": dist.Uniform(-5.0, 5.0)}
     campaign, rng = boed.Campaign(line(prior, lambda rate: dist.Poisson(rate))), np.random.default_rng(0)
