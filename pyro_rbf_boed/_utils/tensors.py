@@ -159,5 +159,8 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns the index ``[U]`` in ``x`` of one row of each of the U groups, and each row's group ``[N]``.
     """
-    distinct, group = x.unique(dim=0, return_inverse=True)
+    if x.shape[1:] == (1,):  # torch compares whole rows one pair at a time, which is some twenty times slower
+        distinct, group = x[:, 0].unique(return_inverse=True)
+    else:
+        distinct, group = x.unique(dim=0, return_inverse=True)
     return group.new_empty(len(distinct)).scatter_(0, group, torch.arange(len(group))), group

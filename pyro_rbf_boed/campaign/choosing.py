@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tensors import as_float64, as_rows
+from .._utils.tensors import as_rows
 from ..errors import SimulationError
 from ..inference.weighted import WeightedPosterior
 from ..optim.criterion import History
@@ -77,7 +77,7 @@ def _some_measured(designs: Tensor) -> Tensor:
     """
     count = len(designs)
     rows = [*range(count - 1, max(count - _RECENT, 0) - 1, -1), *torch.randint(count // 2, count, (_EARLIER,)).tolist()]
-    return as_float64(list(dict.fromkeys(map(tuple, as_rows(designs[rows]).tolist()))))
+    return torch.tensor(list(dict.fromkeys(map(tuple, as_rows(designs[rows]).tolist()))), dtype=torch.float64)
 
 
 def _search(criterion: OneStepEIG, optimizer: EvolutionStrategy, start: Tensor, finalists: Tensor | None) -> History:

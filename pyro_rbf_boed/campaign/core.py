@@ -7,6 +7,7 @@ from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
+import sklearn.cluster  # noqa: F401  (the first move of the particles would import it, and stall a live loop)
 import torch
 from torch import Tensor
 

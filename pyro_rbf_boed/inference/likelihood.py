@@ -135,11 +135,11 @@ def _observed_density(joint: JointModel, latents: Params, data: Data) -> tuple[D
     The experiment is run once at each distinct design.
     """
     assert joint.experiment is not None
-    distinct = data.designs.unique(dim=0, return_inverse=True) if len(data.designs) > 1 else None
+    distinct = distinct_rows(as_rows(data.designs)) if len(data.designs) > 1 else None
     if distinct is None or len(distinct[0]) == len(data.designs):
         prediction = joint.experiment.predict(latents, data.designs[:, None])
     else:
-        prediction = joint.experiment.predict(latents, distinct[0][:, None])[distinct[1]]
+        prediction = joint.experiment.predict(latents, data.designs[distinct[0], None])[distinct[1]]
     density, y = Density(joint.experiment.observe(prediction, latents, data.designs[:, None])), data.values[OBSERVATION]
     if density.event_shape.numel() != y.shape[1]:
         known, readout = joint.experiment._outputs.layouts.values(), joint.experiment.readout
@@ -194,7 +194,6 @@ def with_replicates(joint: JointModel, latents: Params, data: Data) -> tuple[Ten
         replicated = replicated_log_likelihood(joint, take(latents, slice(_FEW)), data)
         return total_log_likelihood(joint, latents, data), replicated
     density, y, _ = _observed_density(joint, latents, data)
-    scores, replicated = density.log_prob(torch.stack([y.expand(density.shape()), density.sample().to(y)]))[
-        :, 0
-    ].double()
+    both = torch.stack([y.expand(density.shape()), density.sample().to(y)])
+    scores, replicated = density.log_prob(both)[:, 0].double()
     return scores.nan_to_num(-math.inf, math.inf, -math.inf), replicated

@@ -107,7 +107,9 @@ def _call(simulator: Batched, params: Params, design: Tensor, rows: Tensor) -> P
 
 
 def _copied(x: Tensor, rows: Tensor) -> Tensor:
-    """A copy of some ``rows`` of ``x``, which the simulator is free to change."""
+    """A copy of some ``rows`` of ``x``, given in rising order, which the simulator is free to change."""
+    if len(rows) == len(x):
+        return x.clone(memory_format=torch.contiguous_format)
     return x.index_select(0, rows.to(x.device))
 
 

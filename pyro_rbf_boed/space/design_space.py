@@ -134,7 +134,8 @@ class DesignSpace(DesignBox):
         A design is left as it is if sorting would break a bound or a constraint.
         """
         ordered = designs.clone()
-        ordered[:, self._rows] = designs[:, self._rows].sort(2).values
+        if self.rules is not None:
+            ordered[:, self._rows] = designs[:, self._rows].sort(2).values
         if self.runs is not None and self.candidates is None and len(designs):
             ordered = as_float64([sorted(plan) for plan in self.runs.split(ordered).tolist()]).flatten(1)
         return ordered.where(self.allows(ordered)[:, None], designs) if self.runs or self._margins else ordered

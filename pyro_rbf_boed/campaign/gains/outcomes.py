@@ -81,9 +81,8 @@ def sampled_gains(predictions: Predictions) -> Gains | None:
     if len(outcomes[0]) * len(chances) * len(weights) * width > _MOST_FLOATS:
         return None
     chosen = (y[torch.arange(len(y))[:, None], rows].transpose(0, 1)[:, :, None] for y in outcomes)
-    scores = sum((x.log_prob(y).double() for x, y in zip(predictions.densities, chosen)), torch.zeros(())).transpose(
-        0, 1
-    )
+    each = (density.log_prob(y).double() for density, y in zip(predictions.densities, chosen))
+    scores = sum(each, torch.zeros(())).transpose(0, 1)
     ratios = _ratios(scores[:count] + scores[count:].sum(0), weights)
     if (found := _gains(predictions, ratios, chances, _MOST_SAMPLED_GAIN)) is None or not predictions.num_paid:
         return found
