@@ -44,8 +44,9 @@ def eig_error(changes: Tensor, eig: float, fits: Sequence[Sequence[Folds]]) -> f
 
     The jackknife is blind to detail that every fold smooths away, which is the share u of the outputs' variance that
     leave-one-out predictions miss. In a Gaussian channel the information is concave in the signal's variance, so adding
-    that share adds at most u·EIG. The estimate is u·EIG + √(bias² + (1.645·standard error)²). It is an approximation,
-    not a bound, and ``benchmarks/error_report.py`` measures its coverage.
+    that share adds at most u·EIG. This is a second estimate of the same bias, so the larger counts, and the result is
+    the bias-aware interval max(|bias|, u·EIG) + 1.645·standard error. It is an approximation, not a bound, and
+    ``benchmarks/error_report.py`` measures its coverage.
 
     Args:
         changes: ``[folds]``, how far the EIG moves when each of two or more of the K folds replaces the surrogate.
@@ -54,8 +55,8 @@ def eig_error(changes: Tensor, eig: float, fits: Sequence[Sequence[Folds]]) -> f
     """
     changes = changes * max(x.leverage for fit in fits for x in fit)
     bias, stderr = (FOLDS - 1) * changes.mean(), (FOLDS - 1) / math.sqrt(FOLDS) * changes.std()
-    hidden = max(sum(x.unexplained for x in fit) for fit in fits) * abs(eig)
-    return float((hidden + bias.hypot(NINE_IN_TEN * stderr)).nan_to_num(math.inf, math.inf)) + _RESOLUTION
+    smoothing = max(sum(x.unexplained for x in fit) for fit in fits) * abs(eig)
+    return float((bias.abs().clamp_min(smoothing) + NINE_IN_TEN * stderr).nan_to_num(math.inf, math.inf)) + _RESOLUTION
 
 
 class Baseline:
