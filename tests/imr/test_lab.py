@@ -204,19 +204,25 @@ def shots_of(law, count=5, noise=0.002, **params):
     return traces
 
 
-@pytest.mark.slow
-def test_a_wrong_law_is_named_and_its_values_leave_the_stated_residual(tmp_path):
-    traces, constants = shots_of("qkv", G=2770.0, mu=0.15, alpha=0.5), imr.Constants()
-    with pytest.warns(boed.EstimateWarning, match="share a misfit"):
-        fit = imr.fit_traces(traces, "nhkv", num_samples=500)
-    table, left = fit.summary().set_index("parameter"), []
-    assert table.low.mu < 0.15 < table.high.mu and 0.004 < table.discrepancy.mu < 0.01
+def residual_of_the_tables(fit, traces):
+    """What a reader finds who simulates each shot from the values that the fit's tables report."""
+    values, constants, left = fit.summary().set_index("parameter")["median"].to_dict(), imr.Constants(), []
     for trace, row in zip(traces, fit.per_shot().itertuples()):
         times = trace.time / constants.time_scale(weber := constants.weber(trace.r_max))
         kept = (times > 0) & (times <= 3)
-        curve = imr.simulate("nhkv", table["median"].to_dict(), [weber, row.r_eq / trace.r_max], times[kept]).numpy()
+        curve = imr.simulate("nhkv", values, [weber, row.r_eq / trace.r_max], times[kept]).numpy()
         left.append(np.sqrt(np.mean((curve - trace.radius[kept] / trace.r_max) ** 2)))
-    assert np.median(left) == pytest.approx(table.residual.mu, rel=0.03)
+    return np.median(left)
+
+
+@pytest.mark.slow
+def test_a_wrong_law_is_named_and_its_values_leave_the_stated_residual(tmp_path):
+    traces = shots_of("qkv", G=2770.0, mu=0.15, alpha=0.5)
+    with pytest.warns(boed.EstimateWarning, match="share a misfit"):
+        fit = imr.fit_traces(traces, "nhkv", num_samples=500)
+    table = fit.summary().set_index("parameter")
+    assert table.low.mu < 0.15 < table.high.mu and 0.004 < table.discrepancy.mu < 0.01
+    assert residual_of_the_tables(fit, traces) == pytest.approx(table.residual.mu, rel=0.03)
     assert len(imr.plot_pairs(fit).axes) == 1 and len(imr.plot_shots(fit).axes) == 4
     assert "nhkv, the gel's values" in imr.plot_fit(fit).axes[0].get_legend_handles_labels()[1]
 
