@@ -208,11 +208,24 @@ def residual_of_the_tables(fit, traces):
     """What a reader finds who simulates each shot from the values that the fit's tables report."""
     values, constants, left = fit.summary().set_index("parameter")["median"].to_dict(), imr.Constants(), []
     for trace, row in zip(traces, fit.per_shot().itertuples()):
-        times = trace.time / constants.time_scale(weber := constants.weber(trace.r_max))
-        kept = (times > 0) & (times <= 3)
-        curve = imr.simulate("nhkv", values, [weber, row.r_eq / trace.r_max], times[kept]).numpy()
-        left.append(np.sqrt(np.mean((curve - trace.radius[kept] / trace.r_max) ** 2)))
+        frames, r_max, delay = np.c_[trace.time, trace.radius][trace.time > 0], trace.r_max, 0.0
+        if len(frames) < 16:
+            frames = np.r_[trace.growth[trace.growth[:, 1] > 0.7 * r_max], np.c_[trace.time, trace.radius]]
+            r_max, delay = row.fitted_r_max, row.delay
+        time, radius = frames[frames[:, 0] <= 3 * trace.r_max / constants.velocity].T
+        times = np.abs(time - delay) * constants.velocity / r_max
+        order = times.argsort()
+        curve = imr.simulate("nhkv", values, [constants.weber(r_max), row.r_eq / r_max], times[order]).numpy()
+        left.append(np.sqrt(np.mean((curve * r_max - radius[order]) ** 2)) / trace.r_max)
     return np.median(left)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_rbf_boed.errors.BOEDWarning")
+@pytest.mark.parametrize("name", ["Ag2.5_005.mat", "agarose_0.5", "laser_gelConc25.csv", "PA1_RofTdata_0.mat"])
+def test_measured_shots_are_left_the_stated_residual(measured, name):
+    fit = imr.fit_traces(traces := imr.read_traces(measured / name), "nhkv", num_samples=500)
+    assert residual_of_the_tables(fit, traces) == pytest.approx(fit.summary().residual[0], rel=0.03)
 
 
 @pytest.mark.slow

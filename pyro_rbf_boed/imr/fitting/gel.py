@@ -137,7 +137,8 @@ class GelFit:
 
         ``scatter`` is the parameter's shot-to-shot standard deviation. ``residual`` is the RMS residual that the
         medians leave, as the median over the shots, and ``discrepancy`` the RMS of the part that the shots share. Both
-        are in units of Rmax.
+        are in units of Rmax. The residual takes each shot's ``r_eq`` from ``per_shot``; and for a record of under 16
+        frames, its ``fitted_r_max`` and ``delay`` too.
         """
         table = self.posterior.summary(level).rename(columns={"model": "law"})
         spreads = []
