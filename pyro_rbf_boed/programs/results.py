@@ -14,9 +14,11 @@ from ..io.tables import read_tables
 
 # Fortran writes 1.0D+00, and 0.1-100 once the exponent has three digits.
 _NUMBER = r"[-+]?(?:\d*\.\d+[-+]\d{3}|(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf(?:inity)?))"
-_MISSING = r"\*+|NA|N/A"  # Fortran fills a field that overflows with stars
+# Fortran fills a field that overflows with stars, and a spreadsheet's errors are such as #N/A and #DIV/0!.
+_MISSING = r"\*+|NA|#?N/A|#[A-Z/0]+[!?]"
 _IS_NUMBER, _IS_CELL = re.compile(_NUMBER).fullmatch, re.compile(f"{_NUMBER}|{_MISSING}").fullmatch
-_SEPARATOR, _IS_DECORATION = re.compile(r"[\s,;]+"), re.compile(r"\s*(#.*|[-=_][-=_\s]{3,}|\*{30,}\s*)?").fullmatch
+_SEPARATOR = re.compile(r"[\s,;]+")
+_IS_DECORATION = re.compile(rf"\s*((?!{_MISSING})#.*|[-=_][-=_\s]{{3,}}|\*{{30,}}\s*)?").fullmatch
 _NAME = r"([^\W\d][^=:]*?)[ \t]*"
 _ASSIGNED = re.compile(
     rf"{_NAME}(?:=[ \t]*(?:[-+]?\.?\d|(?:{_NUMBER}|{_MISSING})(?!\S))|:[ \t]*(?:{_NUMBER}|{_MISSING})\s*$)"

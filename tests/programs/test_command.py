@@ -123,7 +123,7 @@ def test_outputs_that_could_be_misread_are_refused(content, columns, tmp_path):
         boed.Command(["cat", "out"], [tmp_path / "out"], columns=columns, folder=tmp_path)()
 
 
-@pytest.mark.parametrize("content", ["1 ****\n2 3", "***** 1\n2 3", "NA\n1\n2\n3", "NA,1\n2,3"])
+@pytest.mark.parametrize("content", ["1 ****\n2 3", "***** 1\n2 3", "NA\n1\n2\n3", "NA,1\n2,3", "#DIV/0!,1\n2,3"])
 def test_a_missing_first_value_is_no_header(content, tmp_path):
     found = boed.Command(["printf", content], folder=tmp_path)()
     assert found.size == 4 and np.nansum(found) == 6 and np.isnan(found).sum() == 1
