@@ -25,150 +25,157 @@ def normal(count):
 
 
 def signalling():
-    """A receptor that drives a kinase, which a slow phosphatase turns off again: six broad rates, and 48 outputs."""
+    """A ligand's receptor, a messenger, and an inhibitor that the messenger induces: six broad rates, 48 outputs."""
 
     def response(p, _):
-        bind, recycle, activate, induce, inactivate, turnover = p["x"].T
+        bind, internalise, produce, clear, induce, decay = p["x"].T
         state, record = p["x"].new_zeros(len(bind), 3), []
-        for step in range(64):
-            receptor, kinase, phosphatase = state.T
-            on = torch.stack([bind * math.exp(-step / 40), activate * receptor, induce * kinase**2], 1)
-            rate = on + torch.stack([recycle, inactivate * (0.1 + phosphatase), 0.3 * turnover], 1)
-            state = state - (on / rate - state) * (-rate / 8).expm1()
-            if step % 4 == 3:
+        for step in range(48):
+            receptor, messenger, inhibitor = state.T
+            pulse = 1.0 if step < 28 else 0.05
+            on = torch.stack([pulse * bind, produce * receptor / (1 + 4 * inhibitor), 0.5 * induce * messenger], 1)
+            rate = on + torch.stack([0.5 * internalise, clear, 0.4 * decay], 1)
+            state = state - (on / rate - state) * (-rate / 6).expm1()
+            if step % 3 == 2:
                 record.append(state)
         return torch.cat(record, 1)
 
     return boed.Experiment(log_normal([1.0] * 6, 1.5), response, boed.GaussianNoise(0.05))
 
 
-def rheology():
-    """The log moduli of a Maxwell fluid with two modes, each of whose four values is known to a factor of four."""
-    frequencies = 10 ** grid(-2, 2, 8)
+def adsorption():
+    """The log loadings of two sites by Langmuir's isotherm, each of whose values is known to a factor of four."""
+    pressures = 10 ** grid(-2, 2, 10)
 
     def response(p, _):
-        x = p["x"][:, 2:, None] * frequencies
-        modulus = (p["x"][:, :2, None] * 1j * x / (1 + 1j * x)).sum(1)
-        return torch.cat([modulus.real, modulus.imag], 1).log()
+        filled = p["x"][:, 2:, None] * pressures
+        return (p["x"][:, :2, None] * filled / (1 + filled)).sum(1).log()
 
-    return boed.Experiment(log_normal([1.0, 0.2, 0.05, 10.0], 1.4), response, boed.GaussianNoise(0.2))
-
-
-def colonies():
-    """Counts from a culture that lags, and then grows logistically."""
-    hours = grid(1, 12, 8)
-
-    def response(p, _):
-        rate, lag, capacity = p["x"].T[..., None]
-        grown = torch.nn.functional.softplus(rate * (hours - lag))
-        return capacity / (1 + (capacity / 5 - 1) * (-grown).exp())
-
-    return boed.Experiment(log_normal([0.8, 2.5, 300.0], 0.6), response, dist.Poisson)
+    return boed.Experiment(log_normal([0.5, 2.0, 10.0, 0.2], 1.4), response, boed.GaussianNoise(0.12))
 
 
-def enzyme():
-    """An enzyme that binds a thousand times faster than it uses up its substrate, by linearly implicit steps."""
-    steps = (10 ** grid(-4, 1.5, 56)).diff(prepend=torch.zeros(1))
+def isotopes():
+    """Counts from a parent nuclide and its daughter, above a background."""
+    hours = 2 ** grid(-1, 5, 7)
 
     def response(p, _):
-        bind, release, turnover, total = p["x"].T
-        substrate, bound, record = torch.ones_like(bind), torch.zeros_like(bind), []
-        for index, step in enumerate(steps):
-            bound = (bound + step * bind * total * substrate) / (1 + step * (bind * substrate + release + turnover))
-            substrate = substrate / (1 + step * turnover * bound / substrate.clamp_min(1e-12))
-            if index % 7 == 6:
-                record += [bound / total, substrate]
+        activity, parent, ratio = p["x"].T[..., None]
+        daughter = parent * (1 + ratio)
+        grown = daughter / (daughter - parent) * ((-parent * hours).exp() - (-daughter * hours).exp())
+        return 3 + activity * ((-parent * hours).exp() + grown)
+
+    return boed.Experiment(log_normal([100.0, 0.15, 4.0], 0.8), response, dist.Poisson)
+
+
+def photochemistry():
+    """An excited state that lives for nanoseconds, a triplet for microseconds, and a product for milliseconds."""
+    times = 10 ** grid(-1, 7, 17)  # ns
+
+    def response(p, _):
+        fluoresce, cross, quench, recover = p["x"].T[..., None]
+        rates = fluoresce + cross, quench, recover
+        left = [(-rate * times).exp() for rate in rates]
+        triplet = cross * (left[0] - left[1]) / (rates[1] - rates[0])
+        terms = (left[i] / math.prod(rates[j] - rates[i] for j in range(3) if j != i) for i in range(3))
+        return left[0] + 0.6 * triplet - 0.8 * cross * quench * sum(terms)
+
+    return boed.Experiment(log_normal([0.2, 0.3, 1e-3, 1e-6], 0.8), response, boed.GaussianNoise(0.025))
+
+
+def clock_reaction():
+    """Iodine is made slowly and scavenged at once, so it appears only when the scavenger is gone."""
+
+    def response(p, _):
+        make, scavenge, scavenger = p["x"].T
+        iodine, reagent, record = torch.zeros_like(make), torch.ones_like(make), []
+        for step in range(96):
+            made = -reagent * (-make / 32).expm1()
+            reagent, iodine = reagent - made, iodine + made
+            b = iodine + scavenger + 32 / scavenge  # an implicit step of the fast reaction
+            used = (b - (b**2 - 4 * iodine * scavenger).sqrt()) / 2
+            iodine, scavenger = iodine - used, scavenger - used
+            if step % 12 == 11:
+                record.append(iodine)
         return torch.stack(record, 1)
 
-    return boed.Experiment(log_normal([500.0, 200.0, 8.0, 0.05], 0.9), response, boed.GaussianNoise(0.025))
+    return boed.Experiment(log_normal([0.6, 3000.0, 0.3], 0.45), response, boed.GaussianNoise(0.02))
 
 
-def autocatalysis():
-    """A + B → 2B and B → C, from a trace of B: a long induction, and then a sudden burst."""
-
-    def response(p, _):
-        rate, decay, seed = p["x"].T
-        a, b, record = torch.ones_like(rate), seed, []
-        for step in range(80):
-            turned = (a + b) / (1 + a / b * (-0.05 * rate * (a + b)).exp()) - b
-            a, b = a - turned, (b + turned) * (-0.05 * decay).exp()
-            if step % 13 == 12:
-                record += [a, b]
-        return torch.stack(record, 1)
-
-    return boed.Experiment(log_normal([7.0, 0.8, 1e-5], 0.45), response, boed.GaussianNoise(0.05))
-
-
-def transition():
-    """The log of a pipe's pressure drop at three flows. It jumps where a flow turns turbulent."""
-    flows = torch.tensor([0.75, 1.5, 3.0]).double()
+def stall():
+    """The lift of a wing at two angles, and its drag at the larger. The lift falls at once where an angle stalls."""
+    angles = torch.tensor([0.8, 1.25]).double()
 
     def response(p, _):
-        viscosity, roughness, critical = p["x"].T[..., None]
-        laminar, turbulent = viscosity * flows, 1.8 * flows**1.75 * (viscosity * roughness) ** 0.25
-        return torch.where(flows / viscosity > critical, turbulent, laminar).log()
+        slope, critical, camber = p["x"].T[..., None]
+        stalled = angles + 0.2 * camber > 1.3 * critical
+        lift = slope * (angles + 0.2 * camber) * torch.where(stalled, 0.55, 1.0)
+        return torch.cat([lift, 0.2 * camber + 0.1 * slope**2 + 0.6 * stalled[:, 1:]], 1)
 
-    return boed.Experiment(log_normal([1.0, 1.0, 1.0], 0.3), response, boed.GaussianNoise(0.05))
-
-
-def fracture():
-    """Gauges on a beam that cracks once its stress passes its strength, in five parameters."""
-
-    def response(p, _):
-        load, strength, depth, modulus, drift = p["x"].T
-        cracked = (load - 0.8 * strength - 0.25 * depth**2 > 0.2).double()
-        sag = (0.3 * (load - modulus)).exp()
-        return torch.stack([sag + 1.2 * cracked, depth.asinh() + 0.3 * drift, load.tanh() - cracked, modulus / 2], 1)
-
-    return boed.Experiment(normal(5), response, boed.GaussianNoise(0.14))
+    return boed.Experiment(log_normal([1.0, 1.0, 1.0], 0.25), response, boed.GaussianNoise(0.04))
 
 
-def beam():
-    """The deflection of a loaded cantilever whose log stiffness is a field of 14 cosine modes."""
-    cells, orders = grid(0.01, 0.99, 50), grid(0, 13, 14)[:, None]
-    modes = torch.cos(math.pi * orders * cells) / (1 + orders) ** 0.75
+def relief_valve():
+    """Four gauges on a vessel whose valve opens once the pressure passes its setting, in five parameters."""
 
     def response(p, _):
-        slope = ((1 - cells) * (-0.5 * p["x"] @ modes).exp()).cumsum(1) / 50
-        return torch.cat([slope[:, 4::9], slope.cumsum(1)[:, 9::10] / 25], 1)
+        heat, fill, setting, wall, offset = p["x"].T
+        pressure = (0.35 * heat + 0.2 * fill).exp()
+        vents = (pressure > 1.15 + 0.25 * setting).double()
+        gauges = 2 * pressure - 1.3 * vents, heat - 0.4 * wall.tanh(), 0.5 * fill + 0.9 * vents, 0.4 * (offset + wall)
+        return torch.stack(gauges, 1)
 
-    return boed.Experiment(normal(14), response, boed.GaussianNoise(0.03))
+    return boed.Experiment(normal(5), response, boed.GaussianNoise(0.13))
 
 
-def runoff():
-    """The flows at six gauges below a 3 by 3 field of correlated soils, each of which sheds what it cannot absorb."""
+def fin():
+    """Temperatures along a cooled fin whose log conductivity is a field of 12 sine modes."""
+    faces, orders = grid(0.02, 0.98, 25), grid(1, 12, 12)[:, None]
+    modes = torch.sin(math.pi * orders * faces) / orders**0.8
+
+    def response(p, _):
+        temperature, flux, record = torch.ones(len(p["x"])).double(), 0.0, []
+        for resistance in (-0.7 * p["x"] @ modes).exp().T:  # shot from the insulated tip to the base
+            flux = flux + 3 * temperature / 25
+            record.append(temperature := temperature + flux * resistance / 25)
+        return torch.stack(record[2:-1:3], 1) / temperature[:, None]
+
+    return boed.Experiment(normal(12), response, boed.GaussianNoise(0.012))
+
+
+def canopy():
+    """The light that reaches seven sensors through a 3 by 3 field of correlated leaf densities."""
     centres = torch.cartesian_prod(*[grid(-1, 1, 3)] * 2)
-    root = torch.linalg.cholesky((-torch.cdist(centres, centres) / 1.2).exp())
-    gauges = torch.cartesian_prod(grid(-1, 1, 3), grid(-0.6, 0.6, 2))
-    shares = (-1.5 * torch.cdist(centres, gauges) ** 2).exp()
+    root = torch.linalg.cholesky((-(torch.cdist(centres, centres) ** 2) / 1.5).exp())
+    normals = torch.stack([f(grid(0, 2.7, 7)) for f in (torch.cos, torch.sin)])
+    lengths = (-3 * (centres @ normals - grid(-0.8, 0.8, 7)) ** 2).exp()
 
     def response(p, _):
-        capacity = (0.7 * p["x"] @ root.T).exp()
-        return torch.cat([rain**2 / (rain + capacity) @ shares / rain for rain in (0.5, 3.0)], 1)
+        return (-0.25 * (0.8 * p["x"] @ root.T).exp() @ lengths).exp()
 
-    return boed.Experiment(normal(9), response, boed.GaussianNoise(0.08))
+    return boed.Experiment(normal(9), response, boed.GaussianNoise(0.05))
 
 
-def array():
-    """The intensity at 12 angles from seven sources in a line, whose phases a turbulent layer has shifted."""
-    paths = grid(0, 6, 7)[:, None] * grid(-1.2, 1.2, 12)
+def string():
+    """The first five frequencies of a string of eight beads, whose log masses are a random walk."""
+    stiffness = 2 * torch.eye(8).double() - torch.ones(7).diag(1) - torch.ones(7).diag(-1)
 
     def response(p, _):
-        return (1j * (paths + 0.5 * p["x"].cumsum(1)[..., None])).exp().mean(1).abs() ** 2
+        scale = (-0.2 * p["x"].cumsum(1)).exp()
+        return torch.linalg.eigvalsh(scale[:, None] * stiffness * scale[..., None])[:, :5].log() / 2
 
-    return boed.Experiment(normal(7), response, boed.GaussianNoise(0.05))
+    return boed.Experiment(normal(8), response, boed.GaussianNoise(0.04))
 
 
 # Each experiment, with budgets from starved to ample.
 FRESH = {
     "signalling": (signalling, (50, 120, 300)),
-    "rheology": (rheology, (25, 60, 150)),
-    "colonies": (colonies, (25, 60, 150)),
-    "enzyme": (enzyme, (30, 70, 200)),
-    "autocatalysis": (autocatalysis, (30, 80, 200)),
-    "transition": (transition, (30, 80, 200)),
-    "fracture": (fracture, (40, 100, 250)),
-    "beam": (beam, (60, 150, 300)),
-    "runoff": (runoff, (40, 100, 250)),
-    "array": (array, (50, 120, 300)),
+    "adsorption": (adsorption, (25, 60, 150)),
+    "isotopes": (isotopes, (25, 60, 150)),
+    "photochemistry": (photochemistry, (30, 70, 200)),
+    "clock reaction": (clock_reaction, (30, 80, 200)),
+    "stall": (stall, (30, 80, 200)),
+    "relief valve": (relief_valve, (40, 100, 250)),
+    "fin": (fin, (60, 150, 300)),
+    "canopy": (canopy, (40, 100, 250)),
+    "string": (string, (50, 120, 300)),
 }

@@ -39,6 +39,14 @@ def warp(x: Tensor, coefficients: Tensor) -> Tensor:
     return (bent * linear.diagonal().exp()) @ (linear.tril(-1) + torch.eye(len(linear)).to(x))
 
 
+def unwarp(z: Tensor, coefficients: Tensor) -> Tensor:
+    """The points x ``[N, P]`` for which ``warp(x, coefficients)`` is ``z`` [N, P]."""
+    bend, linear = BEND * coefficients[0].to(z).tanh(), coefficients[1:].to(z)
+    unsheared = torch.linalg.solve_triangular(linear, z, upper=False, left=False, unitriangular=True)
+    v = unsheared / linear.diagonal().exp() + bend  # which is x + bend·√(1 + x²)
+    return (v - bend * (v * v + 1 - bend * bend).sqrt()) / (1 - bend * bend)
+
+
 def learn_warp(nodes: Tensor, values: Tensor, cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """Warp coefficients ``[P + 1, P]`` that minimise the cubic spline's leave-one-out error, from ``start``.
 

@@ -11,6 +11,7 @@ import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.importance.paired import PairedEIG
 from pyro_rbf_boed.rbf.jumps import find_jump
+from pyro_rbf_boed.rbf.warp import unwarp, warp
 from pyro_rbf_boed.surrogate.accuracy import eig_error
 
 PLANE = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(0.0, 1.0)}
@@ -72,6 +73,37 @@ def test_a_jump_beneath_a_larger_smooth_change_is_mostly_found_and_never_invente
         if (side := find_jump(x, smooth + beyond[:, None] * torch.tensor([0.0, 10.0, 0.0]))) is not None:
             found.append(torch.equal(side, beyond) or torch.equal(side, ~beyond))
     assert all(found) and len(found) >= 9
+
+
+@pytest.mark.parametrize("size", [80, 200])
+def test_a_curved_front_is_found_where_no_output_has_a_gap(size):
+    found = []
+    for x in torch.randn(6, size, 5, generator=torch.Generator().manual_seed(size)).double():
+        beyond = x[:, 0] + 0.3 * x[:, 1] ** 2 - 0.5 * x[:, 2] > 0.4
+        smooth = 8 * torch.stack([x[:, 3] + (0.3 * x[:, 1]).exp(), x[:, 4] - x[:, 0], x[:, 2].asinh()], 1)
+        side = find_jump(x, smooth + beyond[:, None] * torch.tensor([8.0, -6.0, 0.0]))
+        found.append(side is not None and (torch.equal(side, beyond) or torch.equal(side, ~beyond)))
+    assert sum(found) >= 5
+
+
+def test_a_jump_is_placed_by_parameters_that_nothing_else_depends_on(tmp_path):
+    def response(p, _):
+        a, b, c, d = p["x"].T
+        return torch.stack([0.3 * a.tanh() + (b - c + 0.3 * d**2 > 0.3), (0.3 * a).exp()], 1)
+
+    experiment = boed.Experiment({"x": dist.Normal(torch.zeros(4), 1.0)}, response, boed.GaussianNoise(0.05))
+    fast, draws = experiment.with_surrogate(120), experiment.prior.sample(2000)
+    errors = (fast.predict(draws, [0.0]) - experiment.predict(draws, [0.0]))[:, 0].abs()
+    assert ((errors < 0.1) | (errors > 0.9)).double().mean() > 0.98  # on one side or the other, and never between
+    assert (errors > 0.5).double().mean() < 0.06
+    boed.save_surrogate(fast, tmp_path / "jump.npz")
+    loaded = boed.load_surrogate(experiment, tmp_path / "jump.npz")
+    torch.testing.assert_close(loaded.predict(draws, [0.0]), fast.predict(draws, [0.0]))
+
+
+def test_unwarp_inverts_a_warp():
+    x, coefficients = 3 * torch.randn(50, 4).double(), torch.randn(5, 4).double()
+    torch.testing.assert_close(unwarp(warp(x, coefficients), coefficients), x)
 
 
 def test_many_parameters_alone_are_no_cause_for_a_warning(recwarn):

@@ -56,7 +56,7 @@ class Emulator:
         self.domain, self.nodes, self.hyperparameters, self.coefficients = domain, nodes, hyperparameters, coefficients
         self.alignment, (points, results) = hyperparameters.encoding(domain.alignments), nodes.succeeded
         features, outputs = encode(self.alignment, results, hyperparameters.columns), domain.outputs(results, points)
-        self.rbf = hyperparameters.interpolant(self.coordinates(points), features, domain.options.order)
+        self.rbf = hyperparameters.interpolant(self.coordinates(points), coefficients, features, domain.options.order)
         decoder = ClockDecoder.of(self.alignment, features)
         expansion = BasisExpansion.of(self.rbf) if decoder else None
         self._compiled = _ClockPredictor(expansion, decoder) if decoder and expansion else None

@@ -12,6 +12,7 @@ from ...rbf.jumps import SteppedRBF
 from ...rbf.multiquadric import MultiquadricRBF
 from ...rbf.parts import Interpolant, Part, PartedRBF
 from ...rbf.subspace import Subspace, SubspaceRegression
+from ...rbf.warp import unwarp, warp
 from ..alignment import Alignment
 from .learned_links import LearnedLinks
 from .links import Linked
@@ -31,9 +32,16 @@ class Hyperparameters(NamedTuple):
     shape: float = 0.0  # of the multiquadric kernel, in warped coordinates; 0 for a polyharmonic spline
     subspace: Subspace | Sequence[object] = ()  # if the parameters are many, and the emulator is a regression
     knots: Sequence[object] = ()  # of a regression's learned links, if it has any
+    front: Sequence[Sequence[float]] = ()  # coefficients of the warp in which the sides of a jump are told apart
 
-    def interpolant(self, x: Tensor, features: Tensor, order: int) -> Interpolant:
-        """Build the interpolant of ``features`` [B, F] at warped nodes ``x`` [B, P], with splines of that ``order``."""
+    def interpolant(self, x: Tensor, coefficients: Tensor, features: Tensor, order: int) -> Interpolant:
+        """Build the interpolant of ``features`` [B, F], with splines of that ``order``.
+
+        The nodes ``x`` [B, P], and the points that it takes, have been warped by ``coefficients`` [P + 1, P].
+        """
+
+        def front(points: Tensor) -> Tensor:
+            return warp(unwarp(points, coefficients), x.new_tensor(self.front))
 
         def plain(shape: float, nodes: Tensor, values: Tensor) -> Interpolant:
             if shape:
@@ -45,7 +53,9 @@ class Hyperparameters(NamedTuple):
         make: Callable[[Tensor, Tensor], Interpolant] = partial(plain, self.shape)
         if self.parts:
             make = partial(PartedRBF, parts=self.parts, make=plain, shape=self.shape)
-        return SteppedRBF(x, features, torch.tensor(self.beyond), make) if self.beyond else make(x, features)
+        if self.beyond:
+            return SteppedRBF(x, features, torch.tensor(self.beyond), make, front if self.front else None)
+        return make(x, features)
 
     def encoding(self, alignments: Sequence[Alignment]) -> Alignment:
         """The map between results and features: the link functions if there are any, or the selected alignment."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...rbf import LocalRBF
 from ...rbf.basis import bending_matrix
 from ...rbf.evidence import Metric, likeliest_metric
-from ...rbf.jumps import find_jump, jump_size
+from ...rbf.jumps import find_jump, jump_size, learn_front
 from ...rbf.parts import principal_parts, single_parts
 from ...rbf.warp import learn_warp, warp
 from ..alignment import Alignment, ClockDecoder
@@ -69,7 +69,7 @@ def _trials(
 
     def trial(base: Hyperparameters, metric: Metric, degree: int, neighbors: int | None, penalty: float) -> _Trial:
         candidate = base._replace(degree=degree, neighbors=neighbors, shape=metric.shape)
-        rbf = candidate.interpolant(warp(data.x, metric.coefficients), features, options.order)
+        rbf = candidate.interpolant(warp(data.x, metric.coefficients), metric.coefficients, features, options.order)
         error = float(cost(rbf.leave_one_out()).nan_to_num(torch.inf))
         return _Trial((error + 1e-6) * penalty * (1 + base.alignment), error, candidate, metric.coefficients)
 
@@ -83,7 +83,8 @@ def _trials(
 
     def is_clear_winner(best: _Trial) -> bool:
         x = warp(data.x, best.coefficients)
-        if cost(best.hyperparameters.interpolant(x, features, options.order)(x)) > _LARGEST_MISFIT * best.error:
+        fitted = best.hyperparameters.interpolant(x, best.coefficients, features, options.order)(x)
+        if cost(fitted) > _LARGEST_MISFIT * best.error:
             return False  # the ridge lets a warp go to extremes, where a spline is no fair comparison
         splines = (trial(chosen, Metric(c, 0.0), 1, len(x), 1.0) for c in (best.coefficients, start))
         return all(_SMOOTH_GAIN * best.score < spline.score for spline in splines)
@@ -94,7 +95,9 @@ def _trials(
     metric = _select_metric(data, alignment, features, start, options)
     if is_plain and options.improved and (jump := _find_jump(data, alignment, features, metric)):
         chosen, smooth = chosen._replace(beyond=jump[1].tolist()), _without_jump(jump[0], features, jump[1])
-        start = torch.zeros_like(start) if options.learns else start
+        if options.learns:
+            start, rows = torch.zeros_like(start), data.warp_subset()
+            chosen = chosen._replace(front=learn_front(data.x[rows], jump[1][rows]).tolist())
         metric, trials = _select_metric(data, alignment, smooth, start, options), smooth_trials(chosen, smooth, start)
     return [trial(chosen, metric, *stencil) for stencil in stencils] + trials
 
@@ -133,8 +136,8 @@ def _select_parts(
 
     def error(hyperparameters: Hyperparameters, coefficients: Tensor) -> float:
         features = data.features(alignment := hyperparameters.encoding([Alignment()]))
-        predicted = hyperparameters.interpolant(warp(data.x, coefficients), features, options.order).leave_one_out()
-        return float(data.cost(alignment.decode, features)(predicted).nan_to_num(torch.inf))
+        rbf = hyperparameters.interpolant(warp(data.x, coefficients), coefficients, features, options.order)
+        return float(data.cost(alignment.decode, features)(rbf.leave_one_out()).nan_to_num(torch.inf))
 
     rows, small = data.warp_subset(), _SMALL_ERROR * (1 if data.noise_known else 0.1)
     if len(rows) < _NODES_FOR_PARTS * (data.x.shape[1] + 1) or shared_error < small:
@@ -146,7 +149,7 @@ def _select_parts(
     smoothest = hyperparameters._replace(neighbors=len(x))
     trials = [(smoothest._replace(parts=parts), coefficients)]
     if 1 < features.shape[1] <= _MAX_SINGLE_PARTS:
-        unwarped, plain = torch.zeros_like(coefficients), smoothest._replace(links=(), beyond=())
+        unwarped, plain = torch.zeros_like(coefficients), smoothest._replace(links=(), beyond=(), front=())
         trials.append((smoothest._replace(parts=single_parts(data.x[rows], smooth[rows], shaped)), unwarped))
         if hyperparameters.links or hyperparameters.beyond:  # these may only have made up for the shared warp
             trials.append((plain._replace(parts=single_parts(data.x[rows], data.results[rows], shaped)), unwarped))
