@@ -129,6 +129,13 @@ def botorch_retry_warnings_ignored() -> Iterator[None]:
         yield
 
 
+def import_linear_operator() -> None:
+    """Import GPyTorch's linear algebra without torch's warning that it uses ``torch.jit``, which no user can act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+        import_module("linear_operator")
+
+
 @cache
 def import_zuko() -> ModuleType:
     """Import Zuko, which turns off validation for all of torch, and confine that setting to Zuko's own classes."""

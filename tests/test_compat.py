@@ -132,6 +132,12 @@ def test_zuko_is_imported_without_turning_validation_off():
     assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True).strip() == "True"
 
 
+@pytest.mark.slow
+def test_a_first_search_does_not_pass_on_a_dependencys_deprecation():
+    script = "import pyro_rbf_boed as boed; boed.optimize_design; import botorch"
+    assert not subprocess.run([sys.executable, "-W", "default", "-c", script], capture_output=True, check=True).stderr
+
+
 def test_a_solver_can_be_added_to_torchdiffeq(monkeypatch):
     class Constant:
         def __init__(self, func, y0, **options):
