@@ -6,7 +6,7 @@ import torch
 from common import eig, quiet, show
 
 import pyro_rbf_boed as boed
-from pyro_rbf_boed import imr, problems
+from pyro_rbf_boed import imr
 
 rng = np.random.default_rng(2718)
 # Log-uniform in We, which favours the hard low end, and two of the corners.
@@ -34,16 +34,9 @@ def one_batch_for_all_designs():
     show("NHKV, gradient ascent on one surrogate across the designs", rows)
 
 
-def sampling_times():
-    problem = problems.pharmacokinetic()
-    designs = {"ours": boed.ascend_design(problem).design, "published": problems.PHARMACOKINETIC_DESIGN}
-    show("Pharmacokinetic times", [{k: eig(problem, x, 100, num_samples=30_000) for k, x in designs.items()}])
-
-
 if __name__ == "__main__":
     quiet()
     errors(["nhkv"], [20, 40])
     errors(["lkv"], [20, 40])
     errors(list(imr.PAPER_LAWS), [150, 250, 500])
     one_batch_for_all_designs()
-    sampling_times()
