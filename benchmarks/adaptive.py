@@ -154,7 +154,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("cases", nargs="*", default=None)
     parser.add_argument("--rollouts", type=int, default=100)
-    parser.add_argument("--first", type=int, default=2000, help="tuning saw lower seeds")
+    parser.add_argument("--first", type=int, default=3000, help="tuning saw lower seeds")
     parser.add_argument("--designs", choices=["random", "static"], help="check the scorer on designs that do not adapt")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
