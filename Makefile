@@ -43,7 +43,8 @@ bench: $(VENV)/.installed $(PEER_VENV)/.installed
 
 bench-accuracy: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -rP benchmarks/test_*.py
-	set -e; for name in contract importance error_report gaussian_process one_budget readouts settings ties fields random_simulators budget surrogates tolerance live adaptive adaptive_surrogate sequential intervals wrong_law odds next_shot cluster; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in contract importance error_report gaussian_process one_budget readouts settings ties fields random_simulators budget surrogates tolerance live adaptive adaptive_surrogate sequential intervals wrong_law next_shot cluster; do $(BIN)/python benchmarks/$$name.py; done
+	$(BIN)/python benchmarks/odds.py 8
 	$(BIN)/python benchmarks/adaptive.py --designs random --rollouts 400
 	$(BIN)/python benchmarks/adaptive.py michaelis_menten --designs static --rollouts 400
 
