@@ -85,8 +85,11 @@ def search_within_budget(
             floor = schedule.nats_per_noise_unit * criterion.output_errors[best := criterion.incumbent]
             error = max(criterion.surrogate_error(best, quick=True), floor, schedule.error_range[0])
             error = min(error, schedule.error_range[1])
-            gp = fit_gp(space, history)
+            # Where the surrogate is crude it may have missed a peak, which only more simulations there can show.
+            gp = fit_gp(space, history._replace(value=history.value + criterion.excess_errors(error)))
             designs = sample_maximizers(space, gp, history.designs, reach * error, schedule.num_focused)
+    # The ties and the landscape are drawn through every estimate, so none may be left from a cruder surrogate.
+    criterion.refresh(everywhere=True)
 
 
 def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:

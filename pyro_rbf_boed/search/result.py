@@ -31,6 +31,7 @@ from ..space.design_space import DesignSpace
 from ..space.labels import encode_designs, name_design
 from ..space.variables import Choice, Row
 from ..surrogate.accuracy import TRUSTED_EIG_ERROR
+from ..surrogate.refined_error import excess_errors
 from .strategy import STRATEGIES
 from .ties import Ties, find_ties
 
@@ -40,7 +41,6 @@ _AT_BOUND = 0.005  # of a variable's range
 # As set on benchmarks/ties.py, with seeds that it does not report:
 _MISLEADING_SHARE = 0.5  # of the gap between the score that was climbed and the EIG, by which it may misrank designs
 _MISMATCH, _CLEAR_GAIN = 0.6, 0.15  # nats: that gap, and what an untried design may gain, in a search that converged
-_PRIOR_ERROR = 0.05  # nats: a smaller error at the best design says little of how errors grow elsewhere
 _MOST_SPANS = 12  # free variables, past which the remarks do not list the ties
 
 
@@ -229,12 +229,8 @@ class DesignResult:
         """The standard error ``[n]`` in nats that each evaluation has because the surrogate is cruder there."""
         if not self.output_errors:
             return torch.zeros(len(self.history))
-        # A surrogate that misses e noise units of the signal can hide about ½ log(1 + e²) nats.
-        hidden = as_float64(self.output_errors).nan_to_num(0).square().log1p() / 2
-        own = hidden[as_history(self.history).incumbent]
-        # Many readings average their errors out. Cross-validation at the best design shows by how much.
-        share = ((self.surrogate_error or 0.0) + _PRIOR_ERROR) / (own + _PRIOR_ERROR)
-        return share.clamp_max(1) * (hidden - own).clamp_min(0) / 2
+        best = as_history(self.history).incumbent
+        return excess_errors(as_float64(self.output_errors), best, self.surrogate_error or 0.0) / 2
 
     def landscape(self, designs: Labelled) -> Tensor:
         """The approximate EIG ``[...]`` in nats at designs ``[..., D]``, from what the search has learned.

@@ -26,7 +26,8 @@ from ..simulation.context import extrapolation_allowed
 from ..simulation.failures import MAX_FAILED_SHARE
 from ..simulation.log import log_simulations
 from ..space.design_space import DesignSpace
-from ..surrogate.refined_error import cross_validated_error, leave_one_out_error
+from ..surrogate.accuracy import TRUSTED_EIG_ERROR
+from ..surrogate.refined_error import cross_validated_error, excess_errors, leave_one_out_error
 from ..surrogate.refinement import Refinement, Request
 from ..surrogate.regression_accuracy import is_regression, regression_error
 from ..surrogate.surrogate import Surrogate
@@ -112,17 +113,25 @@ class SurrogateEIG(EIGCriterion):
     def refine(self, designs: Tensor, stage: float, error: float, reselect: bool = True) -> None:
         """Simulate at flat ``designs`` [K, D] up to that ``stage`` of the budget, and mark all estimates stale.
 
-        ``error`` is the old surrogate's EIG error, in nats. The estimates that could beat the incumbent are repeated.
-        Without ``reselect`` the surrogate keeps its hyperparameters.
+        ``error`` is the old surrogate's EIG error at the incumbent, in nats. The estimates that could beat the
+        incumbent are repeated, and so are those at designs where the old surrogate was much cruder. Without
+        ``reselect`` the surrogate keeps its hyperparameters.
         """
+        excess = dict(zip(self.estimates, self.excess_errors(error).tolist()))
         self.refinement.refine(self._traced, self._traced.shaped(designs), stage, reselect=reselect)
         self.stale = dict.fromkeys(self.estimates, error) | self.stale
-        for key in [key for key, eig in self.estimates.items() if eig is None]:
+        for key in [key for key, eig in self.estimates.items() if eig is None or excess[key] > TRUSTED_EIG_ERROR]:
             self._evaluate(key)
         self.refresh()
 
-    def refresh(self) -> None:
-        """Repeat stale estimates until none could beat the incumbent, or lies next to it.
+    def excess_errors(self, error: float) -> Tensor:
+        """How much larger than the incumbent's ``error`` each estimate's error ``[n]`` may be, in nats."""
+        if not self.history.has_value:
+            return torch.zeros(len(self.estimates), dtype=torch.float64)
+        return excess_errors(as_float64([self.output_errors[x] for x in self.estimates]), self.history.incumbent, error)
+
+    def refresh(self, everywhere: bool = False) -> None:
+        """Repeat stale estimates until none could beat the incumbent or lies next to it, or else ``everywhere``.
 
         A neighbour's estimate may be far too low because the old surrogate missed a peak, and would keep the search
         away from that peak.
@@ -132,7 +141,7 @@ class SurrogateEIG(EIGCriterion):
             values = dict(zip(keys, history.value.nan_to_num(-math.inf).tolist()))
             limits = {key: values[key] + error + abs(self._bias(key)) for key, error in self.stale.items()}
             key = max(limits, key=limits.__getitem__)
-            if any(value > limits[key] for other, value in values.items() if other not in self.stale):
+            if not everywhere and any(value > limits[key] for x, value in values.items() if x not in self.stale):
                 beside = neighbours(self.space, history.designs, history.incumbent)
                 if not (adjacent := [key for key, is_beside in zip(keys, beside) if is_beside and key in self.stale]):
                     break

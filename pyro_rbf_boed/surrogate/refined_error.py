@@ -16,6 +16,7 @@ from .refinement import Refinement, Request
 from .surrogate import Surrogate
 
 _DRAWS = 256
+_PRIOR_ERROR = 0.05  # nats: a smaller error at the best design says little of how errors grow elsewhere
 
 
 def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Request]) -> float:
@@ -27,6 +28,21 @@ def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Req
                 draws = take(learner.domain.pool.params, slice(_DRAWS // len(fit)))
                 errors.append(learner.emulator.errors(pair(draws, designs)))
     return float(torch.cat(errors).quantile(0.5))
+
+
+def excess_errors(output_errors: Tensor, best: int, error: float) -> Tensor:
+    """By how much, in nats, the surrogate's EIG error at each of n designs may exceed that at the best one.
+
+    Args:
+        output_errors: the leave-one-out errors ``[n]`` at the designs, in noise units.
+        best: the index of the best design.
+        error: the cross-validated EIG error at the best design, in nats.
+    """
+    # A surrogate that misses e noise units of the signal can hide about ½ log(1 + e²) nats.
+    hidden = output_errors.nan_to_num(0, posinf=1e6).square().log1p() / 2
+    # Many readings average their errors out. Cross-validation at the best design shows by how much.
+    share = (error + _PRIOR_ERROR) / (hidden[best] + _PRIOR_ERROR)
+    return share.clamp_max(1) * (hidden - hidden[best]).clamp_min(0)
 
 
 def cross_validated_error(

@@ -17,6 +17,7 @@ from pyro_rbf_boed.surrogate.refinement import Refinement
 
 NOISE = boed.GaussianNoise(0.3)
 PRIOR = {"a": dist.Normal(0.0, 1.0)}
+EVERYWHERE = torch.linspace(0, 1, 50).double()[:, None]
 
 
 def gain(t):
@@ -46,8 +47,8 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
     for seed in range(3):
         calls, seen = [], []
         experiment = boed.Experiment(PRIOR, counting(calls), NOISE, {"t": (-1, 3)}, vectorized=False)
-        best = search(experiment, count=10, seed=seed, callback=seen.append)  # with 8, an end may go untried
-        assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 10
+        best = search(experiment, count=14, seed=seed, callback=seen.append)
+        assert len(calls) == best.num_simulations == 60 and len(seen) == len(best.history) == 14
         assert exact(best.design) > exact(0.6) - 0.01
         assert abs(float(best.eig) - exact(best.design)) < best.error < 0.06 and best.error > best.surrogate_error
         low, high = best.ties["t"]
@@ -61,17 +62,36 @@ def test_the_budget_goes_to_the_peak_and_the_error_covers_the_truth():
     assert "simulated" in best.plot().axes[0].get_legend_handles_labels()[1]
 
 
-def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak():
+def test_no_estimate_in_a_result_is_left_from_an_earlier_surrogate():
+    experiment = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (-1, 3)}, vectorized=False)
+    assert {eig.num_simulations for _, eig in search(experiment).history} == {60}
+
+
+@pytest.fixture
+def criterion():
     model = boed.Experiment(PRIOR, counting([]), NOISE, {"t": (0, 1)}, vectorized=False).with_surrogate()
-    refinement, everywhere = Refinement(model, with_budget(60, {}), 60), torch.linspace(0, 1, 50).double()[:, None]
+    refinement = Refinement(model, with_budget(60, {}), 60)
     criterion = SurrogateEIG(refinement, DesignSpace(model.bounds), Estimator(num_samples=1000), 0, None)
-    criterion.refine(everywhere, 1.0, math.inf)
+    criterion.refine(EVERYWHERE, 1.0, math.inf)
+    return criterion
+
+
+def test_a_low_estimate_from_an_earlier_surrogate_does_not_wall_off_the_peak(criterion):
     criterion(torch.tensor([[0.3], [0.35], [0.4], [0.7], [1.0]], dtype=torch.float64))
     for key in ((0.7,), (1.0,)):  # as if that surrogate had seen nothing there
         criterion.estimates[key] = criterion.estimates[0.3,]
-    criterion.refine(everywhere, 1.0, 0.01)
+    criterion.refine(EVERYWHERE, 1.0, 0.01)
     assert criterion.incumbent == (0.7,)
     assert criterion.history.value[3:].tolist() == pytest.approx([exact(0.7), exact(1.0)], abs=0.06)
+
+
+def test_an_estimate_is_doubted_and_repeated_where_the_surrogate_was_cruder_than_at_the_best(criterion):
+    criterion(torch.tensor([[0.0], [0.1], [0.4], [0.6]], dtype=torch.float64))
+    criterion.output_errors |= {(0.0,): 3.0, (0.1,): 0.0, (0.4,): 0.0, (0.6,): 0.0}
+    # A signal of three noise units has an EIG of ½ log(1 + 3²).
+    assert criterion.excess_errors(0.01).tolist() == pytest.approx([math.log(10) / 2, 0, 0, 0])
+    criterion.refine(EVERYWHERE, 1.0, 0.01)
+    assert list(criterion.stale) == [(0.1,)]
 
 
 def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path):
