@@ -21,7 +21,7 @@ CASES = {
     "nhkv": (lambda: imr.experiment("nhkv"), (100,), 100, [700, 0.22]),
     "ignition": (ignition.experiment, (200,), 300, [920, 0.5]),
 }
-SEEDS, PEER_SEEDS = range(400, 405), range(100, 102)  # tuning saw 0 to 7, and ours 100 to 304
+SEEDS, PEER_SEEDS = range(500, 505), range(100, 102)  # tuning saw 0 to 7, and ours 100 to 404
 
 
 def ours(experiment, budget, seed):

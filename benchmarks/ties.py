@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import pyro_rbf_boed as boed
 
-SEEDS = range(400, 420)  # tuning saw 0 to 9, 100 to 119 and 200 to 219
+SEEDS = range(500, 520)  # tuning saw only seeds below 420
 # The number of variables, and the budget.
 CASES = {
     "1": (1, None),

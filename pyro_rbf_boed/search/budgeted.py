@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .._utils.diagnostics import warn
@@ -86,10 +87,20 @@ def search_within_budget(
             error = max(criterion.surrogate_error(best, quick=True), floor, schedule.error_range[0])
             error = min(error, schedule.error_range[1])
             # Where the surrogate is crude it may have missed a peak, which only more simulations there can show.
-            gp = fit_gp(space, history._replace(value=history.value + criterion.excess_errors(error)))
+            optimistic = _with_hidden_signal(history.value, criterion.excess_errors(error))
+            gp = fit_gp(space, history._replace(value=optimistic))
             designs = sample_maximizers(space, gp, history.designs, reach * error, schedule.num_focused)
     # The ties and the landscape are drawn through every estimate, so none may be left from a cruder surrogate.
     criterion.refresh(everywhere=True)
+
+
+def _with_hidden_signal(eig: Tensor, hidden: Tensor) -> Tensor:
+    """The ``eig`` [n] in nats, had the surrogate missed a signal that is worth ``hidden`` [n] nats by itself.
+
+    An EIG is about ½ log(1 + s²) for a signal of s noise units, and signals add in quadrature. So a strong signal
+    gains little from a hidden one.
+    """
+    return eig + torch.log1p(torch.expm1(2 * hidden) * torch.exp(-2 * eig.clamp_min(0))) / 2
 
 
 def _final_estimate(criterion: SurrogateEIG) -> tuple[Key, EIGEstimate]:

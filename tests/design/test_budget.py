@@ -10,7 +10,7 @@ import torch
 import pyro_rbf_boed as boed
 from pyro_rbf_boed import problems
 from pyro_rbf_boed.eig.estimator import Estimator
-from pyro_rbf_boed.search.budgeted import with_budget
+from pyro_rbf_boed.search.budgeted import _with_hidden_signal, with_budget
 from pyro_rbf_boed.search.screening import SurrogateEIG
 from pyro_rbf_boed.space.design_space import DesignSpace
 from pyro_rbf_boed.surrogate.refinement import Refinement
@@ -92,6 +92,13 @@ def test_an_estimate_is_doubted_and_repeated_where_the_surrogate_was_cruder_than
     assert criterion.excess_errors(0.01).tolist() == pytest.approx([math.log(10) / 2, 0, 0, 0])
     criterion.refine(EVERYWHERE, 1.0, 0.01)
     assert list(criterion.stale) == [(0.1,)]
+
+
+def test_a_hidden_signal_adds_in_quadrature():
+    def eig(*signals):
+        return torch.tensor(signals).double().square().log1p() / 2
+
+    assert _with_hidden_signal(eig(0, 3, 12, 7), eig(2, 4, 5, 0)).tolist() == pytest.approx(eig(2, 5, 13, 7).tolist())
 
 
 def test_workers_and_a_store_change_nothing_and_a_second_search_is_free(tmp_path):
