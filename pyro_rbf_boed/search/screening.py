@@ -125,16 +125,19 @@ class SurrogateEIG(EIGCriterion):
         self.refresh()
 
     def excess_errors(self, error: float) -> Tensor:
-        """How much larger than the incumbent's ``error`` each estimate's error ``[n]`` may be, in nats."""
+        """By how much ``[n]`` the surrogate's EIG error at each evaluated design may exceed ``error``, in nats.
+
+        ``error`` is that at the incumbent. The excess comes from the leave-one-out errors of the outputs.
+        """
         if not self.history.has_value:
             return torch.zeros(len(self.estimates), dtype=torch.float64)
         return excess_errors(as_float64([self.output_errors[x] for x in self.estimates]), self.history.incumbent, error)
 
     def refresh(self, everywhere: bool = False) -> None:
-        """Repeat stale estimates until none could beat the incumbent or lies next to it, or else ``everywhere``.
+        """Repeat stale estimates until none could beat the incumbent or lies next to it.
 
-        A neighbour's estimate may be far too low because the old surrogate missed a peak, and would keep the search
-        away from that peak.
+        An estimate is stale if it was made before the last refit. A neighbour's may be far too low because the old
+        surrogate missed a peak, and would keep the search away from that peak. ``everywhere`` repeats all stale ones.
         """
         while self.stale:
             history, keys = self.history, list(self.estimates)

@@ -31,7 +31,10 @@ def leave_one_out_error(refinement: Refinement, requests: Mapping[Surrogate, Req
 
 
 def excess_errors(output_errors: Tensor, best: int, error: float) -> Tensor:
-    """By how much, in nats, the surrogate's EIG error at each of n designs may exceed that at the best one.
+    """By how much ``[n]``, in nats, the surrogate's EIG error at each design may exceed that at the best one.
+
+    This is a heuristic. It takes each leave-one-out error for a signal that the surrogate has missed, and scores that
+    by the EIG of one linear Gaussian reading.
 
     Args:
         output_errors: the leave-one-out errors ``[n]`` at the designs, in noise units.
